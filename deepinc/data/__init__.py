@@ -1,0 +1,1 @@
+"""Reads a table, checks it, and makes the frozen `Panel`."""

@@ -1,0 +1,173 @@
+"""From a table to a `Study`: the `Panel`, and an account of how it was read."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from deepinc.data import limits
+from deepinc.data.account import Account, Study
+from deepinc.data.features import Feature
+from deepinc.data.files import Table
+from deepinc.data.followup import Records, follow
+from deepinc.data.layout import Layout
+from deepinc.data.panel import Array, Panel
+from deepinc.data.roles import Columns, select
+from deepinc.data.rows import Cells, locate
+from deepinc.data.design import read_clusters, read_eligible, read_groups, read_weights
+from deepinc.data.values import Column, label
+from deepinc.errors import InputError
+
+_KINDS = {
+    "continuous": "number",
+    "binary": "0/1",
+    "risk": "terminal event; estimates are cumulative risks",
+}
+
+
+def read_study(
+    table: Table, layout: Layout, by: str | None = None, only: str | None = None
+) -> Study:
+    """`by` names a column of subgroups; `only` names a 0/1 column of the rows where delta acts."""
+    account = Account()
+    columns, cells = locate(select(table, layout, by, only, account), account)
+    single, layout = columns.single, columns.layout
+    records = _records(columns, cells, account)
+    followed = follow(records, layout, account)
+    account.columns[3] = (
+        single["outcome"].name,
+        "outcome",
+        _KINDS[followed.kind] + ", final" * followed.final_only,
+    )
+
+    weights = read_weights(single.get("weights"), cells, followed.length > 0, account)
+    keep = (followed.length > 0) & (weights > 0)
+    if not keep.any() or np.isnan(followed.outcome[keep]).all():
+        raise InputError(
+            "No subject has a treatment at the first time and an outcome during follow-up. Check "
+            "those columns; if subjects enter at different times, give clock=entry."
+        )
+    cells, length = cells.take(keep), followed.length[keep]
+    present = np.arange(len(cells.times)) < length[:, None]
+    group, group_labels = read_groups(single.get("by"), cells, account)
+    covariates, baseline = _features(columns, cells, present, account)
+    panel = Panel(
+        times=tuple(cells.times),
+        kind=followed.kind,
+        final_only=followed.final_only,
+        group_labels=group_labels,
+        ids=cells.ids,
+        length=length,
+        ended=followed.ended[keep],
+        baseline=baseline,
+        covariates=covariates,
+        treatment=(records.treatment[keep] == 1) & present,
+        outcome=followed.outcome[keep],
+        eligible=read_eligible(single.get("only"), cells, present, account),
+        cluster=read_clusters(single.get("cluster"), cells, account),
+        weights=weights[keep],
+        group=group,
+    )
+    if not columns.covariates and not columns.baseline:
+        account.warnings.append(
+            "No covariates were named, so nothing is adjusted for but earlier treatments and "
+            "outcomes. Name the confounders in covariates= and baseline=."
+        )
+    if len(np.unique(panel.treatment[present])) < 2:
+        account.warnings.append(
+            "The treatment is the same on every row, so no change in its odds can have an effect. "
+            "Check the treatment column and treated=."
+        )
+    return Study(panel, account)
+
+
+def _records(columns: Columns, cells: Cells, account: Account) -> Records:
+    single, treated = columns.single, columns.layout.treated
+    if treated:
+        treatment = single["treatment"].among(treated, "treated")
+        _, texts = single["treatment"].labels()
+        kind = (
+            f"treated if {' or '.join(map(label, treated))}; its values are {', '.join(texts[:8])}"
+        )
+    else:
+        treatment = single["treatment"].flags(
+            "Name the values that count as treated with treated=."
+        )
+        kind = "0/1"
+    answers = single["outcome"].answers()
+    outcome = single["outcome"].numbers() if answers is None else answers
+    account.columns += [
+        (single["treatment"].name, "treatment", kind),
+        (single["outcome"].name, "outcome", ""),
+    ]
+
+    marks = {}
+    for role, marked in (("ended", 1), ("censored", 1), ("observed", 0)):
+        marks[role] = np.zeros(cells.rows.shape, bool)
+        if role in single:
+            marks[role] = cells.grid(_marks(single[role], role)) == marked
+            account.columns.append((single[role].name, role, "0/1"))
+    left = marks["censored"] | marks["observed"]
+    outcomes = cells.grid(outcome)
+    _refuse_reversed_marks(single, left, outcomes)
+    return Records(
+        cells.ids,
+        cells.times,
+        cells.rows >= 0,
+        cells.grid(treatment),
+        outcomes,
+        marks["ended"],
+        left,
+    )
+
+
+def _marks(column: Column, role: str) -> Array:
+    """0/1, or the words "censored" and "uncensored" that ltmle uses."""
+    words = set() if column.is_numeric else {text.casefold() for text in column.labels()[1]}
+    if role == "ended" or not words or not words <= {"censored", "uncensored", "observed"}:
+        return column.flags()
+    left = column.among(["censored"], role) if "censored" in words else np.zeros(len(column.cells))
+    return left if role == "censored" else 1 - left
+
+
+def _refuse_reversed_marks(single: dict[str, Column], left: Array, outcomes: Array) -> None:
+    for role, other in (("censored", "observed"), ("observed", "censored")):
+        goes_on = (left[:, :-1] & ~np.isnan(outcomes[:, 1:])).sum()
+        if role in single and goes_on > 0.5 * (~np.isnan(outcomes[:, 1:])).sum():
+            raise InputError(
+                f"Column {single[role].name!r}, read as {role}=, says that most subjects leave on "
+                f"rows that are followed by an outcome. If it is coded the other way, name it as {other}=."
+            )
+
+
+def _features(
+    columns: Columns, cells: Cells, present: Array, account: Account
+) -> tuple[Array, Array]:
+    varying, fixed = (
+        [Feature.read(column, column.name in columns.categorical) for column in part]
+        for part in (columns.covariates, columns.baseline)
+    )
+    width = sum(feature.width for feature in varying + fixed)
+    remedy = "Name fewer covariates, merge categories, or use a sample of subjects."
+    limits.require_within(width, limits.COLUMNS, "Covariates, with one for each category", remedy)
+    limits.require_within(
+        present.size * (width + 10), limits.CELLS, "Subjects x steps x (covariates + 10)", remedy
+    )
+    covariates, baseline = [np.zeros((*present.shape, 0))], [np.zeros((len(present), 0))]
+    for feature in varying:
+        values = np.where(present, cells.grid(feature.values), np.nan)
+        account.columns.append(
+            (feature.name, "covariate", feature.describe(np.isnan(values[present]).sum()))
+        )
+        covariates.append(feature.encode(values))
+    for feature in fixed:
+        values = feature.per_subject(
+            cells.grid(feature.values), cells.ids, "Name it in covariates instead."
+        )
+        # Filled only at a later visit, it would tell the first step who is going to stay.
+        late = ~np.isnan(values) & np.isnan(feature.values[cells.rows[:, 0]])
+        what = f"have the baseline column {feature.name!r} only on a later row, so it counts as missing"
+        account.set_aside(late, cells.ids, what, "Copy it to their first row if it was known then.")
+        values = np.where(late, np.nan, values)
+        account.columns.append((feature.name, "baseline", feature.describe(np.isnan(values).sum())))
+        baseline.append(feature.encode(values))
+    return np.concatenate(covariates, axis=-1), np.concatenate(baseline, axis=-1)

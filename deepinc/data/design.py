@@ -1,0 +1,87 @@
+"""Reads the columns that describe the design: clusters, weights, subgroups and eligible rows."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from deepinc.data import limits
+from deepinc.data.account import Account
+from deepinc.data.features import Feature
+from deepinc.data.panel import Array, Label
+from deepinc.data.rows import Cells
+from deepinc.data.values import Column
+from deepinc.errors import InputError
+
+
+def _require(column: Column, wrong: Array, ids: Array, problem: str, remedy: str) -> None:
+    if wrong.any():
+        raise InputError(
+            f"Column {column.name!r} {problem} for subject {str(ids[wrong][0])!r}. {remedy}"
+        )
+
+
+def read_weights(column: Column | None, cells: Cells, entered: Array, account: Account) -> Array:
+    if column is None:
+        return np.ones(len(cells.ids))
+    feature = Feature(column.name, column.numbers())
+    remedy = "Give each subject their sampling weight at entry; dropout is adjusted for already."
+    weights = feature.per_subject(cells.grid(feature.values), cells.ids, remedy)
+    _require(column, entered & ~(weights >= 0), cells.ids, "is missing or negative", remedy)
+    what = "have a weight of 0 and are left out"
+    account.set_aside(entered & (weights == 0), cells.ids, what, "Check the weights= column.")
+    account.columns.append((column.name, "weights", "number"))
+    return weights / (np.max(weights[entered], initial=0) or 1.0)
+
+
+def read_clusters(column: Column | None, cells: Cells, account: Account) -> Array:
+    if column is None:
+        return np.arange(len(cells.ids))
+    first = column.labels()[0][cells.rows[:, 0]]
+    _require(
+        column, first < 0, cells.ids, "is empty in the first row", "Give every subject a cluster."
+    )
+    # Numbered by their first subject, so that renaming clusters changes nothing.
+    _, start, codes = np.unique(first, return_index=True, return_inverse=True)
+    account.columns.append((column.name, "cluster", f"{len(start):,} clusters, by first row"))
+    if len(start) < 30:
+        account.warnings.append(
+            f"There are only {len(start)} clusters, so the standard errors are themselves uncertain."
+        )
+    return np.argsort(np.argsort(start))[codes]
+
+
+def read_groups(
+    column: Column | None, cells: Cells, account: Account
+) -> tuple[Array, tuple[Label, ...]]:
+    if column is None:
+        return np.zeros(len(cells.ids), int), ()
+    feature = Feature.read(column, categorical=not column.all_numbers)
+    feature.per_subject(cells.grid(feature.values), cells.ids, "by must name a baseline column.")
+    values, group = np.unique(feature.values[cells.rows[:, 0]], return_inverse=True)
+    limits.require_within(
+        len(values), limits.GROUPS, f"Subgroups in {column.name!r}", "Merge them."
+    )
+    if len(values) < 2:
+        raise InputError(
+            f"Column {column.name!r} has one value, so by= has no subgroups to compare."
+        )
+    account.columns.append((column.name, "by", f"{len(values)} subgroups"))
+    labels: list[Label] = ["(missing)" if np.isnan(v) else feature.show(v) for v in values]
+    if feature.levels is None and not np.isnan(values).any():
+        labels = [int(v) if v.is_integer() else float(v) for v in values]
+    return group, tuple(labels)
+
+
+def read_eligible(column: Column | None, cells: Cells, present: Array, account: Account) -> Array:
+    if column is None:
+        return present.copy()
+    marks = cells.grid(column.flags())
+    remedy = "Give 1 on each row where delta acts, and 0 on the others."
+    _require(column, (np.isnan(marks) & present).any(1), cells.ids, "has an empty row", remedy)
+    eligible = (marks == 1) & present
+    if not eligible.any():
+        raise InputError(f"Column {column.name!r} marks no row. {remedy}")
+    account.columns.append(
+        (column.name, "only", f"delta acts on {eligible.sum():,} of {present.sum():,} rows")
+    )
+    return eligible

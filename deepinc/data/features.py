@@ -1,0 +1,70 @@
+"""Turns covariate columns into numbers, and reads the columns that hold one value a subject."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from deepinc.data import limits
+from deepinc.data.panel import Array
+from deepinc.data.values import Column, label
+from deepinc.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Feature:
+    name: str
+    values: Array  # for each row, a number or the position of its category; NaN if missing
+    levels: list[str] | None = None
+
+    @classmethod
+    def read(cls, column: Column, categorical: bool = False) -> Feature:
+        if not categorical:
+            if pd.api.types.is_datetime64_any_dtype(column.cells.dtype):
+                column.refuse(column.filled, "holds dates", "Turn them into numbers, such as ages.")
+            answers = column.answers()
+            if answers is not None:
+                return cls(column.name, answers)
+            if not (isinstance(column.cells.dtype, pd.CategoricalDtype) or column.is_text):
+                return cls(column.name, column.numbers())
+        codes, texts = column.labels()
+        # "Male" and "male" are one category.
+        _, first, merged = np.unique(
+            [t.casefold() for t in texts], return_index=True, return_inverse=True
+        )
+        what = f"Categories in column {column.name!r}, such as {list(texts[:3])}"
+        limits.require_within(len(first), limits.LEVELS, what, "Merge them, or make it a number.")
+        return cls(column.name, np.append(merged, np.nan)[codes], list(texts[first]))
+
+    @property
+    def width(self) -> int:
+        return len(self.levels) if self.levels and len(self.levels) > 2 else 1
+
+    def encode(self, values: Array) -> Array:
+        """Adds a last axis, with an indicator for each of three or more categories."""
+        values = values[..., None]
+        if self.width == 1:
+            return values
+        return np.where(np.isnan(values), np.nan, values == np.arange(self.width))
+
+    def show(self, value: float) -> str:
+        return self.levels[int(value)] if self.levels else label(value)
+
+    def describe(self, missing: int) -> str:
+        kind = "number" if self.levels is None else f"{len(self.levels)} categories"
+        if self.levels and len(self.levels) <= 6:
+            kind += f" ({', '.join(self.levels)})"
+        return kind + (f"; {missing:,} missing, given an indicator" if missing else "")
+
+    def per_subject(self, grid: Array, ids: Array, remedy: str) -> Array:
+        """The one value in each subject's rows, which need not all be filled."""
+        low, high = np.fmin.reduce(grid, axis=1), np.fmax.reduce(grid, axis=1)
+        if (changes := high > low).any():
+            i = int(changes.argmax())
+            raise InputError(
+                f"Column {self.name!r} should not change within a subject, but subject {str(ids[i])!r} "
+                f"has both {self.show(low[i])} and {self.show(high[i])}. {remedy}"
+            )
+        return low

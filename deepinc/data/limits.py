@@ -1,0 +1,16 @@
+"""Sizes past which a table is refused, before it can exhaust memory."""
+
+from deepinc.errors import InputError
+
+BYTES = 4_000_000_000
+ROWS = 20_000_000
+STEPS = 2_000
+COLUMNS = 1_000
+LEVELS = 200
+GROUPS = 20
+CELLS = 300_000_000
+
+
+def require_within(count: int, limit: int, what: str, remedy: str) -> None:
+    if count > limit:
+        raise InputError(f"{what}: {count:,} is past the limit of {limit:,}. {remedy}")

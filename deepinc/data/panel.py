@@ -1,0 +1,113 @@
+"""The study as arrays: the one form in which every other package sees the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+Label = int | float | str
+OutcomeKind = Literal["continuous", "binary", "risk"]
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """n subjects over T steps. Each subject has a row at the first `length` steps.
+
+    A step runs: history H -> treatment A -> stays R -> outcome Y -> returns R'.
+    Missing numbers are NaN, and so is everything after a subject's last row.
+    """
+
+    times: tuple[Label, ...]
+    kind: OutcomeKind
+    final_only: bool  # the outcome exists at the last step alone
+    group_labels: tuple[Label, ...]
+    ids: Array  # (n,) text
+    length: Array  # (n,)
+    ended: Array  # (n,) the last row is a terminal event
+    baseline: Array  # (n, B)
+    covariates: Array  # (n, T, P)
+    treatment: Array  # (n, T) bool
+    outcome: Array  # (n, T)
+    eligible: Array  # (n, T) bool: delta may act on this row
+    cluster: Array  # (n,) codes; without clusters, each subject is one
+    weights: Array  # (n,)
+    group: Array  # (n,) positions in `group_labels`
+
+    def __post_init__(self) -> None:
+        for array in self.arrays().values():
+            array.setflags(write=False)
+
+    def arrays(self) -> dict[str, Array]:
+        """The fields that have an entry for each subject."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+
+    def take(self, subjects: Array) -> Panel:
+        chosen: dict[str, Any] = {name: array[subjects] for name, array in self.arrays().items()}
+        return replace(self, **chosen)
+
+    def join(self, other: Panel) -> Panel:
+        """This panel's subjects, followed by those of another part of the same study."""
+        more = other.arrays()
+        both: dict[str, Any] = {k: np.concatenate([v, more[k]]) for k, v in self.arrays().items()}
+        return replace(self, **both)
+
+    @property
+    def n(self) -> int:
+        return len(self.length)
+
+    @property
+    def steps(self) -> int:
+        return len(self.times)
+
+    @cached_property
+    def present(self) -> Array:
+        """(n, T): the subject has a row."""
+        return np.arange(self.steps) < self.length[:, None]
+
+    @cached_property
+    def recorded(self) -> Array:
+        return ~np.isnan(self.outcome)
+
+    @cached_property
+    def returns(self) -> Array:
+        """(n, T) R': the subject has a row at the next step."""
+        return np.arange(1, self.steps + 1) < self.length[:, None]
+
+    @cached_property
+    def stays(self) -> Array:
+        """(n, T) R: the outcome is recorded, or a later row exists."""
+        return self.recorded | self.returns
+
+    @cached_property
+    def ends(self) -> Array:
+        """(n, T): the terminal event happens on this row."""
+        return self.present & ~self.returns & self.ended[:, None]
+
+    @cached_property
+    def may_return(self) -> Array:
+        """(n, T): the rows that face the second gate."""
+        return self.recorded & ~self.ends & (np.arange(self.steps) < self.steps - 1)
+
+    @cached_property
+    def carried_outcome(self) -> Array:
+        """(n, T): the outcome, which keeps its final value after a terminal event."""
+        final = self.outcome[np.arange(self.n), self.length - 1]
+        return np.where(~self.present & self.ended[:, None], final[:, None], self.outcome)
+
+    @cached_property
+    def observed(self) -> Array:
+        """(n, T): the outcome at this horizon is known."""
+        return ~np.isnan(self.carried_outcome)
+
+    @cached_property
+    def measured(self) -> Array:
+        """(T,): the study measures the outcome at this step."""
+        if self.final_only:
+            return np.arange(self.steps) == self.steps - 1
+        return np.ones(self.steps, bool)

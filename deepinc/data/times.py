@@ -1,0 +1,108 @@
+"""Puts the rows' times in order and gives each row its step."""
+
+from __future__ import annotations
+
+import re
+import warnings
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+from deepinc.data import limits
+from deepinc.data.account import Account
+from deepinc.data.layout import Layout
+from deepinc.data.panel import Array, Label
+from deepinc.data.values import Column, label, match_key
+from deepinc.errors import InputError
+
+_DATE = re.compile(
+    r"\d{1,4}[-/. ]\w{1,9}[-/., ]+\d{1,4}.*|\d{4}-\d\d|[A-Za-z]{3,9}\.? \d\d?,? \d{4}.*"
+)
+
+
+def order_times(column: Column, layout: Layout) -> tuple[Array, list[Label], str]:
+    """Each row's rank among the distinct times, their labels, and their type."""
+    dtype, order = column.cells.dtype, layout.time_order
+    if not order and isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        order = list(dtype.categories)
+    if order:
+        return *_listed(column, list(order)), "labels"
+    if column.all_numbers and not layout.date_format:
+        values, ranks = np.unique(column.numbers(), return_inverse=True)
+        whole = bool(np.all(values == values.round()))
+        return ranks, [int(v) if whole else float(v) for v in values], "numbers"
+    codes, texts = column.labels()
+    if not layout.date_format and not all(_DATE.fullmatch(text) for text in texts):
+        odd = np.array([not (_DATE.fullmatch(t) or match_key(t)[-1].isdigit()) for t in texts])
+        column.refuse(
+            odd[codes],
+            "has times that are neither all numbers nor all dates",
+            f"If they are labels, list them in order with time_order=. It has {list(texts[:12])}.",
+        )
+    ranks, dates = pd.factorize(_dates(column, texts, layout.date_format), sort=True)
+    daily = bool((dates == dates.normalize()).all())
+    return ranks[codes], [str(d.date()) if daily else d.isoformat(" ") for d in dates], "dates"
+
+
+def _listed(column: Column, order: list[object]) -> tuple[Array, list[Label]]:
+    position = {match_key(label(value)): i for i, value in enumerate(order)}
+    if len(position) < len(order):
+        raise InputError(f"time_order names a time twice: {order}. List each one once.")
+    codes, texts = column.labels()
+    ranks = np.array([position.get(match_key(text), -1) for text in texts])[codes]
+    if (ranks < 0).any():
+        column.refuse(ranks < 0, "has a time that time_order does not list", "Add it there.")
+    used, first, ranks = np.unique(ranks, return_index=True, return_inverse=True)
+    if column.is_numeric:
+        return ranks, [int(v) if v.is_integer() else float(v) for v in column.numbers()[first]]
+    return ranks, [str(texts[codes[row]]) for row in first]
+
+
+def _dates(column: Column, texts: Array, given: str | None) -> pd.DatetimeIndex:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        guesses = [guess_datetime_format(texts[0], dayfirst=first) for first in (False, True)]
+    if given or re.match(r"\d{4}-", texts[0]):
+        guesses = [given or "ISO8601"]
+    readings = []
+    for pattern in dict.fromkeys(filter(None, guesses)):
+        if not given and pattern.startswith("%Y") and re.search("%d.*%m", pattern):
+            continue  # nobody writes year, day, month
+        try:
+            readings.append(
+                pd.to_datetime(pd.Index(texts), format=pattern, utc=True).tz_localize(None)
+            )
+        except ValueError:
+            continue
+    if len(readings) == 1 or (readings and readings[0].equals(readings[1])):
+        return readings[0]
+    problem = "could be day first or month first" if readings else "are not all in one known form"
+    raise InputError(
+        f"The dates in column {column.name!r}, such as {texts[0]!r}, {problem}. "
+        "Give their form, as in date_format=%d/%m/%Y."
+    )
+
+
+def assign_steps(
+    subject: Array, ranks: Array, labels: list[Label], clock: str, account: Account
+) -> tuple[Array, list[Label]]:
+    """Each row's step on the chosen clock, and the steps' labels."""
+    by_subject = pd.Series(ranks).groupby(subject)
+    if clock == "study":
+        steps = ranks
+    else:
+        own = by_subject.rank() - 1 if clock == "visit" else ranks - by_subject.transform("min")
+        steps = np.asarray(own, int)
+        labels = list(range(1, steps.max() + 2))
+        unit = "visits" if clock == "visit" else "steps since their first row"
+        account.notes.append(f"Times 1 to {len(labels)} count each subject's own {unit}.")
+    remedy = "If each subject has their own visit times, count steps by visit with clock=visit."
+    limits.require_within(len(labels), limits.STEPS, "Distinct times", remedy + " Or coarsen them.")
+    longest = int(by_subject.size().max())
+    if len(labels) > 2 * longest:
+        raise InputError(
+            f"The table has {len(labels):,} distinct times, but no subject has more than {longest} "
+            f"rows, so nearly everyone would miss a step. {remedy}"
+        )
+    return steps, labels
