@@ -1,0 +1,67 @@
+"""Contrasts between deltas and between subgroups, and the shape that a risk must have."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from deepinc.data.panel import Array, OutcomeKind
+from deepinc.estimation.inference import Bands, Sampling
+
+SCALES = ("difference", "ratio", "odds_ratio")
+_LIMITS = ("estimate", "conf_low", "conf_high", "band_low", "band_high")
+
+
+def contrast(sampling: Sampling, against: int, scale: str) -> Sampling:
+    """Each delta less the one at position `against`. Ratios are on the log scale."""
+    estimate = sampling.estimate
+    if scale != "difference":
+        odds = scale == "odds_ratio"
+        estimate = np.where((estimate > 0) & (estimate < (1 if odds else np.inf)), estimate, np.nan)
+        rest = 1 - estimate if odds else 1.0
+        slope = np.nan_to_num(1 / (estimate * rest))
+        sampling = Sampling(np.log(estimate / rest), sampling.root * slope, sampling.df)
+    return sampling.minus(sampling.estimate[..., [against]], sampling.root[..., [against]])
+
+
+def between_groups(effects: Sampling) -> Sampling:
+    """Each subgroup's effect less the plain mean of the subgroups in which it is estimable."""
+    known = ~np.isnan(effects.estimate)
+    share = known / np.maximum(known.sum(0), 1)
+    mean = (np.nan_to_num(effects.estimate) * share).sum(0, keepdims=True)
+    return effects.minus(mean, (effects.root * share).sum(1, keepdims=True))
+
+
+def on_scale(found: Bands, scale: str, kind: OutcomeKind) -> Bands:
+    """A contrast as it is reported."""
+    if scale == "difference":
+        bound = np.inf if kind == "continuous" else 1.0
+        return replace(found, **{k: np.clip(getattr(found, k), -bound, bound) for k in _LIMITS})
+    with np.errstate(over="ignore"):
+        limits = {name: np.exp(getattr(found, name)) for name in _LIMITS}
+    return replace(found, std_error=found.std_error * limits["estimate"], **limits)
+
+
+def constrained(found: Bands, kind: OutcomeKind, precision: Array) -> Bands:
+    """Probabilities and their limits lie in [0, 1], and a risk never falls over time."""
+    if kind == "continuous":
+        return found
+    limits = {name: np.clip(getattr(found, name), 0, 1) for name in _LIMITS}
+    if kind == "risk":
+        limits = {name: _rising(values, precision) for name, values in limits.items()}
+    return replace(found, **limits)
+
+
+def _rising(values: Array, precision: Array) -> Array:
+    """Isotonic regression along the horizons. With shared weights it keeps the limits in order."""
+    from scipy.optimize import isotonic_regression  # slow to import, and only risks need it
+
+    values = values.copy()
+    for group, delta in np.ndindex(values.shape[0], values.shape[2]):
+        path = values[group, :, delta]
+        known = ~np.isnan(path)
+        if known.any():
+            weights = np.maximum(precision[group, known, delta], 1e-6)
+            path[known] = isotonic_regression(path[known], weights=weights).x
+    return np.clip(values, 0, 1)

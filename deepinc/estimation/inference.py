@@ -1,0 +1,151 @@
+"""Standard errors, pointwise intervals, and uniform bands by the multiplier bootstrap."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtr, ndtri, stdtr, stdtrit
+
+from deepinc.data.panel import Array, Panel
+
+_CHUNK_CELLS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Estimates, (groups, H, D), and a root of their covariance: covariance = root' root.
+
+    Gaussian multipliers see the data only through that covariance, so draws cost nothing more as
+    n grows, and a contrast is the same arithmetic on `estimate` and on `root`.
+    """
+
+    estimate: Array  # NaN where a cell is not estimable
+    root: Array  # (rank, groups, H, D)
+    df: float = np.inf  # finite for clusters, which are often few
+
+    @classmethod
+    def of(cls, panel: Panel, influence: Array, members: Array | None = None) -> Sampling:
+        """From influence values (n, H, D). `members`, (groups, n), defaults to everyone."""
+        members = np.ones((1, panel.n), bool) if members is None else members
+        shares = group_shares(panel, members)
+        estimate = np.tensordot(shares, influence, 1)
+        units = np.array([len(np.unique(panel.cluster[group])) for group in members])
+        shares = shares * np.sqrt(units / np.maximum(units - 1, 1))[:, None]
+        chunks = _cluster_scores(panel.cluster, influence, shares, estimate)
+        count = len(np.unique(panel.cluster))
+        if count <= estimate.size:
+            root = np.concatenate(list(chunks))
+        else:
+            root = _square_root(sum((chunk.T @ chunk for chunk in chunks), np.zeros((1, 1))))
+        root = root.reshape(-1, *estimate.shape)
+        root[:, _norm(root) <= 1e-14 * np.nanmax(np.abs(panel.outcome))] = (
+            0  # rounding, not variance
+        )
+        return cls(estimate, root, np.inf if count == panel.n else max(units.min() - 1, 1))
+
+    @property
+    def std_error(self) -> Array:
+        return np.where(np.isnan(self.estimate), np.nan, _norm(self.root))
+
+    def widened(self, replicates: Array) -> Sampling:
+        """Add the spread among other estimates of the same cells, (replicates, groups, H, D)."""
+        deviations = (replicates - replicates.mean(0)) / np.sqrt(len(replicates))
+        return replace(self, root=np.concatenate([self.root, deviations]))
+
+    def minus(self, estimate: Array, root: Array) -> Sampling:
+        difference, change = self.root - root, self.estimate - estimate
+        same = _norm(difference) <= 1e-6 * _norm(self.root)  # rounding again
+        difference[:, same] = 0
+        change[same & (np.abs(change) <= 1e-6 * (_norm(self.root) + np.abs(estimate)))] = 0
+        return Sampling(change, difference, self.df)
+
+
+@dataclass(frozen=True, eq=False)
+class Bands:
+    estimate: Array
+    std_error: Array
+    conf_low: Array
+    conf_high: Array
+    band_low: Array
+    band_high: Array
+    p_value: Array  # pointwise, against 0
+    maxima: Array  # draws of the largest absolute t statistic
+
+    def beyond(self, statistic: float) -> float:
+        """The bootstrap p-value of a largest t statistic."""
+        if np.isnan(statistic):
+            return np.nan
+        return float((1 + (self.maxima >= statistic).sum()) / (1 + len(self.maxima)))
+
+    def all_zero(self, cells: Array) -> float:
+        """The p-value of the hypothesis that the truth is 0 in all these cells."""
+        cells = cells & (self.std_error > 0)
+        if not cells.any():
+            return np.nan
+        return self.beyond(np.abs(self.estimate[cells] / self.std_error[cells]).max())
+
+    def all_flat(self, cells: Array) -> float:
+        """The paper's rule as a p-value: at each horizon, does a level line fit in the band?"""
+        estimate = np.where(cells & (self.std_error > 0), self.estimate, np.nan)
+        gaps = estimate[..., None] - estimate[..., None, :]
+        widths = self.std_error[..., None] + self.std_error[..., None, :]
+        return self.beyond(np.fmax.reduce(gaps / np.where(widths > 0, widths, np.nan), axis=None))
+
+
+def bands(sampling: Sampling, level: float, draws: int, seed: int) -> Bands:
+    """Cells with no variance, or no estimate, stay out of the maximum."""
+    estimate, error, df = sampling.estimate, sampling.std_error, sampling.df
+    live = error > 0
+    directions = (sampling.root[:, live] / error[live]).astype(np.float32)
+    rng = np.random.default_rng(seed)
+    size = max(1, _CHUNK_CELLS // max(*directions.shape, 1))
+    maxima = np.empty(draws)
+    for start in range(0, draws, size):
+        multipliers = rng.standard_normal((min(size, draws - start), len(directions)), np.float32)
+        maxima[start : start + size] = np.abs(multipliers @ directions).max(1, initial=0)
+    statistic = np.abs(estimate) / np.where(live, error, np.nan)
+    if np.isinf(df):
+        pointwise, p_value = ndtri((1 + level) / 2), 2 * ndtr(-statistic)
+    else:
+        pointwise, p_value = stdtrit(df, (1 + level) / 2), 2 * stdtr(df, -statistic)
+        maxima /= np.sqrt(rng.chisquare(df, draws) / df)
+    near, far = pointwise * error, max(np.quantile(maxima, level), pointwise) * error
+    p_value = np.where(estimate == 0, 1.0, p_value)
+    limits = estimate - near, estimate + near, estimate - far, estimate + far
+    return Bands(estimate, error, *limits, p_value, maxima)
+
+
+def group_shares(panel: Panel, members: Array) -> Array:
+    """(groups, n): each subject's share of their group's mean."""
+    weights = members * panel.weights
+    return weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
+
+
+def _cluster_scores(
+    cluster: Array, influence: Array, shares: Array, estimate: Array
+) -> Iterator[Array]:
+    """Each cluster's summed contribution to each cell's error, a few clusters at a time."""
+    order = np.argsort(cluster, kind="stable")
+    starts = np.append(np.unique(cluster[order], return_index=True)[1], len(order))
+    size = max(1, _CHUNK_CELLS * (len(starts) - 1) // (estimate.size * len(order)))
+    for first in range(0, len(starts) - 1, size):
+        edges = starts[first : first + size + 1]
+        rows = order[edges[0] : edges[-1]]
+        scores = (influence[rows, None] - estimate) * shares.T[rows, :, None, None]
+        scores = scores.reshape(len(rows), -1)
+        yield scores if len(rows) < len(edges) else np.add.reduceat(scores, edges[:-1] - edges[0])
+
+
+def _square_root(covariance: Array) -> Array:
+    # Through the correlation, since one column's variance can dwarf the others'.
+    error = np.sqrt(np.diag(covariance))
+    unit = np.where(error > 0, error, 1.0)
+    size, axes = np.linalg.eigh(covariance / unit / unit[:, None])
+    # The symmetric root does not depend on the signs that the solver gives its axes.
+    return (axes * np.sqrt(np.where(size > 1e-14 * size[-1], size, 0))) @ axes.T * error
+
+
+def _norm(root: Array) -> Array:
+    return np.sqrt(np.einsum("r...,r...->...", root, root))
