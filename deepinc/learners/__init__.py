@@ -1,0 +1,1 @@
+"""Ways to learn the nuisance functions. Importing this package loads no torch."""

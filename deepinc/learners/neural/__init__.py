@@ -1,0 +1,1 @@
+"""The neural learner. Its options load no torch; its work does."""

@@ -1,0 +1,151 @@
+"""Each head's skip path: a sparse regression, solved exactly before the network trains.
+
+The network learns only what this path misses. Small studies then get the precision of a small
+model, and large ones lose nothing.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.signal import lfilter
+from scipy.special import expit
+
+from deepinc.data.panel import Array
+from deepinc.learners.heads import Head
+from deepinc.learners.protocol import State
+from deepinc.learners.scaling import Inputs, Scaling, lag
+from deepinc.learners.sparse import fit_sparse
+
+_MAIN, _EXTRA, _GROUP = 2.0, 6.0, 1.5  # the z^2 that a term must pass; see `fit_sparse`
+_MEMORIES = (0.7, 0.9)
+_WIDEST = 80  # with more inputs than this, only main effects are tried
+_MOST_CELLS = 40_000_000
+_CHUNK_ROWS = 50_000
+
+
+@dataclass(frozen=True, eq=False)
+class _Terms:
+    values: Array  # broadcasts to (n, T, width)
+    hurdle: float
+    together: bool = False  # kept or dropped as one
+    by_arm: bool = False  # multiplied by this step's treatment
+
+
+def _curves(x: Array) -> Array:
+    return np.concatenate([np.abs(x), np.tanh(1.5 * x), x * x / 2], axis=-1)
+
+
+def _history_terms(inputs: Inputs, scaling: Scaling) -> tuple[list[_Terms], list[_Terms]]:
+    """Candidate terms given H, and the further ones given (H, A)."""
+    news = inputs.news()
+    n, steps, _ = news.shape
+    baseline = np.broadcast_to(inputs.baseline[:, None], (n, steps, inputs.baseline.shape[1]))
+    main = np.concatenate([news, baseline], axis=-1)
+    clock = np.linspace(-1, 1, steps, dtype=np.float32)[:, None]
+    first = (np.arange(steps) == 0).astype(np.float32)[:, None]
+    knots = np.linspace(-1, 1, min(steps, 12), dtype=np.float32)
+    hats = np.maximum(0, 1 - np.abs(clock - knots) * (len(knots) - 1) / 2)
+    history = [
+        _Terms(main, _MAIN),
+        _Terms(np.hstack([clock, first]), _MAIN),
+        _Terms(hats, _GROUP, together=True),
+    ]
+    arm = [_Terms(np.ones((1, 1), np.float32), _MAIN, by_arm=True)]
+    if main.shape[-1] > _WIDEST:
+        return history, arm
+
+    curves = _curves(main[..., np.concatenate([scaling.smooth_news, scaling.baseline.smooth])])
+    history.append(_Terms(curves, _EXTRA))
+    arm += [_Terms(values, _EXTRA, by_arm=True) for values in (main, curves, clock)]
+    if steps > 1:
+        past = [lag(news), *(lfilter([1 - r], [1, -r], news, axis=1) for r in _MEMORIES)]
+        history.append(_Terms(np.concatenate(past, axis=-1, dtype=np.float32), _EXTRA))
+        history += [_Terms(main * by, _EXTRA) for by in (lag(inputs.treatment), first, clock)]
+    return history, arm
+
+
+def _terms(inputs: Inputs, scaling: Scaling) -> dict[str, list[_Terms]]:
+    history, arm = _history_terms(inputs, scaling)
+    y = inputs.outcome
+    seen = [_Terms(y, _MAIN), _Terms(_curves(y[..., scaling.outcome.smooth]), _EXTRA)]
+    seen.append(_Terms(y, _EXTRA, by_arm=True))
+    given_arm = dict.fromkeys(("retention", "recording", "outcome"), history + arm)
+    return {"propensity": history, "returning": history + arm + seen, **given_arm}
+
+
+def fit_skip(
+    inputs: Inputs, scaling: Scaling, heads: dict[str, Head], weights: Array, binary: bool
+) -> State:
+    """Coefficients for each head that has rows. Subjects come in random order."""
+    steps = inputs.treatment.shape[1]
+    width = sum(t.values.shape[-1] for t in _terms(inputs.take(slice(1)), scaling)["returning"])
+    some = slice(max(1000, _MOST_CELLS // (steps * width)))
+    inputs, state = inputs.take(some), {}
+    for name, terms in _terms(inputs, scaling).items():
+        rows = heads[name].rows[some]
+        if not rows.any():
+            continue
+        x, groups, hurdles = _design(terms, inputs.treatment, rows)
+        y, step = heads[name].target[some][rows].astype(float), np.nonzero(rows)[1]
+        w, logistic = weights[some][np.nonzero(rows)[0]], binary or name != "outcome"
+        coef = fit_sparse(x, y, w, groups, hurdles, logistic)
+        fitted = x @ coef[:-1].astype(np.float32) + coef[-1]
+        state[f"{name}.coef"] = coef[:-1].astype(np.float32)
+        intercepts = coef[-1] + _step_effects(fitted, y, w, step, steps, logistic)
+        state[f"{name}.intercepts"] = intercepts.astype(np.float32)
+    return state
+
+
+def _design(terms: list[_Terms], treatment: Array, rows: Array) -> tuple[Array, Array, Array]:
+    columns, groups, hurdles = [], [], []  # type: tuple[list[Array], list[int], list[float]]
+    for term in terms:
+        width, start = term.values.shape[-1], len(groups)
+        values = np.broadcast_to(term.values, (*rows.shape, width))[rows]
+        columns.append(values * treatment[rows] if term.by_arm else values)
+        groups += [start] * width if term.together else range(start, start + width)
+        hurdles += [term.hurdle] * width
+    return np.hstack(columns), np.array(groups), np.array(hurdles)
+
+
+def _step_effects(
+    fitted: Array, y: Array, w: Array, step: Array, steps: int, logistic: bool
+) -> Array:
+    """A shift for each step, shrunk by how much the steps really differ."""
+    w, effects, spread = w * w.sum() / (w @ w), np.zeros(steps), None
+    for _ in range(12 if logistic else 1):
+        mean = expit(fitted + effects[step]) if logistic else fitted
+        variance = mean * (1 - mean) if logistic else 1.0
+        noise = 1.0 if logistic else max(np.average((y - mean) ** 2, weights=w), 1e-8)
+        score = np.bincount(step, w * (y - mean), steps) / noise
+        information = np.bincount(step, w * variance, steps) / noise + 1e-9
+        if spread is None:
+            spread = (score @ score - _GROUP * information.sum()) / (information @ information)
+        if spread <= 0:
+            break
+        effects += np.clip((score - effects / spread) / (information + 1 / spread), -1, 1)
+    return effects
+
+
+def predict_skip(state: State, inputs: Inputs, scaling: Scaling, names: tuple[str, ...]) -> Array:
+    """(n, T, arm, head): each head's linear predictor, without and with treatment."""
+    n, steps, _ = inputs.treatment.shape
+    out = np.zeros((n, steps, 2, len(names)), np.float32)
+    size = max(1, _CHUNK_ROWS // steps)
+    for start in range(0, n, size):
+        chunk = slice(start, start + size)
+        terms = _terms(inputs.take(chunk), scaling)
+        for j, name in enumerate(names):
+            if f"{name}.coef" not in state:
+                continue
+            ends = np.cumsum([term.values.shape[-1] for term in terms[name]])
+            out[chunk, :, :, j] = state[f"{name}.intercepts"][:, None]
+            for term, coef in zip(
+                terms[name], np.split(state[f"{name}.coef"], ends[:-1]), strict=True
+            ):
+                if coef.any():
+                    part = term.values[..., coef != 0] @ coef[coef != 0]
+                    out[chunk, :, 0, j] += -part if term.by_arm else part
+                    out[chunk, :, 1, j] += part
+    return out

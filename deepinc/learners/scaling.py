@@ -1,0 +1,124 @@
+"""Turns a panel's columns into bounded, complete inputs, with a scaling learned in training."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from deepinc.data.panel import Array, Panel
+
+_LEVELS = np.linspace(0.002, 0.998, 65)
+_MOST_ROWS = 200_000
+
+
+def soft_clip(z: Array) -> Array:
+    """Unchanged within 3, and never past 5, so that an outlier cannot push a logit far."""
+    inner = np.clip(z, -3, 3)
+    return inner + 2 * np.tanh((z - inner) / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class Scaler:
+    """Standardises columns, and adds normal scores for skewed ones and flags for missing values."""
+
+    centre: Array
+    scale: Array
+    continuous: Array
+    skewed: Array
+    gappy: Array
+    quantiles: Array
+
+    @classmethod
+    def fit(cls, values: Array) -> Scaler:
+        width = values.shape[1]
+        centre, scale, quantiles = np.zeros(width), np.ones(width), np.zeros((width, len(_LEVELS)))
+        continuous, skewed = np.zeros(width, bool), np.zeros(width, bool)
+        for j, column in enumerate(values.T):
+            x = column[~np.isnan(column)]
+            if len(x) == 0 or x.min() == x.max():
+                centre[j], scale[j] = (x[0] if len(x) else 0.0), np.inf
+                continue
+            continuous[j] = ((x > x.min()) & (x < x.max())).any()
+            if not continuous[j]:
+                centre[j], scale[j] = x.mean(), np.ptp(x) / 2
+                continue
+            quantiles[j] = np.quantile(x[:: 1 + len(x) // _MOST_ROWS], _LEVELS, method="nearest")
+            low, high = quantiles[j, [0, -1]]
+            x = np.clip(x, low, high) if low < high else x
+            size = np.abs(x).max()  # squares of huge values would overflow
+            centre[j], scale[j] = (x / size).mean() * size, (x / size).std() * size
+            z = (x - centre[j]) / scale[j]
+            skewed[j] = np.mean(z**2 * z**2) > 7
+        return cls(centre, scale, continuous, skewed, np.isnan(values).any(0), quantiles)
+
+    def __call__(self, values: Array) -> Array:
+        parts = [soft_clip((values - self.centre) / self.scale)]
+        for j in np.flatnonzero(self.skewed):
+            knots, tie = np.unique(self.quantiles[j], return_inverse=True)
+            scores = np.bincount(tie, ndtri(_LEVELS)) / np.bincount(tie)
+            parts.append(np.interp(values[..., j, None], knots, scores))
+        parts.append(np.isnan(values[..., self.gappy]))
+        return np.nan_to_num(np.concatenate(parts, axis=-1, dtype=np.float32), copy=False)
+
+    @property
+    def smooth(self) -> Array:
+        """Which of the output columns are continuous."""
+        scores, flags = np.ones(self.skewed.sum(), bool), np.zeros(self.gappy.sum(), bool)
+        return np.concatenate([self.continuous, scores, flags])
+
+
+@dataclass(frozen=True, eq=False)
+class Inputs:
+    """A panel's columns, scaled."""
+
+    baseline: Array  # (n, B)
+    covariates: Array  # (n, T, P)
+    treatment: Array  # (n, T, 1), as -1 or 1
+    outcome: Array  # (n, T, Q)
+
+    def take(self, subjects: Array | slice) -> Inputs:
+        return Inputs(*(array[subjects] for array in vars(self).values()))
+
+    def news(self) -> Array:
+        """(n, T, ...): what joins the history at step s, namely X_s, A_{s-1} and Y_{s-1}."""
+        return np.concatenate([self.covariates, lag(self.treatment), lag(self.outcome)], axis=-1)
+
+
+def lag(values: Array) -> Array:
+    return np.concatenate([np.zeros_like(values[:, :1]), values[:, :-1]], axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Scaling:
+    baseline: Scaler
+    covariates: Scaler
+    outcome: Scaler
+    centre: float  # of the outcome as a target, which is never clipped
+    spread: float
+
+    @classmethod
+    def fit(cls, train: Panel) -> Scaling:
+        y = train.carried_outcome[train.observed & train.measured]
+        y = y if len(y) else np.zeros(1)
+        # As an input, an outcome matters only where follow-up could go on after it.
+        history = train.outcome[train.returns | train.may_return][:, None]
+        scalers = map(Scaler.fit, (train.baseline, train.covariates[train.present], history))
+        baseline, covariates, outcome = scalers
+        return cls(baseline, covariates, outcome, float(y.mean()), float(y.std()) or 1.0)
+
+    def __call__(self, panel: Panel) -> Inputs:
+        return Inputs(
+            self.baseline(panel.baseline),
+            self.covariates(panel.covariates),
+            np.where(panel.treatment, 1, -1).astype(np.float32)[..., None],
+            self.outcome(panel.outcome[..., None]),
+        )
+
+    def target(self, y: Array) -> Array:
+        return ((y - self.centre) / self.spread).astype(np.float32)
+
+    @property
+    def smooth_news(self) -> Array:
+        return np.concatenate([self.covariates.smooth, [False], self.outcome.smooth])

@@ -1,0 +1,113 @@
+"""The backward pass of sequential regressions, which every learner shares."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from deepinc.data.panel import Array, Panel
+from deepinc.estimation.grid import Grid, tilt
+from deepinc.estimation.influence import correction, step_value
+from deepinc.estimation.predictions import Gates, StepOutcomes
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """A regression at one step, to be predicted for everyone present there."""
+
+    step: int
+    horizons: Array  # either this step alone, or later ones alone
+    deltas: Array
+    fit_rows: Array  # mask over those present; may be empty
+    targets: Array  # (fit rows, horizons, deltas), less the outcome's centre
+
+
+class Regressions(Protocol):
+    def by_arm(self, problem: Problem) -> tuple[Array, Array]:
+        """Regress on (H, A); predict at A = 0 and at A = 1."""
+
+    def after_outcome(self, problem: Problem) -> Array:
+        """Regress on (H, A, Y)."""
+
+
+@dataclass(frozen=True, eq=False)
+class BackwardPass:
+    """A `Predictor`. `panel` holds the training subjects and then the held-out ones."""
+
+    panel: Panel
+    n_train: int
+    all_gates: Gates
+    regressions: Regressions
+    centre: float  # regressions run in single precision, so they work around zero
+
+    @property
+    def gates(self) -> Gates:
+        return Gates(*(values[self.n_train :] for values in vars(self.all_gates).values()))
+
+    def outcomes(self, grid: Grid, robust_floor: float | None = None) -> Iterator[StepOutcomes]:
+        panel, shifted = self.panel, grid.shifted(self.panel)
+        gates = self.all_gates.prepared(panel, robust_floor or 0.0)
+        value = np.zeros((0, 0, len(grid.deltas)), np.float32)
+        for s in range(grid.horizons[-1], -1, -1):
+            rows = panel.present[:, s]
+            m = self._step(
+                s, grid, value, gates.returning[rows, s] if robust_floor is not None else None
+            )
+            held_out = slice(rows[: self.n_train].sum(), None)
+            yield self._restored(m, held_out)
+            q, w = tilt(
+                gates.propensity[rows, s], panel.treatment[rows, s], shifted[rows, s], grid.deltas
+            )
+            following, value = value, step_value(m, q.astype(np.float32))
+            if robust_floor is not None:
+                everyone = self._restored(m, slice(None))
+                level = np.float64(self.centre)
+                term = w[:, None] * correction(
+                    panel, gates, everyone, value + level, following + level
+                )
+                # Without positivity these targets grow without bound.
+                value = np.clip(value + term, -1e15, 1e15).astype(np.float32)
+
+    def _restored(self, m: StepOutcomes, rows: slice) -> StepOutcomes:
+        level = np.float64(self.centre)
+        after = None if m.after is None else m.after[rows] + level
+        return StepOutcomes(m.step, m.untreated[rows] + level, m.treated[rows] + level, after)
+
+    def _step(self, s: int, grid: Grid, following: Array, returning: Array | None) -> StepOutcomes:
+        panel, horizons = self.panel, grid.ahead(s)
+        rows = np.flatnonzero(panel.present[:, s])
+        train = rows < self.n_train
+        y = np.nan_to_num(panel.outcome[rows, s] - self.centre).astype(np.float32)[:, None, None]
+        arms = np.empty((2, len(rows), len(horizons), len(grid.deltas)), np.float32)
+        after = None
+        now = int(horizons[0] == s)
+
+        if now:  # the last regression does not depend on delta
+            fit = train & panel.recorded[rows, s]
+            problem = Problem(s, horizons[:1], np.ones(1), fit, y[fit])
+            arms[0, :, :1], arms[1, :, :1] = self.regressions.by_arm(problem)
+        if len(horizons) > now:
+            later, returns, stays = horizons[now:], panel.returns[rows, s], panel.stays[rows, s]
+            ends = panel.ends[rows, s]
+            target = np.zeros_like(arms[0, :, now:])
+            if (train & stays & ~returns & ~ends).any():
+                problem = Problem(s, later, grid.deltas, train & returns, following[train[returns]])
+                target = self._bounded(self.regressions.after_outcome(problem), later)
+                after = np.concatenate([arms[0, :, :now], target], axis=1)
+                if returning is not None:
+                    excess = (following - target[returns]) / returning[returns, None, None]
+                    following = target[returns] + excess
+            target[returns], target[ends] = following, y[ends]
+            problem = Problem(s, later, grid.deltas, train & stays, target[train & stays])
+            arms[0, :, now:], arms[1, :, now:] = self.regressions.by_arm(problem)
+        return StepOutcomes(s, *self._bounded(arms, horizons), after)  # type: ignore[call-arg]
+
+    def _bounded(self, predictions: Array, horizons: Array) -> Array:
+        """A mean lies within the range of its outcome; before any event, that makes it exact."""
+        y = self.panel.carried_outcome[: self.n_train, horizons] - self.centre
+        low, high = np.fmin.reduce(y, axis=0), np.fmax.reduce(y, axis=0)
+        low, high = np.nan_to_num(low, nan=-np.inf), np.nan_to_num(high, nan=np.inf)
+        return np.clip(predictions, low[:, None], high[:, None], out=predictions, casting="unsafe")

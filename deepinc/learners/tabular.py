@@ -1,0 +1,137 @@
+"""The paper's sequential regressions: one scikit-learn model for each step, on a flat history."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn.base import clone, is_classifier
+from sklearn.utils import get_tags
+from sklearn.utils.validation import has_fit_parameter
+
+from deepinc.data.panel import Array, Panel
+from deepinc.errors import InputError
+from deepinc.estimation.predictions import Gates
+from deepinc.learners.heads import gate_heads
+from deepinc.learners.models import MODELS
+from deepinc.learners.protocol import Monitor, Predictor, State, Task
+from deepinc.learners.scaling import Inputs, Scaling
+from deepinc.learners.sequential import BackwardPass, Problem
+
+_FEWEST_ROWS = 8  # below this, a step's regression is its mean
+
+
+@dataclass(frozen=True)
+class TabularLearner:
+    """`classifier` learns the gates, and may be a regressor; `regressor` learns m."""
+
+    classifier: Any
+    regressor: Any
+
+    @classmethod
+    def of(cls, choice: Any) -> TabularLearner:
+        """From a name, an estimator, or a pair (classifier, regressor)."""
+        if isinstance(choice, str):
+            return cls(*MODELS[choice]())
+        pair = tuple(choice) if isinstance(choice, tuple | list) else (choice, choice)
+        if len(pair) != 2 or not all(hasattr(m, "get_params") and hasattr(m, "fit") for m in pair):
+            raise InputError(
+                "learner must be a name, a scikit-learn estimator or a pair (classifier, regressor), "
+                f"not {choice!r}."
+            )
+        if is_classifier(pair[0]) and not hasattr(pair[0], "predict_proba"):
+            raise InputError(f"{pair[0]!r} gives no probabilities. Choose one with predict_proba.")
+        return cls(pair[0], MODELS["linear"]()[1] if is_classifier(pair[1]) else pair[1])
+
+    def fit(self, task: Task, monitor: Monitor) -> State:
+        """Nothing is kept: these models depend on the deltas, and could only be saved by pickle."""
+        return {}
+
+    def predict(self, task: Task, state: State, test: Panel) -> Predictor:
+        scaling, panel = Scaling.fit(task.train), task.train.join(test)
+        models = _Models(self, task, panel, scaling(panel), scaling.spread)
+        return BackwardPass(panel, task.train.n, models.gates(), models, scaling.centre)
+
+
+@dataclass(frozen=True, eq=False)
+class _Models:
+    learner: TabularLearner
+    task: Task
+    panel: Panel
+    inputs: Inputs
+    spread: float
+
+    def gates(self) -> Gates:
+        panel, n_train, chances = self.panel, self.task.train.n, {}
+        for name, head in gate_heads(self.task.train).items():
+            chance = np.tile(head.fixed(), (panel.n, 1))
+            for s in np.flatnonzero(np.isnan(head.fixed())):
+                rows = panel.present[:, s]
+                x = self._design(s, given={"propensity": 0, "returning": 2}.get(name, 1))
+                fit = np.append(head.rows[:, s], np.zeros(panel.n - n_train, bool))[rows]
+                y = head.target[head.rows[:, s], s].astype(int)
+                predict = self._fitted(self.learner.classifier, x[fit], y, panel.weights[rows][fit])
+                chance[rows, s] = np.clip(predict(x), 0, 1)
+            chances[name] = chance
+        return Gates(**chances)
+
+    def by_arm(self, problem: Problem) -> tuple[Array, Array]:
+        x = self._design(problem.step, given=1)
+        arms = [np.hstack([np.full_like(x[:, :1], sign), x[:, 1:]]) for sign in (-1, 1)]
+        untreated, treated = np.split(self._regress(problem, x, np.vstack(arms)), 2)
+        return untreated, treated
+
+    def after_outcome(self, problem: Problem) -> Array:
+        x = self._design(problem.step, given=2)
+        return self._regress(problem, x, x)
+
+    def _design(self, s: int, given: int) -> Array:
+        """A_s (if `given` is 1 or more) comes first, then Y_s (if it is 2), then H_s."""
+        inputs = self.inputs.take(self.panel.present[:, s])
+        now = [inputs.treatment[:, s], inputs.outcome[:, s]][:given]
+        past = [inputs.covariates[:, : s + 1], inputs.treatment[:, :s], inputs.outcome[:, :s]]
+        flat = [part.reshape(len(part), part.shape[1] * part.shape[2]) for part in past]
+        x = np.hstack([*now, inputs.baseline, *flat])
+        return x if x.shape[1] else np.zeros((len(x), 1), np.float32)
+
+    def _regress(self, problem: Problem, x: Array, at: Array) -> Array:
+        shape = (len(at), *problem.targets.shape[1:])
+        if not problem.fit_rows.any():
+            return np.zeros(shape, np.float32)
+        y = problem.targets.reshape(problem.fit_rows.sum(), -1).astype(float) / self.spread
+        weights = self.panel.weights[self.panel.present[:, problem.step]][problem.fit_rows]
+        mean = np.average(y, axis=0, weights=weights)
+        # Columns are smooth in delta and horizon, so a few components carry them all.
+        scores, size, axes = np.linalg.svd(y - mean, full_matrices=False)
+        kept = size > max(5e-3 * size[0], 1e-9)
+        out = np.tile(mean, (len(at), 1))
+        if kept.any():
+            unit, model = size[0] / np.sqrt(len(y)), self.learner.regressor
+            scores, x = scores[:, kept] * size[kept] / unit, x[problem.fit_rows]
+            jointly = kept.sum() > 1 and get_tags(model).target_tags.multi_output
+            fits = [
+                self._fitted(model, x, part, weights)(at)
+                for part in ([scores] if jointly else scores.T)
+            ]
+            out += np.column_stack(fits) @ axes[kept] * unit
+        return (out * self.spread).astype(np.float32).reshape(shape)
+
+    def _fitted(self, model: Any, x: Array, y: Array, weights: Array) -> Any:
+        if len(x) < _FEWEST_ROWS:
+            return lambda at: np.full(
+                (len(at), *y.shape[1:]), np.average(y, axis=0, weights=weights)
+            )
+        model, options = clone(model), {}
+        unseeded = [
+            k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
+        ]
+        model.set_params(**dict.fromkeys(unseeded, self.task.seed))
+        if np.ptp(weights) > 0:
+            if not has_fit_parameter(model, "sample_weight"):
+                raise InputError(
+                    f"{model!r} cannot take survey weights. Choose one with sample_weight."
+                )
+            options["sample_weight"] = weights / weights.mean()
+        model.fit(x, y, **options)
+        return (lambda at: model.predict_proba(at)[:, 1]) if is_classifier(model) else model.predict
