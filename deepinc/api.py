@@ -1,0 +1,101 @@
+"""The functions that users call."""
+
+from __future__ import annotations
+
+import inspect
+import os
+import warnings
+from collections.abc import Callable
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pandas as pd
+
+from deepinc.analysis import analyse, prepare
+from deepinc.data.account import Study
+from deepinc.data.files import Table
+from deepinc.data.layout import Layout
+from deepinc.errors import DeepincWarning
+from deepinc.pipeline.crossfit import count_jobs
+from deepinc.pipeline.fold import NoStore
+from deepinc.result import Origin, Result
+from deepinc.runs.folder import RunFolder
+from deepinc.runs.storage import read_result
+from deepinc.settings import Settings, require_known
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Folder = str | os.PathLike[str]
+
+
+def _with_settings(function: Function) -> Function:
+    """Show the settings in `help()`, from the dataclasses that hold their defaults."""
+    signature = inspect.signature(function)
+    parameters = list(signature.parameters.values())[:-1]
+    for kind in (Layout, Settings):
+        listed = inspect.signature(kind).parameters.values()
+        parameters += [p.replace(kind=p.KEYWORD_ONLY) for p in listed]
+    function.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
+    return function
+
+
+def split_options(options: dict[str, Any]) -> tuple[Layout, Settings]:
+    reading, fitting = ([f.name for f in fields(kind)] for kind in (Layout, Settings))
+    require_known(options, [*reading, *fitting, "jobs", "folder"])
+    return (
+        Layout(**{name: options[name] for name in reading if name in options}),
+        Settings(**{name: options[name] for name in fitting if name in options}),
+    )
+
+
+@_with_settings
+def fit(table: Table, *, jobs: int = 1, folder: Folder | None = None, **options: Any) -> Result:
+    """Estimate the mean outcome had everyone's odds of treatment been multiplied by each delta.
+
+    `table` is a DataFrame or a path. Name its `id`, `time`, `treatment` and `outcome` columns, and
+    the confounders in `covariates` and `baseline`. docs/settings.md explains every argument.
+
+    Nothing is written unless `folder` is given; a broken run then goes on from its finished folds.
+    Bad input raises `InputError` before any training.
+    """
+    layout, settings = split_options(options)
+    study = prepare(table, layout, settings)
+    origin = Origin(layout, {} if isinstance(table, pd.DataFrame) else {"path": os.fspath(table)})
+    _warn([study.account.with_example(text) for text in study.account.warnings])
+    result = run(study, settings, origin, jobs, folder)
+    _warn(result.warnings[len(study.account.warnings) :])
+    return result
+
+
+@_with_settings
+def check(table: Table, *, jobs: int = 1, folder: Folder | None = None, **options: Any) -> Study:
+    """Read and check a table as `fit` would, and train nothing. Print what this returns."""
+    count_jobs(jobs)
+    study = prepare(table, *split_options(options))
+    _warn([study.account.with_example(text) for text in study.account.warnings])
+    return study
+
+
+def load(folder: Folder) -> Result:
+    """Open a saved run. No code in the folder is run."""
+    return read_result(RunFolder(Path(folder)))
+
+
+def run(
+    study: Study, settings: Settings, origin: Origin, jobs: int, folder: Folder | None
+) -> Result:
+    count_jobs(jobs)
+    if folder is None:
+        return analyse(study, settings, origin, jobs, NoStore(), {})
+    store = RunFolder(Path(folder))
+    store.claim(study, settings, origin)
+    result = (
+        read_result(store) if store.finished else analyse(study, settings, origin, jobs, store, {})
+    )
+    result.save(folder)
+    return result
+
+
+def _warn(messages: list[str]) -> None:
+    for message in messages:
+        warnings.warn(message, DeepincWarning, stacklevel=3)

@@ -1,0 +1,1 @@
+"""Cross-fitting: from a `Panel` and settings to influence values."""

@@ -1,0 +1,73 @@
+"""Describes settings as plain values. A description is compared and shown, and never run."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from deepinc.learners.neural.options import ENCODERS
+
+
+@dataclass(frozen=True)
+class Absent:
+    """Stands for a user's own encoder or learner in a loaded run."""
+
+    description: str
+
+
+def plain(value: Any) -> Any:
+    """Only what strict JSON can hold: NaN becomes null, and infinity the text "inf"."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not np.isfinite(value):
+        return None if np.isnan(value) else str(value)
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def describe_encoder(encoder: Any) -> dict[str, Any]:
+    if isinstance(encoder, Absent):
+        return {"own": encoder.description}
+    for name, kind in ENCODERS.items():
+        if type(encoder) is kind:
+            return {"name": name, **vars(encoder)}
+    from deepinc.learners.neural.isolation import isolated
+
+    maker, options = (
+        (encoder.func, encoder.keywords) if isinstance(encoder, partial) else (encoder, {})
+    )
+    with isolated(0):
+        module = encoder(8)
+    try:
+        source = inspect.getsource(type(module))
+    except (OSError, TypeError):  # typed at a prompt
+        source = ""
+    digest = hashlib.sha256(f"{module!r}{source}".encode()).hexdigest()[:12]
+    return {
+        "own": _steady(f"{getattr(maker, '__name__', type(maker).__name__)} {options} {digest}")
+    }
+
+
+def describe_learner(learner: Any) -> str | dict[str, str]:
+    if isinstance(learner, str):
+        return learner
+    if isinstance(learner, Absent):
+        return {"own": learner.description}
+    models = learner if isinstance(learner, tuple | list) else [learner]
+    # A long repr is cut short, so it alone could make two learners look the same.
+    options = _steady(str([model.get_params() for model in models if hasattr(model, "get_params")]))
+    return {"own": f"{_steady(repr(learner))} {hashlib.sha256(options.encode()).hexdigest()[:12]}"}
+
+
+def _steady(text: str) -> str:
+    return " ".join(re.sub(r" at 0x\w+", "", text).split())

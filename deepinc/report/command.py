@@ -1,0 +1,51 @@
+"""A run's settings as a study file, and as the command that repeats it."""
+
+from __future__ import annotations
+
+import json
+import shlex
+from typing import Any
+
+from deepinc.data.layout import Layout
+from deepinc.records import plain
+from deepinc.result import View
+from deepinc.settings import Settings
+
+
+def flatten(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for name, value in settings.items():
+        flat |= (
+            flatten(value, f"{prefix}{name}.")
+            if isinstance(value, dict)
+            else {prefix + name: value}
+        )
+    return flat
+
+
+def study_file(view: View) -> dict[str, Any]:
+    return {"data": plain(view.origin.source | vars(view.origin.layout)), **view.settings.record()}
+
+
+def command(view: View) -> str:
+    """Names only the settings that differ from their defaults."""
+    defaults = flatten({"data": plain(vars(Layout())), **Settings().record()})
+    given = flatten(study_file(view))
+    words = ["deepinc", "fit"] + ["data.path=YOUR_TABLE"] * (not view.origin.source)
+    for name, value in given.items():
+        if name.endswith(".own"):
+            words.append(f"{name.removesuffix('.own')}=YOUR_OWN")
+        elif value != defaults.get(name) and name != "data.credit":
+            words.append(f"{name.removesuffix('.name')}={_written(value)}")
+    return shlex.join(words)
+
+
+def _written(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(map(_written, value))}]"
+    awkward = isinstance(value, str) and (
+        value == "null" or any(mark in value for mark in ",[]'\"")
+    )
+    return (
+        value if isinstance(value, str) and not awkward else json.dumps(value, ensure_ascii=False)
+    )

@@ -1,0 +1,156 @@
+"""The effect: as a curve in delta, as a contrast, and over time."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from deepinc.data.panel import Array, Label
+from deepinc.errors import InputError, require_choice
+from deepinc.pipeline.design import step_of
+from deepinc.report import style, text
+from deepinc.result import View
+
+_DELTA = "δ, the factor on the odds of treatment"
+
+
+def plot(view: View, kind: str, time: Label | None, ax: Axes | None) -> Axes:
+    require_choice("kind", kind, ("curve", "contrast", "time"))
+    times = view.study.panel.times
+    time = text.main_time(view) if time is None else times[step_of(time, view.study.panel, "time")]
+    if not (view.findings.estimates["time"] == time).any():
+        raise InputError(
+            f"This result has no horizon {time}. Add it with result.estimate(horizons=...)."
+        )
+    if ax is None:
+        from matplotlib import pyplot  # so that a notebook or pyplot.show() displays it
+
+        ax = pyplot.subplots(figsize=(6, 4), layout="constrained")[1]
+    if kind == "time":
+        return over_time(ax, view)
+    return (curve if kind == "curve" else contrast)(ax, view, time)
+
+
+def _draw(
+    ax: Axes, x: Array, rows: pd.DataFrame, colour: object, label: str, band: bool = True
+) -> None:
+    """Reliable cells get a line and shading; the others get hollow marks and thin grey whiskers."""
+    y, good = rows["estimate"].to_numpy(), rows["reliable"].to_numpy()
+    joined = good & (rows["delta"] > 0).to_numpy() & np.isfinite(rows["delta"].to_numpy())
+    alone = good & ~(joined & (np.append(joined[1:], False) | np.append(False, joined[:-1])))
+    plain = label == "estimate"
+    for kind, alpha, name in (("band", 0.14, "uniform band"), ("conf", 0.25, "pointwise interval"))[
+        : 2 if plain else int(band)
+    ]:
+        low, high = rows[f"{kind}_low"].to_numpy(), rows[f"{kind}_high"].to_numpy()
+        shade = {"color": colour, "alpha": alpha}
+        ax.fill_between(
+            x, low, high, where=joined, linewidth=0, label=name if plain else None, **shade
+        )
+        ax.vlines(x[alone], low[alone], high[alone], linewidth=7, **shade)
+    ax.plot(x, np.where(joined, y, np.nan), color=colour, label=style.literal(label))
+    ax.plot(x[alone], y[alone], "o", color=colour, markersize=4)
+    doubt = ~good & ~np.isnan(y)
+    if doubt.any():
+        named = "not reliable" not in ax.get_legend_handles_labels()[1]
+        edge = style.GREY if plain else colour
+        ax.plot(
+            x[doubt],
+            y[doubt],
+            "o",
+            ms=3.5,
+            mfc="white",
+            mec=edge,
+            label="not reliable" if named else None,
+        )
+        if plain:
+            ax.vlines(
+                x[doubt],
+                rows["conf_low"][doubt],
+                rows["conf_high"][doubt],
+                color=style.GREY,
+                linewidth=0.5,
+            )
+
+
+def _in_delta(
+    ax: Axes,
+    rows: pd.DataFrame,
+    colour: object = style.BLUE,
+    label: str = "estimate",
+    band: bool = True,
+) -> Array:
+    x = style.delta_axis(ax, rows["delta"].to_numpy())
+    _draw(ax, x, rows, colour, label, band)
+    return x
+
+
+def _at(table: pd.DataFrame, time: Label) -> pd.DataFrame:
+    return table[table["time"] == time]
+
+
+def _effect_name(ax: Axes, view: View) -> str:
+    ax.axhline(float(view.settings.scale != "difference"), color="black", linewidth=0.6)
+    return f"{text.SCALE_NAMES[view.settings.scale]} against δ = {view.settings.against:g}"
+
+
+def curve(ax: Axes, view: View, time: Label) -> Axes:
+    rows = _at(text.overall(view.findings.estimates), time)
+    x = _in_delta(ax, rows)
+    if view.origin.truth is not None:
+        ax.plot(x, text.true_values(view, rows), "--", color=style.ORANGE, label="truth")
+    return style.finish(ax, f"At {text.moment(view, time)}", _DELTA, text.quantity(view))
+
+
+def contrast(ax: Axes, view: View, time: Label) -> Axes:
+    _in_delta(ax, _at(text.overall(view.findings.contrasts), time))
+    return style.finish(
+        ax,
+        f"Effect on the {text.quantity(view)} at {text.moment(view, time)}",
+        _DELTA,
+        _effect_name(ax, view),
+    )
+
+
+def subgroups(ax: Axes, view: View, effects: bool) -> Axes:
+    time = text.main_time(view)
+    rows = _at(view.findings.contrasts if effects else view.findings.estimates, time)
+    for number, group in enumerate(view.study.panel.group_labels):
+        _in_delta(
+            ax, rows[rows["group"] == group], style.colour(number), f"{view.settings.by}: {group}"
+        )
+    title = f"Subgroups at {text.moment(view, time)}, with their joint band"
+    return style.finish(
+        ax, title, _DELTA, _effect_name(ax, view) if effects else text.quantity(view)
+    )
+
+
+def over_time(ax: Axes, view: View) -> Axes:
+    table = text.overall(view.findings.contrasts)
+    deltas = [delta for delta in text.landmarks(table["delta"]) if delta != view.settings.against]
+    shaded = sorted(deltas, key=lambda d: abs(abs(np.log(np.clip(d, 1e-9, 1e9))) - np.log(2)))[:2]
+    for delta in deltas:
+        rows = table[table["delta"] == delta].assign(delta=1.0)  # every point joins the line
+        x = style.time_axis(ax, rows["time"].tolist())
+        _draw(ax, x, rows, style.delta_colour(delta), f"δ = {delta:g}", band=delta in shaded)
+    title = f"Effect on the {text.quantity(view)} over time"
+    return style.finish(ax, title, view.study.account.name("time"), _effect_name(ax, view))
+
+
+def overlay(ax: Axes, curves: dict[str, pd.DataFrame]) -> Axes:
+    """The curves of several runs, each at its last estimable time. The first has its band."""
+    for number, (name, table) in enumerate(curves.items()):
+        table = text.overall(table)
+        times = table.dropna(subset="estimate")["time"].tolist()
+        if times:
+            _in_delta(
+                ax,
+                _at(table, times[-1]),
+                style.colour(number),
+                f"run {name}, time {times[-1]}",
+                number == 0,
+            )
+    return style.finish(
+        ax, "Runs in order of out-of-fold loss", _DELTA, "estimate", legend=len(curves) <= 12
+    )

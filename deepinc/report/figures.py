@@ -1,0 +1,155 @@
+"""The diagnostic figures, and the list of all that a run draws."""
+
+from __future__ import annotations
+
+import io
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from deepinc.data.panel import Array
+from deepinc.pipeline.scores import calibration
+from deepinc.report import curves, style, text
+from deepinc.result import View
+
+
+def render(figure: Figure, ending: str) -> bytes:
+    out = io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # the page's own text still shows such a name
+        figure.savefig(
+            out,
+            format=ending,
+            dpi=150,
+            metadata={"CreationDate": None} if ending == "pdf" else None,
+        )
+    return out.getvalue()
+
+
+def all_figures(view: View) -> Iterator[tuple[str, Figure]]:
+    time, new = text.main_time(view), style.new_axes
+    drawn = {
+        "curve": curves.curve(new(), view, time),
+        "contrast": curves.contrast(new(), view, time),
+    }
+    if len(view.tables.grid.horizons) > 1:
+        drawn["over_time"] = curves.over_time(new(), view)
+    if view.study.panel.group_labels:
+        drawn["subgroups"] = curves.subgroups(new(), view, effects=False)
+        drawn["subgroup_contrasts"] = curves.subgroups(new(), view, effects=True)
+    drawn["follow_up"] = _follow_up(new(), view)
+    drawn["ess"] = _by_delta(new(), view, "ess", "Effective sample size")
+    drawn["max_weight"] = _by_delta(new(), view, "max_weight", "Largest weight")
+    if view.tables.fitted.predictions:
+        drawn["treated"] = _treated(new(), view)
+        drawn["propensity"] = _propensity(new(), view)
+        drawn["always_treated"] = _always(new(), view)
+    for name, ax in drawn.items():
+        assert isinstance(ax.figure, Figure)
+        yield name, ax.figure
+    if len(view.scores):
+        yield "calibration", _calibration(view)
+
+
+def _steps(ax: Axes, view: View) -> tuple[Array, dict[str, object]]:
+    times = view.study.panel.times
+    return style.time_axis(ax, times), {
+        "marker": "o" if len(times) <= 12 else None,
+        "markersize": 4,
+    }
+
+
+def _finish(ax: Axes, view: View, title: str, y: str) -> Axes:
+    return style.finish(ax, title, view.study.account.name("time"), y)
+
+
+def _follow_up(ax: Axes, view: View) -> Axes:
+    counts, (x, marks) = view.study.counts(), _steps(ax, view)
+    lost = counts["leave_before_outcome"] + counts["leave_after_outcome"]
+    lines = {
+        "present": counts["present"],
+        "treated": counts["treated"],
+        "lost so far": lost.cumsum(),
+    }
+    if counts["end"].any():
+        lines["ended so far"] = counts["end"].cumsum()
+    for name, values in lines.items():
+        ax.plot(x, values, label=name, **marks)
+    return _finish(ax, view, "Who was present, treated and lost", "subjects")
+
+
+def _treated(ax: Axes, view: View) -> Axes:
+    (x, marks), deltas = _steps(ax, view), text.landmarks(view.findings.estimates["delta"])
+    for delta, share in zip(deltas, view.tables.share_treated(deltas).T, strict=True):
+        ax.plot(x, share, color=style.delta_colour(delta), label=f"δ = {delta:g}", **marks)
+    ax.set_ylim(bottom=0)
+    return _finish(ax, view, "The share treated under each δ", "share of those still followed")
+
+
+def _propensity(ax: Axes, view: View) -> Axes:
+    panel, (x, marks) = view.study.panel, _steps(ax, view)
+    fitted = view.tables.fitted.predictions["propensity"][0]
+    levels = np.full((5, panel.steps), np.nan)
+    for s in np.flatnonzero(panel.present.sum(0) >= 10):  # fewer would show single subjects
+        levels[:, s] = np.quantile(fitted[panel.present[:, s], s], [0.05, 0.25, 0.5, 0.75, 0.95])
+    for i, alpha, name in ((0, 0.2, "5% to 95%"), (1, 0.45, "25% to 75%")):
+        width = min(14, 300 / panel.steps)
+        ax.vlines(x, levels[i], levels[-1 - i], color=style.BLUE, alpha=alpha, linewidth=width)
+        ax.plot([], [], color=style.BLUE, alpha=alpha, linewidth=7, label=name)
+    ax.plot(x, levels[2], color="black", label="median", **marks)
+    ax.set_ylim(-0.02, 1.02)
+    return _finish(ax, view, "The fitted chance of treatment, π", "π")
+
+
+def _always(ax: Axes, view: View) -> Axes:
+    panel, (x, marks) = view.study.panel, _steps(ax, view)
+    fitted = view.tables.fitted.predictions["propensity"][0]
+    weights = panel.present * panel.weights[:, None]
+    for name, chance in (("always treated", fitted), ("never treated", 1 - fitted)):
+        mean = (np.cumprod(np.where(panel.present, chance, 1), axis=1) * weights).sum(0)
+        mean = np.maximum(mean / np.maximum(weights.sum(0), 1e-300), 1e-30)
+        ax.plot(x, np.where(panel.present.sum(0) >= 10, mean, np.nan), label=name, **marks)
+    ax.axhline(1 / panel.n, color=style.GREY, linestyle=":", label="one subject in this study")
+    _log_axis(ax)
+    return _finish(ax, view, "The mean cumulative product of π, and of 1 - π", "chance")
+
+
+def _log_axis(ax: Axes) -> None:
+    ax.set_yscale("log")
+    ax.yaxis.set_major_formatter("{x:g}")  # plain labels: mathematics is slow to typeset
+    low, high = ax.get_ylim()
+    ax.yaxis.set_minor_formatter("{x:g}" if high < 12 * low else "")
+
+
+def _by_delta(ax: Axes, view: View, column: str, title: str) -> Axes:
+    table = text.overall(view.findings.diagnostics)
+    times = list(dict.fromkeys(table["time"]))
+    for i, position in enumerate(np.unique(np.linspace(len(times) - 1, 0, 5).round().astype(int))):
+        rows = table[table["time"] == times[position]]
+        x, label = (
+            style.delta_axis(ax, rows["delta"].to_numpy()),
+            style.literal(text.moment(view, times[position])),
+        )
+        ax.plot(x, rows[column].where(rows[column] > 0), ".-", color=style.colour(i), label=label)
+    if (table[column] > 0).any():
+        _log_axis(ax)
+    return style.finish(ax, title, "δ", "")
+
+
+def _calibration(view: View) -> Figure:
+    points = calibration(view.study.panel, view.tables.fitted.predictions)
+    rows = -(-len(points) // 2)
+    figure = Figure((6.0, 2.6 * rows))
+    figure.subplots_adjust(0.14, 0.2 / rows, 0.97, 1 - 0.12 / rows, 0.45, 0.5)
+    for number, (head, pairs) in enumerate(points.items()):
+        ax = figure.add_subplot(rows, 2, number + 1)
+        ax.plot(
+            [pairs.min(), pairs.max()], [pairs.min(), pairs.max()], color=style.GREY, linewidth=0.7
+        )
+        ax.plot(*pairs.T, "o", color=style.BLUE, markersize=4)
+        ax.locator_params(nbins=4)
+        style.finish(ax, head, "predicted", "observed")
+    return figure

@@ -1,0 +1,90 @@
+"""Ranks the runs under a folder by out-of-fold loss, never by their effects."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from deepinc.errors import InputError
+from deepinc.report.command import flatten
+from deepinc.runs.folder import FAILURE, MANIFEST, RunFolder
+from deepinc.runs.storage import read_findings
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    ranking: pd.DataFrame
+    curves: dict[str, pd.DataFrame]
+    failed: dict[str, str]
+    warnings: list[str]
+
+
+def compare(root: Path) -> Comparison:
+    marked = {file.parent for name in (MANIFEST, FAILURE) for file in root.rglob(name)}
+    # A run inside another is a new estimate from the same networks.
+    paths = sorted(
+        path
+        for path in marked
+        if not any((p / MANIFEST).exists() for p in marked & {*path.parents})
+    )
+    if not paths:
+        raise InputError(f"There are no runs under {root}. Give the folder of a sweep.")
+    rows, settings, curves, failed = [], [], {}, {}
+    for path in paths:
+        name, folder = str(path.relative_to(root)), RunFolder(path)
+        if not folder.finished and (path / FAILURE).exists():
+            failed[name] = (path / FAILURE).read_text(encoding="utf-8", errors="replace").strip()
+            continue
+        try:
+            manifest = folder.manifest()
+            findings, scores = read_findings(folder)
+        except InputError as error:
+            failed[name] = str(error)
+            continue
+        losses = dict(zip(scores["head"], scores["loss"], strict=True))
+        if manifest["settings"]["estimator"] in ("plugin", "gcomp") or not losses:
+            failed[name] = (
+                "It finished, but its estimator makes no out-of-fold predictions to rank."
+            )
+            continue
+        rows.append({"run": name, "data": manifest["data"], "loss": sum(losses.values()), **losses})
+        settings.append(_described(manifest["settings"]))
+        curves[name] = findings.estimates
+    return _ranked(rows, settings, curves, failed)
+
+
+def _described(settings: dict[str, Any]) -> dict[str, str]:
+    if settings["learner"] != "neural":
+        settings = {
+            name: value for name, value in settings.items() if name not in ("encoder", "trainer")
+        }
+    return {name.removesuffix(".name"): str(value) for name, value in flatten(settings).items()}
+
+
+def _ranked(
+    rows: list[dict[str, Any]],
+    settings: list[dict[str, str]],
+    curves: dict[str, pd.DataFrame],
+    failed: dict[str, str],
+) -> Comparison:
+    if not rows:
+        return Comparison(pd.DataFrame(), curves, failed, [])
+    table, described = pd.DataFrame(rows), pd.DataFrame(settings)
+    varying = described.loc[:, described.nunique() > 1].drop(columns="deltas", errors="ignore")
+    table = pd.concat([table[["run"]], varying.fillna(""), table.drop(columns="run")], axis=1)
+    table["data"] = pd.factorize(table["data"])[0] + 1
+    table = table.sort_values(["data", "loss"], kind="stable", ignore_index=True)
+    table.insert(0, "rank", table.groupby("data").cumcount() + 1)
+    warnings = []
+    if table["data"].max() > 1:
+        warnings.append("These runs used different data, so each data set is ranked apart.")
+    else:
+        table = table.drop(columns="data")
+    if differing := [name for name in ("seed", "folds", "repeats") if name in varying]:
+        warnings.append(
+            f"The runs differ in {' and '.join(differing)}, so their folds differ; small gaps are noise."
+        )
+    return Comparison(table, {name: curves[name] for name in table["run"]}, failed, warnings)

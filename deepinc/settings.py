@@ -1,0 +1,188 @@
+"""Every setting of a fit that is not about reading the table, with its one default."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from numbers import Real
+from typing import Any, TypeVar
+
+import numpy as np
+
+from deepinc.data.values import label
+from deepinc.errors import InputError, require_choice, require_number, suggest
+from deepinc.estimation.contrasts import SCALES
+from deepinc.estimation.estimators import ESTIMATORS
+from deepinc.learners.neural.options import ENCODERS, Training
+from deepinc.records import Absent, describe_encoder, describe_learner, plain
+
+LEARNERS = ("neural", "linear", "forest", "stack")
+# 1/4 to 4 in equal steps on the log scale, with 1/2, 1 and 2 among them.
+DEFAULT_DELTAS = tuple(float(f"{2 ** (k / 7):.3g}") for k in range(-14, 15))
+_MOST_DELTAS = 500
+Options = TypeVar("Options")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Each field is an argument of `fit`, and has the same name on the command line."""
+
+    deltas: Any = None
+    horizons: Any = "all"
+    window: Any = None
+    only: str | None = None
+    by: str | None = None
+    against: float = 1.0
+    scale: str = "difference"
+    level: float = 0.95
+    draws: int = 10_000
+    estimator: str = "efficient"
+    learner: Any = "neural"
+    encoder: Any = "gru"
+    trainer: Any = field(default_factory=Training)
+    folds: int = 5
+    repeats: int = 1
+    resamples: int = 200
+    cap: bool = True
+    floor: float = 0.01
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_choice("estimator", self.estimator, ESTIMATORS)
+        require_choice("scale", self.scale, SCALES)
+        if isinstance(self.learner, str):
+            require_choice("learner", self.learner, LEARNERS)
+        for name, (low, high) in _WHOLE.items():
+            require_number(name, getattr(self, name), low, high, whole=True)
+            object.__setattr__(self, name, int(getattr(self, name)))
+        require_number("level", self.level, 0.5, 0.9999)
+        require_number("floor", self.floor, 1e-6, 0.5)
+        if not isinstance(self.cap, bool):
+            raise InputError(f"cap must be true or false, not {self.cap!r}.")
+        tidied = {
+            "deltas": self._deltas(),
+            "against": read_delta(self.against),
+            "horizons": self.horizons
+            if str(self.horizons) in ("all", "last")
+            else _labels(self.horizons),
+            "window": None if self.window is None else _labels(self.window),
+            "encoder": _encoder(self.encoder),
+            "trainer": self.trainer
+            if isinstance(self.trainer, Training)
+            else build(Training, self.trainer, "trainer."),
+        }
+        for name, value in tidied.items():
+            object.__setattr__(self, name, value)
+        if self.window is not None and len(self.window) != 2:
+            raise InputError(f"window must be [first time, last time], not {list(self.window)}.")
+        if self.estimator == "complete_case":
+            if self.by is not None or not {*self.deltas, self.against} <= {0, 1, np.inf}:
+                raise InputError(
+                    "estimator=complete_case compares the never and the always treated. "
+                    "Give deltas=[0,inf] and against=0, and no by."
+                )
+
+    def with_encoder(self, encoder: Any) -> Settings:
+        """Put back an encoder of the user's own, which a run folder can only describe."""
+        if encoder is not None and describe_encoder(_encoder(encoder)) != describe_encoder(
+            self.encoder
+        ):
+            raise InputError(
+                f"This run was trained with another encoder: {describe_encoder(self.encoder)}."
+            )
+        settings = self if encoder is None else replace(self, encoder=encoder)
+        if isinstance(settings.learner, Absent) or (
+            settings.learner == "neural" and isinstance(settings.encoder, Absent)
+        ):
+            raise InputError(
+                "This run used an encoder or a learner of your own, and a run folder holds no code. In "
+                "Python, pass the encoder to result.estimate(encoder=...), or fit the learner again."
+            )
+        return settings
+
+    def record(self) -> dict[str, Any]:
+        """As plain values, for a run folder."""
+        learner = describe_learner(self.learner)
+        parts = {
+            "encoder": describe_encoder(self.encoder),
+            "trainer": vars(self.trainer),
+            "learner": learner,
+        }
+        return plain(vars(self) | parts)
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> Settings:
+        own = {
+            name: Absent(record[name]["own"])
+            for name in ("encoder", "learner")
+            if isinstance(record[name], dict) and "own" in record[name]
+        }
+        return cls(**record | own)
+
+    def _deltas(self) -> tuple[float, ...]:
+        if self.deltas is None:
+            return (0.0, 1.0, np.inf) if self.estimator == "complete_case" else DEFAULT_DELTAS
+        deltas = sorted({read_delta(value) for value in _listed(self.deltas)})
+        if not 0 < len(deltas) <= _MOST_DELTAS:
+            raise InputError(f"deltas must list 1 to {_MOST_DELTAS} values, as in [0.5, 1, 2].")
+        return tuple(deltas)
+
+
+_WHOLE = {
+    "folds": (2, 1000),
+    "repeats": (1, 1000),
+    "resamples": (10, 100_000),
+    "draws": (100, 10_000_000),
+    "seed": (0, 2**63),
+}
+
+
+def read_delta(value: Any) -> float:
+    delta = np.inf if str(value).lower() == "inf" else value
+    if isinstance(delta, bool) or not isinstance(delta, Real) or not float(delta) >= 0:
+        raise InputError(
+            f"A delta multiplies the odds of treatment, so it cannot be {value!r}. "
+            "Give numbers from 0 (never treat) to inf (always treat); 0.5 halves the odds."
+        )
+    return float(delta)
+
+
+def build(kind: type[Options], options: Any, prefix: str = "") -> Options:
+    """A dataclass of options from a mapping, with a hint for a mistyped name."""
+    if not isinstance(options, Mapping):
+        raise InputError(f"{prefix.rstrip('.')} must be a mapping of settings, not {options!r}.")
+    require_known(options, [f.name for f in fields(kind)], prefix)  # type: ignore[arg-type]
+    return kind(**options)
+
+
+def require_known(given: Iterable[str], known: list[str], prefix: str = "") -> None:
+    for name in given:
+        if name not in known:
+            raise InputError(f"There is no setting {prefix + name!r}. {suggest(name, known)}")
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def _labels(times: Any) -> tuple[str, ...]:
+    return tuple(label(time).removesuffix(" 00:00:00") for time in _listed(times))
+
+
+def _encoder(choice: Any) -> Any:
+    if isinstance(choice, str):
+        choice = {"name": choice}
+    if isinstance(choice, Mapping):
+        options = dict(choice)
+        name = options.pop("name", None)
+        require_choice("encoder", name, ENCODERS)
+        return build(ENCODERS[name], options, "encoder.")
+    if choice in ENCODERS.values():
+        return choice()
+    built = hasattr(choice, "state_dict") and not isinstance(choice, type)
+    if built or not (callable(choice) or isinstance(choice, Absent)):
+        raise InputError(
+            "encoder must be a name, or a class or function that builds a fresh module from the "
+            "width of its input. Pass the class, not an instance."
+        )
+    return choice
