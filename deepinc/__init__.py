@@ -3,6 +3,7 @@
 from deepinc.api import check, fit, load
 from deepinc.errors import DeepincWarning, InputError, RunError
 from deepinc.result import Result
+from deepinc.simulation.horizon import plan
 from deepinc.version import __version__
 
 __all__ = [
@@ -14,4 +15,5 @@ __all__ = [
     "check",
     "fit",
     "load",
+    "plan",
 ]

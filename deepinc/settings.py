@@ -122,10 +122,7 @@ class Settings:
     def _deltas(self) -> tuple[float, ...]:
         if self.deltas is None:
             return (0.0, 1.0, np.inf) if self.estimator == "complete_case" else DEFAULT_DELTAS
-        deltas = sorted({read_delta(value) for value in _listed(self.deltas)})
-        if not 0 < len(deltas) <= _MOST_DELTAS:
-            raise InputError(f"deltas must list 1 to {_MOST_DELTAS} values, as in [0.5, 1, 2].")
-        return tuple(deltas)
+        return read_deltas(self.deltas)
 
 
 _WHOLE = {
@@ -135,6 +132,13 @@ _WHOLE = {
     "draws": (100, 10_000_000),
     "seed": (0, 2**63),
 }
+
+
+def read_deltas(values: Any) -> tuple[float, ...]:
+    deltas = sorted({read_delta(value) for value in _listed(values)})
+    if not 0 < len(deltas) <= _MOST_DELTAS:
+        raise InputError(f"deltas must list 1 to {_MOST_DELTAS} values, as in [0.5, 1, 2].")
+    return tuple(deltas)
 
 
 def read_delta(value: Any) -> float:

@@ -1,0 +1,1 @@
+"""The command line: it turns arguments and Hydra configs into calls of the Python API."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from deepinc.data import limits
 from deepinc.data.account import Account, Study
+from deepinc.data.design import read_clusters, read_eligible, read_groups, read_weights
 from deepinc.data.features import Feature
 from deepinc.data.files import Table
 from deepinc.data.followup import Records, follow
@@ -13,7 +14,6 @@ from deepinc.data.layout import Layout
 from deepinc.data.panel import Array, Panel
 from deepinc.data.roles import Columns, select
 from deepinc.data.rows import Cells, locate
-from deepinc.data.design import read_clusters, read_eligible, read_groups, read_weights
 from deepinc.data.values import Column, label
 from deepinc.errors import InputError
 

@@ -13,6 +13,7 @@ from deepinc.estimation.influence import carried_weights
 from deepinc.estimation.predictions import Gates
 
 FEWEST_OBSERVED = 10
+LOWEST_ESS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +44,7 @@ class Diagnostics:
         rules = {
             "not estimable: too few subjects are observed": ~self.estimable,
             "some kinds of subject almost never stay this long": self.vanishing > 0.05,
-            "the effective sample size is too small": self.ess < 50,
+            "the effective sample size is too small": self.ess < LOWEST_ESS,
             "the weights do not average 1": np.abs(self.mean_weight - 1) > 0.25,
             "the cap on the weights binds heavily": self.capped_weight > 0.1,
             "too few events": self.events < 10,

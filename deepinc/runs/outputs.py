@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import shutil
 from pathlib import Path
+from typing import Any
 
 import yaml
 
@@ -36,18 +37,24 @@ def write_run(view: View, path: Path) -> Path:
     )
     write_text(path / "summary.txt", f"{view.study}\n\n{summary(view)}\n")
 
-    images = {}
-    for name, figure in all_figures(view):
-        images[name] = render(figure, "png")
-        for ending, content in (("png", images[name]), ("pdf", render(figure, "pdf"))):
-            with atomic(path / "figures" / f"{name}.{ending}") as file:
-                file.write(content)
+    images = {
+        name: save_figure(figure, path / "figures" / name) for name, figure in all_figures(view)
+    }
     write_text(path / "report.html", page(view, images, folder.manifest()["versions"]))
     _write_board(
         view, folder, {name: images[name] for name in ("curve", "calibration") if name in images}
     )
     (path / FAILURE).unlink(missing_ok=True)
     return path
+
+
+def save_figure(figure: Any, stem: Path) -> bytes:
+    """Write a PDF and a PNG, and return the PNG."""
+    for ending in ("pdf", "png"):
+        content = render(figure, ending)
+        with atomic(stem.with_suffix(f".{ending}")) as file:
+            file.write(content)
+    return content
 
 
 def _write_board(view: View, folder: RunFolder, images: dict[str, bytes]) -> None:

@@ -1,0 +1,1 @@
+"""Simulated studies with known truth, Monte Carlo studies, and the horizon analysis."""

@@ -1,0 +1,2 @@
+# Settings: hidden, layers.
+defaults: [_lstm, _self_]

@@ -1,0 +1,2 @@
+# Settings: hidden, layers, heads.
+defaults: [_transformer, _self_]

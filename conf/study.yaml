@@ -1,0 +1,5 @@
+defaults:
+  - _experiment
+  - common
+  - override hydra/job_logging: none
+  - _self_

@@ -1,0 +1,1 @@
+defaults: [_training, _self_]

@@ -1,0 +1,4 @@
+# For a first look at a table.
+defaults: [_training, _self_]
+
+max_epochs: 5

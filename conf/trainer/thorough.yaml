@@ -1,0 +1,6 @@
+# For final numbers, at several times the cost.
+defaults: [_training, _self_]
+
+networks: 3
+max_epochs: 100
+patience: 12

@@ -1,0 +1,177 @@
+"""Protects users' words from Hydra's override syntax.
+
+Left alone, Hydra rejects accents, reads commas as sweeps and parentheses as calls, turns a column
+named 1 or true into a value, and expands ${...}. So every setting that holds text is quoted here.
+"""
+
+from __future__ import annotations
+
+import json
+import re
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.override_parser.types import Quote, QuotedString
+
+from deepinc.data.layout import LISTS, ROLES, Layout
+from deepinc.errors import InputError
+from deepinc.report.command import flatten
+from deepinc.settings import Settings, require_known
+
+_TEXTS = {
+    f"data.{name}"
+    for name in (*ROLES, "path", "credit", "sheet", "decimal", "date_format", "encoding")
+}
+_TEXTS |= {"by", "only"}
+_LISTS = {"horizons", "window"} | {f"data.{name}" for name in LISTS}
+_FOLDERS = {"hydra.run.dir", "hydra.sweep.dir"}  # here ${now:...} is meant
+_FLAGS_WITH_VALUE = {
+    "--cfg",
+    "-c",
+    "--config-dir",
+    "-cd",
+    "--config-path",
+    "-cp",
+    "--config-name",
+    "-cn",
+    "--package",
+    "-p",
+}
+
+
+def for_hydra(arguments: list[str]) -> tuple[list[str], list[str]]:
+    """Hydra's flags and its overrides. A study file's settings come first, so the line wins."""
+    flags, given, overrides = [], [], []
+    sweep = bool({"-m", "--multirun"} & set(arguments))
+    words = iter(arguments)
+    for word in words:
+        if word.startswith("-"):
+            flags += [word, next(words, "")] if word in _FLAGS_WITH_VALUE else [word]
+        elif word.lower().endswith((".yaml", ".yml")) and ("=" not in word or Path(word).is_file()):
+            overrides += _from_file(Path(word))
+        else:
+            name, value = _pair(word)
+            given.append(f"{name}={_protected(name.lstrip('+'), value, sweep)}")
+    replaced = {word.partition("=")[0] for word in given}
+    kept = [
+        word
+        for word in overrides
+        if not {word.partition("=")[0], re.split("[.=]", word)[0]} & (replaced - {"data"})
+    ]
+    return flags, kept + given
+
+
+def plain_settings(arguments: list[str]) -> dict[str, Any]:
+    """name=value pairs, for the commands that need no Hydra config."""
+    settings: dict[str, Any] = {}
+    for name, value in map(_pair, arguments):
+        parsed = _parsed(value)
+        if name not in _LISTS:
+            parsed = (
+                [_typed(item) for item in parsed] if isinstance(parsed, list) else _typed(parsed)
+            )
+        settings[name] = parsed
+    return settings
+
+
+def _pair(word: str) -> tuple[str, str]:
+    name, equals, value = word.partition("=")
+    if not equals:
+        raise InputError(
+            f"{word!r} is not of the form name=value. Give a table as data.path=FILE, and put "
+            "quotes around a setting that has spaces in it."
+        )
+    return name, value
+
+
+def _typed(text: str) -> Any:
+    for kind in (int, float):
+        try:
+            return kind(text)
+        except ValueError:
+            continue
+    return {"true": True, "false": False, "null": None}.get(text.lower(), text)
+
+
+def _protected(name: str, value: str, sweep: bool) -> str:
+    if name in _FOLDERS:
+        return QuotedString(_unquoted(value), Quote.single).with_quotes()
+    if name not in _TEXTS | _LISTS or value == "null":
+        return value
+    swept = sweep and name != "data.decimal" and not (name == "data.path" and Path(value).exists())
+    choices = _split(value) if swept else [value]
+    return ",".join(
+        _quoted(_parsed(choice) if name in _LISTS else _unquoted(choice)) for choice in choices
+    )
+
+
+def _parsed(value: str) -> Any:
+    """A list of texts if the value has brackets or commas, and otherwise one text."""
+    value = value.strip()
+    bracketed = value.startswith("[") and value.endswith("]")
+    items = [_unquoted(item) for item in _split(value[1:-1] if bracketed else value) if item]
+    return items if bracketed or len(items) != 1 else items[0]
+
+
+def _split(value: str) -> list[str]:
+    """Split at the commas that stand outside brackets and outside a quoted item."""
+    items, depth = [""], 0
+    quoted = r"""(?:^|(?<=[,\[]))\s*(?:"(?:\\.|[^"\\])*"|'[^']*')(?=\s*(?:[,\]]|$))"""
+    for token in re.findall(f"{quoted}|.", value, re.DOTALL):
+        depth = max(0, depth + (token in ("(", "[", "{")) - (token in (")", "]", "}")))
+        if token == "," and depth == 0:
+            items.append("")
+        else:
+            items[-1] += token
+    return [item.strip() for item in items]
+
+
+def _unquoted(text: str) -> str:
+    if len(text) < 2 or text[0] != text[-1] or text[0] not in "'\"":
+        return text
+    return re.sub(r'\\(["\\])', r"\1", text[1:-1]) if text[0] == '"' else text[1:-1]
+
+
+def _quoted(value: str | list[str]) -> str:
+    if isinstance(value, list):
+        return f"[{','.join(map(_quoted, value))}]"
+    inert = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
+    return QuotedString(inert, Quote.single).with_quotes()
+
+
+def _from_file(path: Path) -> list[str]:
+    """A study file as overrides. It is read as text, so a column named `no` stays a name."""
+    try:
+        content = yaml.load(path.read_bytes(), yaml.BaseLoader)
+    except (OSError, yaml.YAMLError) as error:
+        raise InputError(f"The study file {path} cannot be read: {error}") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path} must hold settings, with the table's under `data:`.")
+    overrides = []
+    for name, value in flatten(content).items():
+        if name in (field.name for field in fields(Layout)) or name == "path":
+            raise InputError(f"In {path}, {name!r} describes the table. Move it under `data:`.")
+        require_known(
+            [name.partition(".")[0]], ["data", "jobs", *(field.name for field in fields(Settings))]
+        )
+        if name.endswith(".own"):
+            raise InputError(
+                f"{path} names code of your own. Remove that entry, and name it on the command line."
+            )
+        if name == "data.path" and value not in ("", "null", "~"):
+            value = str(path.parent / Path(value).expanduser())
+        overrides.append(f"{name.removesuffix('.name')}={_from_yaml(name, value)}")
+    return overrides
+
+
+def _from_yaml(name: str, value: Any) -> str:
+    if value in ("", "null", "~"):
+        return "null"
+    if isinstance(value, list):
+        return f"[{','.join(_quoted(str(v)) if name in _LISTS else _from_yaml(name, v) for v in value)}]"
+    typed = _typed({"yes": "true", "no": "false", ".inf": "inf"}.get(str(value), str(value)))
+    if name in _TEXTS | _LISTS or isinstance(typed, str):
+        return _quoted(str(value))
+    return "inf" if typed == float("inf") else json.dumps(typed)

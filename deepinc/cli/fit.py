@@ -1,0 +1,60 @@
+"""deepinc fit"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from omegaconf import DictConfig
+
+from deepinc.api import run
+from deepinc.cli.config import in_sweep, job_folder, jobs_here, launch, read_settings, values
+from deepinc.cli.source import open_study, show_study
+from deepinc.data.account import Study
+from deepinc.pipeline.design import make_grid
+from deepinc.report.text import summary
+from deepinc.result import Origin
+from deepinc.settings import Settings
+from deepinc.simulation.scenarios import SCENARIOS
+
+_TRUTH_ROWS = 800_000  # subjects x steps behind the truth that a simulated study shows
+
+
+def main(arguments: list[str]) -> None:
+    launch(job, "fit", arguments)
+
+
+def job(composed: DictConfig) -> float:
+    """Returns the out-of-fold loss, for a sweeper to minimise."""
+    with job_folder() as folder:
+        config = values(composed)
+        data, jobs = config.pop("data"), jobs_here(config.pop("jobs"))
+        settings = read_settings(config)
+        study, origin = open_study(data, settings)
+        if not in_sweep():
+            show_study(study, origin)
+            print(f"\nRun folder: {folder}\n", flush=True)
+        result = run(study, settings, _with_truth(origin, study, settings), jobs, folder)
+    if in_sweep():
+        print(
+            f"{folder}: out-of-fold loss {result.loss:.4f}",
+            *result.warnings,
+            sep="\n  Warning: ",
+            flush=True,
+        )
+    else:
+        print(summary(result._view(), result.warnings[len(study.account.warnings) :]))
+        print(
+            f"\nOpen {folder / 'report.html'}\nBeside it: estimates.csv, contrasts.csv, figures/ and tensorboard/"
+        )
+    return result.loss
+
+
+def _with_truth(origin: Origin, study: Study, settings: Settings) -> Origin:
+    if "scenario" not in origin.source or origin.layout.final_outcome:
+        return origin
+    scenario, grid = SCENARIOS[origin.source["scenario"]], make_grid(study.panel, settings)
+    size = _TRUTH_ROWS // scenario.steps
+    return replace(
+        origin,
+        truth=scenario.truth(grid.deltas.tolist(), size, window=grid.window, only=settings.only),
+    )

@@ -1,0 +1,95 @@
+"""What --help prints."""
+
+OVERVIEW = """\
+deepinc estimates what would have happened had everyone's odds of treatment been
+multiplied by delta, in a study that follows people over time and loses some.
+
+  deepinc fit        estimate the effect curves; alone, it runs a simulated study
+  deepinc check      show how a table is read, without training
+  deepinc estimate   get other deltas, horizons or levels from a saved run
+  deepinc compare    rank the runs of a sweep
+  deepinc plan       see which deltas a study of a given size can support
+  deepinc study      measure bias and coverage over many simulated studies
+
+Settings are written name=value. `deepinc COMMAND --help` gives examples."""
+
+_TABLE = """\
+The table (long: a row for each subject and time)
+  data.path=FILE                 CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R
+  data.id= data.time= data.treatment= data.outcome=      its four main columns
+  'data.covariates=[x1,x2]'      confounders measured before each treatment
+  'data.baseline=[age,sex]'      confounders that do not change
+  data.treated=small             the treated value, if it is not 1, yes or true
+  'data.time_order=[K,1,2]'      the order of times that are labels
+  data.ended= data.cluster= data.weights=     terminal events, clusters, weights
+  data.wide=true                 the table has columns such as A_1, A_2
+  data.final_outcome=true        one final outcome is copied onto every row
+  data=wages, data=star          public examples"""
+
+COMMANDS = {
+    "fit": f"""\
+Estimate the effect curves, and write them with a report to a run folder.
+
+  deepinc fit [STUDY.yaml] [name=value ...]
+  deepinc fit data.path=t.csv data.id=id data.time=time data.treatment=a data.outcome=y
+  deepinc fit -m encoder=gru,lstm,transformer encoder.hidden=16,64     (a sweep)
+
+{_TABLE}
+
+The question
+  'deltas=[0.5,1,2]'             factors on the odds of treatment; 0 and inf too
+  horizons=last                  or all, or a list of times
+  'window=[1,12]'  only=COLUMN   when, and on which rows, delta acts
+  by=COLUMN                      a curve for each subgroup
+  against=1  scale=ratio         the contrast; or difference, or odds_ratio
+
+The fit
+  encoder=lstm                   or gru, or transformer
+  learner=forest                 or neural, linear, stack
+  folds=  repeats=  seed=  jobs=
+  hydra.run.dir=FOLDER           where to write; give it again to resume
+
+`deepinc fit --cfg job` lists every setting; docs/settings.md explains them.""",
+    "check": f"""\
+Show each column's role, who is present, treated and lost at each step, and what
+was set aside. It takes the arguments of `deepinc fit`, and trains nothing.
+
+  deepinc check data.path=t.csv data.id=id data.time=time data.treatment=a data.outcome=y
+
+{_TABLE}""",
+    "estimate": """\
+Answer a new question from a saved run's networks, without training. The results
+go to a new folder inside the run's; the first ones stay as they are.
+
+  deepinc estimate FOLDER 'deltas=[0.8,1.25]' level=0.9
+
+You can change deltas, horizons, level, draws, against, scale, cap and floor.""",
+    "compare": """\
+Rank the runs under a folder by out-of-fold loss (lower is better), name those
+that failed, and write compare.csv and a plot of all their curves there.
+
+  deepinc compare FOLDER
+
+The effects and their widths play no part: choosing by them would bias the result.""",
+    "plan": """\
+See which deltas a study can support, before there are data.
+
+  deepinc plan n=1000 steps=20 rate=0.3 'deltas=[0.5,1.5,2]'
+
+  n=  steps=  rate=              subjects, steps, and the chance of treatment
+  mean=  sd=  effect=  bound=    the outcome; by default 0/1 with even chances
+
+It supposes one treatment rate for everyone, and no dropout.""",
+    "study": """\
+Measure bias, RMSE and coverage over many simulated studies whose truth is known.
+
+  deepinc study scenario=clinic n=1000 studies=100 hydra.run.dir=outputs/clinic
+
+  scenario=    clinic, single, survey, delayed, survival, paper09, paper28,
+               paper50, eager_birth or eager_loss
+  first=       the number of the first study; other numbers give other data
+  parts= part= share the studies among a launcher's jobs; see docs/sweeps.md
+
+Settings of `deepinc fit`, such as encoder= and folds=, work here too. The same
+folder resumes, and a larger studies= adds to what is there.""",
+}

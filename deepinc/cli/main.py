@@ -1,0 +1,38 @@
+"""The `deepinc` command."""
+
+from __future__ import annotations
+
+import importlib
+import io
+import sys
+
+from deepinc.cli.help import COMMANDS, OVERVIEW
+from deepinc.errors import InputError, RunError, suggest
+from deepinc.version import __version__
+
+
+def main(arguments: list[str] | None = None) -> int:
+    """Exit status: 0 on success, 2 for bad input, 1 for a run that could not finish."""
+    command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name must not fail a finished run
+    try:
+        if command in ("-h", "--help", "help"):
+            print(COMMANDS.get(rest[0], OVERVIEW) if rest else OVERVIEW)
+        elif command == "--version":
+            print(f"deepinc {__version__}")
+        elif command not in COMMANDS:
+            raise InputError(f"There is no command {command!r}. {suggest(command, COMMANDS)}")
+        elif {"-h", "--help"} & set(rest):
+            print(COMMANDS[command])
+        else:
+            importlib.import_module(f"deepinc.cli.{command}").main(rest)
+    except (InputError, RunError) as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        print(
+            "Stopped. The same command with the same folder reuses finished work.", file=sys.stderr
+        )
+        return 130
+    return 0

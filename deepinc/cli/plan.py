@@ -1,0 +1,31 @@
+"""deepinc plan"""
+
+import inspect
+
+from deepinc.cli.arguments import plain_settings
+from deepinc.errors import InputError
+from deepinc.estimation.diagnostics import LOWEST_ESS
+from deepinc.settings import require_known
+from deepinc.simulation.horizon import plan
+
+_KEY = f"""
+growth          the factor by which the weights' mean square grows at each step
+supported       the expected effective sample size (ess) is {LOWEST_ESS} or more
+most_steps      the longest study, or window, in which that holds
+variance_ratio  against always or never treating, both by inverse weighting
+t_min           from this many steps on, that ratio is surely below 1
+
+This supposes one treatment rate for everyone. Dropout lowers the sample size further."""
+
+
+def main(arguments: list[str]) -> None:
+    options = {("steps" if k == "T" else k): v for k, v in plain_settings(arguments).items()}
+    require_known(options, list(inspect.signature(plan).parameters))
+    if absent := [name for name in ("n", "steps", "rate") if name not in options]:
+        raise InputError(
+            f"Give {' and '.join(absent)}, as in: deepinc plan n=1000 steps=20 rate=0.3"
+        )
+    table = plan(**options)
+    print(table.to_string(index=False, float_format="{:.4g}".format))
+    supported = ", ".join(f"{delta:g}" for delta in table.loc[table["supported"], "delta"])
+    print(f"{_KEY}\nOf these deltas, a study of this size supports: {supported or 'none'}.")

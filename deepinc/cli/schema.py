@@ -1,0 +1,33 @@
+"""Gives Hydra the defaults of the Python API, so that each is stated once."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from hydra.core.config_store import ConfigStore
+
+from deepinc.data.layout import Layout
+from deepinc.learners.neural.options import ENCODERS, Training
+from deepinc.records import describe_encoder, plain
+from deepinc.settings import Settings
+from deepinc.simulation.montecarlo import Experiment
+
+SOURCES = ("path", "dataset", "credit", "scenario", "n", "seed")
+# The files in conf/ build on these.
+NODES: dict[str, dict[str, Any]] = {
+    "_settings": {
+        name: None if name == "deltas" else value
+        for name, value in Settings().record().items()
+        if name not in ("encoder", "trainer")
+    },
+    "_experiment": vars(Experiment()),
+    "data/_table": dict.fromkeys(SOURCES) | plain(vars(Layout())),
+    "trainer/_training": vars(Training()),
+    **{f"encoder/_{name}": describe_encoder(kind()) for name, kind in ENCODERS.items()},
+}
+
+
+def register() -> None:
+    for path, node in NODES.items():
+        group, _, name = path.rpartition("/")
+        ConfigStore.instance().store(name, node, group or None)

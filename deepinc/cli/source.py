@@ -1,0 +1,60 @@
+"""From the `data` config to a checked study: a file, a public table or a simulation."""
+
+from __future__ import annotations
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from deepinc.analysis import prepare
+from deepinc.cli.schema import SOURCES
+from deepinc.data.account import Study
+from deepinc.data.files import Table
+from deepinc.data.layout import Layout
+from deepinc.data.public import load_public
+from deepinc.errors import InputError, require_choice, require_number
+from deepinc.result import Origin
+from deepinc.settings import Settings, build
+from deepinc.simulation.scenarios import SCENARIOS
+
+
+def open_study(data: dict[str, Any], settings: Settings) -> tuple[Study, Origin]:
+    reading = {name: value for name, value in data.items() if name not in SOURCES}
+    table: Table
+    if data["path"] is not None:
+        table, source = data["path"], {"path": str(Path(data["path"]).expanduser().absolute())}
+    elif data["dataset"] is not None:
+        table, source = load_public(data["dataset"]), {"dataset": data["dataset"]}
+    else:
+        table, reading = _simulated(data, reading)
+        source = {name: data[name] for name in ("scenario", "n", "seed")}
+    layout = build(Layout, reading, "data.")
+    credit = {"credit": data["credit"]} if data["credit"] else {}
+    return prepare(table, layout, settings), Origin(layout, source | credit)
+
+
+def _simulated(data: dict[str, Any], reading: dict[str, Any]) -> tuple[Table, dict[str, Any]]:
+    require_choice("data.scenario", data["scenario"], SCENARIOS)
+    require_number("data.n", data["n"], 1, 10**6, whole=True)
+    require_number("data.seed", data["seed"], 0, 2**32, whole=True)
+    world = SCENARIOS[data["scenario"]].draw(data["n"], data["seed"])
+    roles = world.roles()
+    if any(
+        reading[role] not in (None, roles[role]) for role in ("id", "time", "treatment", "outcome")
+    ):
+        raise InputError("Columns are named, but no table is. Give it with data.path=FILE.")
+    return world.table(), reading | {
+        role: name for role, name in roles.items() if not reading[role]
+    }
+
+
+def show_study(study: Study, origin: Origin) -> None:
+    if "scenario" in origin.source:
+        print(
+            f"A simulated study ({origin.source['scenario']}). For your own table, give data.path=FILE."
+        )
+    if "credit" in origin.source:
+        print(origin.source["credit"])
+    print(study, flush=True)
+    for warning in study.account.warnings:
+        print(f"Warning: {study.account.with_example(warning)}", file=sys.stderr)

@@ -1,0 +1,132 @@
+"""Simulated studies. None describes real people."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from scipy.special import expit
+
+from deepinc.data.panel import Array
+from deepinc.simulation.world import Scenario, World
+
+
+def clinic(world: World) -> None:
+    """High blood pressure brings treatment, harm and dropout. Treatment helps smokers most."""
+    age, smoker = world.normal(), world.coin(0.4)
+    world.baseline = {"age": 55 + 10 * age, "smoker": smoker}
+    pressure, treated, harm = world.normal(), np.zeros(world.n), np.zeros(world.n)
+    for _ in range(world.steps):
+        pressure = 0.55 * pressure + 0.25 * age + 0.3 * smoker - 0.4 * treated + world.normal(0.8)
+        high = (pressure > 0.3).astype(float)
+        chance = expit(-1.3 + 0.6 * pressure + 0.5 * high + 1.4 * treated)
+        treated = world.treat(
+            chance, pressure=135 + 12 * pressure, high=high, pulse=70 + world.normal(8)
+        )
+        stays = expit(1.3 + np.log(world.steps) - 0.55 * pressure - 0.2 * harm + 0.3 * treated)
+        harm = 0.35 * harm + np.logaddexp(0, 1.5 * pressure) - (0.6 + 0.8 * smoker) * treated
+        harm = harm + world.normal(0.9)
+        world.measure(10 + 2 * harm, stays)
+
+
+def survey(world: World) -> None:
+    """A yes/no outcome and a skewed income. People answer, and a bad answer makes them leave."""
+    schooling = world.normal()
+    world.baseline = {"schooling": schooling}
+    wealth, helped, ill = world.normal(), np.zeros(world.n), world.coin(0.3)
+    for _ in range(world.steps):
+        wealth = 0.7 * wealth + 0.3 * schooling + 0.2 * helped - 0.3 * ill + world.normal(0.7)
+        helped = world.treat(
+            expit(-0.9 - 0.7 * wealth + 1.2 * helped), income=3e4 * np.exp(1.2 * wealth)
+        )
+        ill = world.coin(expit(-0.7 - 0.8 * wealth + 1.3 * ill - 0.9 * helped))
+        world.measure(ill, 0.985, returns=expit(3.0 - 1.4 * ill + 0.4 * wealth))
+
+
+def delayed(world: World) -> None:
+    """Treatment acts three steps later, and the confounder is a slow average of the past."""
+    strain, history = np.zeros(world.n), [np.zeros(world.n)] * 3
+    for _ in range(world.steps):
+        load = world.normal() - 0.3 * history[-1]
+        strain = 0.8 * strain + 0.5 * load
+        history.append(world.treat(expit(-2.4 + strain + 4.0 * history[-1]), load=load))
+        outcome = np.sin(strain) + strain - 1.2 * history[-4] + world.normal()
+        world.measure(outcome, expit(4.4 - 0.6 * strain))
+
+
+def survival(world: World) -> None:
+    """Time to an event, with a competing event that ends follow-up without it."""
+    frail = world.normal()
+    world.baseline = {"frailty": frail}
+    marker, treated, event, ended = world.normal(), *np.zeros((3, world.n))
+    for _ in range(world.steps):
+        marker = 0.7 * marker + 0.3 * frail - 0.3 * treated + world.normal(0.6)
+        treated = world.treat(expit(-1.6 + 0.8 * marker + 2.2 * treated), marker=marker)
+        event = event + (1 - ended) * world.coin(expit(-2.9 + 0.8 * marker - 0.9 * treated))
+        ended = np.maximum.reduce([ended, event, world.coin(expit(-4.3 + 0.5 * frail))])
+        world.measure(event, expit(3.7 - 0.6 * marker), ended=ended)
+
+
+def paper_propensity(x1: Array, x2: Array, treated: Array | float) -> Array:
+    return 0.5 + (treated - 0.5) * np.clip(np.abs(x1 + x2), 0, 1) / 16
+
+
+def paper(world: World, r_d: float) -> None:
+    """Section 7.1 of Kim, Kennedy and Naimi. The true curve is 1 for every delta."""
+    x = np.zeros((3, world.n))
+    x[2] = 5 * world.coin(0.5) - 2.5
+    treated = np.zeros(world.n)
+    for step in range(world.steps):
+        old, was_treated = x, treated
+        drift = world.normal(0.5) * (step > 0)
+        x = np.array([old[0] + world.normal(), old[1] * treated + world.normal(), old[2] + drift])
+        treated = world.treat(paper_propensity(old[0], old[1], treated), x1=x[0], x2=x[1], x3=x[2])
+        logit = r_d + np.where(x[2] > 0, 5, -5) + (treated + was_treated) / 4 + (x[0] + x[1]) / 16
+        world.measure(1 + (x[0] + old[0]) / 4 + treated * x[2] + world.normal(), expit(logit))
+
+
+def eager(world: World, outcome: str) -> None:
+    """A simulated trial in the shape of EAGeR: weekly aspirin or placebo, and fading adherence.
+
+    Women try to conceive for 50 weeks. A birth, a loss or those weeks running out ends follow-up.
+    """
+    aspirin_arm, traits = world.coin(0.5), [world.normal() for _ in range(23)]
+    world.baseline = {"aspirin_arm": aspirin_arm} | {
+        f"trait_{j + 1}": t for j, t in enumerate(traits)
+    }
+    fertility, diligence = (traits[0] - traits[1]) / 2, traits[2]
+    took, gestation, birth, loss, ended = np.ones(world.n), *np.zeros((4, world.n))
+    for week in range(world.steps):
+        conceives = world.coin(expit(-3.5 + 0.5 * fertility + 0.35 * took * aspirin_arm))
+        pregnant = np.maximum(gestation > 0, conceives) * (1 - ended)
+        gestation = gestation + pregnant
+        bleeding = world.coin(0.03 + 0.04 * pregnant)
+        nausea = world.coin(0.06 + 0.3 * pregnant * (gestation < 13))
+        discomfort = world.coin(0.07 + 0.04 * took * aspirin_arm)
+        adheres = expit(
+            -3.4 + 6.9 * took + 0.3 * diligence - week / 60 - bleeding - 0.5 * discomfort
+        )
+        signs = {"bleeding": bleeding, "nausea": nausea, "discomfort": discomfort}
+        took = world.treat(
+            aspirin_arm * adheres, pregnant=pregnant, **signs, visits=world.coin(0.25)
+        )
+        risk = expit(-4.4 - gestation / 14 + 1.6 * bleeding - 0.3 * fertility - 0.4 * took)
+        loss = loss + pregnant * world.coin(risk)
+        birth = birth + pregnant * (1 - loss) * (gestation >= 39)
+        ended = np.maximum.reduce([ended, loss, birth, (1 - pregnant) * (week >= 50)])
+        stays = expit(6.0 + 0.4 * diligence + 0.6 * pregnant - 0.7 * discomfort)
+        world.measure(birth if outcome == "birth" else loss, stays, ended=ended)
+
+
+SCENARIOS = {
+    "clinic": Scenario(clinic, 8),
+    "single": Scenario(clinic, 1),
+    "survey": Scenario(survey, 5),
+    "delayed": Scenario(delayed, 20),
+    "survival": Scenario(survival, 10),
+    "paper09": Scenario(partial(paper, r_d=7.8), 4),
+    "paper28": Scenario(partial(paper, r_d=6.3), 4),
+    "paper50": Scenario(partial(paper, r_d=4.0), 4),
+    "eager_birth": Scenario(partial(eager, outcome="birth"), 89),
+    "eager_loss": Scenario(partial(eager, outcome="loss"), 89),
+}
