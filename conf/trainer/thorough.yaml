@@ -3,4 +3,4 @@ defaults: [_training, _self_]
 
 networks: 3
 max_epochs: 100
-patience: 12
+patience: 20

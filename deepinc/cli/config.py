@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import fields
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,10 @@ from deepinc.settings import Settings, build
 _CONFIGS = "pkg://deepinc.conf"
 
 
+class _PastHydra(BaseException):
+    """Carries an error out of a job, since Hydra adds a line of its own to any `Exception`."""
+
+
 def launch(job: Callable[[DictConfig], Any], config: str, arguments: list[str]) -> None:
     flags, overrides = for_hydra(arguments)
     before = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
@@ -46,7 +51,7 @@ def launch(job: Callable[[DictConfig], Any], config: str, arguments: list[str]) 
 def compose(config: str, arguments: list[str]) -> dict[str, Any]:
     """The config alone: no job is run and no folder is made."""
     flags, overrides = for_hydra(arguments)
-    for flag, value in zip(flags, flags[1:], strict=False):
+    for flag, value in pairwise(flags):
         if flag in ("--config-dir", "-cd"):
             overrides.append(f"hydra.searchpath=['file://{Path(value).resolve()}']")
     with _plain_errors(), hydra.initialize_config_module("deepinc.conf", version_base="1.3"):
@@ -97,6 +102,8 @@ def job_folder() -> Iterator[Path]:
                 write_text(folder / FAILURE, f"{error}\n")
         with suppress(OSError):
             folder.rmdir()  # Hydra made it, and it is empty
+        if not in_sweep() and isinstance(error, InputError | RunError):
+            raise _PastHydra(error) from None
         raise
 
 
@@ -104,6 +111,8 @@ def job_folder() -> Iterator[Path]:
 def _plain_errors() -> Iterator[None]:
     try:
         yield
+    except _PastHydra as carrier:
+        raise carrier.args[0] from None
     except MissingConfigException as error:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         if group.startswith("hydra") and re.search("joblib|submitit|optuna", name):

@@ -130,9 +130,11 @@ def _marks(column: Column, role: str) -> Array:
 
 
 def _refuse_reversed_marks(single: dict[str, Column], left: Array, outcomes: Array) -> None:
+    later = ~np.isnan(outcomes[:, 1:])
+    goes_on = (left[:, :-1] & later).sum() / max(later.sum(), 1)
+    undone = (left[:, :-1] & ~left[:, 1:]).sum() > (~left[:, :-1] & left[:, 1:]).sum()
     for role, other in (("censored", "observed"), ("observed", "censored")):
-        goes_on = (left[:, :-1] & ~np.isnan(outcomes[:, 1:])).sum()
-        if role in single and goes_on > 0.5 * (~np.isnan(outcomes[:, 1:])).sum():
+        if role in single and goes_on > (0.5 if undone else 0.9):
             raise InputError(
                 f"Column {single[role].name!r}, read as {role}=, says that most subjects leave on "
                 f"rows that are followed by an outcome. If it is coded the other way, name it as {other}=."

@@ -24,12 +24,12 @@ class Gates:
 
         def ready(name: str, rows: Array, lowest: float) -> Array:
             values = np.asarray(getattr(self, name), float)
-            if values.shape != rows.shape or not np.all((values[rows] >= 0) & (values[rows] <= 1)):
+            if values.shape != rows.shape or not np.all(np.abs(values[rows] - 0.5) < 0.5 + 1e-9):
                 raise InputError(
                     f"The predictions for {name} must be probabilities, in an array of "
                     f"{panel.n} subjects by {panel.steps} steps. Check them for NaN."
                 )
-            return np.where(rows, np.maximum(values, lowest), 1.0)
+            return np.where(rows, np.clip(values, lowest, 1), 1.0)
 
         return Gates(
             ready("propensity", panel.present, 0.0),

@@ -65,7 +65,7 @@ class _Models:
     def gates(self) -> Gates:
         panel, n_train, chances = self.panel, self.task.train.n, {}
         for name, head in gate_heads(self.task.train).items():
-            chance = np.tile(head.fixed(), (panel.n, 1))
+            chance = np.tile(np.nan_to_num(head.fixed(), nan=1.0), (panel.n, 1))
             for s in np.flatnonzero(np.isnan(head.fixed())):
                 rows = panel.present[:, s]
                 x = self._design(s, given={"propensity": 0, "returning": 2}.get(name, 1))

@@ -10,14 +10,17 @@ import torch
 from torch import Tensor
 
 from deepinc.errors import RunError
+from deepinc.learners.heads import GATES
 from deepinc.learners.neural.batch import HEADS, Batch, Preparation
 from deepinc.learners.neural.losses import Columns, head_losses
 from deepinc.learners.neural.network import Network
 from deepinc.learners.neural.options import Training
 from deepinc.learners.protocol import Monitor
 
+_WARM_UP = 100
 _COLUMNS = 8
-_AVERAGING = 0.9
+_AVERAGING = 0.95
+_MARGIN = 3.0  # in log-likelihood
 
 
 class NuisanceModule(pl.LightningModule):
@@ -66,7 +69,10 @@ class NuisanceModule(pl.LightningModule):
         shares = (self.rng.permutation(_COLUMNS) + self.rng.random(_COLUMNS)) / _COLUMNS
         columns = self._columns(horizons, 0.02 + 0.96 * shares, self.trace)
         totals, weights = self._score("train", self.network, subjects, columns)
-        lasso = self.network.embed.weight.norm(dim=0).sum()
+        # The lasso comes in slowly, or it would erase inputs before the heads could use them.
+        lasso = (
+            self.network.embed.weight.norm(dim=0).sum() * min(1, self.global_step / _WARM_UP) ** 2
+        )
         return (totals / weights.clamp(min=1e-6)).sum() + self.penalty * lasso
 
     def on_train_batch_end(self, *_: object) -> None:
@@ -89,7 +95,13 @@ class NuisanceModule(pl.LightningModule):
     def on_validation_epoch_end(self) -> None:
         epoch = 0 if self.trainer.sanity_checking else self.current_epoch + 1
         self._report("train", epoch)
+        rows = dict(zip(HEADS, self.sums["validation"][1].tolist(), strict=True))
         losses = self._report("validation", epoch)
+        if epoch == 0:
+            # The best of many epochs beats the skip path by luck alone, so a gate must do so clearly.
+            losses |= {
+                name: losses[name] - _MARGIN / rows[name] for name in GATES if name in losses
+            }
         improved = [name for name, loss in losses.items() if loss < self.lowest[name]]
         clearly = any(losses[name] < self.lowest[name] * (1 - 5e-4) for name in improved)
         if improved:

@@ -43,12 +43,12 @@ class Network(nn.Module):
         self.embed = nn.Linear(example.steps.shape[-1], _EMBEDDING)
         self.encoder = encoder(_EMBEDDING)
         width = causal_width(self.encoder, _EMBEDDING, train.steps) + _EMBEDDING
-        self.trunk = nn.Linear(width, _HIDDEN)
+        self.trunk = nn.Linear(width, 3 * _HIDDEN // 2)
         # For each arm: retention, recording, outcome and the factors. Then the propensity.
         self.heads = _zeroed(nn.Linear(width + _HIDDEN, 2 * (3 + _RANK)))
         self.propensity = _zeroed(nn.Linear(width + _HIDDEN, 1))
         self.second_gate = bool(np.isnan(preparation.fixed["returning"]).any())
-        self.seen = nn.Linear(example.after.shape[-1], _HIDDEN)
+        self.seen = nn.Linear(example.after.shape[-1], 3 * _HIDDEN // 2)
         self.after = _zeroed(nn.Linear(_HIDDEN + example.after.shape[-1], 1 + _RANK))
         self.columns = nn.Sequential(nn.Linear(len(_FADES) + 5, _HIDDEN), nn.SiLU())
         self.learned_loadings = nn.Linear(_HIDDEN, _RANK)
@@ -62,7 +62,7 @@ class Network(nn.Module):
         embedded = self.embed(batch.steps)
         z = torch.cat([self.encoder(embedded), embedded], -1)
         trunk = self.trunk(z)
-        z = torch.cat([z, functional.silu(trunk)], -1)
+        z = torch.cat([z, _hidden(trunk)], -1)
         common, effect = self.heads(z).chunk(2, -1)
         arms = torch.stack([common - effect / 2, common + effect / 2], 2)
         retention, others, factors = arms.split([1, 2, _RANK], -1)
@@ -71,7 +71,7 @@ class Network(nn.Module):
         after = taken(before, batch.treated)
         returning = torch.zeros_like(retention)
         if self.second_gate:
-            seen = torch.cat([functional.silu(trunk + self.seen(batch.after)), batch.after], -1)
+            seen = torch.cat([_hidden(trunk + self.seen(batch.after)), batch.after], -1)
             logit, extra = self.after(seen).split([1, _RANK], -1)
             returning, after = returning + logit[:, :, None], after + functional.pad(extra, (0, 2))
         propensity = self.propensity(z)[:, :, None].expand_as(retention)
@@ -98,6 +98,12 @@ class Network(nn.Module):
 def taken(by_arm: Tensor, treated: Tensor) -> Tensor:
     """From (subjects, T, arm, any), the arm that each row took."""
     return torch.where(treated[..., None], by_arm[:, :, 1], by_arm[:, :, 0])
+
+
+def _hidden(trunk: Tensor) -> Tensor:
+    """Half the units are products, which learn an interaction in far fewer steps."""
+    plain, left, right = trunk.chunk(3, -1)
+    return torch.cat([functional.silu(plain.contiguous()), left * right], -1)
 
 
 def _zeroed(layer: nn.Linear) -> nn.Linear:

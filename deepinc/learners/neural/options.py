@@ -74,8 +74,8 @@ class Training:
 
     networks: int = 1  # averaged; each stops early on different subjects
     max_epochs: int = 40
-    patience: int = 6
-    batch_size: int | None = None  # None grows with the number of subjects
+    patience: int = 10
+    batch_size: int | None = None  # None adapts to the numbers of subjects and steps
     learning_rate: float = 0.01
     weight_decay: float = 0.01
     sparsity: float = 0.2  # the group lasso on the inputs, times sqrt(n)

@@ -18,9 +18,11 @@ from deepinc.learners.protocol import State
 from deepinc.learners.scaling import Inputs, Scaling, lag
 from deepinc.learners.sparse import fit_sparse
 
-_MAIN, _EXTRA, _GROUP = 2.0, 6.0, 1.5  # the z^2 that a term must pass; see `fit_sparse`
+# The z^2 that each kind of term must pass; see `fit_sparse`.
+_MAIN, _EXTRA, _PAIR, _GROUP = 2.0, 7.0, 10.0, 1.5
 _MEMORIES = (0.7, 0.9)
 _WIDEST = 80  # with more inputs than this, only main effects are tried
+_WIDEST_FOR_PAIRS = 14
 _MOST_CELLS = 40_000_000
 _CHUNK_ROWS = 50_000
 
@@ -58,6 +60,9 @@ def _history_terms(inputs: Inputs, scaling: Scaling) -> tuple[list[_Terms], list
 
     curves = _curves(main[..., np.concatenate([scaling.smooth_news, scaling.baseline.smooth])])
     history.append(_Terms(curves, _EXTRA))
+    if main.shape[-1] <= _WIDEST_FOR_PAIRS:
+        left, right = np.triu_indices(main.shape[-1], 1)
+        history.append(_Terms(main[..., left] * main[..., right], _PAIR))
     arm += [_Terms(values, _EXTRA, by_arm=True) for values in (main, curves, clock)]
     if steps > 1:
         past = [lag(news), *(lfilter([1 - r], [1, -r], news, axis=1) for r in _MEMORIES)]
@@ -69,8 +74,11 @@ def _history_terms(inputs: Inputs, scaling: Scaling) -> tuple[list[_Terms], list
 def _terms(inputs: Inputs, scaling: Scaling) -> dict[str, list[_Terms]]:
     history, arm = _history_terms(inputs, scaling)
     y = inputs.outcome
-    seen = [_Terms(y, _MAIN), _Terms(_curves(y[..., scaling.outcome.smooth]), _EXTRA)]
-    seen.append(_Terms(y, _EXTRA, by_arm=True))
+    # The outcome's pull on leaving levels off unless the data show that it goes on: too small a
+    # chance of staying costs far more than too large a one, since it divides.
+    bent = 1.5 * np.tanh(y / 1.5)
+    extras = np.concatenate([y - bent, _curves(y[..., scaling.outcome.smooth])], axis=-1)
+    seen = [_Terms(bent, _MAIN), _Terms(extras, _EXTRA), _Terms(y, _EXTRA, by_arm=True)]
     given_arm = dict.fromkeys(("retention", "recording", "outcome"), history + arm)
     return {"propensity": history, "returning": history + arm + seen, **given_arm}
 

@@ -40,7 +40,9 @@ def train(task: Task, encoder: Encoder, options: Training, monitor: Monitor) -> 
     data, rng = preparation.batch(task.train), np.random.default_rng(task.seed)
     _, cluster = np.unique(task.train.cluster, return_inverse=True)
     rank = rng.permutation(cluster.max() + 1)[cluster]
-    size = options.batch_size or int(np.clip(task.train.n // 64, 128, 256))
+    # Long histories bring more rows each, and large studies can afford steadier steps.
+    usual = max(np.clip(2000 // task.train.steps, 48, 128), min(task.train.n // 64, 256))
+    size = options.batch_size or int(usual)
     for member in range(options.networks):
         learn, validate = _split(rank, member, options.validation)
 
@@ -78,15 +80,17 @@ class _Batches:
     rng: np.random.Generator | None  # None: every subject once, in order
 
     def __len__(self) -> int:
-        count = -(-len(self.subjects) // self.size)
-        return count if self.rng is None else int(np.clip(count, *_EPOCH_BATCHES))
+        if self.rng is None:
+            return -(-len(self.subjects) // self.size)
+        return int(np.clip(len(self.subjects) // 128, *_EPOCH_BATCHES))
 
     def __iter__(self) -> Iterator[torch.Tensor]:
-        order = self.subjects
-        if self.rng is not None:
-            order = self.rng.permutation(order)[: len(self) * self.size]
-        for part in np.array_split(order, len(self)):
-            yield torch.from_numpy(part if len(part) else order)
+        if self.rng is None:
+            parts = np.array_split(self.subjects, len(self))
+        else:
+            size = min(self.size, -(-len(self.subjects) // 3))
+            parts = list(np.resize(self.rng.permutation(self.subjects), (len(self), size)))
+        return map(torch.from_numpy, parts)
 
 
 def _fit(module: NuisanceModule, options: Training, learn: _Batches, validate: _Batches) -> None:

@@ -1,0 +1,41 @@
+import os
+
+# Two test processes share the machine; threads within each would only compete.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import pytest
+
+import deepinc
+from deepinc.cli.main import main
+from helpers import QUICK, simulate
+
+
+@pytest.fixture(scope="session")
+def clinic():
+    return simulate("clinic", 400, steps=3)
+
+
+@pytest.fixture(scope="session")
+def result(clinic):
+    table, roles = clinic
+    return deepinc.fit(table, **roles, **QUICK)
+
+
+@pytest.fixture(scope="session")
+def saved(result, tmp_path_factory):
+    return result.save(tmp_path_factory.mktemp("saved") / "run")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs the command in this process, in an empty folder; returns all that it printed."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        code = main([str(word) for word in arguments])
+        printed = "".join(capsys.readouterr())
+        assert code == status, printed
+        return printed
+
+    return run

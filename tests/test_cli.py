@@ -1,0 +1,190 @@
+import html
+import re
+import shlex
+import subprocess
+import sys
+from importlib.resources import files
+from pathlib import Path
+
+import pandas as pd
+import pytest
+import torch
+
+import deepinc
+from deepinc.cli.config import compose, read_settings
+from deepinc.cli.help import COMMANDS
+from deepinc.cli.source import open_study
+from deepinc.settings import Settings
+from helpers import QUICK, QUICK_WORDS, ROLE_WORDS, ROLES, balanced
+
+CONFIGS = [
+    f"{group}={path.name.removesuffix('.yaml')}"
+    for group in ("data", "encoder", "trainer")
+    for path in (files("deepinc.conf") / group).iterdir()
+]
+
+
+@pytest.mark.parametrize("choice", CONFIGS)
+def test_every_config_composes_and_instantiates(choice):
+    config = compose("fit", [choice])
+    data, _ = config.pop("data"), config.pop("jobs")
+    settings = read_settings(config)
+    assert settings.encoder(4)(torch.zeros(2, 3, 4)).shape[:2] == (2, 3)
+    assert open_study(data, settings)[0].panel.n >= 545
+
+
+@pytest.mark.parametrize(
+    ("choice", "plugin"),
+    [
+        ("launcher=local", "JoblibLauncher"),
+        ("launcher=slurm", "SlurmLauncher"),
+        ("sweeper=search", "OptunaSweeper"),
+    ],
+)
+def test_the_plugin_configs_compose(cli, choice, plugin):
+    assert plugin in cli("fit", f"hydra/{choice}", "--cfg", "hydra")
+
+
+def test_the_command_line_has_pythons_defaults():
+    config = compose("fit", [])
+    del config["data"], config["jobs"]
+    assert read_settings(config) == Settings()
+
+
+def test_the_command_gives_pythons_numbers_and_its_report_repeats_it(cli):
+    table = balanced().rename(columns={"x": "wt (kg), é", "a": "true", "y": "${y}", "time": "1"})
+    table.to_csv("my data, [é].csv", index=False)
+    words = [
+        "data.path=my data, [é].csv",
+        "data.id=id",
+        "data.time=1",
+        "data.treatment=true",
+        "data.outcome=${y}",
+    ]
+    printed = cli(
+        "fit", *words, 'data.covariates=["wt (kg), é"]', *QUICK_WORDS, "hydra.run.dir=run (é), 1"
+    )
+    assert "Lightning" not in printed
+    expected = deepinc.fit(balanced(), **ROLES, **QUICK).tidy()
+    assert deepinc.load("run (é), 1").tidy().equals(expected)
+    page = Path("run (é), 1/report.html").read_text(encoding="utf-8")
+    command = shlex.split(html.unescape(re.search("<pre>(.*)</pre>", page)[1]))
+    # A folder accepts only its own run, so these prove that data and settings came through.
+    cli(*command[1:], "hydra.run.dir=run (é), 1")
+    cli("fit", "run (é), 1/config.yaml", "hydra.run.dir=run (é), 1")
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["it's", 'a"b', "a\\b", "\\${x}", "a=b", "dose [mg]", "f(a, b)", "1e3", "null ", "#1", "体重"],
+)
+def test_any_column_name_survives_hydra(name):
+    data = compose("fit", [f"data.outcome={name}", f"data.baseline=[{name},z]"])["data"]
+    assert (data["outcome"], data["baseline"]) == (name, [name.strip(), "z"])
+
+
+def test_a_study_file(cli):
+    Path("study").mkdir()
+    balanced().rename(columns={"id": "no"}).to_csv("study/t.csv", index=False)
+    Path("study/s.yaml").write_text(
+        "data: {path: t.csv, id: no, time: time, treatment: a, outcome: y}\nfolds: 30\n"
+    )
+    assert "too few" in cli("check", "study/s.yaml", status=2)
+    assert "40 subjects, 3 steps" in cli("check", "study/s.yaml", "folds=2")
+    assert not Path("outputs").exists()
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("fti", "Did you mean 'fit'?"),
+        ("fit fold=2", "Did you mean 'folds'?"),
+        ("fit +fold=2", "Did you mean 'folds'?"),
+        ("fit data.outcom=y", "Did you mean 'data.outcome'?"),
+        ("check outcome=y", "Did you mean 'data.outcome'?"),
+        ("fit encoder=lsmt", "Did you mean 'lstm'?"),
+        ("fit deltas=0.5,2", "in brackets"),
+        ("fit deltas=[1", "cannot be read"),
+        ("fit folds=two", "folds must be a whole number"),
+        ("fit t.csv", "data.path=FILE"),
+        ("fit data.id=nr", "no table is"),
+        ("study scenario=clinik", "Did you mean 'clinic'?"),
+        ("estimate nowhere", "holds no run"),
+        ("compare .", "no runs"),
+    ],
+)
+def test_mistakes_get_a_short_message(cli, words, message):
+    printed = cli(*words.split(), status=2)
+    assert message in printed
+    assert len(printed.splitlines()) == 1
+    assert not list(Path().glob("outputs/*"))
+
+
+@pytest.mark.parametrize("command", COMMANDS)
+def test_help(cli, command):
+    assert f"deepinc {command} " in cli("--help")
+    assert f"deepinc {command} " in cli(command, "--help")
+
+
+def test_help_check_and_refusals_load_no_torch(tmp_path):
+    calls = "[main(words) for words in (['--help'], ['check'], ['fit', 'folds=1'], ['fit', 'data.path=x'])]"
+    code = f"import sys; from deepinc.cli.main import main; print({calls}, 'torch' in sys.modules)"
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, cwd=tmp_path
+    )
+    assert done.stdout.endswith("[0, 0, 2, 2] False\n")
+
+
+def test_a_sweep_is_ranked_by_loss_and_its_failures_are_named(cli):
+    balanced(80).to_csv("t.csv", index=False)
+    words = ["fit", "-m", "data.path=t.csv", *ROLE_WORDS, *QUICK_WORDS]
+    cli(*words, "encoder=gru,transformer", "encoder.hidden=5", "hydra.sweep.dir=sweep/a", status=2)
+    cli(*words, "learner=linear", "hydra.sweep.dir=sweep/b")
+    assert re.search(r"a/1: encoder.hidden \(5\) must be a multiple", cli("compare", "sweep"))
+    ranking = pd.read_csv("sweep/compare.csv")
+    assert set(ranking["learner"]) == {"neural", "linear"}
+    assert ranking["loss"].is_monotonic_increasing
+    assert ranking["loss"].tolist() == pytest.approx(
+        [deepinc.load(f"sweep/{run}").loss for run in ranking["run"]]
+    )
+    assert Path("sweep/compare.png").exists()
+
+
+def test_an_encoder_needs_one_class_and_one_yaml_file(cli, monkeypatch):
+    Path("mine/encoder").mkdir(parents=True)
+    Path("mine/encoder/conv.yaml").write_text("_target_: test_networks.Convolution\nleft: 2\n")
+    cli(
+        "fit",
+        "--config-dir",
+        "mine",
+        "encoder=conv",
+        "data.n=100",
+        *QUICK_WORDS,
+        "hydra.run.dir=run",
+    )
+    assert "Convolution" in Path("run/run.json").read_text()
+
+
+def test_a_study_resumes_and_refuses_other_settings(cli):
+    words = [
+        "study",
+        "scenario=single",
+        "n=300",
+        "learner=linear",
+        "population=50000",
+        "jobs=1",
+        "hydra.run.dir=s",
+    ]
+    cli(*words, "studies=2")
+    written = Path("s/studies/1.csv").stat().st_mtime_ns
+    assert "12 of 12 studies" in cli(*words, "studies=12")
+    assert Path("s/studies/1.csv").stat().st_mtime_ns == written
+    summary = pd.read_csv("s/summary.csv")
+    estimates = pd.concat(map(pd.read_csv, Path("s/studies").iterdir())).groupby("delta")[
+        "estimate"
+    ]
+    assert summary["bias"].tolist() == pytest.approx(
+        (estimates.mean().to_numpy() - summary["truth"]).tolist()
+    )
+    assert (summary["bias"].abs() < 4 * summary["bias_mc_error"]).all()
+    assert "another folds" in cli(*words, "folds=3", status=2)

@@ -1,0 +1,107 @@
+"""The tabular learners and the paper's comparison estimators."""
+
+import numpy as np
+import pytest
+from scipy import stats
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.neighbors import KNeighborsRegressor
+from sklearn.svm import SVC
+
+import deepinc
+from helpers import DELTAS, LINEAR, QUICK, ROLES, balanced, errors_in_se, scenario, simulate
+
+OWN = [
+    HistGradientBoostingRegressor(max_iter=30, max_depth=3),
+    LogisticRegression(),
+    (LogisticRegression(), LinearRegression()),
+]
+
+
+@pytest.mark.parametrize("learner", ["linear", "forest", "stack", *OWN], ids=str)
+def test_tabular_learners_find_the_truth(learner):
+    table, roles = simulate("clinic", 1000, steps=2)
+    result = deepinc.fit(table, **roles, **LINEAR | {"learner": learner})
+    truth = scenario("clinic", 2).truth(DELTAS, 300_000)
+    assert np.abs(errors_in_se(result.tidy(), truth)).max() < 3
+    assert result.scores().set_index("head")["skill"]["outcome"] > 0.25
+
+
+def test_unusable_learners_are_refused():
+    table = balanced().assign(w=lambda t: 1 + t["id"])
+    for learner, message in (
+        (SVC(), "no probabilities"),
+        (3, "scikit-learn"),
+        (KNeighborsRegressor(), "survey weights"),
+    ):
+        with pytest.raises(deepinc.InputError, match=message):
+            deepinc.fit(table, **ROLES, **LINEAR | {"learner": learner}, weights="w")
+
+
+@pytest.mark.parametrize("estimator", ["efficient", "sdr", "ipw", "plugin", "finishers"])
+def test_only_ignoring_dropout_biases_the_papers_study(estimator):
+    table, roles = simulate("paper28", 4000)
+    result = deepinc.fit(table, **roles, **QUICK, horizons="last", estimator=estimator)
+    errors = errors_in_se(result.tidy(), np.ones(3))
+    assert errors.min() > 4 if estimator == "finishers" else np.abs(errors).max() < 3
+    assert any("not valid" in text for text in result.warnings) == (
+        estimator not in ("efficient", "sdr")
+    )
+
+
+@pytest.mark.parametrize(
+    ("estimator", "options"), [("sdr", QUICK), ("sdr", LINEAR), ("gcomp", LINEAR)]
+)
+def test_observed_against_never_treated(estimator, options):
+    table, roles = simulate("survey", 3000, steps=3)
+    truth = scenario("survey", 3).truth([0, 1], 500_000)
+    options = options | {"deltas": [1], "against": 0, "resamples": 40}
+    rows = deepinc.fit(table, **roles, **options, estimator=estimator).contrast()
+    assert np.abs(errors_in_se(rows, truth[:, 1] - truth[:, 0])).max() < 3
+    assert (rows["conf_high"] < 0).all()
+
+
+def test_sdr_regressions_survive_a_wrong_later_model():
+    """At the last step m misses x^2; weights repair the first step's m only under sdr."""
+    from deepinc.estimation import Grid
+    from deepinc.learners.protocol import Task
+    from deepinc.learners.tabular import TabularLearner
+
+    table, rng = balanced(20_000, 2), np.random.default_rng(5)
+    table["a"] = (rng.random(len(table)) < 1 / (1 + np.exp(1 - table["x"]))).astype(int)
+    table["y"] = table["x"] ** 3
+    panel = deepinc.check(table, **ROLES).panel
+    predictor = TabularLearner.of("linear").predict(Task(panel, 0), {}, panel)
+    grid = Grid(np.array([1]), np.array([np.inf]))
+    plain, robust = (
+        list(predictor.outcomes(grid, floor))[-1].treated.mean() for floor in (None, 0.01)
+    )
+    assert abs(robust) < 0.15 < 0.3 < abs(plain)  # the truth is E[x^3] = 0
+
+
+def test_the_bootstrap_of_g_computation_matches_a_means_error():
+    table = balanced(400, 1).assign(a=0)
+    with pytest.warns(deepinc.DeepincWarning, match="not guaranteed"):
+        rows = deepinc.fit(table, **ROLES, **LINEAR, estimator="gcomp", resamples=300).tidy()
+    np.testing.assert_allclose(rows["std_error"], table["y"].sem(), rtol=0.12)
+
+
+def test_the_complete_case_contrast_is_a_difference_of_means():
+    table, roles = simulate("clinic", 2000, steps=2)
+    finishers = (
+        table.dropna().groupby("subject").filter(lambda rows: len(rows) == 2).groupby("subject")
+    )
+    last, doses = finishers["outcome"].last(), finishers["treated"].sum()
+    always, never = last[doses == 2], last[doses == 0]
+    row = deepinc.fit(table, **roles, estimator="complete_case", against=0).contrast().iloc[-1]
+    assert row["estimate"] == pytest.approx(always.mean() - never.mean())
+    assert row["std_error"] == pytest.approx(
+        np.hypot(stats.sem(always), stats.sem(never)), rel=0.01
+    )
+
+
+def test_always_treating_a_placebo_arm_is_flagged():
+    table = balanced(1000, 2).assign(arm=lambda t: t["id"] % 2, a=lambda t: t["a"] * (t["id"] % 2))
+    with pytest.warns(deepinc.DeepincWarning, match=r"always treat\) needs positivity"):
+        result = deepinc.fit(table, **ROLES, **QUICK | {"deltas": [0, np.inf]}, baseline=["arm"])
+    assert result.tidy()["reliable"].tolist() == [True, False, True, False]

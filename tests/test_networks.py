@@ -1,0 +1,168 @@
+import logging
+import os
+import random
+import signal
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy.special import expit
+
+import deepinc
+from deepinc.estimation import Grid
+from deepinc.learners.neural.batch import DIRECT, Preparation
+from deepinc.learners.neural.learner import NeuralLearner
+from deepinc.learners.neural.network import Network
+from deepinc.learners.neural.options import ENCODERS, GRU, Training
+from deepinc.learners.protocol import Task
+from deepinc.learners.tabular import TabularLearner
+from helpers import QUICK, ROLES, balanced, read, simulate
+
+
+@pytest.fixture(scope="module")
+def panel():
+    """With both gates and skipped outcomes, so that every head is learned."""
+    table, roles = simulate("survey", 400)
+    table.loc[np.random.default_rng(0).random(len(table)) < 0.1, "outcome"] = np.nan
+    return deepinc.check(table, **roles).panel
+
+
+def changed_from(panel, s, stage):
+    """Other values for all that follows H_s (stage 0), A_s (1) or Y_s (2)."""
+    x, a, y = panel.covariates.copy(), panel.treatment.copy(), panel.outcome.copy()
+    x[:, s + 1 :] *= 3
+    a[:, s + (stage > 0) :] ^= True
+    y[:, s + (stage > 1) :] = 1 - y[:, s + (stage > 1) :]
+    y[::2, s + (stage > 1) :] = np.nan
+    length = np.where(np.arange(panel.n) % 3 == 0, np.minimum(panel.length, s + 1), panel.length)
+    return replace(panel, covariates=x, treatment=a, outcome=y, length=length)
+
+
+@pytest.mark.parametrize("encoder", ENCODERS)
+@pytest.mark.parametrize("stage", [0, 1, 2])
+def test_each_head_sees_only_its_own_conditioning_set(panel, encoder, stage):
+    preparation, s = Preparation.fit(Task(panel, 0)), 2
+    torch.manual_seed(0)
+    network = Network(ENCODERS[encoder](layers=2), preparation, preparation.batch(panel))
+    for parameter in network.parameters():  # output layers start at zero, which would hide a leak
+        torch.nn.init.normal_(parameter, std=0.2)
+    one, other = (network(preparation.batch(p)) for p in (panel, changed_from(panel, s, stage)))
+    same = {
+        name: torch.equal(one.direct[:, s, :, j], other.direct[:, s, :, j])
+        for j, name in enumerate(DIRECT)
+    }
+    # Heads that take A_s give both arms, so they too depend on H_s alone.
+    assert same == dict.fromkeys(DIRECT, True) | {"returning": stage == 2}
+    assert torch.equal(one.before[:, s], other.before[:, s])
+    assert torch.equal(one.after[:, s], other.after[:, s]) == (stage == 2)
+    assert not torch.equal(one.direct[:, s + 1], other.direct[:, s + 1])
+
+
+@pytest.mark.parametrize("choice", [*ENCODERS, "linear"])
+def test_final_predictions_ignore_a_held_out_subjects_future(panel, choice):
+    neural = choice in ENCODERS
+    learner = (
+        NeuralLearner(ENCODERS[choice](), Training(max_epochs=3))
+        if neural
+        else TabularLearner.of(choice)
+    )
+    task, test, s = Task(panel.take(np.arange(300)), 0), panel.take(np.arange(300, 400)), 2
+    state, grid = learner.fit(task, lambda *_: None), Grid(np.array([2, 4]), np.array([0.5, 2]))
+    one, other = (learner.predict(task, state, p) for p in (test, changed_from(test, s, 0)))
+    rows = test.present[:, s]
+    np.testing.assert_allclose(
+        one.gates.propensity[rows, s], other.gates.propensity[rows, s], atol=1e-6
+    )
+    m, n = (next(m for m in p.outcomes(grid) if m.step == s) for p in (one, other))
+    np.testing.assert_allclose([m.treated, m.untreated], [n.treated, n.untreated], atol=1e-5)
+
+
+@pytest.mark.parametrize("encoder", ENCODERS)
+def test_a_held_out_subject_leaves_that_folds_model_unchanged(encoder):
+    table = balanced(60)
+    odd = table.copy()
+    odd.loc[odd["id"] == 7, ["x", "y"]] = [[1e4, -50], [np.nan, 3], [2, 80]]
+    one, other = (
+        deepinc.fit(t, **ROLES, **QUICK, encoder=encoder)._tables.fitted.states
+        for t in (table, odd)
+    )
+    same = [
+        one[fold].keys() == other[fold].keys()
+        and all(np.array_equal(v, other[fold][k]) for k, v in one[fold].items())
+        for fold in one
+    ]
+    assert sorted(same) == [False, True]
+
+
+@pytest.mark.parametrize("encoder", ENCODERS)
+def test_the_encoder_learns_what_the_skip_path_cannot(encoder):
+    table, rng = balanced(700, 4), np.random.default_rng(1)
+    product = table["x"] * table.groupby("id")["x"].shift().fillna(0)
+    table["a"] = (rng.random(len(table)) < expit(3 * product)).astype(int)
+    options = QUICK | {"encoder": encoder, "trainer": {"max_epochs": 25, "patience": 25}}
+    skill = deepinc.fit(table, **ROLES, **options).scores().set_index("head")["skill"]
+    truth = expit(3 * product)
+    best = 1 + np.log(np.where(table["a"], truth, 1 - truth)).mean() / np.log(2)
+    assert skill["propensity"] > best / 2
+
+
+class Convolution(torch.nn.Module):
+    def __init__(self, width, left=2):
+        super().__init__()
+        self.pad, self.mix = (left, 2 - left), torch.nn.Conv1d(width, 5, 3)
+
+    def forward(self, steps):
+        return self.mix(torch.nn.functional.pad(steps.mT, self.pad)).mT
+
+
+def test_an_encoder_of_ones_own_is_used_and_must_be_given_again(tmp_path):
+    first = deepinc.fit(balanced(), **ROLES, **QUICK, encoder=Convolution, folder=tmp_path)
+    loaded = deepinc.load(tmp_path)
+    with pytest.raises(deepinc.InputError, match="holds no code"):
+        loaded.estimate()
+    with pytest.raises(deepinc.InputError, match="another encoder"):
+        loaded.estimate(encoder=GRU())
+    assert loaded.estimate(encoder=Convolution).tidy().equals(first.tidy())
+
+
+def test_an_encoder_that_looks_ahead_is_refused():
+    with pytest.raises(deepinc.InputError, match="not causal"):
+        deepinc.fit(balanced(), **ROLES, **QUICK, encoder=lambda width: Convolution(width, left=1))
+
+
+def test_a_loss_that_turns_nan_is_reported():
+    with pytest.raises(
+        deepinc.RunError, match=r"loss of the \w+ head became .* trainer.learning_rate"
+    ):
+        deepinc.fit(balanced(), **ROLES, **QUICK | {"trainer": {"learning_rate": 1e25}})
+
+
+def test_an_absent_accelerator_is_refused():
+    with pytest.raises(deepinc.InputError, match="accelerator=cpu"):
+        deepinc.fit(balanced(), **ROLES, **QUICK | {"trainer": {"accelerator": "abacus"}})
+
+
+def test_a_fit_is_silent_and_leaves_no_trace(tmp_path, monkeypatch, capfd):
+    def state():
+        return (
+            random.getstate(),
+            np.random.get_state()[1].tolist(),
+            torch.get_rng_state().tolist(),
+            torch.get_num_threads(),
+            torch.is_grad_enabled(),
+            torch.are_deterministic_algorithms_enabled(),
+            logging.getLogger("pytorch_lightning").level,
+            signal.getsignal(signal.SIGINT),
+            signal.getsignal(signal.SIGTERM),
+            dict(os.environ),
+        )
+
+    monkeypatch.chdir(tmp_path)
+    torch.set_num_threads(2)
+    before = state()
+    deepinc.fit(balanced(), **ROLES, **QUICK)
+    assert state() == before
+    assert not list(tmp_path.iterdir())
+    assert capfd.readouterr() == ("", "")
+    torch.set_num_threads(1)

@@ -1,0 +1,95 @@
+"""When, to whom, for whom and on which scale: each against a simulated truth."""
+
+import numpy as np
+import pytest
+
+import deepinc
+from helpers import DELTAS, LINEAR, QUICK, ROLES, balanced, errors_in_se, scenario, simulate
+
+STUDIES = 80  # 95% coverage falls below 87% of these in fewer than 1 in 200 tries
+
+
+def many(name, n, **options):
+    for seed in range(STUDIES):
+        table, roles = simulate(name, n, seed, steps=2)
+        yield deepinc.fit(table, **roles, **LINEAR | options, seed=seed)
+
+
+def covered(rows, truth, kind="conf"):
+    truth = np.ravel(truth)
+    return (rows[f"{kind}_low"] <= truth) & (truth <= rows[f"{kind}_high"])
+
+
+@pytest.mark.parametrize(
+    ("options", "where"),
+    [({"window": [1, 1]}, {"window": (0, 0)}), ({"only": "high"}, {"only": "high"})],
+)
+def test_a_limited_intervention(options, where):
+    study = scenario("clinic", 2)
+    truth, everywhere = (study.truth(DELTAS, 1_000_000, **w) for w in (where, {}))
+    effect = truth - truth[:, [1]]
+    table, roles = simulate("clinic", 6000, steps=2)
+    rows = deepinc.fit(table, **roles, **QUICK, **options).contrast().query("delta != 1")
+    assert np.abs(errors_in_se(rows, effect[:, ::2])).max() < 3
+    assert np.abs(errors_in_se(rows, (everywhere - everywhere[:, [1]])[:, ::2])).max() > 5
+    hits = [
+        covered(r.contrast().query("delta != 1"), effect[:, ::2])
+        for r in many("clinic", 800, **options)
+    ]
+    assert 0.9 < np.mean(hits) < 0.99
+
+
+def test_before_its_window_delta_does_nothing(clinic):
+    table, roles = clinic
+    rows = deepinc.fit(table, **roles, **QUICK, window=[2, 3]).contrast()
+    assert (rows.query("time == 1")[["estimate", "std_error"]] == 0).all(axis=None)
+    assert (rows.query("time == 2 and delta != 1")["estimate"] != 0).all()
+
+
+def test_subgroups_have_a_joint_band_and_a_test_with_power():
+    truth = [scenario("clinic", 2).truth(DELTAS, 1_000_000, among=("smoker", s)) for s in (0, 1)]
+    results = list(many("clinic", 1500, by="smoker"))
+    assert results[0].tidy()["group"].unique().tolist() == ["(all)", 0, 1]
+    joint = [covered(r.tidy().query("group != '(all)'"), truth, "band").all() for r in results]
+    assert np.mean(joint) > 0.87
+    assert np.mean([r.tests()["p_value"][1] < 0.05 for r in results]) > 0.8
+
+
+def test_the_subgroup_test_has_its_size():
+    p_values = []
+    for seed in range(STUDIES):
+        table = balanced(600, 1, seed).assign(g=lambda t: t["id"] % 3)
+        table["y"] += table["g"]  # the groups differ in level, not in effect
+        tests = deepinc.fit(table, **ROLES, **LINEAR, by="g").tests().set_index("hypothesis")
+        p_values.append(tests["p_value"]["equal effects in subgroups"])
+    assert np.mean(np.array(p_values) < 0.05) < 0.13
+    assert 0.4 < np.mean(p_values) < 0.6
+
+
+def test_ratios_and_odds_ratios_against_any_delta():
+    risk = scenario("survival", 2).truth(DELTAS, 3_000_000)
+    results = list(many("survival", 2500))
+    for scale, level in (("ratio", risk), ("odds_ratio", risk / (1 - risk))):
+        tables = [
+            result.contrast(against=0.5, scale=scale).query("delta != 0.5") for result in results
+        ]
+        truth = (level / level[:, [0]])[:, 1:]
+        assert 0.9 < np.mean([covered(rows, truth) for rows in tables]) < 0.995
+        np.testing.assert_allclose(
+            np.mean([rows["estimate"] for rows in tables], 0), truth.ravel(), atol=0.02
+        )
+
+
+def test_contrasts_that_cannot_be_given_are_refused(result):
+    with pytest.raises(deepinc.InputError, match="0/1 outcome"):
+        result.contrast(scale="odds_ratio")
+    with pytest.raises(deepinc.InputError, match=r"estimate\(against=3\)"):
+        result.contrast(against=3)
+
+
+def test_a_ratio_of_negative_means_is_empty_and_explained():
+    with pytest.warns(deepinc.DeepincWarning, match="need means above 0"):
+        result = deepinc.fit(
+            balanced().assign(y=lambda t: t["y"] - 9), **ROLES, **LINEAR, scale="ratio"
+        )
+    assert result.contrast()["estimate"].isna().all()
