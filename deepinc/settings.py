@@ -75,12 +75,12 @@ class Settings:
             object.__setattr__(self, name, value)
         if self.window is not None and len(self.window) != 2:
             raise InputError(f"window must be [first time, last time], not {list(self.window)}.")
-        if self.estimator == "complete_case":
-            if self.by is not None or not {*self.deltas, self.against} <= {0, 1, np.inf}:
-                raise InputError(
-                    "estimator=complete_case compares the never and the always treated. "
-                    "Give deltas=[0,inf] and against=0, and no by."
-                )
+        rules_only = self.by is None and {*self.deltas, self.against} <= {0, 1, np.inf}
+        if self.estimator == "complete_case" and not rules_only:
+            raise InputError(
+                "estimator=complete_case compares the never and the always treated. "
+                "Give deltas=[0,inf] and against=0, and no by."
+            )
 
     def with_encoder(self, encoder: Any) -> Settings:
         """Put back an encoder of the user's own, which a run folder can only describe."""
@@ -95,8 +95,10 @@ class Settings:
             settings.learner == "neural" and isinstance(settings.encoder, Absent)
         ):
             raise InputError(
-                "This run used an encoder or a learner of your own, and a run folder holds no code. In "
-                "Python, pass the encoder to result.estimate(encoder=...), or fit the learner again."
+                "This run used an encoder or a learner of your own, and a run folder holds "
+                "no code. In "
+                "Python, pass the encoder to result.estimate(encoder=...), or fit the "
+                "learner again."
             )
         return settings
 
@@ -112,7 +114,7 @@ class Settings:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Settings:
-        own = {
+        own: dict[str, Any] = {
             name: Absent(record[name]["own"])
             for name in ("encoder", "learner")
             if isinstance(record[name], dict) and "own" in record[name]

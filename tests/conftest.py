@@ -8,6 +8,7 @@ import pytest
 
 import deepinc
 from deepinc.cli.main import main
+
 from helpers import QUICK, simulate
 
 

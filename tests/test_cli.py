@@ -15,6 +15,7 @@ from deepinc.cli.config import compose, read_settings
 from deepinc.cli.help import COMMANDS
 from deepinc.cli.source import open_study
 from deepinc.settings import Settings
+
 from helpers import QUICK, QUICK_WORDS, ROLE_WORDS, ROLES, balanced
 
 CONFIGS = [
@@ -127,7 +128,10 @@ def test_help(cli, command):
 
 
 def test_help_check_and_refusals_load_no_torch(tmp_path):
-    calls = "[main(words) for words in (['--help'], ['check'], ['fit', 'folds=1'], ['fit', 'data.path=x'])]"
+    calls = (
+        "[main(words) for words in (['--help'], ['check'], ['fit', 'folds=1'], ['fit', "
+        "'data.path=x'])]"
+    )
     code = f"import sys; from deepinc.cli.main import main; print({calls}, 'torch' in sys.modules)"
     done = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, cwd=tmp_path

@@ -9,6 +9,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.svm import SVC
 
 import deepinc
+
 from helpers import DELTAS, LINEAR, QUICK, ROLES, balanced, errors_in_se, scenario, simulate
 
 OWN = [

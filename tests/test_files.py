@@ -11,6 +11,7 @@ import rdata
 
 import deepinc
 from deepinc.data import limits
+
 from helpers import assert_same_panel, balanced, read
 
 TABLE = balanced(12).assign(
@@ -104,6 +105,12 @@ def test_a_workbook_of_several_sheets_needs_one_named(tmp_path):
 def test_broken_files_are_refused(content, message, tmp_path):
     (tmp_path / "t.csv").write_text(content, encoding="utf-8")
     with pytest.raises(deepinc.InputError, match=re.escape(message)):
+        read(tmp_path / "t.csv")
+
+
+def test_a_stray_byte_does_not_turn_utf_8_into_a_code_page(tmp_path):
+    (tmp_path / "t.csv").write_bytes(TEXT.encode() + b"3,4,1,0,2,\xe9\n")
+    with pytest.raises(deepinc.InputError, match="Line 38 is not UTF-8"):
         read(tmp_path / "t.csv")
 
 

@@ -7,6 +7,7 @@ import deepinc
 from deepinc.learners.sparse import fit_sparse
 from deepinc.pipeline.design import make_splits
 from deepinc.settings import Settings
+
 from helpers import DELTAS, LINEAR, QUICK, ROLES, balanced, errors_in_se, read, scenario, simulate
 
 NUMBERS = ["estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high", "ess"]

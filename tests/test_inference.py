@@ -7,6 +7,7 @@ from scipy import stats
 from deepinc.estimation import Gates, Grid, Sampling, bands
 from deepinc.estimation.contrasts import constrained, contrast
 from deepinc.estimation.diagnostics import diagnose
+
 from law import make_panel
 
 

@@ -3,6 +3,7 @@ import pytest
 
 import deepinc
 from deepinc.estimation import Gates, Grid, StepOutcomes, influence_values
+
 from law import CHANCES, PATHS, Nuisances, g_formula, make_panel, phi, rule
 
 

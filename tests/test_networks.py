@@ -17,7 +17,8 @@ from deepinc.learners.neural.network import Network
 from deepinc.learners.neural.options import ENCODERS, GRU, Training
 from deepinc.learners.protocol import Task
 from deepinc.learners.tabular import TabularLearner
-from helpers import QUICK, ROLES, balanced, read, simulate
+
+from helpers import QUICK, ROLES, balanced, simulate
 
 
 @pytest.fixture(scope="module")

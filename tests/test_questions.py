@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import deepinc
+
 from helpers import DELTAS, LINEAR, QUICK, ROLES, balanced, errors_in_se, scenario, simulate
 
 STUDIES = 80  # 95% coverage falls below 87% of these in fewer than 1 in 200 tries

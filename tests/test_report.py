@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from playwright.sync_api import sync_playwright
 
 import deepinc
+
 from helpers import LINEAR, QUICK, ROLES, balanced, simulate
 
 

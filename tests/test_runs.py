@@ -16,6 +16,7 @@ from tensorboard.plugins.hparams import metadata
 
 import deepinc
 from deepinc.learners.neural.learner import NeuralLearner
+
 from helpers import LINEAR, QUICK, QUICK_WORDS, ROLES, balanced
 
 FORMAT_1 = Path(__file__).parent / "data" / "format_1"

@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import deepinc
+
 from helpers import assert_same_panel, balanced, read
 
 seeded = settings(max_examples=25, derandomize=True, deadline=None, database=None)

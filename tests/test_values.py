@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import deepinc
+
 from helpers import ROLES, assert_same_panel, balanced, read
 
 TABLE = balanced(20)
@@ -79,6 +80,14 @@ def test_categories_missing_values_and_a_baseline_in_the_first_row():
     np.testing.assert_array_equal(panel.covariates[0], [[0, 1, 0], [0, 0, 1], [np.nan] * 3])
     np.testing.assert_array_equal(panel.baseline[:, 0], panel.ids.astype(int))
     assert panel.present.all()
+
+
+@pytest.mark.parametrize(
+    "levels", [["F", "N"], ["T", "Y"], ["1", "2", "3+"], ["<18", "18-64", "65+"]]
+)
+def test_categories_that_look_like_flags_or_numbers_stay_apart(levels):
+    panel = read(TABLE.assign(x=levels * (60 // len(levels)))).panel
+    assert len(np.unique(panel.covariates.reshape(60, -1), axis=0)) == len(levels)
 
 
 def test_missing_codes():
@@ -164,6 +173,12 @@ def test_the_account_lists_unused_columns_and_warns_of_no_adjustment():
         (edited(4, a=2), {}, "3 values ('0', '1', '2'): '2' in row 5"),
         (TABLE, {"treated": "yes"}, "not in column 'a'"),
         (edited(4, x="<5"), {}, "has text: '<5' in row 5"),
+        (TABLE.assign(x=TABLE["x"].astype(str) + " kg"), {}, "should hold numbers"),
+        (
+            TABLE.assign(y=TABLE["y"].where((TABLE["time"] == 3) | (TABLE.index == 1))).drop(2),
+            {},
+            "last row",
+        ),
         (edited(4, y=np.inf), {}, "infinite value"),
         (edited(4, x="-Inf"), {}, "infinite value"),
         (edited(4, id=None), {}, "without a value"),

@@ -158,7 +158,8 @@ def _from_file(path: Path) -> list[str]:
         )
         if name.endswith(".own"):
             raise InputError(
-                f"{path} names code of your own. Remove that entry, and name it on the command line."
+                f"{path} names code of your own. Remove that entry, and name it on the "
+                "command line."
             )
         if name == "data.path" and value not in ("", "null", "~"):
             value = str(path.parent / Path(value).expanduser())
@@ -170,7 +171,8 @@ def _from_yaml(name: str, value: Any) -> str:
     if value in ("", "null", "~"):
         return "null"
     if isinstance(value, list):
-        return f"[{','.join(_quoted(str(v)) if name in _LISTS else _from_yaml(name, v) for v in value)}]"
+        items = (_quoted(str(v)) if name in _LISTS else _from_yaml(name, v) for v in value)
+        return f"[{','.join(items)}]"
     typed = _typed({"yes": "true", "no": "false", ".inf": "inf"}.get(str(value), str(value)))
     if name in _TEXTS | _LISTS or isinstance(typed, str):
         return _quoted(str(value))

@@ -71,7 +71,8 @@ def read_settings(config: dict[str, Any]) -> Settings:
             }
         except HydraException:
             raise InputError(
-                f"The encoder {config['encoder']['_target_']} cannot be imported. Put its folder on PYTHONPATH."
+                f"The encoder {config['encoder']['_target_']} cannot be imported. Put its folder "
+                "on PYTHONPATH."
             ) from None
     return build(Settings, config)
 

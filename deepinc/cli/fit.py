@@ -44,7 +44,8 @@ def job(composed: DictConfig) -> float:
     else:
         print(summary(result._view(), result.warnings[len(study.account.warnings) :]))
         print(
-            f"\nOpen {folder / 'report.html'}\nBeside it: estimates.csv, contrasts.csv, figures/ and tensorboard/"
+            f"\nOpen {folder / 'report.html'}\nBeside it: estimates.csv, contrasts.csv, figures/ "
+            "and tensorboard/"
         )
     return result.loss
 

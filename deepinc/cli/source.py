@@ -51,7 +51,8 @@ def _simulated(data: dict[str, Any], reading: dict[str, Any]) -> tuple[Table, di
 def show_study(study: Study, origin: Origin) -> None:
     if "scenario" in origin.source:
         print(
-            f"A simulated study ({origin.source['scenario']}). For your own table, give data.path=FILE."
+            f"A simulated study ({origin.source['scenario']}). For your own table, give "
+            "data.path=FILE."
         )
     if "credit" in origin.source:
         print(origin.source["credit"])

@@ -30,7 +30,8 @@ def job(composed: DictConfig) -> None:
         write_csv(folder / "summary.csv", table)
     done = cells["study"].nunique()
     print(
-        f"{experiment.scenario}, n = {experiment.n}: {done} of {experiment.studies} studies. At the last time:"
+        f"{experiment.scenario}, n = {experiment.n}: {done} of {experiment.studies} studies. At "
+        "the last time:"
     )
     print(
         table[table["time"] == table["time"].max()].to_string(

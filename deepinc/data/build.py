@@ -137,7 +137,8 @@ def _refuse_reversed_marks(single: dict[str, Column], left: Array, outcomes: Arr
         if role in single and goes_on > (0.5 if undone else 0.9):
             raise InputError(
                 f"Column {single[role].name!r}, read as {role}=, says that most subjects leave on "
-                f"rows that are followed by an outcome. If it is coded the other way, name it as {other}=."
+                "rows that are followed by an outcome. If it is coded the other way, name it "
+                f"as {other}=."
             )
 
 
@@ -148,6 +149,11 @@ def _features(
         [Feature.read(column, column.name in columns.categorical) for column in part]
         for part in (columns.covariates, columns.baseline)
     )
+    for feature in varying + fixed:
+        if np.isnan(feature.values).all():
+            account.warnings.append(
+                f"Column {feature.name!r} is empty, so it adjusts for nothing. Fill it in."
+            )
     width = sum(feature.width for feature in varying + fixed)
     remedy = "Name fewer covariates, merge categories, or use a sample of subjects."
     limits.require_within(width, limits.COLUMNS, "Covariates, with one for each category", remedy)
@@ -167,7 +173,10 @@ def _features(
         )
         # Filled only at a later visit, it would tell the first step who is going to stay.
         late = ~np.isnan(values) & np.isnan(feature.values[cells.rows[:, 0]])
-        what = f"have the baseline column {feature.name!r} only on a later row, so it counts as missing"
+        what = (
+            f"have the baseline column {feature.name!r} only on a later row, so it "
+            "counts as missing"
+        )
         account.set_aside(late, cells.ids, what, "Copy it to their first row if it was known then.")
         values = np.where(late, np.nan, values)
         account.columns.append((feature.name, "baseline", feature.describe(np.isnan(values).sum())))

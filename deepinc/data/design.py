@@ -45,7 +45,8 @@ def read_clusters(column: Column | None, cells: Cells, account: Account) -> Arra
     account.columns.append((column.name, "cluster", f"{len(start):,} clusters, by first row"))
     if len(start) < 30:
         account.warnings.append(
-            f"There are only {len(start)} clusters, so the standard errors are themselves uncertain."
+            f"There are only {len(start)} clusters, so the standard errors are "
+            "themselves uncertain."
         )
     return np.argsort(np.argsort(start))[codes]
 
@@ -77,7 +78,9 @@ def read_eligible(column: Column | None, cells: Cells, present: Array, account: 
         return present.copy()
     marks = cells.grid(column.flags())
     remedy = "Give 1 on each row where delta acts, and 0 on the others."
-    _require(column, (np.isnan(marks) & present).any(1), cells.ids, "has an empty row", remedy)
+    _require(
+        column, np.any(np.isnan(marks) & present, axis=1), cells.ids, "has an empty row", remedy
+    )
     eligible = (marks == 1) & present
     if not eligible.any():
         raise InputError(f"Column {column.name!r} marks no row. {remedy}")

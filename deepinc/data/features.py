@@ -64,7 +64,8 @@ class Feature:
         if (changes := high > low).any():
             i = int(changes.argmax())
             raise InputError(
-                f"Column {self.name!r} should not change within a subject, but subject {str(ids[i])!r} "
+                f"Column {self.name!r} should not change within a subject, but subject "
+                f"{str(ids[i])!r} "
                 f"has both {self.show(low[i])} and {self.show(high[i])}. {remedy}"
             )
         return low

@@ -13,7 +13,7 @@ import zipfile
 from collections.abc import Callable, Collection
 from pathlib import Path
 from types import ModuleType
-from typing import IO, Any
+from typing import IO, Any, TypeAlias
 
 import pandas as pd
 
@@ -23,7 +23,7 @@ from deepinc.data.names import tidy
 from deepinc.data.text import PREAMBLE, header_row, read_text
 from deepinc.errors import InputError, suggest
 
-Table = pd.DataFrame | str | os.PathLike[str]
+Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 
 def open_table(
@@ -83,7 +83,9 @@ def _open_file(
             suffix
         ):
             read = getattr(optional("pyreadstat", "formats"), f"read_{reader}")
-            return _numbered(_labelled(*read(str(path), encoding=layout.encoding), notes))
+            frame, meta = read(str(path), encoding=layout.encoding)
+            _note_labels(list(meta.variable_value_labels), notes)
+            return _numbered(frame)
         raw = _unpacked(path)
     except InputError:
         raise
@@ -163,10 +165,9 @@ def _r_data(path: Path, sheet: str | None) -> pd.DataFrame:
     return _choose({str(k): v for k, v in objects.items() if isinstance(v, pd.DataFrame)}, sheet)
 
 
-def _labelled(frame: pd.DataFrame, meta: Any, notes: list[str]) -> pd.DataFrame:
-    if labelled := list(meta.variable_value_labels):
+def _note_labels(labelled: list[str], notes: list[str]) -> None:
+    if labelled:
         notes.append(
             f"Value labels were passed over for their codes in {', '.join(labelled)}. "
             "List codes that are not quantities in categorical=."
         )
-    return frame

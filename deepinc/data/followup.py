@@ -48,6 +48,8 @@ def follow(records: Records, layout: Layout, account: Account) -> FollowUp:
     elif layout.final_outcome is None:
         _refuse_copies(y, account)
     final_only = len(steps) > 1 and bool(np.isnan(y[:, :-1][~records.ended[:, :-1]]).all())
+    if layout.final_outcome is None and not final_only:
+        _refuse_last_rows(y, last_used, account)
     risk = binary and not final_only and _is_time_to_event(records, y, layout, account)
     terminal = records.ended | (risk & (y == 1))
 
@@ -75,18 +77,22 @@ def follow(records: Records, layout: Layout, account: Account) -> FollowUp:
     unknown = ended & np.isnan(y[last])
     if unknown.any() and not risk:
         raise InputError(
-            f"Subject {str(ids[unknown][0])!r} has a terminal event but no outcome on that row. Fill in "
+            f"Subject {str(ids[unknown][0])!r} has a terminal event but no outcome on that "
+            "row. Fill in "
             "the final value, or clear the ended column there if the subject only left."
         )
     y[last[0][unknown], last[1][unknown]] = 0
     what = "ended with an empty outcome, read as a competing event (outcome 0)"
     account.set_aside(unknown, ids, what, "Clear their ended= column if they only left.")
     what = "are marked as leaving on a row that has an outcome, so they leave after that outcome"
-    marked = (records.censored & ~np.isnan(y)).any(1)
+    marked = np.any(records.censored & ~np.isnan(y), axis=1)
     account.set_aside(marked, ids, what, "Empty the outcome there if it is only a filler.")
     if not final_only:
         skips = (np.isnan(y) & (steps < length[:, None] - 1))[:, ~np.isnan(y).all(0)].any(1)
-        what = "skipped an outcome and were followed on, which assumes that leaving does not depend on it"
+        what = (
+            "skipped an outcome and were followed on, which assumes that leaving does not "
+            "depend on it"
+        )
         account.set_aside(skips, ids, what, "skips=end ends follow-up at the first skip.")
     kind: OutcomeKind = "risk" if risk else "binary" if binary else "continuous"
     return FollowUp(length, ended, y, kind, final_only)
@@ -117,7 +123,10 @@ def _report_gaps(
             f"{records.times[length[gap][0]]}. Fill it in, or end follow-up there with gaps=end."
         )
     after = records.used[gap] & (np.arange(len(records.times)) >= length[gap, None])
-    what = f"missed a visit or a treatment, so their follow-up ends there ({after.sum():,} rows set aside)"
+    what = (
+        f"missed a visit or a treatment, so their follow-up ends there ({after.sum():,} "
+        "rows set aside)"
+    )
     option = "clock=visit passes over missed visits; gaps=refuse makes this an error."
     account.set_aside(gap, records.ids, what, option)
 
@@ -128,7 +137,7 @@ def _final_values(records: Records, y: Array, last_used: Array, account: Account
     last = steps == np.minimum(last_used, _first(records.ended))[:, None]
     kept = np.where(last & (records.ended | (steps == steps[-1])), y, np.nan)
     account.set_aside(
-        ~np.isnan(y).all(1) & np.isnan(kept).all(1),
+        np.any(~np.isnan(y), axis=1) & np.all(np.isnan(kept), axis=1),
         records.ids,
         "have a final outcome, but not on a row at the last time, so they count as having left",
         "If their follow-up was complete, mark their last row with ended=.",
@@ -152,9 +161,21 @@ def _refuse_copies(y: Array, account: Account) -> None:
     ):
         raise InputError(
             f"The outcome {account.name('outcome')!r} never changes within {counts.sum():,} of "
-            f"{several.sum():,} subjects. It looks like a final outcome copied onto every row, which "
+            f"{several.sum():,} subjects. It looks like a final outcome copied onto "
+            "every row, which "
             "would leak the future into the history. Declare it with final_outcome=true, or give "
             "final_outcome=false if it really was measured at each step."
+        )
+
+
+def _refuse_last_rows(y: Array, last_used: Array, account: Account) -> None:
+    before_last = np.arange(y.shape[1]) < last_used[:, None]
+    if before_last.any() and np.isnan(y[before_last]).all():
+        raise InputError(
+            f"The outcome {account.name('outcome')!r} stands only on each subject's last row, at "
+            "different times. "
+            "If it is an event, write 0 on the earlier rows. If it is a final outcome, give "
+            "final_outcome=true, and mark the rows that complete follow-up with ended=."
         )
 
 
@@ -171,7 +192,8 @@ def _is_time_to_event(records: Records, y: Array, layout: Layout, account: Accou
             raise InputError(
                 f"Rows nearly always stop when {account.name('outcome')!r} is 1, as for a terminal "
                 f"event, but subject {str(records.ids[undone][0])!r} has a later 0. Correct those "
-                "rows, or mark the rows that end follow-up with ended= (it may be the outcome column)."
+                "rows, or mark the rows that end follow-up with ended= (it may be the "
+                "outcome column)."
             )
         undone &= ~(records.ended & (np.arange(y.shape[1]) <= event[:, None])).any(1)
         if undone.any():

@@ -82,7 +82,9 @@ def _as_utf8(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
         raise InputError(f"{encoding!r} is not an encoding. Try utf-8 or cp1252.") from None
     except UnicodeDecodeError as error:
         text = raw.decode("cp1252", errors="replace")
-        if encoding or "\ufffd" in text:
+        # Valid UTF-8 accents elsewhere mean a damaged file, not a Windows one.
+        accents = re.search("[\xc0-\xff]", raw.decode(errors="ignore"))
+        if encoding or accents or "\ufffd" in text:
             line = raw.count(b"\n", 0, error.start) + 1
             raise InputError(
                 f"Line {line} is not {encoding or 'UTF-8 or Windows-1252'} text. "
@@ -93,7 +95,8 @@ def _as_utf8(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
         )
     if "\0" in text:
         raise InputError(
-            "The file is not text. Give it the ending of its format, such as .xlsx or .dta."
+            "The file holds a NUL byte, so it is not text. Remove that byte, or give the file "
+            "the ending of its format, such as .xlsx or .dta."
         )
     return text.lstrip("\ufeff").rstrip("\x1a").encode()
 
@@ -109,13 +112,13 @@ def _parse(body: bytes, sep: str, names: list[str], first_line: int) -> pd.DataF
     widest, lines, line = len(names), [], first_line
     try:
         for row in reader:
-            if len(row) != named and "".join(row).strip():
-                if len(row) < named or "".join(row[len(names) :]).strip():
-                    raise InputError(
-                        f"Line {line} has {len(row)} cells, but the header has {named}: "
-                        f"{sep.join(row)[:80]!r}. Remove the line if it is a note, give empty cells "
-                        f"their {sep!r}, or put quotes around a value that holds one."
-                    )
+            misfit = len(row) < named or "".join(row[len(names) :]).strip()
+            if misfit and "".join(row).strip():
+                raise InputError(
+                    f"Line {line} has {len(row)} cells, but the header has {named}: "
+                    f"{sep.join(row)[:80]!r}. Remove the line if it is a note, give empty cells "
+                    f"their {sep!r}, or put quotes around a value that holds one."
+                )
             widest = max(widest, len(row))
             lines.append(line)
             line = first_line + reader.line_num

@@ -53,7 +53,7 @@ def _listed(column: Column, order: list[object]) -> tuple[Array, list[Label]]:
     ranks = np.array([position.get(match_key(text), -1) for text in texts])[codes]
     if (ranks < 0).any():
         column.refuse(ranks < 0, "has a time that time_order does not list", "Add it there.")
-    used, first, ranks = np.unique(ranks, return_index=True, return_inverse=True)
+    _, first, ranks = np.unique(ranks, return_index=True, return_inverse=True)
     if column.is_numeric:
         return ranks, [int(v) if v.is_integer() else float(v) for v in column.numbers()[first]]
     return ranks, [str(texts[codes[row]]) for row in first]

@@ -17,9 +17,9 @@ from deepinc.data.panel import Array
 from deepinc.errors import InputError, suggest
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", ".", "<na>", "nat"}
-_FLAGS = dict.fromkeys(("yes", "y", "true", "t"), 1.0) | dict.fromkeys(
-    ("no", "n", "false", "f"), 0.0
-)
+_WORDS = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
+# A letter counts only beside its partner: F and N are two categories, not false and no.
+_LETTERS = ({"y": 1.0, "n": 0.0}, {"t": 1.0, "f": 0.0})
 _SPACERS = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 
 
@@ -35,7 +35,7 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 def label(value: object) -> str:
     """A cell as text. A whole number reads the same whether it is held as 7 or as 7.0."""
-    if isinstance(value, float | np.floating) and value.is_integer() and abs(value) < 1e18:
+    if isinstance(value, float | np.floating) and value.is_integer() and abs(float(value)) < 1e18:
         return str(int(value))
     return tidy(value.decode(errors="replace") if isinstance(value, bytes) else value)
 
@@ -82,8 +82,8 @@ class Column:
     def labels(self, as_written: bool = False) -> tuple[Array, Array]:
         """Codes (-1 if missing) and their sorted texts. `as_written` keeps an id such as NA."""
         known = self._texts != "" if as_written else self._known
-        codes, texts = pd.factorize(np.where(known, self._texts, None), sort=True)
-        return self._spread(codes, -1), texts
+        codes, texts = pd.factorize(pd.Series(self._texts, dtype=object).where(known), sort=True)
+        return self._spread(codes, -1), texts.to_numpy(object)
 
     def refuse(self, rows: Array, problem: str, remedy: str) -> NoReturn:
         row = int(np.argmax(rows))
@@ -145,9 +145,13 @@ class Column:
         numbers, text = self._parsed
         if not text.any():
             return False
-        words = np.unique(self._distinct[0][text])
-        near = sum(bool(re.fullmatch(r"\W*\d[\d.,]*\W*", self._texts[code])) for code in words)
-        return not (np.isfinite(numbers).any() or near == len(words))
+        values = np.unique(numbers[~np.isnan(numbers)])
+        if len(values):  # codes such as 1, 2 and 3+
+            return (
+                len(values) <= 10 and text.mean() >= 0.05 and bool((values == values.round()).all())
+            )
+        words = self._texts[np.unique(self._distinct[0][text])]
+        return len(words) <= 12 or not all(re.fullmatch(r"\W*\d[\d.,]*\D*", w) for w in words)
 
     def numbers(self) -> Array:
         numbers, text = self._parsed
@@ -166,7 +170,9 @@ class Column:
         """1, 0 or NaN if every cell says yes or no in a usual way; otherwise None."""
         numbers, text = self._parsed
         if text.any():
-            words = np.array([_FLAGS.get(word.casefold(), -1.0) for word in self._texts])
+            said = [word.casefold() for word in self._texts]
+            meaning = _WORDS | max(_LETTERS, key=lambda pair: len(pair.keys() & said))
+            words = np.array([meaning.get(word, -1.0) for word in said])
             numbers = np.where(text, self._spread(words, np.nan), numbers)
         return numbers if np.isin(numbers[~np.isnan(numbers)], (0, 1)).all() else None
 
@@ -174,7 +180,7 @@ class Column:
         answers = self.answers()
         if answers is None:
             codes, texts = self.labels()
-            odd = np.array([t.casefold() not in {*_FLAGS, "0", "1"} for t in texts])
+            odd = np.array([t.casefold() not in {*_WORDS, "0", "1"} for t in texts])
             listed = ", ".join(map(repr, texts[:6])) + ", ..." * (len(texts) > 6)
             self.refuse(
                 odd[codes] & (codes >= 0),
@@ -184,7 +190,7 @@ class Column:
         return answers
 
     def among(self, chosen: Sequence[object], option: str) -> Array:
-        """1 where the cell is one of these values, 0 where it is another, NaN where it is missing."""
+        """1 for these values, 0 for any other, and NaN for a missing one."""
         codes, texts = self.labels()
         keys, wanted = [match_key(text) for text in texts], [match_key(label(v)) for v in chosen]
         for value, key in zip(chosen, wanted, strict=True):

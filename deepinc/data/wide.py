@@ -22,7 +22,8 @@ def lengthen(frame: pd.DataFrame, layout: Layout, extra: list[str]) -> tuple[pd.
     if not times:
         raise InputError(
             f"In a wide table, treatment names the stub of columns such as A_1 and A_2, but none "
-            f"starts with {layout.treatment!r} and ends in a time. If the times are labels, list them "
+            f"starts with {layout.treatment!r} and ends in a time. If the times are "
+            "labels, list them "
             f"in time_order=. {suggest(str(layout.treatment), columns)}"
         )
     limits.require_within(
@@ -81,7 +82,8 @@ def _check_times(
 ) -> None:
     if plain := matches(stub, columns):
         raise InputError(
-            f"{stub!r} could mean the column {plain[0]!r} or the columns {list(family.values())}. Rename one."
+            f"{stub!r} could mean the column {plain[0]!r} or the columns "
+            f"{list(family.values())}. Rename one."
         )
     if stray := [name for time, name in family.items() if time not in times]:
         order = "the outcome that follows" if outcome else "what goes with"

@@ -77,7 +77,7 @@ def diagnose(
         capped[rows] |= carried > cap
         trimmed = np.maximum(trimmed, here @ np.maximum(carried - cap, 0))
         floored[rows] |= stay <= floor
-        # A subject is counted when their chance first turns tiny: until then their weight is stable.
+        # Count a subject when their chance first turns tiny: until then their weight is stable.
         turns = [(chance[rows] >= tiny) & (chance[rows] * stay * g < tiny) for g in (record, back)]
         if s in grid.horizons:
             weight = frozen.copy()
@@ -113,7 +113,7 @@ def diagnose_subsets(panel: Panel, grid: Grid, chosen: Array) -> Diagnostics:
     found = {field.name: np.full(shape, np.nan) for field in fields(Diagnostics)}
     for h, d in np.ndindex(chosen.shape[1:]):
         weight = chosen[:, h, d, None] / max((shares @ chosen[:, h, d]).item(), 1e-300)
-        cell = _weight_summary(panel, grid.horizons[h], weight, chosen[None, :, h, d], shares)
+        cell = _weight_summary(panel, int(grid.horizons[h]), weight, chosen[None, :, h, d], shares)
         for name, value in cell.items():
             found[name][0, h, d] = value.item()
     return Diagnostics(**found)

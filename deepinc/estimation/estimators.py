@@ -23,7 +23,8 @@ ESTIMATORS = {
     "ipw": Estimator(
         "inverse probability weighting",
         "The interval of inverse weighting treats the weights as known. It is not valid when they "
-        "are learned flexibly, and it misses the uncertainty in the propensity that defines the effect.",
+        "are learned flexibly, and it misses the uncertainty in the propensity that "
+        "defines the effect.",
     ),
     "plugin": Estimator(
         "the plug-in Z-estimator, without sample splitting",
@@ -52,7 +53,7 @@ ESTIMATORS = {
 
 
 def followers(panel: Panel, grid: Grid) -> Array:
-    """(n, H, D): observed at the horizon, and never (delta 0) or always (infinity) treated so far."""
+    """(n, H, D): observed, and so far never (delta 0) or always (infinity) treated."""
     acts = grid.shifted(panel)
     never = ~np.logical_or.accumulate(acts & panel.treatment, axis=1)
     always = ~np.logical_or.accumulate(acts & ~panel.treatment, axis=1)

@@ -51,7 +51,7 @@ class Scaler:
             centre[j], scale[j] = (x / size).mean() * size, (x / size).std() * size
             z = (x - centre[j]) / scale[j]
             skewed[j] = np.mean(z**2 * z**2) > 7
-        return cls(centre, scale, continuous, skewed, np.isnan(values).any(0), quantiles)
+        return cls(centre, scale, continuous, skewed, np.any(np.isnan(values), axis=0), quantiles)
 
     def __call__(self, values: Array) -> Array:
         parts = [soft_clip((values - self.centre) / self.scale)]

@@ -37,7 +37,8 @@ class TabularLearner:
         pair = tuple(choice) if isinstance(choice, tuple | list) else (choice, choice)
         if len(pair) != 2 or not all(hasattr(m, "get_params") and hasattr(m, "fit") for m in pair):
             raise InputError(
-                "learner must be a name, a scikit-learn estimator or a pair (classifier, regressor), "
+                "learner must be a name, a scikit-learn estimator or a pair (classifier, "
+                "regressor), "
                 f"not {choice!r}."
             )
         if is_classifier(pair[0]) and not hasattr(pair[0], "predict_proba"):
@@ -66,7 +67,7 @@ class _Models:
         panel, n_train, chances = self.panel, self.task.train.n, {}
         for name, head in gate_heads(self.task.train).items():
             chance = np.tile(np.nan_to_num(head.fixed(), nan=1.0), (panel.n, 1))
-            for s in np.flatnonzero(np.isnan(head.fixed())):
+            for s in np.flatnonzero(np.isnan(head.fixed())).tolist():
                 rows = panel.present[:, s]
                 x = self._design(s, given={"propensity": 0, "returning": 2}.get(name, 1))
                 fit = np.append(head.rows[:, s], np.zeros(panel.n - n_train, bool))[rows]

@@ -30,24 +30,29 @@ def cautions(
         times = cells["time"].unique()
         where = f"time {times[0]}" if len(times) == 1 else f"times {times[0]} to {times[-1]}"
         found.append(
-            f"{len(cells):,} of {len(diagnostics):,} cells are not reliable ({where}): {reason}. {remedy}"
+            f"{len(cells):,} of {len(diagnostics):,} cells are not reliable ({where}): "
+            f"{reason}. {remedy}"
         )
     for delta, name in ((0, "delta = 0 (never treat)"), (np.inf, "delta = inf (always treat)")):
         cells = doubtful[doubtful["delta"] == delta]
         if len(cells):
             found.append(
-                f"{name} needs positivity, and the data do not support it at {cells['time'].nunique()} of "
-                f"{diagnostics['time'].nunique()} times: too few subjects follow that rule. Use a finite, positive delta."
+                f"{name} needs positivity, and the data do not support it at "
+                f"{cells['time'].nunique()} of "
+                f"{diagnostics['time'].nunique()} times: too few subjects follow that rule. Use a "
+                "finite, positive delta."
             )
     if (
         contrasts["estimate"].isna() & (diagnostics["observed"] >= 10)
     ).any() and settings.scale != "difference":
         found.append(
-            f"Some {settings.scale} contrasts are empty: they need means above 0, and odds need risks below 1."
+            f"Some {settings.scale} contrasts are empty: they need means above 0, and odds need "
+            "risks below 1."
         )
     for head in scores.loc[scores["skill"] < -0.1, "head"]:
         found.append(
-            f"The {head} head predicts held-out subjects worse than a constant does, which adds noise. "
+            f"The {head} head predicts held-out subjects worse than a constant does, which "
+            "adds noise. "
             "Try fewer covariates or another learner."
         )
     return found

@@ -69,7 +69,8 @@ def step_of(time: object, panel: Panel, option: str) -> int:
     keys = [match_key(text) for text in texts]
     if match_key(label(time)) not in keys:
         raise InputError(
-            f"{option} names {time!r}, which is not a time in the table. {suggest(str(time), texts)}"
+            f"{option} names {time!r}, which is not a time in the table. "
+            f"{suggest(str(time), texts)}"
         )
     return keys.index(match_key(label(time)))
 
@@ -82,7 +83,8 @@ def make_splits(panel: Panel, settings: Settings) -> list[Split]:
     if panel.n < FEWEST_OBSERVED or units < needed:
         what = "subjects" if units == panel.n else f"clusters of {panel.n} subjects"
         raise InputError(
-            f"{units} {what} are too few: {settings.folds} folds need {needed} or more, and any fit "
+            f"{units} {what} are too few: {settings.folds} folds need {needed} or more, "
+            "and any fit "
             f"needs {FEWEST_OBSERVED} subjects. Lower folds, or use a larger study."
         )
     everyone, splits = np.arange(panel.n), []

@@ -10,7 +10,6 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from deepinc.data.panel import Array, Panel
-from deepinc.estimation.diagnostics import FEWEST_OBSERVED
 from deepinc.estimation.grid import Grid, tilt
 from deepinc.estimation.inference import group_shares
 from deepinc.estimation.influence import influence_values, no_outcomes, step_value
@@ -52,9 +51,12 @@ def make_learner(settings: Settings) -> Learner:
 
 
 def scoring_horizon(panel: Panel) -> int:
-    """The last estimable horizon, whatever was asked for, so that runs can be compared."""
-    enough = panel.measured & (panel.observed.sum(0) >= FEWEST_OBSERVED)
-    return int(np.flatnonzero(enough)[-1]) if enough.any() else panel.steps - 1
+    """The last well-observed horizon, whatever was asked for, so that runs can be compared.
+
+    At a later one those still observed may be nearly all deaths, which would reward a wrong m.
+    """
+    observed = panel.measured * panel.observed.sum(0)
+    return int(np.flatnonzero(observed >= min(panel.n / 4, observed.max()))[-1])
 
 
 @dataclass(frozen=True, eq=False)

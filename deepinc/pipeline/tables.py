@@ -61,11 +61,10 @@ class Tables:
     @cached_property
     def _curves(self) -> list[tuple[Bands, Bands]]:
         """For each part, its bands as computed and as reported."""
-        found = [
-            (self._bands(sampling), self.diagnostics.ess[groups])
-            for groups, sampling in self._parts
-        ]
-        return [(raw, constrained(raw, self.panel.kind, ess)) for raw, ess in found]
+        # A cell that is not reliable must not pull on one that is.
+        precision = self.diagnostics.ess * np.where(self.diagnostics.reasons() == "", 1, 1e-3)
+        found = [(self._bands(sampling), precision[groups]) for groups, sampling in self._parts]
+        return [(raw, constrained(raw, self.panel.kind, weights)) for raw, weights in found]
 
     def _effects(self, against: float, scale: str) -> tuple[list[Sampling], Array]:
         """The contrasts of each part, and which of them are reliable."""

@@ -13,7 +13,7 @@ from deepinc.settings import Settings
 
 
 def flatten(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in settings.items():
         flat |= (
             flatten(value, f"{prefix}{name}.")

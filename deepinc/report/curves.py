@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -40,11 +42,10 @@ def _draw(
     joined = good & (rows["delta"] > 0).to_numpy() & np.isfinite(rows["delta"].to_numpy())
     alone = good & ~(joined & (np.append(joined[1:], False) | np.append(False, joined[:-1])))
     plain = label == "estimate"
-    for kind, alpha, name in (("band", 0.14, "uniform band"), ("conf", 0.25, "pointwise interval"))[
-        : 2 if plain else int(band)
-    ]:
+    shades = [("band", 0.14, "uniform band"), ("conf", 0.25, "pointwise interval")]
+    for kind, alpha, name in shades if plain else shades[:band]:
         low, high = rows[f"{kind}_low"].to_numpy(), rows[f"{kind}_high"].to_numpy()
-        shade = {"color": colour, "alpha": alpha}
+        shade: dict[str, Any] = {"color": colour, "alpha": alpha}
         ax.fill_between(
             x, low, high, where=joined, linewidth=0, label=name if plain else None, **shade
         )

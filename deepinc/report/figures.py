@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import warnings
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -54,7 +55,7 @@ def all_figures(view: View) -> Iterator[tuple[str, Figure]]:
         yield "calibration", _calibration(view)
 
 
-def _steps(ax: Axes, view: View) -> tuple[Array, dict[str, object]]:
+def _steps(ax: Axes, view: View) -> tuple[Array, dict[str, Any]]:
     times = view.study.panel.times
     return style.time_axis(ax, times), {
         "marker": "o" if len(times) <= 12 else None,

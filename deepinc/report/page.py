@@ -56,7 +56,10 @@ def _learner(view: View) -> str:
             _LEARNERS[learner] if isinstance(learner, str) else "a scikit-learn model at each step"
         )
     name = describe_encoder(view.settings.encoder).get("name", "custom")
-    return f"a neural network with a shared {name.upper() if name in ('gru', 'lstm') else name} encoder"
+    return (
+        "a neural network with a shared "
+        f"{name.upper() if name in ('gru', 'lstm') else name} encoder"
+    )
 
 
 def _weights(view: View) -> pd.DataFrame:

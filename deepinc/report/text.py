@@ -87,8 +87,14 @@ def headline(view: View) -> str:
     places = digits(view)
     if rows.empty:
         if len(means) == 1 and means["reliable"].all():
-            return f"As things are, the {quantity(view)} at {moment(view, time)} was {means['estimate'].iloc[0]:.{places}f}."
-        return "No change in the odds of treatment can be estimated reliably from these data; the warnings say why."
+            return (
+                f"As things are, the {quantity(view)} at {moment(view, time)} was "
+                f"{means['estimate'].iloc[0]:.{places}f}."
+            )
+        return (
+            "No change in the odds of treatment can be estimated reliably from these data; the "
+            "warnings say why."
+        )
     row = rows.iloc[int(np.abs(np.log(rows["delta"].clip(1e-9, 1e9) / 2)).argmin())]
     mean, other = (means["estimate"].loc[delta] for delta in (row["delta"], settings.against))
     panel = view.study.panel
@@ -104,9 +110,12 @@ def headline(view: View) -> str:
     reference = "with treatment as it is" if lost and settings.against == 1 else reference
     shown = places if settings.scale == "difference" else 3
     return (
-        f"{when}{', and had nobody left the study' * bool(lost)}, the {quantity(view)} at {moment(view, time)} would "
-        f"have been {mean:.{places}f}, against {other:.{places}f} {reference} ({SCALE_NAMES[settings.scale]} "
-        f"{row['estimate']:.{shown}f}; {100 * settings.level:g}% interval {row['conf_low']:.{shown}f} to "
+        f"{when}{', and had nobody left the study' * bool(lost)}, the {quantity(view)} at "
+        f"{moment(view, time)} would "
+        f"have been {mean:.{places}f}, against {other:.{places}f} {reference} "
+        f"({SCALE_NAMES[settings.scale]} "
+        f"{row['estimate']:.{shown}f}; {100 * settings.level:g}% interval "
+        f"{row['conf_low']:.{shown}f} to "
         f"{row['conf_high']:.{shown}f})."
     )
 
@@ -172,7 +181,10 @@ def test_lines(view: View) -> list[str]:
 
 
 def summary(view: View, warnings: list[str] | None = None) -> str:
-    title = f"The {quantity(view)} at {moment(view, main_time(view))}, by {ESTIMATORS[view.settings.estimator].title}:"
+    title = (
+        f"The {quantity(view)} at {moment(view, main_time(view))}, by "
+        f"{ESTIMATORS[view.settings.estimator].title}:"
+    )
     lines = [
         headline(view),
         "",

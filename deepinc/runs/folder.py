@@ -55,7 +55,8 @@ class RunFolder:
             manifest = read_json(path)
             if manifest["format_version"] > FORMAT_VERSION:
                 raise InputError(
-                    f"{self.path} has format version {manifest['format_version']}, and this deepinc "
+                    f"{self.path} has format version {manifest['format_version']}, and "
+                    "this deepinc "
                     f"reads up to {FORMAT_VERSION}. Upgrade deepinc."
                 )
             return {
@@ -93,7 +94,8 @@ class RunFolder:
             )
         if not self.finished and theirs["versions"]["deepinc"] != __version__:
             raise InputError(
-                f"{self.path} holds a run begun by deepinc {theirs['versions']['deepinc']}. {_ELSEWHERE}"
+                f"{self.path} holds a run begun by deepinc {theirs['versions']['deepinc']}. "
+                f"{_ELSEWHERE}"
             )
 
     def get(self, kind: str, name: str) -> State | None:

@@ -66,10 +66,8 @@ def read_findings(folder: RunFolder) -> tuple[Findings, pd.DataFrame]:
 
 def read_result(folder: RunFolder) -> Result:
     manifest, content = folder.manifest(), _content(folder)
-    columns, arrays = (
-        read_arrays(folder.path / "panel.npz"),
-        read_arrays(folder.path / "influence.npz"),
-    )
+    columns: dict[str, Any] = read_arrays(folder.path / "panel.npz")
+    arrays = read_arrays(folder.path / "influence.npz")
 
     def under(prefix: str) -> dict[str, Any]:
         return {
@@ -82,7 +80,7 @@ def read_result(folder: RunFolder) -> Result:
         about: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in content["panel"].items()
         }
-        panel, settings = Panel(**about | columns), Settings.from_record(manifest["settings"])
+        panel, settings = Panel(**about, **columns), Settings.from_record(manifest["settings"])
         account = Account(**content["account"])
         window = content["window"] and (content["window"][0], content["window"][1])
         grid = Grid(np.array(content["horizons"]), arrays["deltas"], window)

@@ -41,7 +41,8 @@ def plan(
     require_number("bound", bound, 0, 1e13)
     if bound**2 < squares.max() * (1 - 1e-12):
         raise InputError(
-            f"An outcome with this mean and sd reaches {np.sqrt(squares.max()):.4g} or more. Raise bound."
+            f"An outcome with this mean and sd reaches {np.sqrt(squares.max()):.4g} or more. "
+            "Raise bound."
         )
 
     rows = []

@@ -90,7 +90,8 @@ def _claim(experiment: Experiment, settings: Settings, folder: Path) -> None:
     theirs = read_json(path)
     if changed := [name for name, value in mine.items() if theirs.get(name) != value]:
         raise InputError(
-            f"{folder} holds studies with another {', '.join(changed)}. Choose another hydra.run.dir."
+            f"{folder} holds studies with another {', '.join(changed)}. Choose another "
+            "hydra.run.dir."
         )
 
 

@@ -114,5 +114,10 @@ class Preparation:
             panel.eligible & in_window(self.task.window, panel.steps),
             propensity,
         )
-        typed = (np.require(a, a.dtype if a.dtype == bool else np.float32, "CW") for a in arrays)
-        return Batch(*map(torch.from_numpy, typed))
+        return Batch(*map(_tensor, arrays))
+
+
+def _tensor(values: Array) -> Tensor:
+    return torch.from_numpy(
+        values.copy() if values.dtype == bool else np.ascontiguousarray(values, np.float32)
+    )

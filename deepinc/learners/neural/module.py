@@ -61,7 +61,7 @@ class NuisanceModule(pl.LightningModule):
     def on_fit_start(self) -> None:
         self.data = Batch(*(tensor.to(self.device) for tensor in self.data))
         self.sums = {part: sums.to(self.device) for part, sums in self.sums.items()}
-        self.pairs = list(self.average.parameters()), list(self.network.parameters())
+        self.pairs = list(zip(self.average.parameters(), self.network.parameters(), strict=True))
 
     def training_step(self, subjects: Tensor) -> Tensor:
         horizons = self.rng.choice(self.horizons, _COLUMNS)
@@ -76,8 +76,9 @@ class NuisanceModule(pl.LightningModule):
         return (totals / weights.clamp(min=1e-6)).sum() + self.penalty * lasso
 
     def on_train_batch_end(self, *_: object) -> None:
-        with torch.no_grad():
-            torch._foreach_lerp_(*self.pairs, max(1 - _AVERAGING, 1 / max(self.global_step, 1)))
+        share = max(1 - _AVERAGING, 1 / max(self.global_step, 1))
+        for average, current in self.pairs:
+            average.lerp_(current.detach(), share)
 
     def validation_step(self, subjects: Tensor) -> None:
         # A constant m agrees with itself, so validate on a target that the network can hardly
@@ -98,7 +99,7 @@ class NuisanceModule(pl.LightningModule):
         rows = dict(zip(HEADS, self.sums["validation"][1].tolist(), strict=True))
         losses = self._report("validation", epoch)
         if epoch == 0:
-            # The best of many epochs beats the skip path by luck alone, so a gate must do so clearly.
+            # The best of many epochs beats the skip path by luck, so a gate must do so clearly.
             losses |= {
                 name: losses[name] - _MARGIN / rows[name] for name in GATES if name in losses
             }

@@ -56,7 +56,8 @@ class Transformer(_Stack):
         require_number("encoder.heads", self.heads, 1, self.hidden, whole=True)
         if self.hidden % self.heads:
             raise InputError(
-                f"encoder.hidden ({self.hidden}) must be a multiple of encoder.heads ({self.heads})."
+                f"encoder.hidden ({self.hidden}) must be a multiple of encoder.heads "
+                f"({self.heads})."
             )
 
     def __call__(self, width: int) -> nn.Module:

@@ -96,7 +96,8 @@ def _restore(network: Network, weights: State) -> Network:
             network.load_state_dict({key: torch.tensor(value) for key, value in weights.items()})
         except RuntimeError:
             raise InputError(
-                "The saved weights do not fit this encoder. Give the one that the run was trained with."
+                "The saved weights do not fit this encoder. Give the one that the run was "
+                "trained with."
             ) from None
     return network.eval()
 

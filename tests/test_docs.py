@@ -1,0 +1,107 @@
+"""Runs the commands and examples of the README and the docs, at small sizes."""
+
+import re
+import shlex
+from dataclasses import fields
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import deepinc
+from deepinc.data.layout import Layout
+from deepinc.learners.neural.options import Training, Transformer
+from deepinc.settings import Settings
+
+from helpers import simulate
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SMALL = {
+    "fit": ["folds=2", "trainer.max_epochs=1", "draws=200", "data.n=200", "jobs=1"],
+    "study": ["studies=2", "n=200", "folds=2", "population=1000", "trainer.max_epochs=1", "jobs=1"],
+    "estimate": ["jobs=1"],
+}
+
+
+@pytest.fixture
+def tables(cli):
+    """The readers' own files, and simulated tables with the columns of two public ones."""
+    visits = simulate("clinic", 200, steps=3)[0].rename(
+        columns={"subject": "id", "outcome": "score"}
+    )
+    visits.to_csv("visits.csv", index=False)
+    wide = visits.assign(C=visits["score"].notna()).pivot(index="id", columns="visit")
+    named = {
+        f"{new}_{t}": wide[old, t]
+        for new, old in (("A", "treated"), ("L", "pressure"), ("C", "C"))
+        for t in (1, 2, 3)
+    }
+    pd.DataFrame(named | {"W": wide["age", 1], "Y": wide["score", 3]}).to_csv("wide.csv")
+    haart = simulate("survival", 200, steps=3)[0].assign(sex=0)
+    haart.set_axis(
+        ["patient", "fuptime", "age", "cd4.sqrt", "haartind", "event", "ended", "sex"], axis=1
+    ).to_csv("haartdat.csv")
+    votes = visits.assign(score=np.sin(visits["id"]))[
+        ["id", "visit", "treated", "score", "age", "smoker"]
+    ]
+    votes.set_axis(
+        ["demName", "time", "d.gone.neg", "demprcnt", "base.poll", "deminc"], axis=1
+    ).to_csv("blackwell.csv")
+
+
+def shrunk(words):
+    """The same command, smaller. Slurm's config is only composed, since there is no cluster."""
+    small = SMALL.get(words[0], [])
+    small = small + ["hydra.sweeper.n_trials=2"] * ("hydra/sweeper=search" in words)
+    small = small + ["hydra.launcher.n_jobs=1"] * ("hydra/launcher=local" in words)
+    names = {word.split("=")[0] for word in small}
+    words = [word for word in words if word.split("=")[0] not in names] + small
+    if "hydra/launcher=slurm" in words:
+        return [word for word in words if word != "-m" and "," not in word] + ["--cfg", "hydra"]
+    return words
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run(page, cli, tables, monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(deepinc, "fit", partial(deepinc.fit, folds=2, trainer={"max_epochs": 1}))
+    # Other tests draw every figure; here that would be most of the time.
+    monkeypatch.setattr("deepinc.runs.outputs.all_figures", lambda view: [])
+    text = page.read_text(encoding="utf-8")
+    for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
+        if file := re.match(r"# (\S+\.(?:py|yaml))\n", code):
+            Path(file[1]).parent.mkdir(parents=True, exist_ok=True)
+            Path(file[1]).write_text(code)
+        elif language == "python":
+            exec(code, {})
+        elif language == "sh":
+            for line in code.replace("\\\n", "").splitlines():
+                program, *words = shlex.split(line.removeprefix("PYTHONPATH=. "), comments=True)
+                if program == "deepinc":
+                    cli(*shrunk(words))
+                elif program == "tensorboard":
+                    assert list(Path(words[-1]).rglob("events.out.tfevents.*"))
+                else:  # test_scripts.py runs the experiments, and CI the set-up
+                    assert (ROOT / (words[0] if program == "python" else program)).is_file()
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
+        linked = page.parent / target if target else page
+        assert linked.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_every_setting_is_explained():
+    text = (ROOT / "docs" / "settings.md").read_text(encoding="utf-8")
+    for prefix, kind in (
+        ("", Layout),
+        ("", Settings),
+        ("trainer.", Training),
+        ("encoder.", Transformer),
+    ):
+        assert [
+            f.name for f in fields(kind) if not re.search(rf"`{prefix}{f.name}[`=]", text)
+        ] == []

@@ -1,0 +1,70 @@
+"""The experiment scripts, at their quick settings."""
+
+import importlib
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import deepinc
+from deepinc.simulation.scenarios import SCENARIOS
+
+
+@pytest.fixture
+def script(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "scripts")
+    monkeypatch.setattr(sys, "argv", ["script", "--quick", "--out", str(tmp_path)])
+    return importlib.import_module
+
+
+def test_simulated_variance_ratios_match_the_exact_ones(script, tmp_path):
+    script("variance_ratios").main()
+    table = pd.read_csv(tmp_path / "ratios.csv")
+    np.testing.assert_allclose(table["simulated"], table["exact"], rtol=0.1)
+    assert len(list(tmp_path.glob("*.png"))) == 4
+
+
+def test_the_dropout_table_shows_the_papers_finding(script, tmp_path):
+    script("dropout_table").main()
+    table = pd.read_csv(tmp_path / "linear" / "table.csv", index_col="estimator")
+    z = table["signed_bias"] / table["bias_mc_error"]
+    assert z["finishers"] > 4
+    assert z[["efficient", "oracle"]].abs().max() < 3
+
+
+def test_the_oracles_regression_predicts_the_last_outcome(script):
+    module = script("dropout_table")
+    world = SCENARIOS["paper09"].draw(3000, 0, delta=3.0)
+    panel = deepinc.check(world.table(), **world.roles()).panel
+    y = world.rows[-1]["outcome"][panel.ids.astype(int) - 1]
+    for s in range(4):
+        rows = panel.present[:, s]
+        m0, m1 = (
+            module.true_regression(panel, s, a, np.random.default_rng(0))[:, 0, -1] for a in (0, 1)
+        )
+        slope, intercept = np.polyfit(np.where(panel.treatment[rows, s], m1, m0), y[rows], 1)
+        assert (slope, intercept) == pytest.approx((1, 0), abs=0.1)
+
+
+def test_the_simulated_trial(script, tmp_path):
+    script("eager").main()
+    table = pd.read_csv(tmp_path / "simulated_trial.csv")
+    assert table["outcome"].str.startswith("simulated").all()
+    rows = table.query("estimator in ('efficient', 'sdr')")
+    assert ((rows["estimate"] - rows["truth"]).abs() < 3 * rows["std_error"]).all()
+
+
+def test_the_simulated_trial_has_eagers_shape():
+    world = SCENARIOS["eager_birth"].draw(1228, 0)
+    counts = deepinc.check(world.table(), **world.roles()).counts()
+    assert (len(counts), len(world.baseline), len(world.roles()["covariates"])) == (89, 24, 5)
+    assert counts["leave_before_outcome"].sum() / 1228 == pytest.approx(0.11, abs=0.02)
+    adherence = counts["treated"] / counts["present"]
+    assert adherence[60] < adherence[0] / 2
+
+
+def test_the_benchmark(script, tmp_path):
+    script("benchmark").main()
+    assert pd.read_csv(tmp_path / "timings.csv")["GB"].item() > 0
