@@ -15,7 +15,7 @@ from deepinc.estimation.grid import Grid
 from deepinc.learners.protocol import State
 from deepinc.pipeline.crossfit import CrossFit, cross_fit
 from deepinc.pipeline.design import make_grid, make_splits, members, weight_cap
-from deepinc.pipeline.fold import Store
+from deepinc.pipeline.fold import Store, make_learner
 from deepinc.pipeline.tables import Tables
 from deepinc.result import Origin, Result
 from deepinc.settings import Settings
@@ -27,6 +27,8 @@ def prepare(table: Table, layout: Layout, settings: Settings) -> Study:
     if settings.estimator == "finishers":
         study = _finishers(study)
     make_grid(study.panel, settings)
+    if not isinstance(settings.learner, str):
+        make_learner(settings)
     make_splits(study.panel, replace(settings, resamples=10))
     return study
 

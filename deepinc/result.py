@@ -20,7 +20,7 @@ from deepinc.pipeline.cautions import cautions
 from deepinc.pipeline.design import require_scale
 from deepinc.pipeline.fold import NoStore
 from deepinc.pipeline.scores import head_scores
-from deepinc.pipeline.tables import Findings, Tables
+from deepinc.pipeline.tables import Findings, Tables, asked
 from deepinc.settings import Settings, read_delta
 
 if TYPE_CHECKING:
@@ -134,7 +134,7 @@ class Result:
         return head_scores(self._study.panel, self._tables.fitted.predictions)
 
     def _asked(self, table: pd.DataFrame) -> pd.DataFrame:
-        return table[table["delta"].isin(self._settings.deltas)].reset_index(drop=True)
+        return asked(table, self._settings)
 
     def _view(self) -> View:
         return View(

@@ -121,6 +121,13 @@ def test_an_ambiguous_comma_is_not_guessed():
     assert [read(table, decimal=mark).panel.covariates[0, 0, 0] for mark in ".,"] == [1234, 1.234]
 
 
+def test_points_among_hundreds_are_not_taken_for_decimals():
+    table = balanced(12).assign(x=["992", "1.027"] * 18, y=range(36))
+    with pytest.raises(deepinc.InputError, match="decimals or thousands"):
+        read(table)
+    assert read(table.assign(unused="0,5")).panel.covariates[0, :2, 0].tolist() == [992, 1027]
+
+
 def test_a_missing_file_suggests_a_near_one(tmp_path):
     (tmp_path / "visits.csv").write_text("")
     with pytest.raises(deepinc.InputError, match=r"Did you mean 'visits\.csv'"):

@@ -67,6 +67,17 @@ def test_the_subgroup_test_has_its_size():
     assert 0.4 < np.mean(p_values) < 0.6
 
 
+def test_a_tiny_subgroup_leaves_the_others_alone():
+    table = balanced(400, 1).assign(c=lambda t: t["id"] // 8, g=lambda t: t["id"] % 2)
+    whole, odd = (
+        deepinc.fit(t, **ROLES, **LINEAR, by="g", cluster="c")
+        for t in (table, table.assign(g=table["g"].mask(table["id"] == 0)))
+    )
+    widths = [(r.tidy()["conf_high"] - r.tidy()["estimate"])[3:9] for r in (whole, odd)]
+    np.testing.assert_allclose(*widths, rtol=0.05)
+    assert odd.tests()["p_value"].notna().all()
+
+
 def test_ratios_and_odds_ratios_against_any_delta():
     risk = scenario("survival", 2).truth(DELTAS, 3_000_000)
     results = list(many("survival", 2500))

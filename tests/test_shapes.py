@@ -86,6 +86,20 @@ def test_a_mark_read_the_wrong_way_round_is_refused():
         deepinc.check(wide, **roles, censored="C")
 
 
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"covariates": ["L_1", "L_2"]}, "are stubs"),
+        ({"baseline": ["L_2"]}, "after the first time"),
+        ({"outcome": "Z_1"}, "before the last treatment"),
+    ],
+)
+def test_a_wide_column_of_one_time_cannot_leak_the_future(options, message):
+    wide, roles = lmtp_style()
+    with pytest.raises(deepinc.InputError, match=message):
+        deepinc.check(wide.assign(Z_1=1.0, Z_2=2.0), **roles | options)
+
+
 def test_wide_columns_whose_times_do_not_line_up_are_refused():
     wide, roles = lmtp_style()
     with pytest.raises(deepinc.InputError, match="'L_0' has no treatment at its time"):

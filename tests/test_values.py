@@ -8,7 +8,7 @@ import pytest
 
 import deepinc
 
-from helpers import ROLES, assert_same_panel, balanced, read
+from helpers import ROLES, assert_same_panel, balanced, read, simulate
 
 TABLE = balanced(20)
 CLEAN = read(TABLE).panel
@@ -213,3 +213,63 @@ def test_bad_input_is_refused(table, options, message):
     with pytest.raises(ValueError, match=re.escape(message)) as caught:
         deepinc.fit(table, **ROLES | options)
     assert caught.type is deepinc.InputError
+
+
+def survival():
+    return simulate("survival", 300, steps=4)[0].set_axis(
+        ["id", "time", "f", "x", "a", "y", "e"], axis=1
+    )
+
+
+@pytest.mark.parametrize(
+    ("recode", "options", "message"),
+    [
+        (lambda t: t.assign(y=t["y"] + 1), {}, "Rows stop when 'y' is 2"),
+        (lambda t: t.assign(y=1 - t["y"]), {}, "Rows stop when 'y' is 0"),
+        (lambda t: t.assign(y=t["y"].map({0: "Alive", 1: "Dead"})), {}, "1 for an event"),
+        (lambda t: t.assign(a=t["a"].mask(t["y"] == 1)), {}, "on a row without a treatment"),
+        (
+            lambda t: t.assign(**{k: t[k].mask(t["e"] > t["y"]) for k in "axy"}, e=t["e"]),
+            {"ended": "e"},
+            "without a treatment",
+        ),
+        (
+            lambda t: t.assign(
+                y=t["y"].mask((t["time"] == 1) & (t["id"] == t["id"].iloc[-1]), 1),
+                e=t["e"] > t["y"],
+            ),
+            {"ended": "e"},
+            "but not for subject",
+        ),
+        (lambda t: t.assign(x="2020-01-" + (10 + t["id"] % 9).astype(str)), {}, "holds dates"),
+    ],
+)
+def test_codings_that_would_mislead_are_refused(recode, options, message):
+    with pytest.raises(deepinc.InputError, match=message):
+        read(recode(survival()), **options)
+
+
+def test_a_status_code_gets_a_warning():
+    table = survival().assign(y=lambda t: t["y"] + 2 * (t["e"] > t["y"]))
+    assert warned(read(table, ended="e"), "mean of those codes")
+
+
+def test_a_blank_before_a_later_record_is_no_event():
+    table = survival()
+    blank = (
+        table["time"] < table.dropna().groupby("id")["time"].transform("max").reindex(table.index)
+    ) & (table.index % 2 == 0)
+    assert_same_panel(
+        read(table, ended="e").panel, read(table.assign(y=table["y"].mask(blank)), ended="e").panel
+    )
+
+
+def test_a_closing_visit_is_not_passed_over():
+    table = TABLE.assign(**{name: TABLE[name].where(TABLE["time"] < 3) for name in "ax"})
+    with pytest.raises(deepinc.InputError, match="closing visit"):
+        read(table, final_outcome=True)
+
+
+def test_a_missing_code_matches_in_any_spelling():
+    table = TABLE.assign(a=(TABLE["a"] + 1.0).mask(TABLE.index == 1, -99).astype(str))
+    assert read(table, treated=2, missing=[-99]).panel.length[0] == 1

@@ -98,6 +98,8 @@ def _typed(text: str) -> Any:
 def _protected(name: str, value: str, sweep: bool) -> str:
     if name in _FOLDERS:
         return QuotedString(_unquoted(value), Quote.single).with_quotes()
+    if name in ("data", "encoder", "trainer") and value in ("null", ""):
+        raise InputError(f"{name} cannot be empty. Leave it out to get the default.")
     if name not in _TEXTS | _LISTS or value == "null":
         return value
     swept = sweep and name != "data.decimal" and not (name == "data.path" and Path(value).exists())

@@ -9,12 +9,14 @@ from deepinc.data.account import Account, Study
 from deepinc.data.design import read_clusters, read_eligible, read_groups, read_weights
 from deepinc.data.features import Feature
 from deepinc.data.files import Table
-from deepinc.data.followup import Records, follow
+from deepinc.data.followup import follow
 from deepinc.data.layout import Layout
+from deepinc.data.marks import MARKS, marked_rows, refuse_reversed
+from deepinc.data.outcomes import Records
 from deepinc.data.panel import Array, Panel
 from deepinc.data.roles import Columns, select
 from deepinc.data.rows import Cells, locate
-from deepinc.data.values import Column, label
+from deepinc.data.values import label
 from deepinc.errors import InputError
 
 _KINDS = {
@@ -43,8 +45,9 @@ def read_study(
     keep = (followed.length > 0) & (weights > 0)
     if not keep.any() or np.isnan(followed.outcome[keep]).all():
         raise InputError(
-            "No subject has a treatment at the first time and an outcome during follow-up. Check "
-            "those columns; if subjects enter at different times, give clock=entry."
+            "No subject has a treatment at the first time and an outcome during follow-up. If "
+            "subjects enter at different times, give clock=entry. If the outcome comes from a "
+            "closing visit without a treatment, move it to the row before."
         )
     cells, length = cells.take(keep), followed.length[keep]
     present = np.arange(len(cells.times)) < length[:, None]
@@ -94,21 +97,22 @@ def _records(columns: Columns, cells: Cells, account: Account) -> Records:
         )
         kind = "0/1"
     answers = single["outcome"].answers()
+    if answers is None and single["outcome"].is_text:
+        remedy = "Recode it as numbers, with 1 for an event and 0 for none."
+        single["outcome"].refuse(single["outcome"].filled, "is the outcome, but holds text", remedy)
     outcome = single["outcome"].numbers() if answers is None else answers
     account.columns += [
         (single["treatment"].name, "treatment", kind),
         (single["outcome"].name, "outcome", ""),
     ]
 
-    marks = {}
-    for role, marked in (("ended", 1), ("censored", 1), ("observed", 0)):
-        marks[role] = np.zeros(cells.rows.shape, bool)
-        if role in single:
-            marks[role] = cells.grid(_marks(single[role], role)) == marked
-            account.columns.append((single[role].name, role, "0/1"))
+    marks = dict.fromkeys(MARKS, np.zeros(cells.rows.shape, bool))
+    for role in (role for role in MARKS if role in single):
+        marks[role] = cells.grid(marked_rows(single[role], role)) == 1
+        account.columns.append((single[role].name, role, "0/1"))
     left = marks["censored"] | marks["observed"]
     outcomes = cells.grid(outcome)
-    _refuse_reversed_marks(single, left, outcomes)
+    refuse_reversed(single, left, outcomes)
     return Records(
         cells.ids,
         cells.times,
@@ -118,28 +122,6 @@ def _records(columns: Columns, cells: Cells, account: Account) -> Records:
         marks["ended"],
         left,
     )
-
-
-def _marks(column: Column, role: str) -> Array:
-    """0/1, or the words "censored" and "uncensored" that ltmle uses."""
-    words = set() if column.is_numeric else {text.casefold() for text in column.labels()[1]}
-    if role == "ended" or not words or not words <= {"censored", "uncensored", "observed"}:
-        return column.flags()
-    left = column.among(["censored"], role) if "censored" in words else np.zeros(len(column.cells))
-    return left if role == "censored" else 1 - left
-
-
-def _refuse_reversed_marks(single: dict[str, Column], left: Array, outcomes: Array) -> None:
-    later = ~np.isnan(outcomes[:, 1:])
-    goes_on = (left[:, :-1] & later).sum() / max(later.sum(), 1)
-    undone = (left[:, :-1] & ~left[:, 1:]).sum() > (~left[:, :-1] & left[:, 1:]).sum()
-    for role, other in (("censored", "observed"), ("observed", "censored")):
-        if role in single and goes_on > (0.5 if undone else 0.9):
-            raise InputError(
-                f"Column {single[role].name!r}, read as {role}=, says that most subjects leave on "
-                "rows that are followed by an outcome. If it is coded the other way, name it "
-                f"as {other}=."
-            )
 
 
 def _features(

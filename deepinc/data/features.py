@@ -9,7 +9,7 @@ import pandas as pd
 
 from deepinc.data import limits
 from deepinc.data.panel import Array
-from deepinc.data.values import Column, label
+from deepinc.data.values import DATE, Column, label
 from deepinc.errors import InputError
 
 
@@ -22,14 +22,18 @@ class Feature:
     @classmethod
     def read(cls, column: Column, categorical: bool = False) -> Feature:
         if not categorical:
-            if pd.api.types.is_datetime64_any_dtype(column.cells.dtype):
-                column.refuse(column.filled, "holds dates", "Turn them into numbers, such as ages.")
             answers = column.answers()
             if answers is not None:
                 return cls(column.name, answers)
             if not (isinstance(column.cells.dtype, pd.CategoricalDtype) or column.is_text):
                 return cls(column.name, column.numbers())
         codes, texts = column.labels()
+        if not categorical and len(texts) and all(DATE.fullmatch(text) for text in texts):
+            column.refuse(
+                codes >= 0,
+                "holds dates",
+                "Turn them into numbers, such as ages, or name it in categorical=.",
+            )
         # "Male" and "male" are one category.
         _, first, merged = np.unique(
             [t.casefold() for t in texts], return_index=True, return_inverse=True

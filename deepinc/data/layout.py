@@ -62,6 +62,10 @@ class Layout:
         require_choice("clock", self.clock, ("study", "entry", "visit"))
         require_choice("skips", self.skips, ("keep", "end"))
         require_choice("gaps", self.gaps, ("end", "refuse"))
+        if not isinstance(self.date_format, str | None) or not isinstance(
+            self.encoding, str | None
+        ):
+            raise InputError("date_format and encoding must be text, as in %d/%m/%Y and cp1252.")
         if self.decimal is not None:
             require_choice("decimal", self.decimal, (".", ","))
         if not isinstance(self.wide, bool) or not isinstance(self.final_outcome, bool | None):

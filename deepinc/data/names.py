@@ -1,5 +1,6 @@
 """Finds the column that a user means."""
 
+import re
 import unicodedata
 from collections.abc import Sequence
 
@@ -12,6 +13,11 @@ def tidy(name: object) -> str:
 
 def fold(name: object) -> str:
     return tidy(name).casefold()
+
+
+def stub_of(name: str) -> str:
+    """A for A_1."""
+    return re.sub(r"[_. -]?\d+$", "", name)
 
 
 def matches(name: object, columns: Sequence[str]) -> list[str]:

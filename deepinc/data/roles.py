@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -68,8 +69,12 @@ def select(
     used = {*single.values(), *covariates, *baseline}
     account.unused = [name for name in names if name and name not in used]
 
-    decimal = layout.decimal or _decimal_mark(frame, used)
-    columns = {name: Column(name, frame[name], layout.missing, decimal) for name in used}
+    decimal = (
+        layout.decimal
+        or _decimal_mark(frame[sorted(used)].iloc[:2000])
+        or _decimal_mark(frame.iloc[:50, :500])
+    )
+    columns = {name: Column(name, _in_days(frame[name]), layout.missing, decimal) for name in used}
     return Columns(
         layout,
         {role: columns[name] for role, name in single.items()},
@@ -77,6 +82,10 @@ def select(
         [columns[name] for name in baseline],
         categorical,
     )
+
+
+def _in_days(cells: pd.Series[Any]) -> pd.Series[Any]:
+    return cells / pd.Timedelta(days=1) if cells.dtype.kind == "m" else cells
 
 
 def _require_roles(layout: Layout) -> None:
@@ -110,9 +119,9 @@ def _refuse_overlap(single: dict[str, str], covariates: list[str], baseline: lis
         )
 
 
-def _decimal_mark(frame: pd.DataFrame, used: set[str]) -> str | None:
+def _decimal_mark(frame: pd.DataFrame) -> str | None:
     """The mark that the table's unmistakable numbers use, which settles 1.234 and 1,234."""
-    cells = [v.strip() for name in used for v in frame[name].iloc[:2000] if isinstance(v, str)]
+    cells = [v.strip() for v in frame.to_numpy(object).ravel() if isinstance(v, str)]
     texts = pd.Series(cells, dtype=str)
     found = [
         mark

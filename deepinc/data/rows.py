@@ -9,6 +9,7 @@ import pandas as pd
 
 from deepinc.data import limits
 from deepinc.data.account import Account
+from deepinc.data.marks import MARKS, marked_rows
 from deepinc.data.panel import Array, Label
 from deepinc.data.roles import Columns
 from deepinc.data.times import assign_steps, order_times
@@ -33,8 +34,12 @@ def locate(columns: Columns, account: Account) -> tuple[Columns, Cells]:
     """Drop empty rows and padding, and place the rest. Subjects are sorted by id."""
     single, layout = columns.single, columns.layout
     # A row counts if something was seen at it. A baseline value repeated on padding is not that.
-    used = np.any([column.filled for column in (single["treatment"], *columns.covariates)], axis=0)
-    used |= single["outcome"].filled & (not layout.final_outcome)
+    seen = [
+        column.filled for column in (single["treatment"], single["outcome"], *columns.covariates)
+    ]
+    used = np.any(
+        seen + [marked_rows(single[role], role) for role in MARKS if role in single], axis=0
+    )
     codes, everyone = single["id"].labels(as_written=True)
     if not single["treatment"].filled.any():
         raise InputError(

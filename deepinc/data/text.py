@@ -12,7 +12,7 @@ from itertools import islice
 import pandas as pd
 
 from deepinc.data import limits
-from deepinc.data.names import fold
+from deepinc.data.names import fold, stub_of
 from deepinc.errors import InputError
 
 _MARKS = (
@@ -60,7 +60,7 @@ def header_row(rows: list[list[str]], wanted: Collection[str]) -> int:
 
 def _merit(cells: Iterable[str], wanted: Collection[str]) -> tuple[int, int]:
     folded = {fold(cell) for cell in cells} - {""}
-    stubs = {re.sub(r"[_. -]?\d+$", "", cell) for cell in folded}
+    stubs = {stub_of(cell) for cell in folded}
     found = len((folded | stubs) & {fold(name) for name in wanted})
     return found, len(folded) if found else min(len(folded), 3)
 

@@ -13,12 +13,8 @@ from deepinc.data import limits
 from deepinc.data.account import Account
 from deepinc.data.layout import Layout
 from deepinc.data.panel import Array, Label
-from deepinc.data.values import Column, label, match_key
+from deepinc.data.values import DATE, Column, label, match_key
 from deepinc.errors import InputError
-
-_DATE = re.compile(
-    r"\d{1,4}[-/. ]\w{1,9}[-/., ]+\d{1,4}.*|\d{4}-\d\d|[A-Za-z]{3,9}\.? \d\d?,? \d{4}.*"
-)
 
 
 def order_times(column: Column, layout: Layout) -> tuple[Array, list[Label], str]:
@@ -33,8 +29,8 @@ def order_times(column: Column, layout: Layout) -> tuple[Array, list[Label], str
         whole = bool(np.all(values == values.round()))
         return ranks, [int(v) if whole else float(v) for v in values], "numbers"
     codes, texts = column.labels()
-    if not layout.date_format and not all(_DATE.fullmatch(text) for text in texts):
-        odd = np.array([not (_DATE.fullmatch(t) or match_key(t)[-1].isdigit()) for t in texts])
+    if not layout.date_format and not all(DATE.fullmatch(text) for text in texts):
+        odd = np.array([not (DATE.fullmatch(t) or match_key(t)[-1].isdigit()) for t in texts])
         column.refuse(
             odd[codes],
             "has times that are neither all numbers nor all dates",
@@ -73,14 +69,14 @@ def _dates(column: Column, texts: Array, given: str | None) -> pd.DatetimeIndex:
             readings.append(
                 pd.to_datetime(pd.Index(texts), format=pattern, utc=True).tz_localize(None)
             )
-        except ValueError:
+        except (ValueError, re.error):
             continue
     if len(readings) == 1 or (readings and readings[0].equals(readings[1])):
         return readings[0]
     problem = "could be day first or month first" if readings else "are not all in one known form"
     raise InputError(
         f"The dates in column {column.name!r}, such as {texts[0]!r}, {problem}. "
-        "Give their form, as in date_format=%d/%m/%Y."
+        "Give their form, as in date_format=%d/%m/%Y (or %y for a year of two digits)."
     )
 
 

@@ -20,6 +20,9 @@ _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", ".", "<na>", "nat"}
 _WORDS = {"yes": 1.0, "no": 0.0, "true": 1.0, "false": 0.0}
 # A letter counts only beside its partner: F and N are two categories, not false and no.
 _LETTERS = ({"y": 1.0, "n": 0.0}, {"t": 1.0, "f": 0.0})
+DATE = re.compile(
+    r"\d{1,4}[-/. ]\w{1,9}[-/., ]+\d{1,4}.*|\d{4}-\d\d|[A-Za-z]{3,9}\.? \d\d?,? \d{4}.*"
+)
 _SPACERS = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
 
 
@@ -68,8 +71,11 @@ class Column:
 
     @cached_property
     def _known(self) -> Array:
-        marks = _MISSING | {fold(label(value)) for value in self.missing}
-        return np.array([text.casefold() not in marks for text in self._texts], bool)
+        marks = {match_key(label(value)) for value in self.missing}
+        absent = (
+            t.casefold() in _MISSING or bool(marks and match_key(t) in marks) for t in self._texts
+        )
+        return ~np.fromiter(absent, bool)
 
     @property
     def is_numeric(self) -> bool:
@@ -122,12 +128,15 @@ class Column:
         }
         decimal = self.decimal or ("," if fits[","].sum() > fits["."].sum() else ".")
         if self.decimal is None and fits["."].sum() == fits[","].sum():
+            # 1.027 among 992s is a thousand; alone, it is taken as a decimal.
+            hundreds = any(re.fullmatch(r"[1-9]\d\d", text) for text in texts)
             unclear = np.zeros(len(values), bool)
-            unclear[written] = fits["."] & np.array(["," in text for text in texts], bool)
+            marked = ["," in text or (hundreds and "." in text) for text in texts]
+            unclear[written] = fits["."] & np.array(marked, bool)
             if unclear.any():
                 self.refuse(
                     self._spread(unclear, False),
-                    "has a comma that may mark decimals or thousands",
+                    "has a comma or point that may mark decimals or thousands",
                     "Say which mark is the decimal one: decimal=',' or decimal='.'.",
                 )
         plain = str.maketrans({",": None} if decimal == "." else {".": None, ",": "."})

@@ -10,7 +10,7 @@ import pandas as pd
 
 from deepinc.data import limits
 from deepinc.data.layout import Layout
-from deepinc.data.names import find, fold, matches, tidy
+from deepinc.data.names import find, fold, matches, stub_of, tidy
 from deepinc.data.values import label
 from deepinc.errors import InputError, suggest
 
@@ -37,6 +37,7 @@ def lengthen(frame: pd.DataFrame, layout: Layout, extra: list[str]) -> tuple[pd.
     }
     for stub, family in families.items():
         _check_times(stub, family, times, stub == tidy(layout.outcome), columns)
+    _refuse_single_times(layout, families, times, columns)
     if tidy(layout.outcome) not in families:  # one outcome, measured at the end
         outcome = find(layout.outcome, "outcome", columns)
         families[outcome] = {times[-1]: outcome}
@@ -47,6 +48,7 @@ def lengthen(frame: pd.DataFrame, layout: Layout, extra: list[str]) -> tuple[pd.
             )
 
     used = {name for family in families.values() for name in family.values()}
+    used -= {column for name in layout.baseline for column in matches(name, columns)}
     fixed = frame.loc[:, ~frame.columns.isin(used)]
     subject, time = layout.id or "(row)", layout.time or "(time)"
     if layout.id is None:
@@ -75,6 +77,35 @@ def _family(stub: str, columns: list[str], layout: Layout) -> dict[str, str]:
             times = list(order.values()) or sorted(family, key=int)
             return {time: family[time] for time in times if time in family}
     return {}
+
+
+def _refuse_single_times(
+    layout: Layout, families: dict[str, dict[str, str]], times: list[str], columns: list[str]
+) -> None:
+    """One time's column, repeated on every row, would show each step its future."""
+    for name in layout.covariates:
+        if tidy(name) not in families and matches(name, columns):
+            raise InputError(
+                f"In a wide table, covariates are stubs, such as L for L_{times[0]}, but "
+                f"{name!r} is "
+                "one column. Give its stub, or name it in baseline if it was known at the start."
+            )
+    later = {name for family in families.values() for t, name in family.items() if t != times[0]}
+    for name in layout.baseline:
+        if later & {*matches(name, columns)}:
+            raise InputError(
+                f"{name!r} was measured after the first time. Remove it from baseline."
+            )
+    for name in matches(layout.outcome, columns):
+        if name in [
+            column
+            for t, column in _family(stub_of(name), columns, layout).items()
+            if t in times[:-1]
+        ]:
+            raise InputError(
+                f"The outcome {name!r} comes before the last treatment. Name the stub, "
+                f"{stub_of(name)!r}, and choose the time with horizons=."
+            )
 
 
 def _check_times(

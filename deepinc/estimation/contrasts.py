@@ -25,12 +25,12 @@ def contrast(sampling: Sampling, against: int, scale: str) -> Sampling:
     return sampling.minus(sampling.estimate[..., [against]], sampling.root[..., [against]])
 
 
-def between_groups(effects: Sampling) -> Sampling:
-    """Each subgroup's effect less the plain mean of the subgroups in which it is estimable."""
-    known = ~np.isnan(effects.estimate)
-    share = known / np.maximum(known.sum(0), 1)
+def between_groups(effects: Sampling, reliable: Array) -> Sampling:
+    """Each subgroup's effect less their plain mean, among those that are reliable in that cell."""
+    share = reliable / np.maximum(reliable.sum(0), 1)
     mean = (np.nan_to_num(effects.estimate) * share).sum(0, keepdims=True)
-    return effects.minus(mean, (effects.root * share).sum(1, keepdims=True))
+    compared = replace(effects, estimate=np.where(reliable, effects.estimate, np.nan))
+    return compared.minus(mean, (effects.root * share).sum(1, keepdims=True))
 
 
 def on_scale(found: Bands, scale: str, kind: OutcomeKind) -> Bands:

@@ -8,7 +8,7 @@ import numpy as np
 
 from deepinc.data.panel import Array, Panel
 from deepinc.estimation.grid import Grid, tilt
-from deepinc.estimation.inference import group_shares
+from deepinc.estimation.inference import FEWEST_CLUSTERS, group_shares
 from deepinc.estimation.influence import carried_weights
 from deepinc.estimation.predictions import Gates
 
@@ -48,7 +48,7 @@ class Diagnostics:
             "the weights do not average 1": np.abs(self.mean_weight - 1) > 0.25,
             "the cap on the weights binds heavily": self.capped_weight > 0.1,
             "too few events": self.events < 10,
-            "too few clusters": self.clusters < 10,
+            "too few clusters": self.clusters < FEWEST_CLUSTERS,
         }
         return np.select(list(rules.values()), list(rules), "")
 

@@ -10,6 +10,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from deepinc.data.panel import Array, Panel
 
+FEWEST_CLUSTERS = 10
 _CHUNK_CELLS = 4_000_000
 
 
@@ -43,7 +44,9 @@ class Sampling:
         root[:, _norm(root) <= 1e-14 * np.nanmax(np.abs(panel.outcome))] = (
             0  # rounding, not variance
         )
-        return cls(estimate, root, np.inf if count == panel.n else max(units.min() - 1, 1))
+        # A group of very few clusters is flagged, and must not widen the others' intervals.
+        fewest = units[units >= min(FEWEST_CLUSTERS, units.max())].min()
+        return cls(estimate, root, np.inf if count == panel.n else max(fewest - 1, 1))
 
     @property
     def std_error(self) -> Array:

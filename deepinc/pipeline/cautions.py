@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from deepinc.estimation.diagnostics import FEWEST_OBSERVED
 from deepinc.estimation.estimators import ESTIMATORS
 from deepinc.settings import Settings
 
@@ -27,7 +28,7 @@ def cautions(
         remedy = next(
             (text for start, text in _REMEDIES.items() if str(reason).startswith(start)), _WEIGHTS
         )
-        times = cells["time"].unique()
+        times = diagnostics["time"][diagnostics["time"].isin(cells["time"])].unique()
         where = f"time {times[0]}" if len(times) == 1 else f"times {times[0]} to {times[-1]}"
         found.append(
             f"{len(cells):,} of {len(diagnostics):,} cells are not reliable ({where}): "
@@ -43,13 +44,13 @@ def cautions(
                 "finite, positive delta."
             )
     if (
-        contrasts["estimate"].isna() & (diagnostics["observed"] >= 10)
+        contrasts["estimate"].isna() & (diagnostics["observed"] >= FEWEST_OBSERVED)
     ).any() and settings.scale != "difference":
         found.append(
             f"Some {settings.scale} contrasts are empty: they need means above 0, and odds need "
             "risks below 1."
         )
-    for head in scores.loc[scores["skill"] < -0.1, "head"]:
+    for head in scores.loc[scores["skill"] < -0.2, "head"]:
         found.append(
             f"The {head} head predicts held-out subjects worse than a constant does, which "
             "adds noise. "

@@ -12,7 +12,7 @@ from deepinc.data.panel import Array, Panel
 from deepinc.learners.heads import gate_heads
 from deepinc.pipeline.fold import scoring_horizon
 
-_SURE = 1e-4  # a forest can say 0, and one such miss must not decide a comparison
+_SURE = 1e-3  # a gate can be exactly 0 or 1, and one such miss must not decide a comparison
 
 
 @dataclass(frozen=True, eq=False)

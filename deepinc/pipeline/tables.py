@@ -88,11 +88,8 @@ class Tables:
         found = [self._bands(effect) for effect in effects]
         tests = {"no effect": found[0].all_zero(reliable[:1])}
         if len(effects) > 1:
-            gaps = self._bands(between_groups(effects[1]))
-            known = ~np.isnan(gaps.estimate)
-            tests["equal effects in subgroups"] = gaps.all_zero(
-                known & (reliable[1:] | ~known).all(0)
-            )
+            gaps = self._bands(between_groups(effects[1], reliable[1:]))
+            tests["equal effects in subgroups"] = gaps.all_zero(reliable[1:])
         shown = [on_scale(part, scale, self.panel.kind) for part in found]
         p_value = np.concatenate([part.p_value for part in found])
         return self._frame(_stacked(shown) | self._flags(reliable) | {"p_value": p_value}), tests
@@ -129,6 +126,11 @@ class Tables:
         }
         labels = {"group": [groups[g] for g in group]} if len(groups) > 1 else {}
         return pd.DataFrame(labels | keys | {name: v.ravel() for name, v in columns.items()})
+
+
+def asked(table: pd.DataFrame, settings: Settings) -> pd.DataFrame:
+    """Without delta = 1 and the contrasts' reference, unless the user listed them."""
+    return table[table["delta"].isin(settings.deltas)].reset_index(drop=True)
 
 
 def _stacked(parts: list[Bands]) -> dict[str, Array]:

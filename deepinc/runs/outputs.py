@@ -10,6 +10,7 @@ import yaml
 
 from deepinc.learners.protocol import State
 from deepinc.pipeline.fold import LOSSES
+from deepinc.pipeline.tables import asked
 from deepinc.report.command import flatten, study_file
 from deepinc.report.figures import all_figures, render
 from deepinc.report.page import page
@@ -29,8 +30,7 @@ def write_run(view: View, path: Path) -> Path:
     shutil.rmtree(path / "partial", ignore_errors=True)
 
     for name in ("estimates", "contrasts", "diagnostics"):
-        table = getattr(view.findings, name)
-        write_csv(path / f"{name}.csv", table[table["delta"].isin(settings.deltas)])
+        write_csv(path / f"{name}.csv", asked(getattr(view.findings, name), settings))
     write_csv(path / "counts.csv", view.study.counts())
     write_text(
         path / "config.yaml", yaml.safe_dump(study_file(view), allow_unicode=True, sort_keys=False)

@@ -25,11 +25,13 @@ class Attention(nn.Module):
 
     def __init__(self, width: int, hidden: int, layers: int, heads: int) -> None:
         super().__init__()
-        self.embed = nn.Linear(width, hidden)
+        self.embed = nn.Linear(2 * width, hidden)
         self.blocks = nn.Sequential(*(_Block(hidden, heads) for _ in range(layers)))
 
     def forward(self, steps: Tensor) -> Tensor:
-        return self.blocks(self.embed(steps))
+        # Attention is slow to learn "the step before", which matters most, so tokens hold it too.
+        before = functional.pad(steps, (0, 0, 1, 0))[:, :-1]
+        return self.blocks(self.embed(torch.cat([steps, before], -1)))
 
 
 class _Block(nn.Module):
