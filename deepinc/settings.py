@@ -78,8 +78,8 @@ class Settings:
         rules_only = self.by is None and {*self.deltas, self.against} <= {0, 1, np.inf}
         if self.estimator == "complete_case" and not rules_only:
             raise InputError(
-                "estimator=complete_case compares the never and the always treated. "
-                "Give deltas=[0,inf] and against=0, and no by."
+                "estimator=complete_case compares the never and the always treated. Give "
+                "deltas=[0,inf] and against=0, and no by."
             )
 
     def with_encoder(self, encoder: Any) -> Settings:
@@ -95,9 +95,8 @@ class Settings:
             settings.learner == "neural" and isinstance(settings.encoder, Absent)
         ):
             raise InputError(
-                "This run used an encoder or a learner of your own, and a run folder holds "
-                "no code. In "
-                "Python, pass the encoder to result.estimate(encoder=...), or fit the "
+                "This run used an encoder or a learner of your own, and a run folder holds no "
+                "code. In Python, pass the encoder to result.estimate(encoder=...), or fit the "
                 "learner again."
             )
         return settings
@@ -147,8 +146,8 @@ def read_delta(value: Any) -> float:
     delta = np.inf if str(value).lower() == "inf" else value
     if isinstance(delta, bool) or not isinstance(delta, Real) or not float(delta) >= 0:
         raise InputError(
-            f"A delta multiplies the odds of treatment, so it cannot be {value!r}. "
-            "Give numbers from 0 (never treat) to inf (always treat); 0.5 halves the odds."
+            f"A delta multiplies the odds of treatment, so it cannot be {value!r}. Give numbers "
+            "from 0 (never treat) to inf (always treat); 0.5 halves the odds."
         )
     return float(delta)
 

@@ -85,8 +85,8 @@ def time_case(
         if peer == "authors":  # the whole run takes hours, so one fold's first delta is scaled up
             gates, one_delta = map(float, printed.split()[-2:])
             print(
-                f"The authors' code: {gates:.0f} s a fold, and {one_delta:.0f} s a fold "
-                "for each delta"
+                f"The authors' code: {gates:.0f} s a fold, and {one_delta:.0f} s a fold for each "
+                "delta"
             )
             theirs = 2 * (gates + 30 * one_delta)
         row |= {"peer": peer, "peer_seconds": theirs, "times_faster": theirs / seconds}

@@ -151,6 +151,14 @@ def test_risks_are_named_bounded_and_rising():
         assert (np.diff(paths, axis=0) >= 0).all()
 
 
+def test_before_any_event_the_risk_is_exactly_zero():
+    table, roles = simulate("survival", 300, steps=3)
+    table.loc[table["visit"] == 1, "outcome"] = table["outcome"] * 0
+    rows = deepinc.fit(table, **roles, **QUICK).tidy().query("time == 1")
+    assert (rows[["estimate", "std_error", "band_high"]] == 0).all(axis=None)
+    assert not rows["reliable"].any()
+
+
 def test_a_failure_of_dropout_positivity_is_said():
     table, roles = simulate("paper50", 1000)
     with pytest.warns(deepinc.DeepincWarning, match="almost never stay"):

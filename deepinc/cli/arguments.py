@@ -160,8 +160,8 @@ def _from_file(path: Path) -> list[str]:
         )
         if name.endswith(".own"):
             raise InputError(
-                f"{path} names code of your own. Remove that entry, and name it on the "
-                "command line."
+                f"{path} names code of your own. Remove that entry, and name it on the command "
+                "line."
             )
         if name == "data.path" and value not in ("", "null", "~"):
             value = str(path.parent / Path(value).expanduser())

@@ -77,8 +77,8 @@ def read_study(
         )
     if len(np.unique(panel.treatment[present])) < 2:
         account.warnings.append(
-            "The treatment is the same on every row, so no change in its odds can have an effect. "
-            "Check the treatment column and treated=."
+            "The treatment is the same on every row, so no change in its odds can have an "
+            "effect. Check the treatment column and treated=."
         )
     return Study(panel, account)
 
@@ -156,8 +156,8 @@ def _features(
         # Filled only at a later visit, it would tell the first step who is going to stay.
         late = ~np.isnan(values) & np.isnan(feature.values[cells.rows[:, 0]])
         what = (
-            f"have the baseline column {feature.name!r} only on a later row, so it "
-            "counts as missing"
+            f"have the baseline column {feature.name!r} only on a later row, so it counts as "
+            "missing"
         )
         account.set_aside(late, cells.ids, what, "Copy it to their first row if it was known then.")
         values = np.where(late, np.nan, values)

@@ -45,8 +45,8 @@ def read_clusters(column: Column | None, cells: Cells, account: Account) -> Arra
     account.columns.append((column.name, "cluster", f"{len(start):,} clusters, by first row"))
     if len(start) < 30:
         account.warnings.append(
-            f"There are only {len(start)} clusters, so the standard errors are "
-            "themselves uncertain."
+            f"There are only {len(start)} clusters, so the standard errors are themselves "
+            "uncertain."
         )
     return np.argsort(np.argsort(start))[codes]
 

@@ -69,7 +69,6 @@ class Feature:
             i = int(changes.argmax())
             raise InputError(
                 f"Column {self.name!r} should not change within a subject, but subject "
-                f"{str(ids[i])!r} "
-                f"has both {self.show(low[i])} and {self.show(high[i])}. {remedy}"
+                f"{str(ids[i])!r} has both {self.show(low[i])} and {self.show(high[i])}. {remedy}"
             )
         return low

@@ -48,8 +48,8 @@ def optional(module: str, extra: str) -> ModuleType:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
-            f"This needs the package {module}. Run `pip install {module}`, "
-            f"or install deepinc with its [{extra}] extra."
+            f"This needs the package {module}. Run `pip install {module}`, or install deepinc "
+            f"with its [{extra}] extra."
         ) from None
 
 
@@ -91,8 +91,8 @@ def _open_file(
         raise
     except Exception as error:  # each format's library has errors of its own
         raise InputError(
-            f"{str(path)!r} cannot be read as a {suffix or 'text'} file ({error}). "
-            "Check that it is whole, and that its ending names its format."
+            f"{str(path)!r} cannot be read as a {suffix or 'text'} file ({error}). Check that it "
+            "is whole, and that its ending names its format."
         ) from None
     return read_text(raw, layout.encoding, wanted, notes)
 
@@ -124,8 +124,8 @@ def _only_member(path: Path) -> IO[bytes]:
     names = [name for name in archive.namelist() if not name.startswith("__MACOSX")]
     if len(names) != 1:
         raise InputError(
-            f"{str(path)!r} is an archive of {len(names)} files. Unpack it, or end it in .xlsx "
-            "if it is a workbook."
+            f"{str(path)!r} is an archive of {len(names)} files. Unpack it, or end it in .xlsx if "
+            "it is a workbook."
         )
     return archive.open(names[0])
 
@@ -168,6 +168,6 @@ def _r_data(path: Path, sheet: str | None) -> pd.DataFrame:
 def _note_labels(labelled: list[str], notes: list[str]) -> None:
     if labelled:
         notes.append(
-            f"Value labels were passed over for their codes in {', '.join(labelled)}. "
-            "List codes that are not quantities in categorical=."
+            f"Value labels were passed over for their codes in {', '.join(labelled)}. List codes "
+            "that are not quantities in categorical=."
         )

@@ -56,8 +56,8 @@ def follow(records: Records, layout: Layout, account: Account) -> FollowUp:
     if not final_only:
         skips = (np.isnan(y) & (steps < length[:, None] - 1))[:, ~np.isnan(y).all(0)].any(1)
         what = (
-            "skipped an outcome and were followed on, which assumes that leaving does not "
-            "depend on it"
+            "skipped an outcome and were followed on, which assumes that leaving does not depend "
+            "on it"
         )
         account.set_aside(skips, ids, what, "skips=end ends follow-up at the first skip.")
     return FollowUp(length, np.any(ends, axis=1), y, kind, final_only)
@@ -96,9 +96,8 @@ def _report_lost_events(
     if own_row.sum() > max(2, events.sum() / 10):
         raise InputError(
             f"{own_row.sum():,} of {events.sum():,} terminal events, such as subject "
-            f"{str(records.ids[own_row][0])!r}'s, stand on a row without a treatment, so "
-            "they would be "
-            f"lost as dropout. {remedy}"
+            f"{str(records.ids[own_row][0])!r}'s, stand on a row without a treatment, so they "
+            f"would be lost as dropout. {remedy}"
         )
     what = "have a terminal event that is not counted, as it follows a missed visit or treatment"
     account.set_aside(gap & events, records.ids, what, "Fill in the treatments to keep it.")

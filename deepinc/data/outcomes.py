@@ -60,9 +60,9 @@ def read_outcome(
     undone = (y == 0) & (steps > first(y == 1)[:, None]) & ~after_end
     if kind == "binary" and (y[:, :-1] == 1).any() and not undone.any():
         account.notes.append(
-            f"{account.name('outcome')!r} is never 0 after it is 1, so it is read as a "
-            "terminal event, "
-            "and the estimate is its cumulative risk. An event counts from the row that records it."
+            f"{account.name('outcome')!r} is never 0 after it is 1, so it is read as a terminal "
+            "event, and the estimate is its cumulative risk. An event counts from the row that "
+            "records it."
         )
         # Events are recorded more surely than their absence, so a blank is no random skip.
         known = np.isnan(y) & (steps < records.last(~np.isnan(y))[:, None])
@@ -130,13 +130,13 @@ def _check_status_codes(records: Records, codes: Array, account: Account) -> Non
             stray = f" (but not for subject {str(odd[0])!r})" if len(odd) else ""
             raise InputError(
                 f"Rows stop when {name!r} is {code:g}{stray}, as at a terminal event. For a risk, "
-                "code the event 1 and all else 0, with no rows after it, and mark competing events "
-                "with ended=. If the value is a final score, mark those rows with ended=."
+                "code the event 1 and all else 0, with no rows after it, and mark competing "
+                "events with ended=. If the value is a final score, mark those rows with ended=."
             )
         if len(codes) <= 3 and not np.isin(codes, (0, 1)).all():
             account.warnings.append(
                 f"{name!r} looks like a status code ({', '.join(f'{c:g}' for c in codes)}), and "
-                "the estimate is "
-                "the mean of those codes. For a risk, code the event 1 and all else 0."
+                "the estimate is the mean of those codes. For a risk, code the event 1 and all "
+                "else 0."
             )
             return

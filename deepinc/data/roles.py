@@ -108,10 +108,9 @@ def _refuse_overlap(single: dict[str, str], covariates: list[str], baseline: lis
     for role in ("treatment", "outcome", "ended", "censored", "observed"):
         if single.get(role) in history:
             raise InputError(
-                f"Column {single[role]!r} is the {role} column, so it cannot also be a "
-                "covariate: it is "
-                "not known before its own row's treatment. Remove it there; earlier treatments and "
-                "outcomes are in the history already."
+                f"Column {single[role]!r} is the {role} column, so it cannot also be a covariate: "
+                "it is not known before its own row's treatment. Remove it there; earlier "
+                "treatments and outcomes are in the history already."
             )
     if both := set(covariates) & set(baseline):
         raise InputError(

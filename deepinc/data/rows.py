@@ -62,9 +62,8 @@ def locate(columns: Columns, account: Account) -> tuple[Columns, Cells]:
     if repeated.any():
         row = int(repeated.argmax())
         raise InputError(
-            f"Subject {ids[subject[row]]!r} has more than one row at time "
-            f"{labels[ranks[row]]} (row "
-            f"{columns.single['id'].cells.index[row]}; columns {single['id'].name!r} and "
+            f"Subject {ids[subject[row]]!r} has more than one row at time {labels[ranks[row]]} "
+            f"(row {columns.single['id'].cells.index[row]}; columns {single['id'].name!r} and "
             f"{single['time'].name!r}). Keep one row for each subject and time."
         )
     if layout.clock != "study":  # a subject's own clock starts at their first known treatment

@@ -6,9 +6,11 @@ import codecs
 import csv
 import io
 import re
+from array import array
 from collections.abc import Collection, Iterable
 from itertools import islice
 
+import numpy as np
 import pandas as pd
 
 from deepinc.data import limits
@@ -87,8 +89,8 @@ def _as_utf8(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
         if encoding or accents or "\ufffd" in text:
             line = raw.count(b"\n", 0, error.start) + 1
             raise InputError(
-                f"Line {line} is not {encoding or 'UTF-8 or Windows-1252'} text. "
-                "Name the file's encoding with encoding=, or save it as UTF-8."
+                f"Line {line} is not {encoding or 'UTF-8 or Windows-1252'} text. Name the file's "
+                "encoding with encoding=, or save it as UTF-8."
             ) from None
         notes.append(
             "The file is not UTF-8, so it was read as Windows-1252; encoding= changes that."
@@ -109,7 +111,7 @@ def _parse(body: bytes, sep: str, names: list[str], first_line: int) -> pd.DataF
         skipinitialspace=True,
     )
     named = max((i + 1 for i, name in enumerate(names) if name.strip()), default=0)
-    widest, lines, line = len(names), [], first_line
+    widest, lines, line = len(names), array("q"), first_line
     try:
         for row in reader:
             misfit = len(row) < named or "".join(row[len(names) :]).strip()
@@ -139,4 +141,4 @@ def _parse(body: bytes, sep: str, names: list[str], first_line: int) -> pd.DataF
             f"The file cannot be read near line {line} ({error}). Check its quotes."
         ) from None
     frame = frame.iloc[:, : len(names)].set_axis(names, axis=1)
-    return frame.set_axis(lines) if len(lines) == len(frame) else frame
+    return frame.set_axis(np.asarray(lines)) if len(lines) == len(frame) else frame

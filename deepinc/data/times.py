@@ -75,8 +75,8 @@ def _dates(column: Column, texts: Array, given: str | None) -> pd.DatetimeIndex:
         return readings[0]
     problem = "could be day first or month first" if readings else "are not all in one known form"
     raise InputError(
-        f"The dates in column {column.name!r}, such as {texts[0]!r}, {problem}. "
-        "Give their form, as in date_format=%d/%m/%Y (or %y for a year of two digits)."
+        f"The dates in column {column.name!r}, such as {texts[0]!r}, {problem}. Give their form, "
+        "as in date_format=%d/%m/%Y (or %y for a year of two digits)."
     )
 
 
@@ -98,7 +98,7 @@ def assign_steps(
     longest = int(by_subject.size().max())
     if len(labels) > 2 * longest:
         raise InputError(
-            f"The table has {len(labels):,} distinct times, but no subject has more than {longest} "
-            f"rows, so nearly everyone would miss a step. {remedy}"
+            f"The table has {len(labels):,} distinct times, but no subject has more than "
+            f"{longest} rows, so nearly everyone would miss a step. {remedy}"
         )
     return steps, labels

@@ -81,9 +81,21 @@ class Column:
     def is_numeric(self) -> bool:
         return pd.api.types.is_numeric_dtype(self.cells.dtype)
 
+    @cached_property
+    def _plain(self) -> Array | None:
+        """The numbers, if they need no thought: millions of distinct cells are slow one by one."""
+        if self.is_numeric:
+            return self.cells.to_numpy(float, na_value=np.nan)
+        if self.decimal != "." or not isinstance(self.cells.dtype, pd.StringDtype):
+            return None
+        if not self.cells.str.fullmatch(r"(-?[0-9]+\.?[0-9]*(e[+-]?[0-9]+)?|NA)?", na=True).all():
+            return None
+        return self.cells.mask(self.cells.isin(["", "NA"])).astype(float).to_numpy()
+
     @property
     def filled(self) -> Array:
-        return ~np.isnan(self.numbers()) if self.is_numeric else self._spread(self._known, False)
+        plain = self._plain is not None
+        return ~np.isnan(self._parsed[0]) if plain else self._spread(self._known, False)
 
     def labels(self, as_written: bool = False) -> tuple[Array, Array]:
         """Codes (-1 if missing) and their sorted texts. `as_written` keeps an id such as NA."""
@@ -94,18 +106,15 @@ class Column:
     def refuse(self, rows: Array, problem: str, remedy: str) -> NoReturn:
         row = int(np.argmax(rows))
         raise InputError(
-            f"Column {self.name!r} {problem}: {label(self.cells.iloc[row])!r} "
-            f"in row {self.cells.index[row]}. {remedy}"
+            f"Column {self.name!r} {problem}: {label(self.cells.iloc[row])!r} in row "
+            f"{self.cells.index[row]}. {remedy}"
         )
 
     @cached_property
     def _parsed(self) -> tuple[Array, Array]:
         """Each row's number, and whether it holds text that is no number."""
-        if self.is_numeric:
-            numbers, text = (
-                self.cells.to_numpy(float, na_value=np.nan),
-                np.zeros(len(self.cells), bool),
-            )
+        if self._plain is not None:
+            numbers, text = self._plain, np.zeros(len(self.cells), bool)
         else:
             values = self._distinct_numbers()
             numbers, text = (

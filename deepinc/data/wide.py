@@ -21,10 +21,9 @@ def lengthen(frame: pd.DataFrame, layout: Layout, extra: list[str]) -> tuple[pd.
     times = list(_family(str(layout.treatment), columns, layout))
     if not times:
         raise InputError(
-            f"In a wide table, treatment names the stub of columns such as A_1 and A_2, but none "
-            f"starts with {layout.treatment!r} and ends in a time. If the times are "
-            "labels, list them "
-            f"in time_order=. {suggest(str(layout.treatment), columns)}"
+            "In a wide table, treatment names the stub of columns such as A_1 and A_2, but none "
+            f"starts with {layout.treatment!r} and ends in a time. If the times are labels, list "
+            f"them in time_order=. {suggest(str(layout.treatment), columns)}"
         )
     limits.require_within(
         len(times) * len(frame), limits.ROWS, "Rows once made long", "Use a sample."
@@ -86,9 +85,9 @@ def _refuse_single_times(
     for name in layout.covariates:
         if tidy(name) not in families and matches(name, columns):
             raise InputError(
-                f"In a wide table, covariates are stubs, such as L for L_{times[0]}, but "
-                f"{name!r} is "
-                "one column. Give its stub, or name it in baseline if it was known at the start."
+                f"In a wide table, covariates are stubs, such as L for L_{times[0]}, but {name!r} "
+                "is one column. Give its stub, or name it in baseline if it was known at the "
+                "start."
             )
     later = {name for family in families.values() for t, name in family.items() if t != times[0]}
     for name in layout.baseline:
@@ -113,13 +112,13 @@ def _check_times(
 ) -> None:
     if plain := matches(stub, columns):
         raise InputError(
-            f"{stub!r} could mean the column {plain[0]!r} or the columns "
-            f"{list(family.values())}. Rename one."
+            f"{stub!r} could mean the column {plain[0]!r} or the columns {list(family.values())}. "
+            "Rename one."
         )
     if stray := [name for time, name in family.items() if time not in times]:
         order = "the outcome that follows" if outcome else "what goes with"
         raise InputError(
-            f"Column {stray[0]!r} has no treatment at its time; the treatment's times are {times}. "
-            f"Give {order} a treatment that treatment's number, or rename the column to use it "
-            "as a baseline column."
+            f"Column {stray[0]!r} has no treatment at its time; the treatment's times are "
+            f"{times}. Give {order} a treatment that treatment's number, or rename the column to "
+            "use it as a baseline column."
         )

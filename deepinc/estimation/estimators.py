@@ -22,9 +22,9 @@ ESTIMATORS = {
     "sdr": Estimator("the cross-fitted, sequentially doubly robust estimator"),
     "ipw": Estimator(
         "inverse probability weighting",
-        "The interval of inverse weighting treats the weights as known. It is not valid when they "
-        "are learned flexibly, and it misses the uncertainty in the propensity that "
-        "defines the effect.",
+        "The interval of inverse weighting treats the weights as known. It is not valid when "
+        "they are learned flexibly, and it misses the uncertainty in the propensity that defines "
+        "the effect.",
     ),
     "plugin": Estimator(
         "the plug-in Z-estimator, without sample splitting",
@@ -39,8 +39,8 @@ ESTIMATORS = {
     ),
     "gcomp": Estimator(
         "g-computation, with bootstrap standard errors",
-        "The bootstrap interval of g-computation is not guaranteed to be valid: it misses the bias "
-        "of flexibly learned regressions. Prefer estimator=sdr.",
+        "The bootstrap interval of g-computation is not guaranteed to be valid: it misses the "
+        "bias of flexibly learned regressions. Prefer estimator=sdr.",
         split=False,
     ),
     "complete_case": Estimator(

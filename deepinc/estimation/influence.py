@@ -101,8 +101,8 @@ def no_outcomes(panel: Panel, grid: Grid) -> Iterator[StepOutcomes]:
 def _checked(m: StepOutcomes | None, step: int, shape: tuple[int, ...]) -> StepOutcomes:
     if m is None or m.step != step:
         raise InputError(
-            f"Expected the outcome predictions for step {step}. "
-            "Give every step, from the last horizon back to step 0."
+            f"Expected the outcome predictions for step {step}. Give every step, from the last "
+            "horizon back to step 0."
         )
     for values in (m.untreated, m.treated, m.after):
         if values is not None and (values.shape != shape or not np.isfinite(values).all()):

@@ -26,8 +26,8 @@ class Gates:
             values = np.asarray(getattr(self, name), float)
             if values.shape != rows.shape or not np.all(np.abs(values[rows] - 0.5) < 0.5 + 1e-9):
                 raise InputError(
-                    f"The predictions for {name} must be probabilities, in an array of "
-                    f"{panel.n} subjects by {panel.steps} steps. Check them for NaN."
+                    f"The predictions for {name} must be probabilities, in an array of {panel.n} "
+                    f"subjects by {panel.steps} steps. Check them for NaN."
                 )
             return np.where(rows, np.clip(values, lowest, 1), 1.0)
 

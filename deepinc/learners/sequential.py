@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -53,17 +54,15 @@ class BackwardPass:
         value = np.zeros((0, 0, len(grid.deltas)), np.float32)
         for s in range(grid.horizons[-1], -1, -1):
             rows = panel.present[:, s]
-            m = self._step(
-                s, grid, value, gates.returning[rows, s] if robust_floor is not None else None
-            )
-            held_out = slice(rows[: self.n_train].sum(), None)
-            yield self._restored(m, held_out)
+            robust = robust_floor is not None
+            m = self._step(s, grid, value, gates.returning[rows, s] if robust else None)
+            yield self._restored(m, slice(rows[: self.n_train].sum(), None), grid)
             q, w = tilt(
                 gates.propensity[rows, s], panel.treatment[rows, s], shifted[rows, s], grid.deltas
             )
             following, value = value, step_value(m, q.astype(np.float32))
-            if robust_floor is not None:
-                everyone = self._restored(m, slice(None))
+            if robust:
+                everyone = self._restored(m, slice(None), grid)
                 level = np.float64(self.centre)
                 term = w[:, None] * correction(
                     panel, gates, everyone, value + level, following + level
@@ -71,10 +70,11 @@ class BackwardPass:
                 # Without positivity these targets grow without bound.
                 value = np.clip(value + term, -1e15, 1e15).astype(np.float32)
 
-    def _restored(self, m: StepOutcomes, rows: slice) -> StepOutcomes:
-        level = np.float64(self.centre)
-        after = None if m.after is None else m.after[rows] + level
-        return StepOutcomes(m.step, m.untreated[rows] + level, m.treated[rows] + level, after)
+    def _restored(self, m: StepOutcomes, rows: slice, grid: Grid) -> StepOutcomes:
+        """In the outcome's own units. Bounding again undoes the rounding of single precision."""
+        parts = [m.untreated, m.treated] + ([] if m.after is None else [m.after])
+        level, horizons = np.float64(self.centre), grid.ahead(m.step)
+        return StepOutcomes(m.step, *(self._bounded(p[rows] + level, horizons, 0) for p in parts))
 
     def _step(self, s: int, grid: Grid, following: Array, returning: Array | None) -> StepOutcomes:
         panel, horizons = self.panel, grid.ahead(s)
@@ -95,7 +95,7 @@ class BackwardPass:
             target = np.zeros_like(arms[0, :, now:])
             if (train & stays & ~returns & ~ends).any():
                 problem = Problem(s, later, grid.deltas, train & returns, following[train[returns]])
-                target = self._bounded(self.regressions.after_outcome(problem), later)
+                target = self._bounded(self.regressions.after_outcome(problem), later, self.centre)
                 after = np.concatenate([arms[0, :, :now], target], axis=1)
                 if returning is not None:
                     excess = (following - target[returns]) / returning[returns, None, None]
@@ -103,11 +103,17 @@ class BackwardPass:
             target[returns], target[ends] = following, y[ends]
             problem = Problem(s, later, grid.deltas, train & stays, target[train & stays])
             arms[0, :, now:], arms[1, :, now:] = self.regressions.by_arm(problem)
-        return StepOutcomes(s, *self._bounded(arms, horizons), after)  # type: ignore[call-arg]
+        untreated, treated = self._bounded(arms, horizons, self.centre)
+        return StepOutcomes(s, untreated, treated, after)
 
-    def _bounded(self, predictions: Array, horizons: Array) -> Array:
-        """A mean lies within the range of its outcome; before any event, that makes it exact."""
-        y = self.panel.carried_outcome[: self.n_train, horizons] - self.centre
+    @cached_property
+    def _range(self) -> Array:
+        """(2, T, 1): the least and the greatest training outcome at each horizon."""
+        y = self.panel.carried_outcome[: self.n_train]
         low, high = np.fmin.reduce(y, axis=0), np.fmax.reduce(y, axis=0)
-        low, high = np.nan_to_num(low, nan=-np.inf), np.nan_to_num(high, nan=np.inf)
-        return np.clip(predictions, low[:, None], high[:, None], out=predictions, casting="unsafe")
+        return np.where(np.isnan(low), [[-np.inf], [np.inf]], [low, high])[..., None]
+
+    def _bounded(self, predictions: Array, horizons: Array, centre: float) -> Array:
+        """A mean lies within the range of its outcome; before any event, that makes it exact."""
+        low, high = (self._range[:, horizons] - centre).astype(predictions.dtype)
+        return np.clip(predictions, low, high, out=predictions)

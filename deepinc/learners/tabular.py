@@ -38,8 +38,7 @@ class TabularLearner:
         if len(pair) != 2 or not all(hasattr(m, "get_params") and hasattr(m, "fit") for m in pair):
             raise InputError(
                 "learner must be a name, a scikit-learn estimator or a pair (classifier, "
-                "regressor), "
-                f"not {choice!r}."
+                f"regressor), not {choice!r}."
             )
         if is_classifier(pair[0]) and not hasattr(pair[0], "predict_proba"):
             raise InputError(f"{pair[0]!r} gives no probabilities. Choose one with predict_proba.")

@@ -31,17 +31,16 @@ def cautions(
         times = diagnostics["time"][diagnostics["time"].isin(cells["time"])].unique()
         where = f"time {times[0]}" if len(times) == 1 else f"times {times[0]} to {times[-1]}"
         found.append(
-            f"{len(cells):,} of {len(diagnostics):,} cells are not reliable ({where}): "
-            f"{reason}. {remedy}"
+            f"{len(cells):,} of {len(diagnostics):,} cells are not reliable ({where}): {reason}. "
+            f"{remedy}"
         )
     for delta, name in ((0, "delta = 0 (never treat)"), (np.inf, "delta = inf (always treat)")):
         cells = doubtful[doubtful["delta"] == delta]
         if len(cells):
             found.append(
                 f"{name} needs positivity, and the data do not support it at "
-                f"{cells['time'].nunique()} of "
-                f"{diagnostics['time'].nunique()} times: too few subjects follow that rule. Use a "
-                "finite, positive delta."
+                f"{cells['time'].nunique()} of {diagnostics['time'].nunique()} times: too few "
+                "subjects follow that rule. Use a finite, positive delta."
             )
     if (
         contrasts["estimate"].isna() & (diagnostics["observed"] >= FEWEST_OBSERVED)
@@ -52,8 +51,7 @@ def cautions(
         )
     for head in scores.loc[scores["skill"] < -0.2, "head"]:
         found.append(
-            f"The {head} head predicts held-out subjects worse than a constant does, which "
-            "adds noise. "
-            "Try fewer covariates or another learner."
+            f"The {head} head predicts held-out subjects worse than a constant does, which adds "
+            "noise. Try fewer covariates or another learner."
         )
     return found

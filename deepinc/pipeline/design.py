@@ -83,9 +83,8 @@ def make_splits(panel: Panel, settings: Settings) -> list[Split]:
     if panel.n < FEWEST_OBSERVED or units < needed:
         what = "subjects" if units == panel.n else f"clusters of {panel.n} subjects"
         raise InputError(
-            f"{units} {what} are too few: {settings.folds} folds need {needed} or more, "
-            "and any fit "
-            f"needs {FEWEST_OBSERVED} subjects. Lower folds, or use a larger study."
+            f"{units} {what} are too few: {settings.folds} folds need {needed} or more, and any "
+            f"fit needs {FEWEST_OBSERVED} subjects. Lower folds, or use a larger study."
         )
     everyone, splits = np.arange(panel.n), []
     for repeat in range(settings.repeats):

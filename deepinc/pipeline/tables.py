@@ -70,8 +70,8 @@ class Tables:
         """The contrasts of each part, and which of them are reliable."""
         if against not in self.grid.deltas:
             raise InputError(
-                f"This result has no delta {against:g} to compare against. "
-                f"Add it with result.estimate(against={against:g})."
+                f"This result has no delta {against:g} to compare against. Add it with "
+                f"result.estimate(against={against:g})."
             )
         position = int(np.searchsorted(self.grid.deltas, against))
         effects = [

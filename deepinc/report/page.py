@@ -57,8 +57,8 @@ def _learner(view: View) -> str:
         )
     name = describe_encoder(view.settings.encoder).get("name", "custom")
     return (
-        "a neural network with a shared "
-        f"{name.upper() if name in ('gru', 'lstm') else name} encoder"
+        f"a neural network with a shared {name.upper() if name in ('gru', 'lstm') else name} "
+        "encoder"
     )
 
 

@@ -99,23 +99,16 @@ def headline(view: View) -> str:
     mean, other = (means["estimate"].loc[delta] for delta in (row["delta"], settings.against))
     panel = view.study.panel
     lost = (~panel.observed[:, -1]).any() and settings.estimator != "complete_case"
-    when = (
-        f"Had {_change(row['delta'], view)} {scope(view)}"
-        if row["delta"] != 1
-        else "With treatment as it is"
-    )
-    reference = (
-        "as things are" if settings.against == 1 else f"had {_change(settings.against, view)}"
-    )
-    reference = "with treatment as it is" if lost and settings.against == 1 else reference
+    when = f"Had {_change(row['delta'], view)} {scope(view)}"
+    when = "With treatment as it is" if row["delta"] == 1 else when
+    reference = "with treatment as it is" if lost else "as things are"
+    reference = reference if settings.against == 1 else f"had {_change(settings.against, view)}"
     shown = places if settings.scale == "difference" else 3
     return (
         f"{when}{', and had nobody left the study' * bool(lost)}, the {quantity(view)} at "
-        f"{moment(view, time)} would "
-        f"have been {mean:.{places}f}, against {other:.{places}f} {reference} "
-        f"({SCALE_NAMES[settings.scale]} "
-        f"{row['estimate']:.{shown}f}; {100 * settings.level:g}% interval "
-        f"{row['conf_low']:.{shown}f} to "
+        f"{moment(view, time)} would have been {mean:.{places}f}, against {other:.{places}f} "
+        f"{reference} ({SCALE_NAMES[settings.scale]} {row['estimate']:.{shown}f}; "
+        f"{100 * settings.level:g}% interval {row['conf_low']:.{shown}f} to "
         f"{row['conf_high']:.{shown}f})."
     )
 

@@ -85,7 +85,7 @@ def _ranked(
         table = table.drop(columns="data")
     if differing := [name for name in ("seed", "folds", "repeats") if name in varying]:
         warnings.append(
-            f"The runs differ in {' and '.join(differing)}, so their folds differ; small "
-            "gaps are noise."
+            f"The runs differ in {' and '.join(differing)}, so their folds differ; small gaps are "
+            "noise."
         )
     return Comparison(table, {name: curves[name] for name in table["run"]}, failed, warnings)

@@ -28,8 +28,8 @@ def writing(path: Path) -> Iterator[None]:
         full = error.errno in (errno.ENOSPC, errno.EDQUOT)
         cause = "the disk is full. Free some space" if full else f"{error.strerror}. Mend that"
         raise RunError(
-            f"Cannot write {path}: {cause}, and run again with the same folder; finished "
-            "work is kept."
+            f"Cannot write {path}: {cause}, and run again with the same folder; finished work is "
+            "kept."
         ) from None
 
 

@@ -55,9 +55,8 @@ class RunFolder:
             manifest = read_json(path)
             if manifest["format_version"] > FORMAT_VERSION:
                 raise InputError(
-                    f"{self.path} has format version {manifest['format_version']}, and "
-                    "this deepinc "
-                    f"reads up to {FORMAT_VERSION}. Upgrade deepinc."
+                    f"{self.path} has format version {manifest['format_version']}, and this "
+                    f"deepinc reads up to {FORMAT_VERSION}. Upgrade deepinc."
                 )
             return {
                 key: manifest[key]

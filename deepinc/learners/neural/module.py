@@ -134,8 +134,8 @@ class NuisanceModule(pl.LightningModule):
         for name, loss in losses.items():
             if not np.isfinite(loss):
                 raise RunError(
-                    f"The {part} loss of the {name} head became {loss} in epoch {epoch}. "
-                    "Lower trainer.learning_rate, or check an encoder of your own for overflow."
+                    f"The {part} loss of the {name} head became {loss} in epoch {epoch}. Lower "
+                    "trainer.learning_rate, or check an encoder of your own for overflow."
                 )
             self.monitor(f"{name}/{part}", epoch, loss)
         return losses

@@ -25,7 +25,7 @@ from deepinc.learners.ridge import ridge
 from deepinc.learners.scaling import soft_clip
 from deepinc.learners.sequential import BackwardPass, Problem
 
-_MOST_SUBJECTS = 20_000  # more add nothing to a regression on a few dozen features
+_MOST_SUBJECTS = 10_000  # more add nothing to a regression on a few dozen features
 _CHUNK_ROWS = 30_000
 _DIRECTIONS = 12
 

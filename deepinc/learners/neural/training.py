@@ -31,7 +31,7 @@ _EPOCH_BATCHES = (
     5,
     20,
 )  # in a large study an epoch is part of a pass, so that checks stay frequent
-_MOST_VALIDATION = 4000
+_MOST_VALIDATION = 2000
 
 
 def train(task: Task, encoder: Encoder, options: Training, monitor: Monitor) -> State:
@@ -108,8 +108,8 @@ def _fit(module: NuisanceModule, options: Training, learn: _Batches, validate: _
         )
     except (MisconfigurationException, ValueError) as error:
         raise InputError(
-            f"trainer.accelerator={options.accelerator} cannot be used: {error} "
-            "Use trainer.accelerator=cpu."
+            f"trainer.accelerator={options.accelerator} cannot be used: {error} Use "
+            "trainer.accelerator=cpu."
         ) from None
     try:
         trainer.fit(module, learn, validate)
