@@ -28,6 +28,8 @@ def write_run(view: View, path: Path) -> Path:
     if not folder.finished:
         write_result(view, folder)
     shutil.rmtree(path / "partial", ignore_errors=True)
+    for draft in (*path.glob(".*.draft"), *path.glob("weights/.*.draft")):  # left by a kill
+        draft.unlink(missing_ok=True)
 
     for name in ("estimates", "contrasts", "diagnostics"):
         write_csv(path / f"{name}.csv", asked(getattr(view.findings, name), settings))
