@@ -59,17 +59,14 @@ class Settings:
         require_number("floor", self.floor, 1e-6, 0.5)
         if not isinstance(self.cap, bool):
             raise InputError(f"cap must be true or false, not {self.cap!r}.")
+        named, built = str(self.horizons) in ("all", "last"), isinstance(self.trainer, Training)
         tidied = {
             "deltas": self._deltas(),
             "against": read_delta(self.against),
-            "horizons": self.horizons
-            if str(self.horizons) in ("all", "last")
-            else _labels(self.horizons),
+            "horizons": self.horizons if named else _labels(self.horizons),
             "window": None if self.window is None else _labels(self.window),
             "encoder": _encoder(self.encoder),
-            "trainer": self.trainer
-            if isinstance(self.trainer, Training)
-            else build(Training, self.trainer, "trainer."),
+            "trainer": self.trainer if built else build(Training, self.trainer, "trainer."),
         }
         for name, value in tidied.items():
             object.__setattr__(self, name, value)
@@ -84,16 +81,13 @@ class Settings:
 
     def with_encoder(self, encoder: Any) -> Settings:
         """Put back an encoder of the user's own, which a run folder can only describe."""
-        if encoder is not None and describe_encoder(_encoder(encoder)) != describe_encoder(
-            self.encoder
-        ):
+        trained = describe_encoder(self.encoder)
+        if encoder is not None and describe_encoder(_encoder(encoder)) != trained:
             raise InputError(
-                f"This run was trained with another encoder: {describe_encoder(self.encoder)}."
+                f"This run was trained with another encoder: {trained}. Give that one."
             )
         settings = self if encoder is None else replace(self, encoder=encoder)
-        if isinstance(settings.learner, Absent) or (
-            settings.learner == "neural" and isinstance(settings.encoder, Absent)
-        ):
+        if isinstance(settings.encoder if self.learner == "neural" else self.learner, Absent):
             raise InputError(
                 "This run used an encoder or a learner of your own, and a run folder holds no "
                 "code. In Python, pass the encoder to result.estimate(encoder=...), or fit the "

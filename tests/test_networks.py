@@ -132,6 +132,12 @@ def test_an_encoder_that_looks_ahead_is_refused():
         deepinc.fit(balanced(), **ROLES, **QUICK, encoder=lambda width: Convolution(width, left=1))
 
 
+def test_an_encoder_shared_between_folds_is_refused():
+    shared = Convolution(16)
+    with pytest.raises(deepinc.InputError, match="a new torch module each time"):
+        deepinc.fit(balanced(), **ROLES, **QUICK, encoder=lambda width: shared)
+
+
 def test_a_loss_that_turns_nan_is_reported():
     with pytest.raises(
         deepinc.RunError, match=r"loss of the \w+ head became .* trainer.learning_rate"

@@ -27,18 +27,7 @@ _TEXTS = {
 _TEXTS |= {"by", "only"}
 _LISTS = {"horizons", "window"} | {f"data.{name}" for name in LISTS}
 _FOLDERS = {"hydra.run.dir", "hydra.sweep.dir"}  # here ${now:...} is meant
-_FLAGS_WITH_VALUE = {
-    "--cfg",
-    "-c",
-    "--config-dir",
-    "-cd",
-    "--config-path",
-    "-cp",
-    "--config-name",
-    "-cn",
-    "--package",
-    "-p",
-}
+_FLAG_WITH_VALUE = re.compile(r"-c[dpn]?|-p|--cfg|--package|--config-(dir|path|name)")
 
 
 def for_hydra(arguments: list[str]) -> tuple[list[str], list[str]]:
@@ -48,12 +37,13 @@ def for_hydra(arguments: list[str]) -> tuple[list[str], list[str]]:
     words = iter(arguments)
     for word in words:
         if word.startswith("-"):
-            flags += [word, next(words, "")] if word in _FLAGS_WITH_VALUE else [word]
+            flags += [word, next(words, "")] if _FLAG_WITH_VALUE.fullmatch(word) else [word]
         elif word.lower().endswith((".yaml", ".yml")) and ("=" not in word or Path(word).is_file()):
             overrides += _from_file(Path(word))
         else:
             name, value = _pair(word)
             given.append(f"{name}={_protected(name.lstrip('+'), value, sweep)}")
+    # encoder=lstm on the line also replaces the file's encoder.hidden, and so on.
     replaced = {word.partition("=")[0] for word in given}
     kept = [
         word

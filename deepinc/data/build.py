@@ -35,11 +35,8 @@ def read_study(
     single, layout = columns.single, columns.layout
     records = _records(columns, cells, account)
     followed = follow(records, layout, account)
-    account.columns[3] = (
-        single["outcome"].name,
-        "outcome",
-        _KINDS[followed.kind] + ", final" * followed.final_only,
-    )
+    kind = _KINDS[followed.kind] + ", final" * followed.final_only
+    account.columns.append((single["outcome"].name, "outcome", kind))
 
     weights = read_weights(single.get("weights"), cells, followed.length > 0, account)
     keep = (followed.length > 0) & (weights > 0)
@@ -101,10 +98,7 @@ def _records(columns: Columns, cells: Cells, account: Account) -> Records:
         remedy = "Recode it as numbers, with 1 for an event and 0 for none."
         single["outcome"].refuse(single["outcome"].filled, "is the outcome, but holds text", remedy)
     outcome = single["outcome"].numbers() if answers is None else answers
-    account.columns += [
-        (single["treatment"].name, "treatment", kind),
-        (single["outcome"].name, "outcome", ""),
-    ]
+    account.columns.append((single["treatment"].name, "treatment", kind))
 
     marks = dict.fromkeys(MARKS, np.zeros(cells.rows.shape, bool))
     for role in (role for role in MARKS if role in single):
@@ -114,6 +108,7 @@ def _records(columns: Columns, cells: Cells, account: Account) -> Records:
     outcomes = cells.grid(outcome)
     refuse_reversed(single, left, outcomes)
     return Records(
+        single["outcome"].name,
         cells.ids,
         cells.times,
         cells.rows >= 0,

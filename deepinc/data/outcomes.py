@@ -18,6 +18,7 @@ _MOST_CODES = 10  # with more distinct values than this, an outcome is no status
 class Records:
     """The table on a grid of subjects by steps, before any row is set aside."""
 
+    name: str  # of the outcome's column
     ids: Array
     times: list[Label]
     used: Array  # the cell has a row with something in it
@@ -50,19 +51,18 @@ def read_outcome(
     if layout.final_outcome:
         y = _final_values(records, account)
     elif layout.final_outcome is None:
-        _refuse_copies(y, account)
+        _refuse_copies(records)
     if len(steps) > 1 and np.isnan(y[:, :-1][~records.ended[:, :-1]]).all():
         return y, kind, True
     if layout.final_outcome is None:
-        _refuse_last_rows(records, account)
+        _refuse_last_rows(records)
 
     after_end = steps > first(records.ended)[:, None]
     undone = (y == 0) & (steps > first(y == 1)[:, None]) & ~after_end
     if kind == "binary" and (y[:, :-1] == 1).any() and not undone.any():
         account.notes.append(
-            f"{account.name('outcome')!r} is never 0 after it is 1, so it is read as a terminal "
-            "event, and the estimate is its cumulative risk. An event counts from the row that "
-            "records it."
+            f"{records.name!r} is never 0 after it is 1, so it is read as a terminal event, and "
+            "the estimate is its cumulative risk. An event counts from the row that records it."
         )
         # Events are recorded more surely than their absence, so a blank is no random skip.
         known = np.isnan(y) & (steps < records.last(~np.isnan(y))[:, None])
@@ -91,7 +91,8 @@ def _final_values(records: Records, account: Account) -> Array:
     return kept
 
 
-def _refuse_copies(y: Array, account: Account) -> None:
+def _refuse_copies(records: Records) -> None:
+    y = records.outcome
     several = (~np.isnan(y)).sum(1) > 1
     low, high = np.fmin.reduce(y[several], axis=1), np.fmax.reduce(y[several], axis=1)
     values, counts = np.unique(low[low == high], return_counts=True)
@@ -99,26 +100,26 @@ def _refuse_copies(y: Array, account: Account) -> None:
     copies, varying = counts.sum() - counts.max(initial=0), (low != high).sum()
     if len(values) > 1 and varying <= max(2, copies / 20) and copies > 2 * varying:
         raise InputError(
-            f"The outcome {account.name('outcome')!r} never changes within {counts.sum():,} of "
+            f"The outcome {records.name!r} never changes within {counts.sum():,} of "
             f"{several.sum():,} subjects. It looks like a final outcome copied onto every row, "
             "which would leak the future into the history. Declare it with final_outcome=true, "
             "or give final_outcome=false if it really was measured at each step."
         )
 
 
-def _refuse_last_rows(records: Records, account: Account) -> None:
+def _refuse_last_rows(records: Records) -> None:
     before_last = records.steps < records.last(~np.isnan(records.treatment))[:, None]
     if before_last.any() and np.isnan(records.outcome[before_last]).all():
         raise InputError(
-            f"The outcome {account.name('outcome')!r} stands only on each subject's last row, at "
-            "different times. If it is an event, write 0 on the earlier rows. If it is a final "
-            "outcome, give final_outcome=true, and mark the rows that end follow-up with ended=."
+            f"The outcome {records.name!r} stands only on each subject's last row, at different "
+            "times. If it is an event, write 0 on the earlier rows. If it is a final outcome, "
+            "give final_outcome=true, and mark the rows that end follow-up with ended=."
         )
 
 
 def _check_status_codes(records: Records, codes: Array, account: Account) -> None:
     """A value after which rows stop is an event. Read as dropout, it would vanish from the mean."""
-    y, name = records.outcome[:, :-1], account.name("outcome")
+    y, name = records.outcome[:, :-1], records.name
     goes_on = (records.steps < records.last(~np.isnan(records.treatment))[:, None])[:, :-1]
     for code in codes:
         rows, others = y == code, (y != code) & ~np.isnan(y)

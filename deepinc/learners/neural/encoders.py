@@ -57,6 +57,13 @@ class _Block(nn.Module):
         return x + self.feed(x)
 
 
+def require_fresh(one: nn.Module, other: nn.Module) -> None:
+    """Weights shared between folds would have seen every held-out subject."""
+    built = isinstance(one, nn.Module) and isinstance(other, nn.Module)
+    if not built or {*map(id, one.parameters())} & {*map(id, other.parameters())}:
+        raise InputError("An encoder must build a new torch module each time that it is called.")
+
+
 def causal_width(encoder: nn.Module, width: int, steps: int) -> int:
     """The width of the encoder's output. An encoder that looks ahead is refused."""
     device = next(encoder.parameters(), torch.zeros(0)).device

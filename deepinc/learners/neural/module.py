@@ -17,9 +17,9 @@ from deepinc.learners.neural.network import Network
 from deepinc.learners.neural.options import Training
 from deepinc.learners.protocol import Monitor
 
-_WARM_UP = 100
-_COLUMNS = 8
-_AVERAGING = 0.95
+_WARM_UP = 100  # batches
+_COLUMNS = 8  # pairs of horizon and delta in a batch
+_AVERAGING = 0.95  # the decay of the running average of the weights
 _MARGIN = 3.0  # in log-likelihood
 
 
@@ -42,10 +42,8 @@ class NuisanceModule(pl.LightningModule):
         self.network, self.average = network, copy.deepcopy(network).requires_grad_(False)
         self.data, self.options, self.monitor = data, options, monitor
         self.binary, train = preparation.binary, preparation.task.train
-        self.horizons = np.flatnonzero(train.measured & train.observed.any(0))
-        self.horizons = (
-            self.horizons[self.horizons > 0] if self.horizons.any() else np.zeros(1, int)
-        )
+        later = np.flatnonzero((train.measured & train.observed.any(0))[1:]) + 1
+        self.horizons = later if len(later) else np.zeros(1, int)
         self.trace = max(0.7, 1 - 4.5 / train.steps)
         self.penalty = options.sparsity / np.sqrt(train.n)
         self.rng = np.random.default_rng(preparation.task.seed)
@@ -70,28 +68,24 @@ class NuisanceModule(pl.LightningModule):
         columns = self._columns(horizons, 0.02 + 0.96 * shares, self.trace)
         totals, weights = self._score("train", self.network, subjects, columns)
         # The lasso comes in slowly, or it would erase inputs before the heads could use them.
-        lasso = (
-            self.network.embed.weight.norm(dim=0).sum() * min(1, self.global_step / _WARM_UP) ** 2
-        )
+        warmth = min(1, self.global_step / _WARM_UP) ** 2
+        lasso = self.network.embed.weight.norm(dim=0).sum() * warmth
         return (totals / weights.clamp(min=1e-6)).sum() + self.penalty * lasso
 
     def on_train_batch_end(self, *_: object) -> None:
         share = max(1 - _AVERAGING, 1 / max(self.global_step, 1))
         for average, current in self.pairs:
             average.lerp_(current.detach(), share)
+        buffers = self.average.encoder.buffers(), self.network.encoder.buffers()
+        for kept, running in zip(*buffers, strict=True):  # as of a batch norm
+            kept.copy_(running)
 
     def validation_step(self, subjects: Tensor) -> None:
         # A constant m agrees with itself, so validate on a target that the network can hardly
         # move: the return along the recorded path, at delta = 1.
-        horizons = self.horizons[
-            np.linspace(len(self.horizons) - 1, 0, _COLUMNS).round().astype(int)
-        ]
-        self._score(
-            "validation",
-            self.average,
-            subjects,
-            self._columns(horizons, np.full(_COLUMNS, 0.5), 1.0),
-        )
+        spread = np.linspace(len(self.horizons) - 1, 0, _COLUMNS).round().astype(int)
+        columns = self._columns(self.horizons[spread], np.full(_COLUMNS, 0.5), 1.0)
+        self._score("validation", self.average, subjects, columns)
 
     def on_validation_epoch_end(self) -> None:
         epoch = 0 if self.trainer.sanity_checking else self.current_epoch + 1

@@ -20,21 +20,21 @@ from pytorch_lightning.plugins.environments import LightningEnvironment
 from deepinc.data.panel import Array
 from deepinc.errors import InputError
 from deepinc.learners.neural.batch import Preparation
-from deepinc.learners.neural.encoders import causal_width
+from deepinc.learners.neural.encoders import causal_width, require_fresh
 from deepinc.learners.neural.isolation import isolated
 from deepinc.learners.neural.module import NuisanceModule
 from deepinc.learners.neural.network import Network
 from deepinc.learners.neural.options import Encoder, Training
 from deepinc.learners.protocol import Monitor, State, Task
 
-_EPOCH_BATCHES = (
-    5,
-    20,
-)  # in a large study an epoch is part of a pass, so that checks stay frequent
+# In a large study an epoch is part of a pass, so that checks stay frequent.
+_EPOCH_BATCHES = (5, 20)
 _MOST_VALIDATION = 2000
 
 
 def train(task: Task, encoder: Encoder, options: Training, monitor: Monitor) -> State:
+    with isolated(task.seed):
+        require_fresh(encoder(8), encoder(8))
     preparation = Preparation.fit(task)
     state = {f"skip/{name}": value for name, value in preparation.skip.items()}
     data, rng = preparation.batch(task.train), np.random.default_rng(task.seed)
@@ -50,14 +50,11 @@ def train(task: Task, encoder: Encoder, options: Training, monitor: Monitor) -> 
             monitor(f"{curve}/network_{member + 1}", epoch, loss)
 
         with isolated(int(rng.integers(2**31))), _quiet():
-            module = NuisanceModule(
-                Network(encoder, preparation, data), preparation, data, options, tell
-            )
-            checks = _Batches(validate, 1024, None)
-            _fit(module, options, _Batches(learn, size, rng), checks)
-            causal_width(
-                module.average.encoder, module.average.embed.out_features, task.train.steps
-            )
+            network = Network(encoder, preparation, data)
+            module = NuisanceModule(network, preparation, data, options, tell)
+            _fit(module, options, _Batches(learn, size, rng), _Batches(validate, 1024, None))
+            # Again, since a path from the future can start with weights of zero.
+            causal_width(module.average.encoder, network.embed.out_features, task.train.steps)
         for head, weights in module.best.items():
             state |= {f"{member}/{head}/{key}": value.numpy() for key, value in weights.items()}
     return state
