@@ -106,9 +106,8 @@ def ratios(simulation: int, n: int, steps: int) -> pd.DataFrame:
 
 def main() -> None:
     options = parser(__doc__, "variance_ratios").parse_args()
-    n, steps = (
-        (20_000, 4) if options.quick else (100 * 500, 50)
-    )  # the paper's 100 data sets, pooled
+    # The paper's 100 data sets of 500 subjects, pooled.
+    n, steps = (20_000, 4) if options.quick else (100 * 500, 50)
     table = pd.concat(ratios(simulation, n, steps) for simulation in (1, 2))
     for (simulation, above), panel in table.groupby(["simulation", table["delta"].to_numpy() > 1]):
         ax, rule = style.new_axes(), "always" if above else "never"

@@ -47,7 +47,7 @@ class Diagnostics:
             "the effective sample size is too small": self.ess < LOWEST_ESS,
             "the weights do not average 1": np.abs(self.mean_weight - 1) > 0.25,
             "the cap on the weights binds heavily": self.capped_weight > 0.1,
-            "too few events": self.events < 10,
+            "too few events": self.events < 20,
             "too few clusters": self.clusters < FEWEST_CLUSTERS,
         }
         return np.select(list(rules.values()), list(rules), "")
