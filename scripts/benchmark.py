@@ -1,6 +1,6 @@
 """Times `deepinc fit` as whole processes, and the R tools on the same tables if paths are given.
 
-Run it on an idle machine. Memory is the peak sum of resident sizes over all of a run's processes.
+Run it on an idle machine. Memory is the peak total over all of a run's processes.
 """
 
 from __future__ import annotations
@@ -40,6 +40,12 @@ CASES: dict[str, list[tuple[str, int, int, list[str]]]] = {
 }
 
 
+def _memory(process: psutil.Process) -> int:
+    """Linux can count the pages that processes share, such as torch's code, only once."""
+    found = process.memory_full_info() if psutil.LINUX else process.memory_info()
+    return getattr(found, "pss", found.rss)
+
+
 def measure(command: list[str]) -> tuple[float, float, str]:
     """Seconds, peak GB and what the command printed."""
     with tempfile.TemporaryFile("w+") as log:
@@ -47,10 +53,8 @@ def measure(command: list[str]) -> tuple[float, float, str]:
         process = psutil.Popen(command, stdout=log, stderr=subprocess.STDOUT)
         while process.poll() is None:
             with suppress(psutil.Error):
-                peak = max(
-                    peak, sum(p.memory_info().rss for p in (process, *process.children(True)))
-                )
-            time.sleep(0.1)
+                peak = max(peak, sum(_memory(p) for p in (process, *process.children(True))))
+            time.sleep(0.2 if time.perf_counter() - start < 3 else 0.5)  # looking costs time too
         seconds = time.perf_counter() - start
         log.seek(0)
         if process.returncode:

@@ -126,7 +126,7 @@ def _parse(body: bytes, sep: str, names: list[str], first_line: int) -> pd.DataF
             line = first_line + reader.line_num
         if not lines:
             return pd.DataFrame(columns=names)
-        frame = pd.read_csv(
+        chunks = pd.read_csv(
             io.BytesIO(body),
             sep=sep,
             header=None,
@@ -135,7 +135,9 @@ def _parse(body: bytes, sep: str, names: list[str], first_line: int) -> pd.DataF
             na_filter=False,
             skipinitialspace=True,
             skip_blank_lines=False,
+            chunksize=100_000,  # a cell is far larger while it is parsed than once it is stored
         )
+        frame = pd.concat(chunks)
     except (csv.Error, pd.errors.ParserError) as error:
         raise InputError(
             f"The file cannot be read near line {line} ({error}). Check its quotes."

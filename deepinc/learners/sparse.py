@@ -24,8 +24,10 @@ def fit_sparse(
     weights = weights * weights.sum() / (weights @ weights)
     centre = (weights / weights.sum()).astype(x.dtype) @ x
     live = np.append(np.flatnonzero(np.ptp(x, axis=0) > 0), x.shape[1])
-    design = np.ones((len(x), len(live)), np.float32)
-    design[:, :-1] = (x - centre)[:, live[:-1]]
+    # The last column is taken twice, to make room for the intercept without another copy.
+    design = np.take(x, live, axis=1, mode="clip")
+    design -= np.take(centre, live, mode="clip")
+    design[:, -1] = 1
     groups, hurdles = np.append(groups, groups.max(initial=0) + 1), np.append(hurdles, 0.0)
 
     coef, precision = np.zeros(len(live)), np.append(np.full(len(live) - 1, 4.0), _LOOSEST)

@@ -60,7 +60,8 @@ def cross_fit(
         if split.resample:
             resampled.append(output["means"])
             continue
-        influence[split.test] += output["influence"] / settings.repeats
+        for h in range(shape[0]):  # a horizon at a time, to spare memory
+            influence[split.test, h] += output["influence"][:, h] / settings.repeats
         means[split.repeat] += np.tensordot(shares[:, split.test], output["influence"], 1)
         for name, values in predictions.items():
             values[split.repeat, split.test] = output[name]

@@ -97,7 +97,7 @@ class FoldJob:
     def _evaluate(self, task: Task, state: State, split: Split) -> State:
         test = self.panel.take(split.test)
         predictor = self.learner.predict(task, state, test)
-        blocks = self.grid.blocks(2 * test.n)
+        blocks = self.grid.blocks(4 * test.n)
         influence = np.concatenate(
             [self._influence(predictor, test, block) for block in blocks], axis=1
         )

@@ -19,6 +19,8 @@ from deepinc.learners.scaling import Scaling, soft_clip
 
 DIRECT = (*GATES, "outcome")  # heads whose targets stand in the table; "outcome" is m_t at t
 HEADS = (*DIRECT, "value")  # "value" is m and m' at later horizons
+_CHUNK_ROWS = 50_000
+_MOST_SKIP_SUBJECTS = 20_000
 
 
 class Batch(NamedTuple):
@@ -67,7 +69,8 @@ class Preparation:
         levels = (total / np.maximum(seen.sum(0), 1e-300)).astype(np.float32)
         self = cls(task, scaling, fixed, levels, skip or {})
         if skip is None:
-            train = train.take(np.random.default_rng(task.seed).permutation(train.n))
+            order = np.random.default_rng(task.seed).permutation(train.n)
+            train = train.take(order[:_MOST_SKIP_SUBJECTS])
             skip = fit_skip(scaling(train), scaling, self.heads(train), train.weights, self.binary)
         return replace(self, skip=skip)
 
@@ -87,6 +90,17 @@ class Preparation:
         return self.scaling.target(expit(outcome_head)) if self.binary else outcome_head
 
     def batch(self, panel: Panel) -> Batch:
+        """Built a part at a time, since the working arrays are several times its size."""
+        size, whole = max(1, _CHUNK_ROWS // panel.steps), None
+        for start in range(0, panel.n, size):
+            part = self._tensors(panel.take(np.arange(start, min(start + size, panel.n))))
+            whole = whole or Batch(*(t.new_empty(panel.n, *t.shape[1:]) for t in part))
+            for target, values in zip(whole, part, strict=True):
+                target[start : start + size] = values
+        assert whole is not None
+        return whole
+
+    def _tensors(self, panel: Panel) -> Batch:
         inputs, heads = self.scaling(panel), self.heads(panel)
         skip = predict_skip(self.skip, inputs, self.scaling, DIRECT)
         guess = self.standardised(skip[..., -1]) - self.levels[:, None]

@@ -23,8 +23,8 @@ _MAIN, _EXTRA, _PAIR, _GROUP = 2.0, 7.0, 10.0, 1.5
 _MEMORIES = (0.7, 0.9)
 _WIDEST = 80  # with more inputs than this, only main effects are tried
 _WIDEST_FOR_PAIRS = 14
-_MOST_CELLS = 40_000_000
-_CHUNK_ROWS = 50_000
+_MOST_CELLS = 16_000_000
+_CHUNK_ROWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,6 +100,7 @@ def fit_skip(
         w, logistic = weights[some][np.nonzero(rows)[0]], binary or name != "outcome"
         coef = fit_sparse(x, y, w, groups, hurdles, logistic)
         fitted = x @ coef[:-1].astype(np.float32) + coef[-1]
+        del x
         state[f"{name}.coef"] = coef[:-1].astype(np.float32)
         intercepts = coef[-1] + _step_effects(fitted, y, w, step, steps, logistic)
         state[f"{name}.intercepts"] = intercepts.astype(np.float32)
@@ -107,14 +108,17 @@ def fit_skip(
 
 
 def _design(terms: list[_Terms], treatment: Array, rows: Array) -> tuple[Array, Array, Array]:
-    columns, groups, hurdles = [], [], []  # type: tuple[list[Array], list[int], list[float]]
+    x = np.empty((rows.sum(), sum(term.values.shape[-1] for term in terms)), np.float32)
+    groups, hurdles = np.arange(x.shape[1]), np.empty(x.shape[1])
+    start = 0
     for term in terms:
-        width, start = term.values.shape[-1], len(groups)
-        values = np.broadcast_to(term.values, (*rows.shape, width))[rows]
-        columns.append(values * treatment[rows] if term.by_arm else values)
-        groups += [start] * width if term.together else range(start, start + width)
-        hurdles += [term.hurdle] * width
-    return np.hstack(columns), np.array(groups), np.array(hurdles)
+        span = slice(start, start + term.values.shape[-1])
+        values = np.broadcast_to(term.values, (*rows.shape, span.stop - start))[rows]
+        x[:, span], hurdles[span] = values * treatment[rows] if term.by_arm else values, term.hurdle
+        if term.together:
+            groups[span] = start
+        start = span.stop
+    return x, groups, hurdles
 
 
 def _step_effects(
