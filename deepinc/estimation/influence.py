@@ -42,7 +42,8 @@ def influence_values(
         term = correction(panel, gates, m, value, following)
         term *= (carried[s] * w)[:, None]
         phi[rows, -term.shape[1] :] += term
-    return phi + value
+    phi += value
+    return phi
 
 
 def step_value(m: StepOutcomes, q: Array) -> Array:

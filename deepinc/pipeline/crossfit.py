@@ -23,6 +23,7 @@ from deepinc.learners.heads import GATES
 from deepinc.learners.protocol import State
 from deepinc.pipeline.design import Split, make_splits, members
 from deepinc.pipeline.fold import FoldJob, Store, make_learner
+from deepinc.pipeline.memory import release_memory
 from deepinc.settings import Settings
 
 
@@ -48,6 +49,7 @@ def cross_fit(
     shape = (len(grid.horizons), len(grid.deltas))
     if not splits:
         return CrossFit(complete_case(panel, grid), np.zeros((1, 1, *shape)), {}, {})
+    release_memory(panel)
     influence = np.zeros((panel.n, *shape))
     means = np.zeros((settings.repeats, len(shares), *shape))
     predictions = {
@@ -57,6 +59,7 @@ def cross_fit(
     job = FoldJob(panel, grid, settings, make_learner(settings), store)
     for split, state, output in _run(job, splits, states, jobs):
         learned[split.name] = state
+        output = output or store.get("partial", split.name) or {}
         if split.resample:
             resampled.append(output["means"])
             continue
@@ -65,6 +68,8 @@ def cross_fit(
         means[split.repeat] += np.tensordot(shares[:, split.test], output["influence"], 1)
         for name, values in predictions.items():
             values[split.repeat, split.test] = output[name]
+        output.clear()  # or it would stay in memory while the next fold runs
+        release_memory(panel)
     return CrossFit(influence, np.array(resampled) if resampled else means, predictions, learned)
 
 

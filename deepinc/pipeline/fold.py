@@ -16,6 +16,7 @@ from deepinc.estimation.influence import influence_values, no_outcomes, step_val
 from deepinc.learners.neural.learner import NeuralLearner
 from deepinc.learners.protocol import Learner, Monitor, Predictor, State, Task
 from deepinc.pipeline.design import Split, members, weight_cap
+from deepinc.pipeline.memory import release_memory
 from deepinc.settings import Settings
 
 LOSSES = "losses/"  # in a saved state, the prefix of the training curves
@@ -68,7 +69,8 @@ class FoldJob:
     store: Store
 
     def __call__(self, split: Split, state: State | None) -> tuple[Split, State, State]:
-        """The fold's learned state and its output. Finished work is read, not done again."""
+        """The fold's state, and its output unless the store has it. Finished work is reused."""
+        release_memory(self.panel)
         task = Task(self.panel.take(split.train), split.seed, self.grid.window)
         # One thread, so that folds side by side neither compete nor change the numbers.
         with threadpool_limits(1):
@@ -81,6 +83,9 @@ class FoldJob:
             if output is None:
                 output = self._evaluate(task, state, split)
                 self.store.put("partial", split.name, output)
+        if not isinstance(self.store, NoStore):
+            output = {}  # the parent reads the file; sending it would copy it several times
+        release_memory(self.panel)
         return split, state, output
 
     def _train(self, task: Task, split: Split) -> State:
@@ -96,11 +101,13 @@ class FoldJob:
 
     def _evaluate(self, task: Task, state: State, split: Split) -> State:
         test = self.panel.take(split.test)
+        release_memory(self.panel)
         predictor = self.learner.predict(task, state, test)
-        blocks = self.grid.blocks(4 * test.n)
-        influence = np.concatenate(
-            [self._influence(predictor, test, block) for block in blocks], axis=1
-        )
+        influence = np.empty((test.n, len(self.grid.horizons), len(self.grid.deltas)))
+        for block in self.grid.blocks(4 * test.n):
+            release_memory(self.panel)
+            columns = np.isin(self.grid.horizons, block.horizons)
+            influence[:, columns] = self._influence(predictor, test, block)
         if split.resample:
             return {"means": np.tensordot(group_shares(test, members(test)), influence, 1)}
         forecast = _forecast(predictor, test, scoring_horizon(self.panel))

@@ -1,0 +1,19 @@
+"""Hands freed memory back between stages, so that the peaks of processes do not add up."""
+
+import ctypes
+import gc
+import sys
+
+from deepinc.data.panel import Panel
+
+_LARGE = 200_000  # rows; below this it would only cost time
+
+
+def release_memory(panel: Panel) -> None:
+    if panel.present.size < _LARGE:
+        return
+    gc.collect()  # a Lightning trainer holds its data in a reference cycle
+    if arrow := sys.modules.get("pyarrow"):
+        arrow.default_memory_pool().release_unused()
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
