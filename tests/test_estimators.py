@@ -106,3 +106,29 @@ def test_always_treating_a_placebo_arm_is_flagged():
     with pytest.warns(deepinc.DeepincWarning, match=r"always treat\) needs positivity"):
         result = deepinc.fit(table, **ROLES, **QUICK | {"deltas": [0, np.inf]}, baseline=["arm"])
     assert result.tidy()["reliable"].tolist() == [True, False, True, False]
+
+
+def _some_always_treated(share):
+    table = balanced(2000, 2)
+    bound = (table["id"] % 100 < 100 * share).astype(int)
+    return table.assign(bound=bound, a=np.maximum(table["a"], bound))
+
+
+@pytest.mark.parametrize("share", [0, 0.15])
+def test_a_minority_that_is_never_untreated_is_flagged(share):
+    """The weights of the other 85% look fine."""
+    options = LINEAR | {"deltas": [0, 0.5, np.inf], "baseline": ["bound"]}
+    rows = deepinc.fit(_some_always_treated(share), **ROLES, **options).diagnostics()
+    never = rows["delta"] == 0
+    np.testing.assert_allclose(rows["straying"], share * never, atol=0.01)
+    assert (rows["reliable"] == ~(never & (share > 0))).all()
+    assert (rows["mean_weight"] - 1).abs().max() < 0.25
+
+
+def test_a_reference_without_positivity_warns_though_it_has_no_rows():
+    options = LINEAR | {"deltas": [1], "against": 0, "baseline": ["bound"]}
+    result = deepinc.fit(_some_always_treated(0.5), **ROLES, **options)
+    assert result.tidy()["reliable"].all()
+    assert not result.contrast()["reliable"].any()
+    assert any("against delta = 0 are not reliable" in text for text in result.warnings)
+    assert any("never treat) needs positivity" in text for text in result.warnings)

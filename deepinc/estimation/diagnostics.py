@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class Diagnostics:
     max_weight: Array
     events: Array  # for a 0/1 outcome, the effective sample size of its rarer value
     vanishing: Array  # the share of the population whose chance of staying so far is tiny
+    straying: Array  # the same for their chance of being never, or always, treated so far
     capped: Array  # the share of subjects on whom the cap has bound
     capped_weight: Array  # the share of all weight that the cap has taken off
     floored: Array  # the share of subjects on whom the floor has bound
@@ -44,6 +45,7 @@ class Diagnostics:
         rules = {
             "not estimable: too few subjects are observed": ~self.estimable,
             "some kinds of subject almost never stay this long": self.vanishing > 0.05,
+            "some kinds of subject almost never follow this rule": self.straying > 0.05,
             "the effective sample size is too small": self.ess < LOWEST_ESS,
             "the weights do not average 1": np.abs(self.mean_weight - 1) > 0.25,
             "the cap on the weights binds heavily": self.capped_weight > 0.1,
@@ -91,7 +93,27 @@ def diagnose(
         chance[rows] *= stay * back
         floored[rows] |= back <= floor
         frozen[panel.ends[:, s]] = (arriving / stay[:, None])[panel.ends[rows, s]]
-    return Diagnostics(**{name: np.stack([cell[name] for cell in cells], 1) for name in cells[0]})
+    stacked = {name: np.stack([cell[name] for cell in cells], 1) for name in cells[0]}
+    return Diagnostics(**stacked, straying=_straying(panel, grid, gates, shares, tiny))
+
+
+def _straying(panel: Panel, grid: Grid, gates: Gates, shares: Array, tiny: float) -> Array:
+    """Treatment positivity, which only delta = 0 and infinity need.
+
+    The weights cannot show its failure in a small part of the population: those who would have
+    had the large ones are not in the data.
+    """
+    found = np.zeros((len(shares), grid.horizons[-1] + 1, len(grid.deltas)))
+    is_rule = np.isin(grid.deltas, (0, np.inf))
+    rules, shifted = replace(grid, deltas=grid.deltas[is_rule]), grid.shifted(panel)
+    chance = np.ones((panel.n, len(rules.deltas)))
+    for s, carried in enumerate(carried_weights(panel, rules, gates)):
+        rows = panel.present[:, s]
+        pi, before = gates.propensity[rows, s, None], chance[rows]
+        chance[rows] *= np.where(shifted[rows, s, None], np.where(rules.deltas > 1, pi, 1 - pi), 1)
+        turns = (before >= tiny) & (chance[rows] < tiny)
+        found[:, s, is_rule] = shares[:, rows] @ (carried * turns)
+    return found.cumsum(1)[:, grid.horizons]
 
 
 def share_treated(panel: Panel, grid: Grid, gates: Gates) -> Array:

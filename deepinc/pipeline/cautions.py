@@ -2,46 +2,68 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from deepinc.estimation.diagnostics import FEWEST_OBSERVED
 from deepinc.estimation.estimators import ESTIMATORS
+from deepinc.pipeline.tables import Findings, asked
 from deepinc.settings import Settings
 
 _WEIGHTS = (
     "Use deltas nearer 1, an earlier horizon, or a shorter window= of steps in which delta acts."
 )
+_DROPOUT = "some kinds of subject almost never stay"
 _REMEDIES = {
     "not estimable": "Their rows are empty.",
-    "some kinds": "The data cannot say what would have happened to them; use an earlier horizon.",
+    _DROPOUT: "The data cannot say what would have happened to them; use an earlier horizon.",
     "too few": "A normal interval cannot be trusted there.",
 }
 
 
-def cautions(
-    diagnostics: pd.DataFrame, contrasts: pd.DataFrame, settings: Settings, scores: pd.DataFrame
-) -> list[str]:
-    found = [caveat] if (caveat := ESTIMATORS[settings.estimator].caveat) else []
-    doubtful = diagnostics[~diagnostics["reliable"]]
-    for reason, cells in doubtful.groupby("reason", sort=False):
+def _unreliable(diagnostics: pd.DataFrame) -> Iterator[tuple[int, str]]:
+    """For each reason: the number of cells, and where, why and what to do."""
+    for reason, cells in diagnostics[~diagnostics["reliable"]].groupby("reason", sort=False):
         remedy = next(
             (text for start, text in _REMEDIES.items() if str(reason).startswith(start)), _WEIGHTS
         )
         times = diagnostics["time"][diagnostics["time"].isin(cells["time"])].unique()
         where = f"time {times[0]}" if len(times) == 1 else f"times {times[0]} to {times[-1]}"
-        found.append(
-            f"{len(cells):,} of {len(diagnostics):,} cells are not reliable ({where}): {reason}. "
-            f"{remedy}"
-        )
+        yield len(cells), f"({where}): {reason}. {remedy}"
+
+
+def _reference(diagnostics: pd.DataFrame, settings: Settings) -> Iterator[str]:
+    """Contrasts fail with their reference, which may have no rows of its own in the tables."""
+    if settings.against in settings.deltas:
+        return
+    sound = diagnostics["reliable"] & diagnostics["delta"].isin(settings.deltas)
+    keys = [diagnostics[name] for name in ("group", "time") if name in diagnostics]
+    needed = sound.groupby(keys).transform("any") & (diagnostics["delta"] == settings.against)
+    for _, why in _unreliable(diagnostics[needed]):
+        yield f"Contrasts against delta = {settings.against:g} are not reliable {why}"
+
+
+def _positivity(diagnostics: pd.DataFrame) -> Iterator[str]:
+    otherwise = diagnostics["reason"].str.startswith(("too few", _DROPOUT))
+    failing = diagnostics[~diagnostics["reliable"] & ~otherwise]
     for delta, name in ((0, "delta = 0 (never treat)"), (np.inf, "delta = inf (always treat)")):
-        cells = doubtful[doubtful["delta"] == delta]
-        if len(cells):
-            found.append(
-                f"{name} needs positivity, and the data do not support it at "
-                f"{cells['time'].nunique()} of {diagnostics['time'].nunique()} times: too few "
-                "subjects follow that rule. Use a finite, positive delta."
+        if times := failing.loc[failing["delta"] == delta, "time"].nunique():
+            yield (
+                f"{name} needs positivity, and the data do not support it at {times} of "
+                f"{diagnostics['time'].nunique()} times: too few subjects of some kind follow "
+                "that rule. Use a finite, positive delta."
             )
+
+
+def cautions(findings: Findings, settings: Settings, scores: pd.DataFrame) -> list[str]:
+    found = [caveat] if (caveat := ESTIMATORS[settings.estimator].caveat) else []
+    diagnostics = asked(findings.diagnostics, settings)
+    contrasts = asked(findings.contrasts, settings)
+    for count, why in _unreliable(diagnostics):
+        found.append(f"{count:,} of {len(diagnostics):,} cells are not reliable {why}")
+    found += [*_reference(findings.diagnostics, settings), *_positivity(findings.diagnostics)]
     if (
         contrasts["estimate"].isna() & (diagnostics["observed"] >= FEWEST_OBSERVED)
     ).any() and settings.scale != "difference":

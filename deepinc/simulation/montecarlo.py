@@ -123,7 +123,7 @@ def _one_study(experiment: Experiment, settings: Settings, number: int, path: Pa
 
 def _read(path: Path) -> pd.DataFrame:
     with reading(path, _AGAIN):
-        return pd.read_csv(path, dtype={"group": str}, float_precision="round_trip")
+        return pd.read_csv(path, dtype={"group": str})
 
 
 def _judged(cells: pd.DataFrame) -> pd.DataFrame:
