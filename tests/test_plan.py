@@ -1,6 +1,7 @@
 from itertools import product
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import deepinc
@@ -30,8 +31,17 @@ def test_against_enumeration(delta):
 
 
 def test_t_min_is_the_corollarys():
-    rows = deepinc.plan(100, 5, 0.5, [2.5, 5], mean=0.05, sd=np.sqrt(0.05 * 0.95), bound=1)
+    rows = deepinc.plan(100, 5, 0.5, [2.5, 5], mean=0.05)
     assert rows["t_min"].tolist() == [7, 10]
+
+
+def test_a_bound_is_never_guessed():
+    binary = deepinc.plan(1000, 4, 0.3, mean=0.1)
+    pd.testing.assert_frame_equal(binary, deepinc.plan(1000, 4, 0.3, mean=0.1, sd=0.3, bound=1))
+    unknown = deepinc.plan(1000, 4, 0.3, mean=0.1, sd=0.3)
+    assert unknown[["upper_bound", "t_min"]].isna().all(axis=None)
+    with pytest.raises(deepinc.InputError, match="give sd"):
+        deepinc.plan(1000, 4, 0.3, mean=12)
 
 
 def test_most_steps_is_the_last_supported_length():

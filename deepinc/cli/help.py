@@ -77,7 +77,8 @@ See which deltas a study can support, before there are data.
   deepinc plan n=1000 steps=20 rate=0.3 'deltas=[0.5,1.5,2]'
 
   n=  steps=  rate=              subjects, steps, and the chance of treatment
-  mean=  sd=  effect=  bound=    the outcome; by default 0/1 with even chances
+  mean=  effect=                 the outcome; by default 0/1 with even chances
+  sd=  bound=                    its spread and largest size, if it is not 0/1
 
 It supposes one treatment rate for everyone, and no dropout.""",
     "study": """\

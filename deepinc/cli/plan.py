@@ -26,6 +26,6 @@ def main(arguments: list[str]) -> None:
             f"Give {' and '.join(absent)}, as in: deepinc plan n=1000 steps=20 rate=0.3"
         )
     table = plan(**options)
-    print(table.to_string(index=False, float_format="{:.4g}".format))
+    print(table.to_string(index=False, float_format="{:.4g}".format, na_rep="needs bound="))
     supported = ", ".join(f"{delta:g}" for delta in table.loc[table["supported"], "delta"])
     print(f"{_KEY}\nOf these deltas, a study of this size supports: {supported or 'none'}.")

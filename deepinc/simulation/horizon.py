@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from deepinc.data.panel import Array
 from deepinc.errors import InputError, require_number
 from deepinc.estimation.diagnostics import LOWEST_ESS
 from deepinc.settings import read_deltas
@@ -20,30 +21,21 @@ def plan(
     rate: float,
     deltas: Sequence[float] = (0.25, 0.5, 0.8, 1.25, 1.5, 2, 4),
     mean: float = 0.5,
-    sd: float = 0.5,
+    sd: float | None = None,
     effect: float = 0.0,
     bound: float | None = None,
 ) -> pd.DataFrame:
     """Which deltas can n subjects support over this many steps? A row for each delta.
 
     Everyone is treated with the same chance, `rate`, at each step, and nobody leaves. The outcome
-    has this `mean` and `sd`, plus `effect` if the last step is treated, and is at most `bound` in
-    size. The defaults describe a 0/1 outcome with even chances. docs/paper.md explains the columns.
+    has this `mean`, plus `effect` if the last step is treated. It is 0/1 unless `sd` is given, and
+    then `upper_bound` and `t_min` need `bound`, its largest size. See docs/paper.md.
     """
     require_number("n", n, 1, 10**12, whole=True)
     require_number("steps", steps, 1, _LONGEST, whole=True)
     require_number("rate", rate, 1e-6, 1 - 1e-6)
-    for name, value, low in (("mean", mean, -1e12), ("effect", effect, -1e12), ("sd", sd, 1e-12)):
-        require_number(name, value, low, 1e12)
-    means = np.array([mean, mean + effect])
-    squares, chances = means**2 + sd**2, np.array([1 - rate, rate])
-    bound = np.abs(means).max() + sd if bound is None else bound
-    require_number("bound", bound, 0, 1e13)
-    if bound**2 < squares.max() * (1 - 1e-12):
-        raise InputError(
-            f"An outcome with this mean and sd reaches {np.sqrt(squares.max()):.4g} or more. "
-            "Raise bound."
-        )
+    means, squares, bound = _outcome(mean, sd, effect, bound)
+    chances = np.array([1 - rate, rate])
 
     rows = []
     for delta in read_deltas(deltas):
@@ -73,10 +65,38 @@ def plan(
                 "versus": ("never", "always")[arm],
                 "variance_ratio": incremental / rule,
                 "upper_bound": bound**2 * decay * growth / rule,
-                "t_min": horizons[wins.argmax()] if wins.any() else np.inf,
+                "t_min": np.nan
+                if np.isnan(bound)
+                else horizons[wins].astype(float).min(initial=np.inf),
             }
         )
     return pd.DataFrame(rows)
+
+
+def _outcome(
+    mean: float, sd: float | None, effect: float, bound: float | None
+) -> tuple[Array, Array, float]:
+    """Its mean and mean square in each arm, and its bound: NaN if that is not known."""
+    require_number("mean", mean, -1e12, 1e12)
+    require_number("effect", effect, -1e12, 1e12)
+    means = np.array([mean, mean + effect], float)
+    if sd is None:
+        if not ((means > 0) & (means < 1)).all():
+            raise InputError(
+                "Without sd the outcome is 0/1, so mean and mean + effect must lie between 0 and "
+                "1. For another outcome, give sd."
+            )
+        squares, least = means, 1.0
+    else:
+        require_number("sd", sd, 1e-12, 1e12)
+        squares = means**2 + sd**2
+        least = np.sqrt(squares.max())
+    if bound is None:
+        return means, squares, 1.0 if sd is None else np.nan
+    require_number("bound", bound, 0, 1e13)
+    if bound < least * (1 - 1e-12):
+        raise InputError(f"This outcome reaches {least:.4g} or more. Raise bound.")
+    return means, squares, bound
 
 
 def _most_steps(n: int, growth: float) -> float:
