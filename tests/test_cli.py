@@ -16,7 +16,7 @@ from deepinc.cli.help import COMMANDS
 from deepinc.cli.source import open_study
 from deepinc.settings import Settings
 
-from helpers import QUICK, QUICK_WORDS, ROLE_WORDS, ROLES, balanced
+from helpers import LINEAR, QUICK, QUICK_WORDS, ROLE_WORDS, ROLES, balanced
 
 CONFIGS = [
     f"{group}={path.name.removesuffix('.yaml')}"
@@ -152,6 +152,13 @@ def test_a_sweep_is_ranked_by_loss_and_its_failures_are_named(cli):
         [deepinc.load(f"sweep/{run}").loss for run in ranking["run"]]
     )
     assert Path("sweep/compare.png").exists()
+
+
+def test_equal_losses_share_a_rank(cli):
+    for estimator in ("efficient", "sdr"):
+        deepinc.fit(balanced(), **ROLES, **LINEAR, estimator=estimator, folder=f"runs/{estimator}")
+    cli("compare", "runs")
+    assert pd.read_csv("runs/compare.csv")["rank"].tolist() == [1, 1]
 
 
 def test_an_encoder_needs_one_class_and_one_yaml_file(cli, monkeypatch):

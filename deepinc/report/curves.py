@@ -149,7 +149,7 @@ def overlay(ax: Axes, curves: dict[str, pd.DataFrame]) -> Axes:
                 ax,
                 _at(table, times[-1]),
                 style.colour(number),
-                f"run {name}, time {times[-1]}",
+                f"run {name}, time {times[-1]}" + ", with its band" * (number == 0),
                 number == 0,
             )
     return style.finish(

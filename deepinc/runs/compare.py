@@ -77,10 +77,15 @@ def _ranked(
     table = pd.concat([table[["run"]], varying.fillna(""), table.drop(columns="run")], axis=1)
     table["data"] = pd.factorize(table["data"])[0] + 1
     table = table.sort_values(["data", "loss"], kind="stable", ignore_index=True)
-    table.insert(0, "rank", table.groupby("data").cumcount() + 1)
-    warnings = []
+    table.insert(0, "rank", table.groupby("data")["loss"].rank(method="min").astype(int))
+    warnings, shown = [], table["run"]
     if table["data"].max() > 1:
-        warnings.append("These runs used different data, so each data set is ranked apart.")
+        warnings.append(
+            "These runs differ in their subjects or in the columns that they name (covariates, "
+            "cluster, weights, by or only), so each data set is ranked apart. The plot has the "
+            "first."
+        )
+        shown = table.loc[table["data"] == 1, "run"]
     else:
         table = table.drop(columns="data")
     if differing := [name for name in ("seed", "folds", "repeats") if name in varying]:
@@ -88,4 +93,4 @@ def _ranked(
             f"The runs differ in {' and '.join(differing)}, so their folds differ; small gaps are "
             "noise."
         )
-    return Comparison(table, {name: curves[name] for name in table["run"]}, failed, warnings)
+    return Comparison(table, {name: curves[name] for name in shown}, failed, warnings)
