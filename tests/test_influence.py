@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import deepinc
-from deepinc.estimation import Gates, Grid, StepOutcomes, influence_values
+from deepinc.estimation import Gates, Grid, Sampling, StepOutcomes, bands, influence_values
 
 from law import CHANCES, PATHS, Nuisances, g_formula, make_panel, phi, rule
 
@@ -99,3 +99,10 @@ def test_bad_predictions_from_elsewhere_are_refused():
     for outcomes in ([], [StepOutcomes(0, ones, ones)]):
         with pytest.raises(deepinc.InputError, match="step 0"):
             influence_values(panel, grid, Gates(ones, ones, ones, ones), outcomes)
+    with pytest.raises(deepinc.InputError, match="no horizon 1"):
+        influence_values(panel, Grid([1], [1]), Gates(ones, ones, ones, ones), [])
+    for horizons, deltas, message in (([1, 0], [1], "rising order"), ([0], [-1], "from 0 to inf")):
+        with pytest.raises(deepinc.InputError, match=message):
+            Grid(horizons, deltas)
+    with pytest.raises(deepinc.InputError, match="level must be"):
+        bands(Sampling.of(panel, ones[..., None]), 95, 100, 0)

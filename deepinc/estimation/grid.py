@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deepinc.data.panel import Array, Panel
+from deepinc.errors import InputError
 
 # Keeps 1/pi finite when delta is 0 or infinite and a fit calls the treatment taken impossible.
 _TINY = 1e-8
@@ -20,6 +21,18 @@ class Grid:
     horizons: Array  # (H,) ascending
     deltas: Array  # (D,)
     window: tuple[int, int] | None = None  # the first and last step at which delta acts
+
+    def __post_init__(self) -> None:
+        horizons, deltas = np.asarray(self.horizons), np.asarray(self.deltas, float)
+        steps = horizons.ndim == 1 and horizons.size and horizons.dtype.kind == "i"
+        if not steps or (np.diff(horizons, prepend=-1) <= 0).any():
+            raise InputError(
+                f"horizons must list steps in rising order, counted from 0, not {self.horizons}."
+            )
+        if deltas.ndim != 1 or not (deltas >= 0).all():
+            raise InputError(f"deltas must list numbers from 0 to inf, not {self.deltas}.")
+        object.__setattr__(self, "horizons", horizons)
+        object.__setattr__(self, "deltas", deltas)
 
     def ahead(self, step: int) -> Array:
         """The horizons at or after this step."""

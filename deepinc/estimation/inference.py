@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
 from deepinc.data.panel import Array, Panel
+from deepinc.errors import require_number
 
 FEWEST_CLUSTERS = 10
 _CHUNK_CELLS = 4_000_000
@@ -97,8 +98,13 @@ class Bands:
         return self.beyond(np.fmax.reduce(gaps / np.where(widths > 0, widths, np.nan), axis=None))
 
 
+def require_level(level: float) -> None:
+    require_number("level", level, 0.5, 0.9999)
+
+
 def bands(sampling: Sampling, level: float, draws: int, seed: int) -> Bands:
     """Cells with no variance, or no estimate, stay out of the maximum."""
+    require_level(level)
     estimate, error, df = sampling.estimate, sampling.std_error, sampling.df
     live = error > 0
     directions = (sampling.root[:, live] / error[live]).astype(np.float32)

@@ -27,6 +27,10 @@ def influence_values(
     `gates` are `prepared`. `outcomes` runs backwards from the last horizon to step 0, and is
     consumed a step at a time. `cap` bounds W_{s-1} in the sum, and not in the product.
     """
+    if grid.horizons[-1] >= panel.steps:
+        raise InputError(
+            f"There is no horizon {grid.horizons[-1]}. Steps count from 0 to {panel.steps - 1}."
+        )
     carried = [np.minimum(w, cap) for w in carried_weights(panel, grid, gates)]
     shifted = grid.shifted(panel)
     phi = np.zeros((panel.n, len(grid.horizons), len(grid.deltas)))
