@@ -47,6 +47,12 @@ def test_before_its_window_delta_does_nothing(clinic):
     assert (rows.query("time == 2 and delta != 1")["estimate"] != 0).all()
 
 
+def test_the_sentence_limits_the_reference_too():
+    options = LINEAR | {"deltas": [1], "against": 0, "window": [2, 2]}
+    sentence = deepinc.fit(balanced(300), **ROLES, **options).summary().splitlines()[0]
+    assert "had nobody been treated (a) at time 2 alone" in sentence
+
+
 def test_subgroups_have_a_joint_band_and_a_test_with_power():
     truth = [scenario("clinic", 2).truth(DELTAS, 1_000_000, among=("smoker", s)) for s in (0, 1)]
     results = list(many("clinic", 1500, by="smoker"))

@@ -34,11 +34,17 @@ def moment(view: View, time: Label) -> str:
     return f"{name if view.origin.layout.clock == 'study' and name != '(time)' else 'step'} {time}"
 
 
+def _quotable(view: View) -> pd.DataFrame:
+    """The reliable contrasts that were asked for."""
+    contrasts, settings = overall(view.findings.contrasts), view.settings
+    deltas = ({*settings.deltas} - {settings.against}) or ({1.0} - {settings.against})
+    return contrasts[contrasts["reliable"] & contrasts["delta"].isin(deltas)]
+
+
 def main_time(view: View) -> Label:
     """The last time with a reliable contrast; failing that, the last with an estimate."""
-    contrasts, estimates = overall(view.findings.contrasts), overall(view.findings.estimates)
-    usable = contrasts[contrasts["reliable"] & (contrasts["delta"] != view.settings.against)]
-    choices = usable, estimates.dropna(subset="estimate"), estimates
+    estimates = overall(view.findings.estimates)
+    choices = _quotable(view), estimates.dropna(subset="estimate"), estimates
     return next(table for table in choices if len(table))["time"].tolist()[-1]
 
 
@@ -70,18 +76,16 @@ def _change(delta: float, view: View) -> str:
 def scope(view: View) -> str:
     window, only = view.settings.window, view.settings.only
     when = "at every step" if window is None else f"from {moment(view, window[0])} to {window[1]}"
+    if window is not None and window[0] == window[1]:
+        when = f"at {moment(view, window[0])} alone"
     return when + (f" on the rows that {only} marks" if only else "")
 
 
 def headline(view: View) -> str:
     """Quotes the reliable delta nearest to 2, whatever its effect."""
     settings, time = view.settings, main_time(view)
-    contrasts = overall(view.findings.contrasts)
-    rows = contrasts[
-        (contrasts["time"] == time)
-        & contrasts["reliable"]
-        & (contrasts["delta"] != settings.against)
-    ]
+    rows = _quotable(view)
+    rows = rows[rows["time"] == time]
     estimates = overall(view.findings.estimates)
     means = estimates[estimates["time"] == time].set_index("delta")
     places = digits(view)
@@ -102,7 +106,8 @@ def headline(view: View) -> str:
     when = f"Had {_change(row['delta'], view)} {scope(view)}"
     when = "With treatment as it is" if row["delta"] == 1 else when
     reference = "with treatment as it is" if lost else "as things are"
-    reference = reference if settings.against == 1 else f"had {_change(settings.against, view)}"
+    if settings.against != 1:
+        reference = f"had {_change(settings.against, view)} {scope(view)}"
     shown = places if settings.scale == "difference" else 3
     return (
         f"{when}{', and had nobody left the study' * bool(lost)}, the {quantity(view)} at "
@@ -174,8 +179,11 @@ def test_lines(view: View) -> list[str]:
 
 
 def summary(view: View, warnings: list[str] | None = None) -> str:
+    limited = f", with delta acting {scope(view)}" * bool(
+        view.settings.window or view.settings.only
+    )
     title = (
-        f"The {quantity(view)} at {moment(view, main_time(view))}, by "
+        f"The {quantity(view)} at {moment(view, main_time(view))}{limited}, by "
         f"{ESTIMATORS[view.settings.estimator].title}:"
     )
     lines = [
