@@ -90,7 +90,7 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
-        found = cautions(self._findings, self._settings, self._scores)
+        found = cautions(self._study.panel, self._findings, self._settings, self._scores)
         return [*self._study.account.warnings, *found]
 
     def summary(self) -> str:

@@ -13,6 +13,7 @@ from deepinc.data.values import label
 from deepinc.errors import InputError, require_choice, require_number, suggest
 from deepinc.estimation.contrasts import SCALES
 from deepinc.estimation.estimators import ESTIMATORS
+from deepinc.estimation.inference import require_level
 from deepinc.learners.neural.options import ENCODERS, Training
 from deepinc.records import Absent, describe_encoder, describe_learner, plain
 
@@ -55,7 +56,7 @@ class Settings:
         for name, (low, high) in _WHOLE.items():
             require_number(name, getattr(self, name), low, high, whole=True)
             object.__setattr__(self, name, int(getattr(self, name)))
-        require_number("level", self.level, 0.5, 0.9999)
+        require_level(self.level)
         require_number("floor", self.floor, 1e-6, 0.5)
         if not isinstance(self.cap, bool):
             raise InputError(f"cap must be true or false, not {self.cap!r}.")
@@ -87,11 +88,15 @@ class Settings:
                 f"This run was trained with another encoder: {trained}. Give that one."
             )
         settings = self if encoder is None else replace(self, encoder=encoder)
-        if isinstance(settings.encoder if self.learner == "neural" else self.learner, Absent):
+        if isinstance(self.learner, Absent):
             raise InputError(
-                "This run used an encoder or a learner of your own, and a run folder holds no "
-                "code. In Python, pass the encoder to result.estimate(encoder=...), or fit the "
-                "learner again."
+                "This run used a learner of your own, and a run folder holds no code. Call "
+                "deepinc.fit again with that learner and the new settings."
+            )
+        if self.learner == "neural" and isinstance(settings.encoder, Absent):
+            raise InputError(
+                "This run used an encoder of your own, and a run folder holds no code. In "
+                "Python, pass it to result.estimate(encoder=...)."
             )
         return settings
 
@@ -116,7 +121,7 @@ class Settings:
 
     def _deltas(self) -> tuple[float, ...]:
         if self.deltas is None:
-            return (0.0, 1.0, np.inf) if self.estimator == "complete_case" else DEFAULT_DELTAS
+            return (0.0, np.inf) if self.estimator == "complete_case" else DEFAULT_DELTAS
         return read_deltas(self.deltas)
 
 

@@ -4,8 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.linear_model import LinearRegression, LogisticRegression, PoissonRegressor
+from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 import deepinc
@@ -33,10 +36,36 @@ def test_unusable_learners_are_refused():
     for learner, message in (
         (SVC(), "no probabilities"),
         (3, "scikit-learn"),
+        (LinearRegression, "with its brackets"),
+        (StandardScaler(), "that predicts"),
+        (PoissonRegressor(), "any real target"),
         (KNeighborsRegressor(), "survey weights"),
     ):
         with pytest.raises(deepinc.InputError, match=message):
             deepinc.fit(table, **ROLES, **LINEAR | {"learner": learner}, weights="w")
+
+
+def test_survey_weights_reach_a_wrapped_model():
+    table, model = balanced(200, 1).assign(w=lambda t: np.exp(t["x"])), LinearRegression()
+    search = GridSearchCV(model, {"fit_intercept": [True]}, cv=2)
+    plain, *wrapped = (
+        deepinc.fit(table, **ROLES, **LINEAR | {"learner": learner}, weights="w").tidy()["estimate"]
+        for learner in (model, make_pipeline(StandardScaler(), model), search)
+    )
+    np.testing.assert_allclose(wrapped, [plain, plain], atol=1e-5)
+
+
+def test_the_linear_learner_names_its_limit():
+    with pytest.warns(deepinc.DeepincWarning, match="not linear in the history"):
+        deepinc.fit(balanced(), **ROLES, **LINEAR)
+
+
+@pytest.mark.parametrize("estimator", ["finishers", "complete_case"])
+@pytest.mark.parametrize(("name", "warned"), [("survival", True), ("clinic", False)])
+def test_keeping_some_subjects_warns_of_terminal_events(estimator, name, warned):
+    table, roles = simulate(name, 300, steps=3)
+    result = deepinc.fit(table, **roles, **LINEAR | {"deltas": [0, 1]}, estimator=estimator)
+    assert any("With terminal events" in text for text in result.warnings) == warned
 
 
 @pytest.mark.parametrize("estimator", ["efficient", "sdr", "ipw", "plugin", "finishers"])
@@ -94,7 +123,9 @@ def test_the_complete_case_contrast_is_a_difference_of_means():
     )
     last, doses = finishers["outcome"].last(), finishers["treated"].sum()
     always, never = last[doses == 2], last[doses == 0]
-    row = deepinc.fit(table, **roles, estimator="complete_case", against=0).contrast().iloc[-1]
+    result = deepinc.fit(table, **roles, estimator="complete_case", against=0)
+    row = result.contrast().iloc[-1]
+    assert result.summary().startswith("Had everyone been treated")
     assert row["estimate"] == pytest.approx(always.mean() - never.mean())
     assert row["std_error"] == pytest.approx(
         np.hypot(stats.sem(always), stats.sem(never)), rel=0.01

@@ -15,6 +15,7 @@ class Estimator:
     title: str
     caveat: str = ""
     split: bool = True  # nuisances are predicted out of fold
+    selects: bool = False  # it keeps some subjects, by what happened to them later
 
 
 ESTIMATORS = {
@@ -36,6 +37,7 @@ ESTIMATORS = {
         "Kennedy's estimator on those who finished",
         "This estimator ignores dropout. Its estimate and interval are not valid unless people "
         "leave completely at random.",
+        selects=True,
     ),
     "gcomp": Estimator(
         "g-computation, with bootstrap standard errors",
@@ -48,6 +50,7 @@ ESTIMATORS = {
         "The complete-case comparison adjusts for nothing. It is not valid unless both adherence "
         "and dropout are completely at random.",
         split=False,
+        selects=True,
     ),
 }
 

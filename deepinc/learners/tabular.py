@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone, is_classifier
+from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
+from sklearn.pipeline import Pipeline
 from sklearn.utils import get_tags
 from sklearn.utils.validation import has_fit_parameter
 
@@ -35,10 +37,10 @@ class TabularLearner:
         if isinstance(choice, str):
             return cls(*MODELS[choice]())
         pair = tuple(choice) if isinstance(choice, tuple | list) else (choice, choice)
-        if len(pair) != 2 or not all(hasattr(m, "get_params") and hasattr(m, "fit") for m in pair):
+        if len(pair) != 2 or not all(map(_is_model, pair)):
             raise InputError(
-                "learner must be a name, a scikit-learn estimator or a pair (classifier, "
-                f"regressor), not {choice!r}."
+                "learner must be a name, a scikit-learn model that predicts, such as Ridge() "
+                f"with its brackets, or a pair (classifier, regressor), not {choice!r}."
             )
         if is_classifier(pair[0]) and not hasattr(pair[0], "predict_proba"):
             raise InputError(f"{pair[0]!r} gives no probabilities. Choose one with predict_proba.")
@@ -52,6 +54,23 @@ class TabularLearner:
         scaling, panel = Scaling.fit(task.train), task.train.join(test)
         models = _Models(self, task, panel, scaling(panel), scaling.spread)
         return BackwardPass(panel, task.train.n, models.gates(), models, scaling.centre)
+
+
+def _is_model(model: Any) -> bool:
+    methods = all(hasattr(model, name) for name in ("get_params", "fit", "predict"))
+    return methods and not isinstance(model, type)
+
+
+def _weight_argument(model: Any) -> str:
+    """The argument of `fit` that brings survey weights to the model which predicts."""
+    if isinstance(model, Pipeline):
+        name, last = model.steps[-1]
+        return f"{name}__{_weight_argument(last)}"
+    if isinstance(model, GridSearchCV | RandomizedSearchCV):
+        return _weight_argument(model.estimator)
+    if not has_fit_parameter(model, "sample_weight"):
+        raise InputError(f"{model!r} cannot take survey weights. Choose one with sample_weight.")
+    return "sample_weight"
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,10 +147,12 @@ class _Models:
         ]
         model.set_params(**dict.fromkeys(unseeded, self.task.seed))
         if np.ptp(weights) > 0:
-            if not has_fit_parameter(model, "sample_weight"):
-                raise InputError(
-                    f"{model!r} cannot take survey weights. Choose one with sample_weight."
-                )
-            options["sample_weight"] = weights / weights.mean()
-        model.fit(x, y, **options)
+            options[_weight_argument(model)] = weights / weights.mean()
+        try:
+            model.fit(x, y, **options)
+        except ValueError as error:
+            raise InputError(
+                f"{model!r} could not be fitted to {len(x):,} rows: {error} Change its settings. "
+                "A regressor must accept any real target, since outcomes are centred first."
+            ) from error
         return (lambda at: model.predict_proba(at)[:, 1]) if is_classifier(model) else model.predict

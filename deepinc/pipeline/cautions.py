@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from deepinc.data.panel import Panel
 from deepinc.estimation.diagnostics import FEWEST_OBSERVED
 from deepinc.estimation.estimators import ESTIMATORS
 from deepinc.pipeline.tables import Findings, asked
@@ -57,8 +58,27 @@ def _positivity(diagnostics: pd.DataFrame) -> Iterator[str]:
             )
 
 
-def cautions(findings: Findings, settings: Settings, scores: pd.DataFrame) -> list[str]:
-    found = [caveat] if (caveat := ESTIMATORS[settings.estimator].caveat) else []
+def _method(panel: Panel, settings: Settings) -> Iterator[str]:
+    estimator = ESTIMATORS[settings.estimator]
+    if estimator.caveat:
+        yield estimator.caveat
+    if estimator.selects and panel.ends[:, :-1].any():
+        yield (
+            f"With terminal events, estimator={settings.estimator} is biased even if people leave "
+            "and are treated completely at random: those whose follow-up ends early have fewer "
+            "chances to be left out, so they count too much. Use the default estimator."
+        )
+    if settings.learner == "linear" and settings.estimator != "complete_case":
+        yield (
+            "learner=linear misses confounding that is not linear in the history, and its "
+            "intervals do not allow for that. Confirm the result with the default learner."
+        )
+
+
+def cautions(
+    panel: Panel, findings: Findings, settings: Settings, scores: pd.DataFrame
+) -> list[str]:
+    found = list(_method(panel, settings))
     diagnostics = asked(findings.diagnostics, settings)
     contrasts = asked(findings.contrasts, settings)
     for count, why in _unreliable(diagnostics):
