@@ -55,7 +55,7 @@ def analyse(
 def main() -> None:
     arguments = parser(__doc__, "eager")
     arguments.add_argument(
-        "--resamples", type=int, default=20, help="for g-computation; the paper has 1000"
+        "--resamples", type=int, default=50, help="for g-computation; the paper has 1000"
     )
     options = arguments.parse_args()
     settings: dict[str, Any] = {"folds": 2, "resamples": options.resamples, "jobs": -1}

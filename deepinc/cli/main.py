@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import importlib
 import io
+import os
 import sys
 
 from deepinc.cli.help import COMMANDS, OVERVIEW
@@ -27,6 +28,7 @@ def main(arguments: list[str] | None = None) -> int:
             print(COMMANDS[command])
         else:
             importlib.import_module(f"deepinc.cli.{command}").main(rest)
+        sys.stdout.flush()
     except (InputError, RunError) as error:
         print(f"Error: {error}", file=sys.stderr)
         return 2 if isinstance(error, InputError) else 1
@@ -35,4 +37,7 @@ def main(arguments: list[str] | None = None) -> int:
             "Stopped. The same command with the same folder reuses finished work.", file=sys.stderr
         )
         return 130
+    except BrokenPipeError:  # as after `| head`; Python would complain again as it exits
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     return 0

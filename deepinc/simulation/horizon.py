@@ -54,6 +54,7 @@ def plan(
             second_moment = growth**steps
         horizons = np.arange(1, _LONGEST + 1)
         wins = (growth * p) ** horizons + 2 * p**horizons < square / bound**2
+        t_min = horizons[wins.argmax()] if wins.any() else np.inf
         rows.append(
             {
                 "delta": delta,
@@ -65,9 +66,7 @@ def plan(
                 "versus": ("never", "always")[arm],
                 "variance_ratio": incremental / rule,
                 "upper_bound": bound**2 * decay * growth / rule,
-                "t_min": np.nan
-                if np.isnan(bound)
-                else horizons[wins].astype(float).min(initial=np.inf),
+                "t_min": np.nan if np.isnan(bound) else t_min,
             }
         )
     return pd.DataFrame(rows)
