@@ -17,8 +17,8 @@ from deepinc.data.account import Study
 from deepinc.data.files import Table
 from deepinc.data.layout import Layout
 from deepinc.errors import DeepincWarning
-from deepinc.pipeline.crossfit import count_jobs
 from deepinc.pipeline.fold import NoStore
+from deepinc.pipeline.workers import count_jobs
 from deepinc.result import Origin, Result
 from deepinc.runs.folder import RunFolder
 from deepinc.runs.storage import read_result

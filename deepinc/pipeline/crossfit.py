@@ -2,28 +2,22 @@
 
 from __future__ import annotations
 
-import os
-import threading
-import time
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from joblib import Parallel, cpu_count, delayed
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
+from joblib import delayed
 
 from deepinc.data.panel import Array, Panel
-from deepinc.errors import InputError, require_number
 from deepinc.estimation.estimators import complete_case
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.inference import group_shares
 from deepinc.estimation.predictions import Gates
 from deepinc.learners.heads import GATES
 from deepinc.learners.protocol import State
-from deepinc.pipeline.design import Split, make_splits, members
-from deepinc.pipeline.fold import FoldJob, Store, make_learner
+from deepinc.pipeline.design import make_splits, members
+from deepinc.pipeline.fold import FoldJob, NoStore, Store, make_learner
 from deepinc.pipeline.memory import release_memory
+from deepinc.pipeline.workers import side_by_side
 from deepinc.settings import Settings
 
 
@@ -57,7 +51,10 @@ def cross_fit(
     }
     resampled, learned = [], {}
     job = FoldJob(panel, grid, settings, make_learner(settings), store)
-    for split, state, output in _run(job, splits, states, jobs):
+    tasks = [delayed(job)(split, states.get(split.name)) for split in splits]
+    finished = side_by_side("Fitting folds", tasks, jobs)
+    # Outputs that are on disk can wait there until the workers need their memory no longer.
+    for split, state, output in finished if isinstance(store, NoStore) else list(finished):
         learned[split.name] = state
         output = output or store.get("partial", split.name) or {}
         if split.resample:
@@ -71,43 +68,3 @@ def cross_fit(
         output.clear()  # or it would stay in memory while the next fold runs
         release_memory(panel)
     return CrossFit(influence, np.array(resampled) if resampled else means, predictions, learned)
-
-
-def count_jobs(jobs: int) -> int:
-    require_number("jobs", jobs, -1, 4096, whole=True)
-    if jobs == 0:
-        raise InputError("jobs cannot be 0. Give a number of processes, or -1 for all cores.")
-    return cpu_count() if jobs == -1 else jobs
-
-
-def progress_bar(title: str) -> Progress:
-    """Shown only at a terminal, and cleared when it is done."""
-    console = Console(stderr=True)
-    columns = SpinnerColumn(), title, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
-    return Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
-
-
-def workers(jobs: int) -> Parallel:
-    """Yields results in order, so that sums do not depend on which process finishes first."""
-    extra = {"initializer": _end_with, "initargs": (os.getpid(),)} if jobs > 1 else {}
-    return Parallel(jobs, backend="loky", return_as="generator", batch_size=1, **extra)
-
-
-def _end_with(parent: int) -> None:
-    """A worker would otherwise train on after its parent was killed."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.2)
-        os._exit(1)
-
-    if os.getpid() != parent and os.getppid() == parent:
-        threading.Thread(target=watch, daemon=True).start()
-
-
-def _run(
-    job: FoldJob, splits: list[Split], states: dict[str, State], jobs: int
-) -> Iterator[tuple[Split, State, State]]:
-    work = (delayed(job)(split, states.get(split.name)) for split in splits)
-    with progress_bar("Fitting folds") as bar:
-        yield from bar.track(workers(min(count_jobs(jobs), len(splits)))(work), total=len(splits))

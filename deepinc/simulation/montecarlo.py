@@ -13,10 +13,10 @@ from joblib import delayed
 from deepinc.analysis import analyse, prepare
 from deepinc.data.layout import Layout
 from deepinc.errors import InputError, require_choice, require_number
-from deepinc.pipeline.crossfit import count_jobs, progress_bar, workers
 from deepinc.pipeline.design import make_grid
 from deepinc.pipeline.fold import NoStore
 from deepinc.pipeline.tables import EVERYONE
+from deepinc.pipeline.workers import side_by_side
 from deepinc.result import Origin
 from deepinc.runs.files import read_json, reading, write_csv, write_json
 from deepinc.settings import Settings
@@ -66,9 +66,8 @@ def run_studies(
     todo = [
         k for k in experiment.numbers[experiment.part :: experiment.parts] if not paths[k].exists()
     ]
-    work = (delayed(_one_study)(experiment, settings, k, paths[k]) for k in todo)
-    with progress_bar("Running studies") as bar:
-        list(bar.track(workers(max(1, min(count_jobs(jobs), len(todo))))(work), total=len(todo)))
+    tasks = [delayed(_one_study)(experiment, settings, k, paths[k]) for k in todo]
+    list(side_by_side("Running studies", tasks, jobs))
     done = [_read(path) for path in paths.values() if path.exists()]
     if not done:
         raise InputError("This part has no studies to run. Give no more parts than studies.")

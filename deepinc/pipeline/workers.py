@@ -1,0 +1,53 @@
+"""Runs tasks side by side, with a progress bar."""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+import warnings
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from joblib import Parallel, cpu_count
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
+
+from deepinc.errors import InputError, require_number
+
+
+def count_jobs(jobs: int) -> int:
+    require_number("jobs", jobs, -1, 4096, whole=True)
+    if jobs == 0:
+        raise InputError("jobs cannot be 0. Give a number of processes, or -1 for all cores.")
+    return cpu_count() if jobs == -1 else jobs
+
+
+def side_by_side(title: str, tasks: Sequence[Any], jobs: int) -> Iterator[Any]:
+    """The results of joblib's `delayed` tasks, in order: no sum depends on which finishes first."""
+    jobs = max(1, min(count_jobs(jobs), len(tasks)))
+    extra = {"initializer": _end_with, "initargs": (os.getpid(),)} if jobs > 1 else {}
+    parallel = Parallel(jobs, backend="loky", return_as="generator", batch_size=1, **extra)
+    with _progress_bar(title) as bar, warnings.catch_warnings():
+        # loky replaces a worker whose memory has grown, between tasks. Nothing is lost.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+        yield from bar.track(parallel(tasks), total=len(tasks))
+
+
+def _progress_bar(title: str) -> Progress:
+    """Shown only at a terminal, and cleared when it is done."""
+    console = Console(stderr=True)
+    columns = SpinnerColumn(), title, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
+    return Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
+
+
+def _end_with(parent: int) -> None:
+    """A worker would otherwise train on after its parent was killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.2)
+        os._exit(1)
+
+    if os.getpid() != parent and os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()
