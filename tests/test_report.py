@@ -81,7 +81,7 @@ def test_unreliable_cells_are_drawn_apart_and_stay_out_of_the_headline():
     result = deepinc.fit(balanced(300, 12), **ROLES, **LINEAR | {"deltas": [1.1, 3]})
     assert result.tidy()["reliable"].tolist()[-2:] == [True, False]
     assert "multiplied by 1.1" in result.summary().splitlines()[0]
-    assert "window=" in result.warnings[0]
+    assert any("window=" in text for text in result.warnings)
     settings = dict(matplotlib.rcParams)
     ax = result.plot()
     assert isinstance(ax, Axes)
