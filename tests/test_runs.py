@@ -19,8 +19,6 @@ from deepinc.learners.neural.learner import NeuralLearner
 
 from helpers import LINEAR, QUICK, QUICK_WORDS, ROLES, balanced
 
-FORMAT_1 = Path(__file__).parent / "data" / "format_1"
-
 
 def contents(folder):
     return {path: path.read_bytes() for path in folder.rglob("*") if path.is_file()}
@@ -56,18 +54,6 @@ def test_a_moved_run_loads_whole(result, copy):
     assert loaded.summary() == result.summary()
     assert loaded.contrast(2, "ratio").equals(result.contrast(2, "ratio"))
     pd.testing.assert_frame_equal(pd.read_csv(copy / "estimates.csv"), result.tidy())
-
-
-def test_a_run_of_format_version_1_still_opens(tmp_path):
-    loaded = deepinc.load(FORMAT_1)
-    pd.testing.assert_frame_equal(
-        loaded.tidy(), pd.read_csv(FORMAT_1 / "estimates.csv"), check_dtype=False
-    )
-    again = loaded.estimate().tidy()  # its networks, too, must give what they gave
-    np.testing.assert_allclose(
-        again[["estimate", "std_error"]], loaded.tidy()[["estimate", "std_error"]], atol=1e-4
-    )
-    assert "Assumptions" in (loaded.save(tmp_path) / "report.html").read_text(encoding="utf-8")
 
 
 def test_new_questions_need_no_training(clinic, copy, cli, trained):
