@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from deepinc.data.account import Study
 from deepinc.data.build import read_study
-from deepinc.data.files import Table
+from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
+from deepinc.data.study import Study
 from deepinc.errors import InputError
 from deepinc.estimation.diagnostics import Diagnostics, diagnose, diagnose_subsets
 from deepinc.estimation.estimators import followers
@@ -40,9 +40,9 @@ def _finishers(study: Study) -> Study:
             "Nobody finished the study, so estimator=finishers has no subjects. Use the default."
         )
     what = "did not finish and are left out"
-    study.account.set_aside(~finished, study.panel.ids, what, "estimator=efficient keeps them.")
-    study.account.cut = [0] * study.panel.steps
-    return Study(study.panel.take(finished), study.account)
+    study.audit.set_aside(~finished, study.panel.ids, what, "estimator=efficient keeps them.")
+    study.audit.cut = [0] * study.panel.steps
+    return Study(study.panel.take(finished), study.audit)
 
 
 def analyse(

@@ -13,9 +13,9 @@ from typing import Any, TypeVar
 import pandas as pd
 
 from deepinc.analysis import analyse, prepare
-from deepinc.data.account import Study
-from deepinc.data.files import Table
+from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
+from deepinc.data.study import Study
 from deepinc.errors import DeepincWarning
 from deepinc.pipeline.fold import NoStore
 from deepinc.pipeline.workers import count_jobs
@@ -61,9 +61,9 @@ def fit(table: Table, *, jobs: int = 1, folder: Folder | None = None, **options:
     layout, settings = split_options(options)
     study = prepare(table, layout, settings)
     origin = Origin(layout, {} if isinstance(table, pd.DataFrame) else {"path": os.fspath(table)})
-    _warn([study.account.with_example(text) for text in study.account.warnings])
+    _warn([study.audit.with_example(text) for text in study.audit.warnings])
     result = run(study, settings, origin, jobs, folder)
-    _warn(result.warnings[len(study.account.warnings) :])
+    _warn(result.warnings[len(study.audit.warnings) :])
     return result
 
 
@@ -72,7 +72,7 @@ def check(table: Table, *, jobs: int = 1, folder: Folder | None = None, **option
     """Read and check a table as `fit` would, and train nothing. Print what this returns."""
     count_jobs(jobs)
     study = prepare(table, *split_options(options))
-    _warn([study.account.with_example(text) for text in study.account.warnings])
+    _warn([study.audit.with_example(text) for text in study.audit.warnings])
     return study
 
 

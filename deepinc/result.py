@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from deepinc.data.account import Study
+from deepinc.data.arrays import Array, Label
 from deepinc.data.layout import Layout
-from deepinc.data.panel import Array, Label
+from deepinc.data.study import Study
 from deepinc.errors import InputError, require_choice, suggest
 from deepinc.estimation.contrasts import SCALES
 from deepinc.pipeline.cautions import cautions
@@ -91,7 +91,7 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         found = cautions(self._study.panel, self._findings, self._settings, self._scores)
-        return [*self._study.account.warnings, *found]
+        return [*self._study.audit.warnings, *found]
 
     def summary(self) -> str:
         """The finding in a sentence, a short table, the tests and any warnings."""

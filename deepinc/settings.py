@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from deepinc.data.values import label
+from deepinc.data.columns.column import label
 from deepinc.errors import InputError, require_choice, require_number, suggest
 from deepinc.estimation.contrasts import SCALES
 from deepinc.estimation.estimators import ESTIMATORS

@@ -17,7 +17,8 @@ from common import parser, publish
 from joblib import Parallel, delayed
 
 import deepinc
-from deepinc.data.panel import Array, Panel
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
 from deepinc.estimation import Gates, Grid, StepOutcomes, influence_values
 from deepinc.runs.files import write_csv
 from deepinc.simulation.scenarios import SCENARIOS, paper_propensity

@@ -15,7 +15,7 @@ from scipy.special import expit
 from scipy.stats import truncnorm
 
 import deepinc
-from deepinc.data.panel import Array
+from deepinc.data.arrays import Array
 from deepinc.estimation import Gates, Grid, influence_values
 from deepinc.estimation.influence import no_outcomes
 from deepinc.report import style

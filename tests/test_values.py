@@ -22,7 +22,7 @@ def edited(row, **values):
 
 
 def warned(study, text):
-    return any(text in warning for warning in study.account.warnings)
+    return any(text in warning for warning in study.audit.warnings)
 
 
 def test_ids_are_labels(tmp_path):

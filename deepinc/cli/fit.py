@@ -9,7 +9,7 @@ from omegaconf import DictConfig
 from deepinc.api import run
 from deepinc.cli.config import in_sweep, job_folder, jobs_here, launch, read_settings, values
 from deepinc.cli.source import open_study, show_study
-from deepinc.data.account import Study
+from deepinc.data.study import Study
 from deepinc.pipeline.design import make_grid
 from deepinc.report.text import summary
 from deepinc.result import Origin
@@ -42,7 +42,7 @@ def job(composed: DictConfig) -> float:
             flush=True,
         )
     else:
-        print(summary(result._view(), result.warnings[len(study.account.warnings) :]))
+        print(summary(result._view(), result.warnings[len(study.audit.warnings) :]))
         print(
             f"\nOpen {folder / 'report.html'}\nBeside it: estimates.csv, contrasts.csv, figures/ "
             "and tensorboard/"

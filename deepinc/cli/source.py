@@ -8,10 +8,10 @@ from typing import Any
 
 from deepinc.analysis import prepare
 from deepinc.cli.schema import SOURCES
-from deepinc.data.account import Study
-from deepinc.data.files import Table
+from deepinc.data.io.public import load_public
+from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
-from deepinc.data.public import load_public
+from deepinc.data.study import Study
 from deepinc.errors import InputError, require_choice, require_number
 from deepinc.result import Origin
 from deepinc.settings import Settings, build
@@ -57,5 +57,5 @@ def show_study(study: Study, origin: Origin) -> None:
     if "credit" in origin.source:
         print(origin.source["credit"])
     print(study, flush=True)
-    for warning in study.account.warnings:
-        print(f"Warning: {study.account.with_example(warning)}", file=sys.stderr)
+    for warning in study.audit.warnings:
+        print(f"Warning: {study.audit.with_example(warning)}", file=sys.stderr)

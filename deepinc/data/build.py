@@ -5,18 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from deepinc.data import limits
-from deepinc.data.account import Account, Study
-from deepinc.data.design import read_clusters, read_eligible, read_groups, read_weights
-from deepinc.data.features import Feature
-from deepinc.data.files import Table
-from deepinc.data.followup import follow
+from deepinc.data.arrays import Array
+from deepinc.data.audit import Audit
+from deepinc.data.columns.column import label
+from deepinc.data.columns.features import Feature
+from deepinc.data.columns.marks import MARKS, marked_rows, refuse_reversed
+from deepinc.data.follow_up.events import Visits
+from deepinc.data.follow_up.grid import Cells, locate
+from deepinc.data.follow_up.leaving import follow
+from deepinc.data.follow_up.roles import Columns, select
+from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
-from deepinc.data.marks import MARKS, marked_rows, refuse_reversed
-from deepinc.data.outcomes import Records
-from deepinc.data.panel import Array, Panel
-from deepinc.data.roles import Columns, select
-from deepinc.data.rows import Cells, locate
-from deepinc.data.values import label
+from deepinc.data.panel import Panel
+from deepinc.data.sampling import read_clusters, read_eligible, read_groups, read_weights
+from deepinc.data.study import Study
 from deepinc.errors import InputError
 
 _KINDS = {
@@ -30,15 +32,15 @@ def read_study(
     table: Table, layout: Layout, by: str | None = None, only: str | None = None
 ) -> Study:
     """`by` names a column of subgroups; `only` names a 0/1 column of the rows where delta acts."""
-    account = Account()
-    columns, cells = locate(select(table, layout, by, only, account), account)
+    audit = Audit()
+    columns, cells = locate(select(table, layout, by, only, audit), audit)
     single, layout = columns.single, columns.layout
-    records = _records(columns, cells, account)
-    followed = follow(records, layout, account)
+    visits = _visits(columns, cells, audit)
+    followed = follow(visits, layout, audit)
     kind = _KINDS[followed.kind] + ", final" * followed.final_only
-    account.columns.append((single["outcome"].name, "outcome", kind))
+    audit.columns.append((single["outcome"].name, "outcome", kind))
 
-    weights = read_weights(single.get("weights"), cells, followed.length > 0, account)
+    weights = read_weights(single.get("weights"), cells, followed.length > 0, audit)
     keep = (followed.length > 0) & (weights > 0)
     if not keep.any() or np.isnan(followed.outcome[keep]).all():
         raise InputError(
@@ -48,8 +50,8 @@ def read_study(
         )
     cells, length = cells.take(keep), followed.length[keep]
     present = np.arange(len(cells.times)) < length[:, None]
-    group, group_labels = read_groups(single.get("by"), cells, account)
-    covariates, baseline = _features(columns, cells, present, account)
+    group, group_labels = read_groups(single.get("by"), cells, audit)
+    covariates, baseline = _features(columns, cells, present, audit)
     panel = Panel(
         times=tuple(cells.times),
         kind=followed.kind,
@@ -60,27 +62,27 @@ def read_study(
         ended=followed.ended[keep],
         baseline=baseline,
         covariates=covariates,
-        treatment=(records.treatment[keep] == 1) & present,
+        treatment=(visits.treatment[keep] == 1) & present,
         outcome=followed.outcome[keep],
-        eligible=read_eligible(single.get("only"), cells, present, account),
-        cluster=read_clusters(single.get("cluster"), cells, account),
+        eligible=read_eligible(single.get("only"), cells, present, audit),
+        cluster=read_clusters(single.get("cluster"), cells, audit),
         weights=weights[keep],
         group=group,
     )
     if not columns.covariates and not columns.baseline:
-        account.warnings.append(
+        audit.warnings.append(
             "No covariates were named, so nothing is adjusted for but earlier treatments and "
             "outcomes. Name the confounders in covariates= and baseline=."
         )
     if len(np.unique(panel.treatment[present])) < 2:
-        account.warnings.append(
+        audit.warnings.append(
             "The treatment is the same on every row, so no change in its odds can have an "
             "effect. Check the treatment column and treated=."
         )
-    return Study(panel, account)
+    return Study(panel, audit)
 
 
-def _records(columns: Columns, cells: Cells, account: Account) -> Records:
+def _visits(columns: Columns, cells: Cells, audit: Audit) -> Visits:
     single, treated = columns.single, columns.layout.treated
     if treated:
         treatment = single["treatment"].among(treated, "treated")
@@ -98,16 +100,16 @@ def _records(columns: Columns, cells: Cells, account: Account) -> Records:
         remedy = "Recode it as numbers, with 1 for an event and 0 for none."
         single["outcome"].refuse(single["outcome"].filled, "is the outcome, but holds text", remedy)
     outcome = single["outcome"].numbers() if answers is None else answers
-    account.columns.append((single["treatment"].name, "treatment", kind))
+    audit.columns.append((single["treatment"].name, "treatment", kind))
 
     marks = dict.fromkeys(MARKS, np.zeros(cells.rows.shape, bool))
     for role in (role for role in MARKS if role in single):
         marks[role] = cells.grid(marked_rows(single[role], role)) == 1
-        account.columns.append((single[role].name, role, "0/1"))
+        audit.columns.append((single[role].name, role, "0/1"))
     left = marks["censored"] | marks["observed"]
     outcomes = cells.grid(outcome)
     refuse_reversed(single, left, outcomes)
-    return Records(
+    return Visits(
         single["outcome"].name,
         cells.ids,
         cells.times,
@@ -119,16 +121,14 @@ def _records(columns: Columns, cells: Cells, account: Account) -> Records:
     )
 
 
-def _features(
-    columns: Columns, cells: Cells, present: Array, account: Account
-) -> tuple[Array, Array]:
+def _features(columns: Columns, cells: Cells, present: Array, audit: Audit) -> tuple[Array, Array]:
     varying, fixed = (
         [Feature.read(column, column.name in columns.categorical) for column in part]
         for part in (columns.covariates, columns.baseline)
     )
     for feature in varying + fixed:
         if np.isnan(feature.values).all():
-            account.warnings.append(
+            audit.warnings.append(
                 f"Column {feature.name!r} is empty, so it adjusts for nothing. Fill it in."
             )
     width = sum(feature.width for feature in varying + fixed)
@@ -140,7 +140,7 @@ def _features(
     covariates, baseline = [np.zeros((*present.shape, 0))], [np.zeros((len(present), 0))]
     for feature in varying:
         values = np.where(present, cells.grid(feature.values), np.nan)
-        account.columns.append(
+        audit.columns.append(
             (feature.name, "covariate", feature.describe(np.isnan(values[present]).sum()))
         )
         covariates.append(feature.encode(values))
@@ -154,8 +154,8 @@ def _features(
             f"have the baseline column {feature.name!r} only on a later row, so it counts as "
             "missing"
         )
-        account.set_aside(late, cells.ids, what, "Copy it to their first row if it was known then.")
+        audit.set_aside(late, cells.ids, what, "Copy it to their first row if it was known then.")
         values = np.where(late, np.nan, values)
-        account.columns.append((feature.name, "baseline", feature.describe(np.isnan(values).sum())))
+        audit.columns.append((feature.name, "baseline", feature.describe(np.isnan(values).sum())))
         baseline.append(feature.encode(values))
     return np.concatenate(covariates, axis=-1), np.concatenate(baseline, axis=-1)

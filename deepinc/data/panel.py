@@ -4,14 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
-Label = int | float | str
-OutcomeKind = Literal["continuous", "binary", "risk"]
+from deepinc.data.arrays import Array, Label, OutcomeKind
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from deepinc.data.panel import Array, OutcomeKind
+from deepinc.data.arrays import Array, OutcomeKind
 from deepinc.estimation.inference import Bands, Sampling
 
 SCALES = ("difference", "ratio", "odds_ratio")

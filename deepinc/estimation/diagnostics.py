@@ -6,7 +6,8 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from deepinc.data.panel import Array, Panel
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid, tilt
 from deepinc.estimation.inference import FEWEST_CLUSTERS, group_shares
 from deepinc.estimation.influence import carried_weights

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deepinc.data.panel import Array, Panel
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid
 
 

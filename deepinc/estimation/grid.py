@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deepinc.data.panel import Array, Panel
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 
 # Keeps 1/pi finite when delta is 0 or infinite and a fit calls the treatment taken impossible.

@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from deepinc.data.panel import Array, Panel
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
 from deepinc.errors import require_number
 
 FEWEST_CLUSTERS = 10

@@ -10,7 +10,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from deepinc.data.panel import Array, Panel
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.grid import Grid, tilt
 from deepinc.estimation.predictions import Gates, StepOutcomes

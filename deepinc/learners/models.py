@@ -14,7 +14,7 @@ from sklearn.model_selection import KFold
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.svm import SVR
 
-from deepinc.data.panel import Array
+from deepinc.data.arrays import Array
 from deepinc.learners.ridge import ridge
 from deepinc.learners.sparse import fit_sparse
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import softmax
 
-from deepinc.data.panel import Array
+from deepinc.data.arrays import Array
 
 _PENALTIES = np.geomspace(1e-3, 1e7, 21)
 

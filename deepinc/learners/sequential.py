@@ -9,7 +9,8 @@ from typing import Protocol
 
 import numpy as np
 
-from deepinc.data.panel import Array, Panel
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid, tilt
 from deepinc.estimation.influence import correction, step_value
 from deepinc.estimation.predictions import Gates, StepOutcomes

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 from scipy.special import expit, logit
 
-from deepinc.data.panel import Array
+from deepinc.data.arrays import Array
 
 _DROPPED = 1e7
 _LOOSEST = 1e-2

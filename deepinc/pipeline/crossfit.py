@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from joblib import delayed
 
-from deepinc.data.panel import Array, Panel
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
 from deepinc.estimation.estimators import complete_case
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.inference import group_shares

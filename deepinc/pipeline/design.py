@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from deepinc.data import limits
-from deepinc.data.panel import Array, Panel
-from deepinc.data.values import label, match_key
+from deepinc.data.arrays import Array
+from deepinc.data.columns.column import label, match_key
+from deepinc.data.panel import Panel
 from deepinc.errors import InputError, suggest
 from deepinc.estimation.diagnostics import FEWEST_OBSERVED
 from deepinc.estimation.estimators import ESTIMATORS

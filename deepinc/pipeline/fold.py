@@ -9,7 +9,8 @@ from typing import Protocol
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from deepinc.data.panel import Array, Panel
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid, tilt
 from deepinc.estimation.inference import group_shares
 from deepinc.estimation.influence import influence_values, no_outcomes, step_value

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from deepinc.data.panel import Array, Panel
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
 from deepinc.learners.heads import gate_heads
 from deepinc.pipeline.fold import scoring_horizon
 

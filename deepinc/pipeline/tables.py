@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from deepinc.data.panel import Array, Panel
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.contrasts import between_groups, constrained, contrast, on_scale
 from deepinc.estimation.diagnostics import Diagnostics, share_treated

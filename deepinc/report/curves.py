@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from deepinc.data.panel import Array, Label
+from deepinc.data.arrays import Array, Label
 from deepinc.errors import InputError, require_choice
 from deepinc.pipeline.design import step_of
 from deepinc.report import style, text
@@ -136,7 +136,7 @@ def over_time(ax: Axes, view: View) -> Axes:
         x = style.time_axis(ax, rows["time"].tolist())
         _draw(ax, x, rows, style.delta_colour(delta), f"δ = {delta:g}", band=delta in shaded)
     title = f"Effect on the {text.quantity(view)} over time"
-    return style.finish(ax, title, view.study.account.name("time"), _effect_name(ax, view))
+    return style.finish(ax, title, view.study.audit.name("time"), _effect_name(ax, view))
 
 
 def overlay(ax: Axes, curves: dict[str, pd.DataFrame]) -> Axes:

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from deepinc.data.panel import Array
+from deepinc.data.arrays import Array
 from deepinc.pipeline.scores import calibration
 from deepinc.report import curves, style, text
 from deepinc.result import View
@@ -64,7 +64,7 @@ def _steps(ax: Axes, view: View) -> tuple[Array, dict[str, Any]]:
 
 
 def _finish(ax: Axes, view: View, title: str, y: str) -> Axes:
-    return style.finish(ax, title, view.study.account.name("time"), y)
+    return style.finish(ax, title, view.study.audit.name("time"), y)
 
 
 def _follow_up(ax: Axes, view: View) -> Axes:

@@ -27,7 +27,7 @@ def page(view: View, images: dict[str, bytes], versions: dict[str, str]) -> str:
     return templates.get_template("page.html").render(
         settings=view.settings,
         panel=view.study.panel,
-        account=view.study.account,
+        audit=view.study.audit,
         layout=view.origin.layout,
         source=view.origin.source,
         warnings=view.warnings,

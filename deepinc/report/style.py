@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
-from deepinc.data.panel import Array, Label
+from deepinc.data.arrays import Array, Label
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#c8551b", "#777777"
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from deepinc.data.panel import Label
+from deepinc.data.arrays import Label
 from deepinc.estimation.estimators import ESTIMATORS
 from deepinc.pipeline.tables import EVERYONE
 from deepinc.result import View
@@ -23,14 +23,14 @@ def overall(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def quantity(view: View) -> str:
-    name = view.study.account.name("outcome")
+    name = view.study.audit.name("outcome")
     return {"risk": "cumulative risk of ", "binary": "probability of ", "continuous": "mean "}[
         view.study.panel.kind
     ] + name
 
 
 def moment(view: View, time: Label) -> str:
-    name = view.study.account.name("time")
+    name = view.study.audit.name("time")
     return f"{name if view.origin.layout.clock == 'study' and name != '(time)' else 'step'} {time}"
 
 
@@ -66,7 +66,7 @@ def digits(view: View) -> int:
 
 
 def _change(delta: float, view: View) -> str:
-    treatment = view.study.account.name("treatment")
+    treatment = view.study.audit.name("treatment")
     if delta in (0, np.inf):
         return f"{'nobody' if delta == 0 else 'everyone'} been treated ({treatment})"
     how = {2: "doubled", 0.5: "halved"}.get(delta, f"multiplied by {delta:g}")

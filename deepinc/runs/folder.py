@@ -13,8 +13,8 @@ from typing import Any
 
 import numpy as np
 
-from deepinc.data.account import Study
 from deepinc.data.panel import Panel
+from deepinc.data.study import Study
 from deepinc.errors import InputError
 from deepinc.learners.protocol import Monitor, State
 from deepinc.records import plain

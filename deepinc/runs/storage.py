@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from deepinc.data.account import Account, Study
+from deepinc.data.audit import Audit
 from deepinc.data.layout import Layout
 from deepinc.data.panel import Panel
+from deepinc.data.study import Study
 from deepinc.errors import InputError
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.grid import Grid
@@ -46,7 +47,7 @@ def write_result(view: View, folder: RunFolder) -> None:
         "panel": {
             f.name: getattr(panel, f.name) for f in fields(panel) if f.name not in panel.arrays()
         },
-        "account": vars(view.study.account) | {"examples": {}},
+        "account": vars(view.study.audit) | {"examples": {}},
         "horizons": tables.grid.horizons.tolist(),
         "window": tables.grid.window,
         "folds": list(fitted.states),
@@ -81,7 +82,7 @@ def read_result(folder: RunFolder) -> Result:
             k: tuple(v) if isinstance(v, list) else v for k, v in content["panel"].items()
         }
         panel, settings = Panel(**about, **columns), Settings.from_record(manifest["settings"])
-        account = Account(**content["account"])
+        audit = Audit(**content["account"])
         window = content["window"] and (content["window"][0], content["window"][1])
         grid = Grid(np.array(content["horizons"]), arrays["deltas"], window)
         states = {
@@ -90,7 +91,7 @@ def read_result(folder: RunFolder) -> Result:
         fitted = CrossFit(arrays["influence"], arrays["replicates"], under("predictions/"), states)
         tables = Tables(panel, grid, settings, fitted, Diagnostics(**under("diagnostics/")))
         origin = Origin(Layout(**manifest["layout"]), manifest["source"], arrays.get("truth"))
-    return Result(Study(panel, account), settings, origin, tables, read_findings(folder)[0])
+    return Result(Study(panel, audit), settings, origin, tables, read_findings(folder)[0])
 
 
 def _content(folder: RunFolder) -> Any:

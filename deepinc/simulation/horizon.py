@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from deepinc.data.panel import Array
+from deepinc.data.arrays import Array
 from deepinc.errors import InputError, require_number
 from deepinc.estimation.diagnostics import LOWEST_ESS
 from deepinc.settings import read_deltas

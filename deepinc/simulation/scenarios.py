@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.special import expit
 
-from deepinc.data.panel import Array
+from deepinc.data.arrays import Array
 from deepinc.simulation.world import Scenario, World
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from deepinc.data.panel import Array
+from deepinc.data.arrays import Array
 from deepinc.estimation.grid import in_window
 
 

@@ -10,7 +10,8 @@ import torch
 from scipy.special import expit
 from torch import Tensor
 
-from deepinc.data.panel import Array, Panel
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
 from deepinc.estimation.grid import in_window
 from deepinc.learners.heads import GATES, Head, gate_heads
 from deepinc.learners.neural.skip import fit_skip, predict_skip

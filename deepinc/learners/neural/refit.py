@@ -12,7 +12,8 @@ import numpy as np
 import torch
 from scipy.special import expit
 
-from deepinc.data.panel import Array, Panel
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.predictions import Gates
 from deepinc.learners.heads import GATES, Head

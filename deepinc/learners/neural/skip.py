@@ -12,7 +12,7 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.special import expit
 
-from deepinc.data.panel import Array
+from deepinc.data.arrays import Array
 from deepinc.learners.heads import Head
 from deepinc.learners.protocol import State
 from deepinc.learners.scaling import Inputs, Scaling, lag

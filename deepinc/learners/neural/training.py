@@ -17,7 +17,7 @@ import torch
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
-from deepinc.data.panel import Array
+from deepinc.data.arrays import Array
 from deepinc.errors import InputError
 from deepinc.learners.neural.batch import Preparation
 from deepinc.learners.neural.encoders import causal_width, require_fresh

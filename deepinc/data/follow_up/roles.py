@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from deepinc.data import limits
-from deepinc.data.account import Account
-from deepinc.data.files import Table, open_table
+from deepinc.data.audit import Audit
+from deepinc.data.columns.column import Column
+from deepinc.data.columns.typed import typed_columns
+from deepinc.data.follow_up.wide import lengthen
+from deepinc.data.io.tables import Table, open_table
 from deepinc.data.layout import ROLES, Layout
 from deepinc.data.names import find
-from deepinc.data.values import Column
-from deepinc.data.wide import lengthen
 from deepinc.errors import InputError
 
 
@@ -39,16 +38,13 @@ class Columns:
         return Columns(self.layout, single, lists[0], lists[1], self.categorical)
 
 
-def select(
-    table: Table, layout: Layout, by: str | None, only: str | None, account: Account
-) -> Columns:
+def select(table: Table, layout: Layout, by: str | None, only: str | None, audit: Audit) -> Columns:
     _require_roles(layout)
     count = len(layout.covariates) + len(layout.baseline)
     limits.require_within(count, limits.COLUMNS, "Covariates", "Name fewer, or summarise them.")
     wanted = [getattr(layout, role) for role in ROLES] + [*layout.covariates, *layout.baseline]
-    frame = open_table(
-        table, layout, [str(name) for name in wanted if name is not None], account.notes
-    )
+    wanted += [by, only, *layout.categorical]
+    frame = open_table(table, layout, [str(name) for name in wanted if name is not None], audit)
     if layout.wide:
         frame, layout = lengthen(frame, layout, [only] if only else [])
     names = list(frame.columns)
@@ -67,14 +63,9 @@ def select(
             f"categorical names {min(stray)!r}. Name it in covariates or baseline too."
         )
     used = {*single.values(), *covariates, *baseline}
-    account.unused = [name for name in names if name and name not in used]
+    audit.unused = [name for name in names if name and name not in used]
 
-    decimal = (
-        layout.decimal
-        or _decimal_mark(frame[sorted(used)].iloc[:2000])
-        or _decimal_mark(frame.iloc[:50, :500])
-    )
-    columns = {name: Column(name, _in_days(frame[name]), layout.missing, decimal) for name in used}
+    columns = typed_columns(frame, used, layout)
     return Columns(
         layout,
         {role: columns[name] for role, name in single.items()},
@@ -82,10 +73,6 @@ def select(
         [columns[name] for name in baseline],
         categorical,
     )
-
-
-def _in_days(cells: pd.Series[Any]) -> pd.Series[Any]:
-    return cells / pd.Timedelta(days=1) if cells.dtype.kind == "m" else cells
 
 
 def _require_roles(layout: Layout) -> None:
@@ -116,17 +103,3 @@ def _refuse_overlap(single: dict[str, str], covariates: list[str], baseline: lis
         raise InputError(
             f"Column {min(both)!r} is in both covariates and baseline. Keep it in one."
         )
-
-
-def _decimal_mark(frame: pd.DataFrame) -> str | None:
-    """The mark that the table's unmistakable numbers use, which settles 1.234 and 1,234."""
-    cells = [v.strip() for v in frame.to_numpy(object).ravel() if isinstance(v, str)]
-    texts = pd.Series(cells, dtype=str)
-    found = [
-        mark
-        for mark, other in (".,", ",.")
-        if texts.str.fullmatch(
-            rf"-?(\d*\{mark}(\d\d?|\d{{4,}})|(0|\d{{4,}}|\d+\{other}\d{{3}})\{mark}\d+)"
-        ).any()
-    ]
-    return found[0] if len(found) == 1 else None

@@ -18,23 +18,22 @@ from typing import IO, Any, TypeAlias
 import pandas as pd
 
 from deepinc.data import limits
+from deepinc.data.audit import Audit
+from deepinc.data.io.text import PREAMBLE, header_row, read_text
 from deepinc.data.layout import Layout
 from deepinc.data.names import tidy
-from deepinc.data.text import PREAMBLE, header_row, read_text
 from deepinc.errors import InputError, suggest
 
 Table: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 
-def open_table(
-    table: Table, layout: Layout, wanted: Collection[str], notes: list[str]
-) -> pd.DataFrame:
+def open_table(table: Table, layout: Layout, wanted: Collection[str], audit: Audit) -> pd.DataFrame:
     """The index of the frame holds the row numbers that messages quote."""
     if isinstance(table, pd.DataFrame):
         levels = [name for name in table.index.names if name is not None and name not in table]
         frame = _numbered(table.reset_index(levels) if levels else table)
     elif isinstance(table, str | os.PathLike):
-        frame = _open_file(Path(table).expanduser(), layout, wanted, notes)
+        frame = _open_file(Path(table).expanduser(), layout, wanted, audit)
     else:
         raise InputError(f"The table must be a DataFrame or a path, not a {type(table).__name__}.")
     limits.require_within(len(frame), limits.ROWS, "Rows in the table", "Use a sample of subjects.")
@@ -57,9 +56,7 @@ def _numbered(frame: pd.DataFrame) -> pd.DataFrame:
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1))
 
 
-def _open_file(
-    path: Path, layout: Layout, wanted: Collection[str], notes: list[str]
-) -> pd.DataFrame:
+def _open_file(path: Path, layout: Layout, wanted: Collection[str], audit: Audit) -> pd.DataFrame:
     if not path.is_file():
         near = (
             [p.name for p in path.parent.iterdir() if p.is_file()] if path.parent.is_dir() else []
@@ -78,13 +75,13 @@ def _open_file(
             limits.require_within(
                 rows, limits.ROWS, "Rows in the table", "Use a sample of subjects."
             )
-            return open_table(pd.read_parquet(path), layout, wanted, notes)
+            return open_table(pd.read_parquet(path), layout, wanted, audit)
         if reader := {".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav"}.get(
             suffix
         ):
             read = getattr(optional("pyreadstat", "formats"), f"read_{reader}")
             frame, meta = read(str(path), encoding=layout.encoding)
-            _note_labels(list(meta.variable_value_labels), notes)
+            _note_labels(list(meta.variable_value_labels), audit.notes)
             return _numbered(frame)
         raw = _unpacked(path)
     except InputError:
@@ -94,7 +91,7 @@ def _open_file(
             f"{str(path)!r} cannot be read as a {suffix or 'text'} file ({error}). Check that it "
             "is whole, and that its ending names its format."
         ) from None
-    return read_text(raw, layout.encoding, wanted, notes)
+    return read_text(raw, layout.encoding, wanted, audit.notes)
 
 
 def _unpacked(path: Path) -> bytes:

@@ -12,8 +12,8 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from deepinc.data.arrays import Array
 from deepinc.data.names import fold, tidy
-from deepinc.data.panel import Array
 from deepinc.errors import InputError, suggest
 
 _MISSING = {"", "na", "n/a", "#n/a", "nan", "null", ".", "<na>", "nat"}

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data import limits
+from deepinc.data.columns.column import label
 from deepinc.data.layout import Layout
 from deepinc.data.names import find, fold, matches, stub_of, tidy
-from deepinc.data.values import label
 from deepinc.errors import InputError, suggest
 
 

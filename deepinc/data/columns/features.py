@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data import limits
-from deepinc.data.panel import Array
-from deepinc.data.values import DATE, Column, label
+from deepinc.data.arrays import Array
+from deepinc.data.columns.column import DATE, Column, label
 from deepinc.errors import InputError
 
 

@@ -1,4 +1,4 @@
-"""Puts the rows' times in order and gives each row its step."""
+"""Reads a column of times, and puts them in order."""
 
 from __future__ import annotations
 
@@ -9,11 +9,9 @@ import numpy as np
 import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
-from deepinc.data import limits
-from deepinc.data.account import Account
+from deepinc.data.arrays import Array, Label
+from deepinc.data.columns.column import DATE, Column, label, match_key
 from deepinc.data.layout import Layout
-from deepinc.data.panel import Array, Label
-from deepinc.data.values import DATE, Column, label, match_key
 from deepinc.errors import InputError
 
 
@@ -39,6 +37,20 @@ def order_times(column: Column, layout: Layout) -> tuple[Array, list[Label], str
     ranks, dates = pd.factorize(_dates(column, texts, layout.date_format), sort=True)
     daily = bool((dates == dates.normalize()).all())
     return ranks[codes], [str(d.date()) if daily else d.isoformat(" ") for d in dates], "dates"
+
+
+def instants(column: Column, layout: Layout) -> tuple[Array, bool]:
+    """Each row's time as a number (NaN if missing), and whether the column holds dates.
+
+    A date is given in days since 1970, by the local clock.
+    """
+    if column.all_numbers and not layout.date_format:
+        return column.numbers(), False
+    codes, texts = column.labels()
+    if not layout.date_format and not all(DATE.fullmatch(text) for text in texts):
+        return column.numbers(), False  # which refuses, and names the cell
+    days = (_dates(column, texts, layout.date_format) - pd.Timestamp(0)) / pd.Timedelta(days=1)
+    return np.append(days, np.nan)[codes], True
 
 
 def _listed(column: Column, order: list[object]) -> tuple[Array, list[Label]]:
@@ -78,27 +90,3 @@ def _dates(column: Column, texts: Array, given: str | None) -> pd.DatetimeIndex:
         f"The dates in column {column.name!r}, such as {texts[0]!r}, {problem}. Give their form, "
         "as in date_format=%d/%m/%Y (or %y for a year of two digits)."
     )
-
-
-def assign_steps(
-    subject: Array, ranks: Array, labels: list[Label], clock: str, account: Account
-) -> tuple[Array, list[Label]]:
-    """Each row's step on the chosen clock, and the steps' labels."""
-    by_subject = pd.Series(ranks).groupby(subject)
-    if clock == "study":
-        steps = ranks
-    else:
-        own = by_subject.rank() - 1 if clock == "visit" else ranks - by_subject.transform("min")
-        steps = np.asarray(own, int)
-        labels = list(range(1, steps.max() + 2))
-        unit = "visits" if clock == "visit" else "steps since their first row"
-        account.notes.append(f"Times 1 to {len(labels)} count each subject's own {unit}.")
-    remedy = "If each subject has their own visit times, count steps by visit with clock=visit."
-    limits.require_within(len(labels), limits.STEPS, "Distinct times", remedy + " Or coarsen them.")
-    longest = int(by_subject.size().max())
-    if len(labels) > 2 * longest:
-        raise InputError(
-            f"The table has {len(labels):,} distinct times, but no subject has more than "
-            f"{longest} rows, so nearly everyone would miss a step. {remedy}"
-        )
-    return steps, labels

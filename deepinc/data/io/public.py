@@ -5,7 +5,7 @@ import io
 
 import pandas as pd
 
-from deepinc.data.files import optional
+from deepinc.data.io.tables import optional
 from deepinc.errors import InputError
 
 

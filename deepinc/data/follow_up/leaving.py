@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from deepinc.data.account import Account
+from deepinc.data.arrays import Array, OutcomeKind
+from deepinc.data.audit import Audit
+from deepinc.data.follow_up.events import Visits, first, read_outcome
 from deepinc.data.layout import Layout
-from deepinc.data.outcomes import Records, first, read_outcome
-from deepinc.data.panel import Array, OutcomeKind
 from deepinc.errors import InputError
 
 
@@ -22,50 +22,48 @@ class FollowUp:
     final_only: bool
 
 
-def follow(records: Records, layout: Layout, account: Account) -> FollowUp:
-    ids, steps = records.ids, records.steps
-    complete = ~np.isnan(records.treatment)
+def follow(visits: Visits, layout: Layout, audit: Audit) -> FollowUp:
+    ids, steps = visits.ids, visits.steps
+    complete = ~np.isnan(visits.treatment)
     length = first(~complete)
-    _report_entry(records, length, account)
-    y, kind, final_only = read_outcome(records, layout, account)
-    terminal = records.ended | ((kind == "risk") & (y == 1))
+    _report_entry(visits, length, audit)
+    y, kind, final_only = read_outcome(visits, layout, audit)
+    terminal = visits.ended | ((kind == "risk") & (y == 1))
 
-    stop = np.minimum(first(terminal), first(records.censored)) + 1
+    stop = np.minimum(first(terminal), first(visits.censored)) + 1
     skipped = np.zeros(len(ids), bool)
     if layout.skips == "end" and not final_only:
         skip = first(np.isnan(y)) + 1
         skipped, stop = skip < np.minimum(length, stop), np.minimum(stop, skip)
         what = "skipped an outcome, and their follow-up ends there"
-        account.set_aside(skipped, ids, what, "skips=keep follows them on.")
-    later = (stop <= length) & ~skipped & (records.last(complete) >= stop)
+        audit.set_aside(skipped, ids, what, "skips=keep follows them on.")
+    later = (stop <= length) & ~skipped & (visits.last(complete) >= stop)
     what = "have rows after a terminal event or a mark of leaving, which are not used"
-    account.set_aside(later, ids, what, "Check the outcome and the ended= or censored= column.")
+    audit.set_aside(later, ids, what, "Check the outcome and the ended= or censored= column.")
 
-    gap = (length > 0) & (length < stop) & (length <= records.last(records.used))
-    gap &= (length != first(records.censored)) | (length == first(terminal))
-    _report_lost_events(records, terminal, gap, length, account)
-    _report_gaps(records, gap, length, layout, account)
+    gap = (length > 0) & (length < stop) & (length <= visits.last(visits.used))
+    gap &= (length != first(visits.censored)) | (length == first(terminal))
+    _report_lost_events(visits, terminal, gap, length, audit)
+    _report_gaps(visits, gap, length, layout, audit)
     length = np.minimum(length, stop)
-    account.cut = np.bincount(length[gap | skipped] - 1, minlength=len(steps)).tolist()
+    audit.cut = np.bincount(length[gap | skipped] - 1, minlength=len(steps)).tolist()
 
     ends = terminal & (steps == length[:, None] - 1)
-    y = _final_on_ending(np.where(steps < length[:, None], y, np.nan), ends, kind, ids, account)
+    y = _final_on_ending(np.where(steps < length[:, None], y, np.nan), ends, kind, ids, audit)
     what = "are marked as leaving on a row that has an outcome, so they leave after that outcome"
-    marked = np.any(records.censored & ~np.isnan(y), axis=1)
-    account.set_aside(marked, ids, what, "Empty the outcome there if it is only a filler.")
+    marked = np.any(visits.censored & ~np.isnan(y), axis=1)
+    audit.set_aside(marked, ids, what, "Empty the outcome there if it is only a filler.")
     if not final_only:
         skips = (np.isnan(y) & (steps < length[:, None] - 1))[:, ~np.isnan(y).all(0)].any(1)
         what = (
             "skipped an outcome and were followed on, which assumes that leaving does not depend "
             "on it"
         )
-        account.set_aside(skips, ids, what, "skips=end ends follow-up at the first skip.")
+        audit.set_aside(skips, ids, what, "skips=end ends follow-up at the first skip.")
     return FollowUp(length, np.any(ends, axis=1), y, kind, final_only)
 
 
-def _final_on_ending(
-    y: Array, ends: Array, kind: OutcomeKind, ids: Array, account: Account
-) -> Array:
+def _final_on_ending(y: Array, ends: Array, kind: OutcomeKind, ids: Array, audit: Audit) -> Array:
     unknown = np.any(ends & np.isnan(y), axis=1)
     if unknown.any() and kind != "risk":
         raise InputError(
@@ -73,21 +71,21 @@ def _final_on_ending(
             "Fill in the final value, or clear the ended column there if the subject only left."
         )
     what = "ended with an empty outcome, read as a competing event (outcome 0)"
-    account.set_aside(unknown, ids, what, "Clear their ended= column if they only left.")
+    audit.set_aside(unknown, ids, what, "Clear their ended= column if they only left.")
     return np.where(ends & np.isnan(y), 0.0, y)
 
 
-def _report_entry(records: Records, length: Array, account: Account) -> None:
-    late = ~records.used[:, 0] & records.used.any(1)
-    what = f"were absent at the first time ({records.times[0]}) and are left out"
-    account.set_aside(late, records.ids, what, "clock=entry starts each subject's own clock.")
+def _report_entry(visits: Visits, length: Array, audit: Audit) -> None:
+    late = ~visits.used[:, 0] & visits.used.any(1)
+    what = f"were absent at the first time ({visits.times[0]}) and are left out"
+    audit.set_aside(late, visits.ids, what, "clock=entry starts each subject's own clock.")
     what = "have no treatment at their first step and are left out"
     option = "Fill it in, or start their clock later with clock=entry."
-    account.set_aside((length == 0) & ~late, records.ids, what, option)
+    audit.set_aside((length == 0) & ~late, visits.ids, what, option)
 
 
 def _report_lost_events(
-    records: Records, terminal: Array, gap: Array, length: Array, account: Account
+    visits: Visits, terminal: Array, gap: Array, length: Array, audit: Audit
 ) -> None:
     """An event on a row of its own, with no treatment, would be taken for dropout."""
     events = terminal.any(1) & (length > 0)
@@ -96,22 +94,20 @@ def _report_lost_events(
     if own_row.sum() > max(2, events.sum() / 10):
         raise InputError(
             f"{own_row.sum():,} of {events.sum():,} terminal events, such as subject "
-            f"{str(records.ids[own_row][0])!r}'s, stand on a row without a treatment, so they "
+            f"{str(visits.ids[own_row][0])!r}'s, stand on a row without a treatment, so they "
             f"would be lost as dropout. {remedy}"
         )
     what = "have a terminal event that is not counted, as it follows a missed visit or treatment"
-    account.set_aside(gap & events, records.ids, what, "Fill in the treatments to keep it.")
+    audit.set_aside(gap & events, visits.ids, what, "Fill in the treatments to keep it.")
 
 
-def _report_gaps(
-    records: Records, gap: Array, length: Array, layout: Layout, account: Account
-) -> None:
+def _report_gaps(visits: Visits, gap: Array, length: Array, layout: Layout, audit: Audit) -> None:
     if layout.gaps == "refuse" and gap.any():
         raise InputError(
-            f"Subject {str(records.ids[gap][0])!r} has no row or no treatment at time "
-            f"{records.times[length[gap][0]]}. Fill it in, or end follow-up there with gaps=end."
+            f"Subject {str(visits.ids[gap][0])!r} has no row or no treatment at time "
+            f"{visits.times[length[gap][0]]}. Fill it in, or end follow-up there with gaps=end."
         )
-    rows = (records.used[gap] & (records.steps >= length[gap, None])).sum()
+    rows = (visits.used[gap] & (visits.steps >= length[gap, None])).sum()
     what = f"missed a visit or a treatment, so their follow-up ends there ({rows:,} rows set aside)"
     option = "clock=visit passes over missed visits; gaps=refuse makes this an error."
-    account.set_aside(gap, records.ids, what, option)
+    audit.set_aside(gap, visits.ids, what, option)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from deepinc.data import limits
-from deepinc.data.account import Account
-from deepinc.data.features import Feature
-from deepinc.data.panel import Array, Label
-from deepinc.data.rows import Cells
-from deepinc.data.values import Column
+from deepinc.data.arrays import Array, Label
+from deepinc.data.audit import Audit
+from deepinc.data.columns.column import Column
+from deepinc.data.columns.features import Feature
+from deepinc.data.follow_up.grid import Cells
 from deepinc.errors import InputError
 
 
@@ -20,7 +20,7 @@ def _require(column: Column, wrong: Array, ids: Array, problem: str, remedy: str
         )
 
 
-def read_weights(column: Column | None, cells: Cells, entered: Array, account: Account) -> Array:
+def read_weights(column: Column | None, cells: Cells, entered: Array, audit: Audit) -> Array:
     if column is None:
         return np.ones(len(cells.ids))
     feature = Feature(column.name, column.numbers())
@@ -28,12 +28,12 @@ def read_weights(column: Column | None, cells: Cells, entered: Array, account: A
     weights = feature.per_subject(cells.grid(feature.values), cells.ids, remedy)
     _require(column, entered & ~(weights >= 0), cells.ids, "is missing or negative", remedy)
     what = "have a weight of 0 and are left out"
-    account.set_aside(entered & (weights == 0), cells.ids, what, "Check the weights= column.")
-    account.columns.append((column.name, "weights", "number"))
+    audit.set_aside(entered & (weights == 0), cells.ids, what, "Check the weights= column.")
+    audit.columns.append((column.name, "weights", "number"))
     return weights / (np.max(weights[entered], initial=0) or 1.0)
 
 
-def read_clusters(column: Column | None, cells: Cells, account: Account) -> Array:
+def read_clusters(column: Column | None, cells: Cells, audit: Audit) -> Array:
     if column is None:
         return np.arange(len(cells.ids))
     first = column.labels()[0][cells.rows[:, 0]]
@@ -42,9 +42,9 @@ def read_clusters(column: Column | None, cells: Cells, account: Account) -> Arra
     )
     # Numbered by their first subject, so that renaming clusters changes nothing.
     _, start, codes = np.unique(first, return_index=True, return_inverse=True)
-    account.columns.append((column.name, "cluster", f"{len(start):,} clusters, by first row"))
+    audit.columns.append((column.name, "cluster", f"{len(start):,} clusters, by first row"))
     if len(start) < 30:
-        account.warnings.append(
+        audit.warnings.append(
             f"There are only {len(start)} clusters, so the standard errors are themselves "
             "uncertain."
         )
@@ -52,7 +52,7 @@ def read_clusters(column: Column | None, cells: Cells, account: Account) -> Arra
 
 
 def read_groups(
-    column: Column | None, cells: Cells, account: Account
+    column: Column | None, cells: Cells, audit: Audit
 ) -> tuple[Array, tuple[Label, ...]]:
     if column is None:
         return np.zeros(len(cells.ids), int), ()
@@ -66,14 +66,14 @@ def read_groups(
         raise InputError(
             f"Column {column.name!r} has one value, so by= has no subgroups to compare."
         )
-    account.columns.append((column.name, "by", f"{len(values)} subgroups"))
+    audit.columns.append((column.name, "by", f"{len(values)} subgroups"))
     labels: list[Label] = ["(missing)" if np.isnan(v) else feature.show(v) for v in values]
     if feature.levels is None and not np.isnan(values).any():
         labels = [int(v) if v.is_integer() else float(v) for v in values]
     return group, tuple(labels)
 
 
-def read_eligible(column: Column | None, cells: Cells, present: Array, account: Account) -> Array:
+def read_eligible(column: Column | None, cells: Cells, present: Array, audit: Audit) -> Array:
     if column is None:
         return present.copy()
     marks = cells.grid(column.flags())
@@ -84,7 +84,7 @@ def read_eligible(column: Column | None, cells: Cells, present: Array, account: 
     eligible = (marks == 1) & present
     if not eligible.any():
         raise InputError(f"Column {column.name!r} marks no row. {remedy}")
-    account.columns.append(
+    audit.columns.append(
         (column.name, "only", f"delta acts on {eligible.sum():,} of {present.sum():,} rows")
     )
     return eligible

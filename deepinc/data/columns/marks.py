@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from deepinc.data.panel import Array
-from deepinc.data.values import Column
+from deepinc.data.arrays import Array
+from deepinc.data.columns.column import Column
 from deepinc.errors import InputError
 
 MARKS = ("ended", "censored", "observed")

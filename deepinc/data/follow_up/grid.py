@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data import limits
-from deepinc.data.account import Account
-from deepinc.data.marks import MARKS, marked_rows
-from deepinc.data.panel import Array, Label
-from deepinc.data.roles import Columns
-from deepinc.data.times import assign_steps, order_times
+from deepinc.data.arrays import Array, Label
+from deepinc.data.audit import Audit
+from deepinc.data.columns.marks import MARKS, marked_rows
+from deepinc.data.columns.times import order_times
+from deepinc.data.follow_up.roles import Columns
 from deepinc.errors import InputError
 
 
@@ -30,7 +30,7 @@ class Cells:
         return Cells(self.ids[subjects], self.times, self.rows[subjects])
 
 
-def locate(columns: Columns, account: Account) -> tuple[Columns, Cells]:
+def locate(columns: Columns, audit: Audit) -> tuple[Columns, Cells]:
     """Drop empty rows and padding, and place the rest. Subjects are sorted by id."""
     single, layout = columns.single, columns.layout
     # A row counts if something was seen at it. A baseline value repeated on padding is not that.
@@ -51,7 +51,7 @@ def locate(columns: Columns, account: Account) -> tuple[Columns, Cells]:
                 used & absent, "has a row without a value", f"Give every row its {role}."
             )
     blank = ~np.isin(np.arange(len(everyone)), codes[used])
-    account.set_aside(
+    audit.set_aside(
         blank, everyone, "have no treatment on any row and are left out", "Fill it in to keep them."
     )
 
@@ -73,14 +73,38 @@ def locate(columns: Columns, account: Account) -> tuple[Columns, Cells]:
         keep = ranks >= start[subject]
         what = "have rows before their first known treatment, and nothing on those rows is used"
         early = np.bincount(subject[~keep], minlength=len(ids)) > 0
-        account.set_aside(early, ids, what, "Fill in the treatment to keep them.")
+        audit.set_aside(early, ids, what, "Fill in the treatment to keep them.")
         columns, ranks = columns.rows(keep), ranks[keep]
         subject, ids = columns.single["id"].labels(as_written=True)
-    steps, labels = assign_steps(subject, ranks, labels, layout.clock, account)
+    steps, labels = assign_steps(subject, ranks, labels, layout.clock, audit)
     limits.require_within(
         len(ids) * len(labels), limits.CELLS // 10, "Subjects x steps", "Use a sample."
     )
     rows = np.full((len(ids), len(labels)), -1)
     rows[subject, steps] = np.arange(len(subject))
-    account.columns += [(single["id"].name, "id", "labels"), (single["time"].name, "time", kind)]
+    audit.columns += [(single["id"].name, "id", "labels"), (single["time"].name, "time", kind)]
     return columns, Cells(ids.astype(str), labels, rows)
+
+
+def assign_steps(
+    subject: Array, ranks: Array, labels: list[Label], clock: str, audit: Audit
+) -> tuple[Array, list[Label]]:
+    """Each row's step on the chosen clock, and the steps' labels."""
+    by_subject = pd.Series(ranks).groupby(subject)
+    if clock == "study":
+        steps = ranks
+    else:
+        own = by_subject.rank() - 1 if clock == "visit" else ranks - by_subject.transform("min")
+        steps = np.asarray(own, int)
+        labels = list(range(1, steps.max() + 2))
+        unit = "visits" if clock == "visit" else "steps since their first row"
+        audit.notes.append(f"Times 1 to {len(labels)} count each subject's own {unit}.")
+    remedy = "If each subject has their own visit times, count steps by visit with clock=visit."
+    limits.require_within(len(labels), limits.STEPS, "Distinct times", remedy + " Or coarsen them.")
+    longest = int(by_subject.size().max())
+    if len(labels) > 2 * longest:
+        raise InputError(
+            f"The table has {len(labels):,} distinct times, but no subject has more than "
+            f"{longest} rows, so nearly everyone would miss a step. {remedy}"
+        )
+    return steps, labels

@@ -1,0 +1,1 @@
+"""A named column to typed values: numbers, dates, categories, yes or no."""

@@ -1,0 +1,1 @@
+"""Rows to steps: wide tables, spells, the grid, gaps, events and leaving."""

@@ -1,0 +1,1 @@
+"""Bytes to a DataFrame, with a module for each family of formats. Knows no role."""
