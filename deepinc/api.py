@@ -10,19 +10,16 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
 
-import pandas as pd
-
-from deepinc.analysis import analyse, prepare
+from deepinc.crossfit.workers import count_jobs
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
 from deepinc.data.study import Study
-from deepinc.errors import DeepincWarning
-from deepinc.pipeline.fold import NoStore
-from deepinc.pipeline.workers import count_jobs
-from deepinc.result import Origin, Result
+from deepinc.errors import DeepincWarning, require_known
+from deepinc.result import Result
+from deepinc.results.analysis import analyse, prepare
+from deepinc.results.record import Origin
 from deepinc.runs.folder import RunFolder
-from deepinc.runs.storage import read_result
-from deepinc.settings import Settings, require_known
+from deepinc.settings import Settings
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Folder = str | os.PathLike[str]
@@ -60,10 +57,10 @@ def fit(table: Table, *, jobs: int = 1, folder: Folder | None = None, **options:
     """
     layout, settings = split_options(options)
     study = prepare(table, layout, settings)
-    origin = Origin(layout, {} if isinstance(table, pd.DataFrame) else {"path": os.fspath(table)})
+    origin = Origin.of(table, layout)
     _warn([study.audit.with_example(text) for text in study.audit.warnings])
     result = run(study, settings, origin, jobs, folder)
-    _warn(result.warnings[len(study.audit.warnings) :])
+    _warn(list(result._record.cautions))
     return result
 
 
@@ -78,7 +75,7 @@ def check(table: Table, *, jobs: int = 1, folder: Folder | None = None, **option
 
 def load(folder: Folder) -> Result:
     """Open a saved run. No code in the folder is run."""
-    return read_result(RunFolder(Path(folder)))
+    return Result(RunFolder(Path(folder)).read())
 
 
 def run(
@@ -86,11 +83,11 @@ def run(
 ) -> Result:
     count_jobs(jobs)
     if folder is None:
-        return analyse(study, settings, origin, jobs, NoStore(), {})
+        return Result(analyse(study, settings, origin, jobs))
     store = RunFolder(Path(folder))
     store.claim(study, settings, origin)
-    result = (
-        read_result(store) if store.finished else analyse(study, settings, origin, jobs, store, {})
+    result = Result(
+        store.read() if store.finished else analyse(study, settings, origin, jobs, store)
     )
     result.save(folder)
     return result

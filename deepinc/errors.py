@@ -34,6 +34,12 @@ def require_number(name: str, value: object, low: float, high: float, whole: boo
         raise InputError(f"{name} must be {what} from {low:,} to {high:,}, not {value!r}.")
 
 
+def require_known(given: Iterable[str], known: list[str], prefix: str = "") -> None:
+    for name in given:
+        if name not in known:
+            raise InputError(f"There is no setting {prefix + name!r}. {suggest(name, known)}")
+
+
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
     known = list(choices)
     if value not in known:

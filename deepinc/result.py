@@ -1,161 +1,112 @@
-"""The result of a fit."""
+"""The result of a fit: the public face of its record."""
 
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from deepinc.data.arrays import Array, Label
-from deepinc.data.layout import Layout
-from deepinc.data.study import Study
-from deepinc.errors import InputError, require_choice, suggest
-from deepinc.estimation.contrasts import SCALES
-from deepinc.pipeline.cautions import cautions
-from deepinc.pipeline.design import require_scale
-from deepinc.pipeline.fold import NoStore
-from deepinc.pipeline.scores import head_scores
-from deepinc.pipeline.tables import Findings, Tables, asked
-from deepinc.settings import Settings, read_delta
+from deepinc.data.arrays import Label
+from deepinc.report.text import summary
+from deepinc.results.analysis import reanalyse
+from deepinc.results.question import require_scale
+from deepinc.results.record import Record
+from deepinc.results.scores import labelled_scores, out_of_fold_loss
+from deepinc.results.subjects import prediction_table, representation_table
+from deepinc.results.tables import contrast_table
+from deepinc.settings import read_delta
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# What can change without training again.
-RENEWABLE = ("deltas", "horizons", "level", "draws", "against", "scale", "cap", "floor")
-
-
-@dataclass(frozen=True, eq=False)
-class Origin:
-    """Where the table came from, for the report and the command that repeats the run."""
-
-    layout: Layout
-    source: dict[str, Any] = field(default_factory=dict)  # path, dataset or scenario; and credit
-    truth: Array | None = None  # (T, D) for a simulated study, at the deltas of the grid
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """Effect curves with their bands. Made by `fit` and `load`."""
 
-    _study: Study
-    _settings: Settings
-    _origin: Origin
-    _tables: Tables
-    _findings: Findings
+    _record: Record
 
     def tidy(self) -> pd.DataFrame:
         """A row for each time and delta: the estimate, its pointwise interval and uniform band."""
-        return self._asked(self._findings.estimates)
+        return self._record.asked(self._record.estimates)
 
     def contrast(self, against: float | None = None, scale: str | None = None) -> pd.DataFrame:
         """Each delta against another (1, unless the fit said otherwise), with a band of its own.
 
         `scale` is "difference", "ratio" or "odds_ratio". `p_value` is pointwise; see `tests`.
         """
-        settings = self._settings
+        record, settings = self._record, self._record.settings
         against = settings.against if against is None else read_delta(against)
         scale = settings.scale if scale is None else scale
         if (against, scale) == (settings.against, settings.scale):
-            return self._asked(self._findings.contrasts)
-        require_choice("scale", scale, SCALES)
-        require_scale(scale, self._study.panel)
-        return self._asked(self._tables.contrasts(against, scale)[0])
+            return record.asked(record.contrasts)
+        require_scale(scale, record.panel)
+        return record.asked(contrast_table(record, record.estimates, against, scale)[0])
 
     def tests(self) -> pd.DataFrame:
         """p-values over all reliable cells at once: no effect, a flat curve, equal subgroups."""
-        return self._findings.tests.copy()
+        return self._record.tests.copy()
 
     def diagnostics(self) -> pd.DataFrame:
         """For each row of `tidy`, the weights behind it and the reason if it is not reliable."""
-        return self._asked(self._findings.diagnostics)
+        return self._record.asked(self._record.diagnostics)
 
     def counts(self) -> pd.DataFrame:
         """Who was present, treated and lost at each step."""
-        return self._study.counts()
+        return self._record.study.counts()
 
     def scores(self) -> pd.DataFrame:
-        """Each head's out-of-fold loss, and its skill against a constant."""
-        return self._scores.copy()
+        """Each head's out-of-fold loss, and its skill against a constant.
+
+        An estimator that holds nobody out is scored in sample, and a `sample` column says so.
+        """
+        return labelled_scores(self._record.scores, self._record.settings)
 
     @property
     def loss(self) -> float:
-        """The sum of the heads' out-of-fold losses: choose between learners by this."""
-        return float(self._scores["loss"].sum()) if len(self._scores) else np.nan
+        """The sum of the heads' out-of-fold losses, or NaN: choose between learners by this."""
+        return out_of_fold_loss(self._record.scores, self._record.settings)
 
     @property
     def warnings(self) -> list[str]:
-        found = cautions(self._study.panel, self._findings, self._settings, self._scores)
-        return [*self._study.audit.warnings, *found]
+        return self._record.warnings
+
+    def predictions(self) -> pd.DataFrame:
+        """A row for each subject and step, with its fold and each head's out-of-fold prediction."""
+        return prediction_table(self._record)
+
+    def representations(self, fold: int = 1, repeat: int = 1, encoder: Any = None) -> pd.DataFrame:
+        """z for the rows that this fold held out. Folds and repeats count from 1.
+
+        Each fold has a network of its own, so z cannot be compared across folds.
+        """
+        return representation_table(self._record, fold, repeat, encoder)
 
     def summary(self) -> str:
         """The finding in a sentence, a short table, the tests and any warnings."""
-        from deepinc.report.text import summary
-
-        return summary(self._view())
+        return summary(self._record)
 
     def plot(self, kind: str = "curve", time: Label | None = None, ax: Axes | None = None) -> Axes:
         """Draw the "curve" or the "contrast" at one time, or the effect over "time"."""
-        from deepinc.report.curves import plot
+        from deepinc.report.curves import plot  # matplotlib is slow to import
 
-        return plot(self._view(), kind, time, ax)
+        return plot(self._record, kind, time, ax)
 
     def estimate(self, *, jobs: int = 1, encoder: Any = None, **changes: Any) -> Result:
         """A new result for other deltas, horizons or levels, from the networks already trained.
 
         A loaded run with an encoder of your own needs that `encoder` again.
         """
-        from deepinc.analysis import analyse
-
-        if fixed := [name for name in changes if name not in RENEWABLE]:
-            raise InputError(
-                f"{fixed[0]} cannot change without a new fit. {suggest(fixed[0], RENEWABLE)}"
-            )
-        settings = replace(self._settings, **changes).with_encoder(encoder)
-        origin = replace(self._origin, truth=None)
-        return analyse(self._study, settings, origin, jobs, NoStore(), self._tables.fitted.states)
+        return Result(reanalyse(self._record, changes, encoder, jobs))
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the run folder. One that holds another run is refused."""
-        from deepinc.runs.outputs import write_run
+        from deepinc.runs.outputs import write_run  # it draws the figures
 
-        return write_run(self._view(), Path(folder))
+        return write_run(self._record, Path(folder))
 
     def __repr__(self) -> str:
         return self.summary()
-
-    @cached_property
-    def _scores(self) -> pd.DataFrame:
-        return head_scores(self._study.panel, self._tables.fitted.predictions)
-
-    def _asked(self, table: pd.DataFrame) -> pd.DataFrame:
-        return asked(table, self._settings)
-
-    def _view(self) -> View:
-        return View(
-            self._study,
-            self._settings,
-            self._origin,
-            self._tables,
-            self._findings,
-            self.warnings,
-            self._scores,
-        )
-
-
-@dataclass(frozen=True, eq=False)
-class View:
-    """A result's parts, for the code that writes and draws it. Not a public interface."""
-
-    study: Study
-    settings: Settings
-    origin: Origin
-    tables: Tables
-    findings: Findings
-    warnings: list[str]
-    scores: pd.DataFrame

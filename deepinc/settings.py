@@ -10,14 +10,20 @@ from typing import Any, TypeVar
 import numpy as np
 
 from deepinc.data.columns.column import label
-from deepinc.errors import InputError, require_choice, require_number, suggest
+from deepinc.data.panel import Panel
+from deepinc.descriptions import describe_encoder, describe_learner, describe_training, plain
+from deepinc.errors import InputError, require_choice, require_known, require_number
 from deepinc.estimation.contrasts import SCALES
 from deepinc.estimation.estimators import ESTIMATORS
+from deepinc.estimation.estimators.efficient import Estimator
 from deepinc.estimation.inference import require_level
-from deepinc.learners.neural.options import ENCODERS, Training
-from deepinc.records import Absent, describe_encoder, describe_learner, plain
+from deepinc.estimation.weights import Bounds
+from deepinc.learners.neural.encoders import ENCODERS
+from deepinc.learners.neural.options import NeuralOptions, Training, Widths
+from deepinc.learners.protocol import Learner
+from deepinc.learners.registry import LEARNERS, make_learner
+from deepinc.learners.unsaved import Unsaved
 
-LEARNERS = ("neural", "linear", "forest", "stack")
 # 1/4 to 4 in equal steps on the log scale, with 1/2, 1 and 2 among them.
 DEFAULT_DELTAS = tuple(float(f"{2 ** (k / 7):.3g}") for k in range(-14, 15))
 _MOST_DELTAS = 500
@@ -47,6 +53,7 @@ class Settings:
     cap: bool = True
     floor: float = 0.01
     seed: int = 0
+    network: Any = field(default_factory=Widths)
 
     def __post_init__(self) -> None:
         require_choice("estimator", self.estimator, ESTIMATORS)
@@ -60,25 +67,31 @@ class Settings:
         require_number("floor", self.floor, 1e-6, 0.5)
         if not isinstance(self.cap, bool):
             raise InputError(f"cap must be true or false, not {self.cap!r}.")
-        named, built = str(self.horizons) in ("all", "last"), isinstance(self.trainer, Training)
+        named = str(self.horizons) in ("all", "last")
         tidied = {
             "deltas": self._deltas(),
             "against": read_delta(self.against),
             "horizons": self.horizons if named else _labels(self.horizons),
             "window": None if self.window is None else _labels(self.window),
             "encoder": _encoder(self.encoder),
-            "trainer": self.trainer if built else build(Training, self.trainer, "trainer."),
+            "trainer": build(Training, self.trainer, "trainer."),
+            "network": build(Widths, self.network, "network."),
         }
         for name, value in tidied.items():
             object.__setattr__(self, name, value)
         if self.window is not None and len(self.window) != 2:
             raise InputError(f"window must be [first time, last time], not {list(self.window)}.")
-        rules_only = self.by is None and {*self.deltas, self.against} <= {0, 1, np.inf}
-        if self.estimator == "complete_case" and not rules_only:
-            raise InputError(
-                "estimator=complete_case compares the never and the always treated. Give "
-                "deltas=[0,inf] and against=0, and no by."
-            )
+        self.chosen_estimator.require({*self.deltas, self.against}, self.by is not None)
+
+    @property
+    def chosen_estimator(self) -> Estimator:
+        return ESTIMATORS[self.estimator]
+
+    def chosen_learner(self) -> Learner:
+        return make_learner(self.learner, NeuralOptions(self.encoder, self.network, self.trainer))
+
+    def bounds(self, panel: Panel) -> Bounds:
+        return self.chosen_estimator.bounds(panel.n, self.cap, self.floor)
 
     def with_encoder(self, encoder: Any) -> Settings:
         """Put back an encoder of the user's own, which a run folder can only describe."""
@@ -87,41 +100,35 @@ class Settings:
             raise InputError(
                 f"This run was trained with another encoder: {trained}. Give that one."
             )
-        settings = self if encoder is None else replace(self, encoder=encoder)
-        if isinstance(self.learner, Absent):
-            raise InputError(
-                "This run used a learner of your own, and a run folder holds no code. Call "
-                "deepinc.fit again with that learner and the new settings."
-            )
-        if self.learner == "neural" and isinstance(settings.encoder, Absent):
-            raise InputError(
-                "This run used an encoder of your own, and a run folder holds no code. In "
-                "Python, pass it to result.estimate(encoder=...)."
-            )
-        return settings
+        return self if encoder is None else replace(self, encoder=encoder)
 
     def record(self) -> dict[str, Any]:
         """As plain values, for a run folder."""
         learner = describe_learner(self.learner)
         parts = {
             "encoder": describe_encoder(self.encoder),
-            "trainer": vars(self.trainer),
+            "trainer": describe_training(self.trainer),
+            "network": vars(self.network),
             "learner": learner,
         }
         return plain(vars(self) | parts)
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Settings:
-        own: dict[str, Any] = {
-            name: Absent(record[name]["own"])
-            for name in ("encoder", "learner")
-            if isinstance(record[name], dict) and "own" in record[name]
-        }
-        return cls(**record | own)
+        def restored(value: Any) -> Any:
+            if not isinstance(value, dict):
+                return value
+            return (
+                Unsaved(value["own"])
+                if "own" in value
+                else {k: restored(v) for k, v in value.items()}
+            )
+
+        return cls(**restored(record))
 
     def _deltas(self) -> tuple[float, ...]:
         if self.deltas is None:
-            return (0.0, np.inf) if self.estimator == "complete_case" else DEFAULT_DELTAS
+            return self.chosen_estimator.default_deltas or DEFAULT_DELTAS
         return read_deltas(self.deltas)
 
 
@@ -153,16 +160,12 @@ def read_delta(value: Any) -> float:
 
 def build(kind: type[Options], options: Any, prefix: str = "") -> Options:
     """A dataclass of options from a mapping, with a hint for a mistyped name."""
+    if isinstance(options, kind):
+        return options
     if not isinstance(options, Mapping):
         raise InputError(f"{prefix.rstrip('.')} must be a mapping of settings, not {options!r}.")
     require_known(options, [f.name for f in fields(kind)], prefix)  # type: ignore[arg-type]
     return kind(**options)
-
-
-def require_known(given: Iterable[str], known: list[str], prefix: str = "") -> None:
-    for name in given:
-        if name not in known:
-            raise InputError(f"There is no setting {prefix + name!r}. {suggest(name, known)}")
 
 
 def _listed(value: Any) -> list[Any]:
@@ -184,7 +187,7 @@ def _encoder(choice: Any) -> Any:
     if choice in ENCODERS.values():
         return choice()
     built = hasattr(choice, "state_dict") and not isinstance(choice, type)
-    if built or not (callable(choice) or isinstance(choice, Absent)):
+    if built or not (callable(choice) or isinstance(choice, Unsaved)):
         raise InputError(
             "encoder must be a name, or a class or function that builds a fresh module from the "
             "width of its input. Pass the class, not an instance."

@@ -65,7 +65,7 @@ def observational_variance(delta: float, steps: int) -> Array:
 def simulated(
     story: Callable[[World], None], deltas: Array, n: int, steps: int
 ) -> tuple[Array, Array]:
-    """The sample variances (T, D), and how many subjects have a weight in each cell."""
+    """The weighted outcomes (n, T, D), and how many subjects have a weight in each cell."""
     world = Scenario(story, steps).draw(n, 0)
     panel = deepinc.check(world.table(), **world.roles()).panel
     known = np.column_stack([step["propensity"] for step in world.chances])[
@@ -76,12 +76,12 @@ def simulated(
         influence_values(panel, block, gates, no_outcomes(panel, block)) for block in grid.blocks(n)
     ]
     phi = np.concatenate(blocks, axis=1)
-    return phi.var(0), (phi != 0).sum(0)
+    return phi, (phi != 0).sum(0)
 
 
 def ratios(simulation: int, n: int, steps: int) -> pd.DataFrame:
     deltas, frames = np.array([0, *DELTAS[simulation], np.inf]), []
-    variances, followers = simulated(
+    phi, followers = simulated(
         trial if simulation == 1 else observational, deltas, n, min(steps, 15)
     )
     for d, delta in enumerate(DELTAS[simulation], 1):
@@ -97,9 +97,11 @@ def ratios(simulation: int, n: int, steps: int) -> pd.DataFrame:
             frame["exact"] = observational_variance(delta, steps) / observational_variance(
                 deltas[rule], steps
             )
-        frame["simulated"] = pd.Series(variances[:, d]) / pd.Series(variances[:, rule]).where(
-            followers[:, rule] >= 30
-        )
+        squares = (phi[..., [d, rule]] - phi[..., [d, rule]].mean(0)) ** 2
+        variances = pd.DataFrame(squares.mean(0))[followers[:, rule] >= 30]
+        frame["simulated"] = variances[0] / variances[1]
+        relative = np.diff(squares / np.maximum(squares.mean(0), 1e-300))[..., 0]
+        frame["mc_error"] = frame["simulated"] * pd.Series(relative.std(0) / np.sqrt(n))
         frames.append(frame.assign(simulation=simulation, delta=delta))
     return pd.concat(frames)
 

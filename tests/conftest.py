@@ -4,12 +4,30 @@ import os
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+import jaxtyping
 import pytest
+
+# Checks the array shapes in the annotations. It must come before deepinc is imported.
+jaxtyping.install_import_hook(
+    ["deepinc.estimation", "deepinc.learners.neural"],
+    "beartype.beartype(conf=beartype.BeartypeConf(is_pep484_tower=True))",
+)
 
 import deepinc
 from deepinc.cli.main import main
 
 from helpers import QUICK, simulate
+
+
+def pytest_configure(config):
+    # In pyproject.toml, this would import deepinc too early.
+    config.addinivalue_line("filterwarnings", "ignore::deepinc.DeepincWarning")
+    config.addinivalue_line("markers", "shapes: check the annotations' array shapes at each call")
+
+
+def pytest_runtest_setup(item):
+    # The checks would double the time of a fit, so the tests of many fits go without.
+    jaxtyping.config.update("jaxtyping_disable", not item.get_closest_marker("shapes"))
 
 
 @pytest.fixture(scope="session")

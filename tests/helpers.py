@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 
 import deepinc
+from deepinc.learners.protocol import Task
+from deepinc.settings import Settings
 from deepinc.simulation.scenarios import SCENARIOS
 
 DELTAS = [0.5, 1, 2]
@@ -40,6 +42,12 @@ def balanced(n=40, steps=3, seed=0):
 
 def read(table, **options):
     return deepinc.check(table, **ROLES | {"folds": 2} | options)
+
+
+def trained_predictor(train, test, **settings):
+    """One fold's predictions, outside a fit."""
+    learner, task = Settings(**settings).chosen_learner(), Task(train, 0)
+    return learner.predict(task, learner.fit(task), test)
 
 
 def assert_same_panel(one, other, but=()):

@@ -153,8 +153,8 @@ def make_panel(length, treatment, outcome, ended=None, eligible=None):
     )
 
 
-def phi(horizon, delta, window=None, only_x=False, error=0.0, wrong="pi omega m", cap=np.inf):
-    """The product's influence value on every path, with nuisances that are off by `error`."""
+def on_paths(horizon, delta, window=None, only_x=False, error=0.0, wrong="pi omega m"):
+    """The paths as a panel, with their gates and (m(0), m(1), m'), each off by `error`."""
     delta_at = rule(delta, window, only_x)
     truth, n = Nuisances(CHANCES, horizon, delta_at), len(PATHS)
     rows, gates, m = np.full((n, T, 3), np.nan), np.full((n, T, 4), np.nan), np.zeros((n, T, 3))
@@ -177,11 +177,16 @@ def phi(horizon, delta, window=None, only_x=False, error=0.0, wrong="pi omega m"
     panel = make_panel(
         length, rows[..., 1] == 1, rows[..., 2], ended, (rows[..., 0] == 1) | (not only_x)
     )
+    return panel, Gates(*gates.transpose(2, 0, 1)).prepared(panel, 1e-6), m
+
+
+def phi(horizon, delta, window=None, cap=np.inf, **options):
+    """The product's influence value on every path."""
+    panel, ready, m = on_paths(horizon, delta, window, **options)
     outcomes = (
-        StepOutcomes(s, *m[length > s, s].T[..., None, None]) for s in range(horizon, -1, -1)
+        StepOutcomes(s, *m[panel.length > s, s].T[..., None, None]) for s in range(horizon, -1, -1)
     )
     grid = Grid(np.array([horizon]), np.array([float(delta)]), window)
-    ready = Gates(*gates.transpose(2, 0, 1)).prepared(panel, 1e-6)
     return influence_values(panel, grid, ready, outcomes, cap)[:, 0, 0]
 
 

@@ -176,6 +176,13 @@ def test_an_encoder_needs_one_class_and_one_yaml_file(cli, monkeypatch):
     assert "Convolution" in Path("run/run.json").read_text()
 
 
+def test_a_simulated_truth_finds_columns_in_any_letter_case(cli):
+    words = ["learner=linear", "folds=2", "deltas=[2]", "jobs=1", "only=HIGH"]
+    assert "truth" in cli("fit", "data.n=200", *words)
+    cli("study", "scenario=single", "studies=1", "population=1000", "by=SMOKER", *words)
+    assert len(pd.read_csv(next(Path("outputs").glob("*/truth.csv")))) == 3
+
+
 def test_a_study_resumes_and_refuses_other_settings(cli):
     words = [
         "study",

@@ -12,7 +12,8 @@ import pytest
 
 import deepinc
 from deepinc.data.layout import Layout
-from deepinc.learners.neural.options import Training, Transformer
+from deepinc.encoders import Transformer
+from deepinc.learners.neural.options import Training, Widths
 from deepinc.settings import Settings
 
 from helpers import simulate
@@ -69,7 +70,7 @@ def test_the_examples_run(page, cli, tables, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(deepinc, "fit", partial(deepinc.fit, folds=2, trainer={"max_epochs": 1}))
     # Other tests draw every figure; here that would be most of the time.
-    monkeypatch.setattr("deepinc.runs.outputs.all_figures", lambda view: [])
+    monkeypatch.setattr("deepinc.runs.outputs.all_figures", lambda record: [])
     text = page.read_text(encoding="utf-8")
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if file := re.match(r"# (\S+\.(?:py|yaml))\n", code):
@@ -100,6 +101,7 @@ def test_every_setting_is_explained():
         ("", Layout),
         ("", Settings),
         ("trainer.", Training),
+        ("network.", Widths),
         ("encoder.", Transformer),
     ):
         assert [

@@ -12,8 +12,19 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 import deepinc
+from deepinc.estimation import Grid
 
-from helpers import DELTAS, LINEAR, QUICK, ROLES, balanced, errors_in_se, scenario, simulate
+from helpers import (
+    DELTAS,
+    LINEAR,
+    QUICK,
+    ROLES,
+    balanced,
+    errors_in_se,
+    scenario,
+    simulate,
+    trained_predictor,
+)
 
 OWN = [
     HistGradientBoostingRegressor(max_iter=30, max_depth=3),
@@ -43,6 +54,32 @@ def test_unusable_learners_are_refused():
     ):
         with pytest.raises(deepinc.InputError, match=message):
             deepinc.fit(table, **ROLES, **LINEAR | {"learner": learner}, weights="w")
+
+
+def test_a_classifier_for_the_outcome_is_not_replaced_in_silence():
+    pair = (LogisticRegression(), LogisticRegression())
+    with pytest.warns(deepinc.DeepincWarning, match=r"modelled by linear.*\(classifier, regressor"):
+        deepinc.fit(balanced(), **ROLES, **LINEAR | {"learner": pair})
+    pair = (LogisticRegression(), LinearRegression())
+    result = deepinc.fit(balanced(), **ROLES, **LINEAR | {"learner": pair})
+    assert not any("classifier" in text for text in result.warnings)
+
+
+@pytest.mark.parametrize(("untreated", "expected"), [(4, 0.95), (150, 0)])
+def test_no_treated_row_fixes_the_propensity_only_if_the_step_is_not_thin(untreated, expected):
+    """Treatment goes on with a chance of 0.95, but nobody in training has it at the last step."""
+    table, rng = balanced(301, 4), np.random.default_rng(0)
+    switches = (rng.random(len(table)) < 0.05) | ((table["time"] == 1) & (table["id"] % 2 == 0))
+    table["a"] = switches.groupby(table["id"]).cumsum() % 2
+    table.loc[table["id"] == 300, "a"] = 1
+    before = table.query("time == 3").sort_values("a", kind="stable")["id"]
+    stay = before.head(4) if untreated == 4 else range(untreated)
+    table = table[(table["time"] < 4) | table["id"].isin([*stay, 300])]
+    table.loc[(table["time"] == 4) & (table["id"] < 300), "a"] = 0
+    panel = deepinc.check(table, **ROLES).panel
+    held = panel.ids == "300"
+    gates = trained_predictor(panel.take(~held), panel.take(held), learner="linear").gates
+    assert gates.propensity[0, 3] == pytest.approx(expected, rel=0.1)
 
 
 def test_survey_weights_reach_a_wrapped_model():
@@ -93,15 +130,11 @@ def test_observed_against_never_treated(estimator, options):
 
 def test_sdr_regressions_survive_a_wrong_later_model():
     """At the last step m misses x^2; weights repair the first step's m only under sdr."""
-    from deepinc.estimation import Grid
-    from deepinc.learners.protocol import Task
-    from deepinc.learners.tabular import TabularLearner
-
     table, rng = balanced(20_000, 2), np.random.default_rng(5)
     table["a"] = (rng.random(len(table)) < 1 / (1 + np.exp(1 - table["x"]))).astype(int)
     table["y"] = table["x"] ** 3
     panel = deepinc.check(table, **ROLES).panel
-    predictor = TabularLearner.of("linear").predict(Task(panel, 0), {}, panel)
+    predictor = trained_predictor(panel, panel, learner="linear")
     grid = Grid(np.array([1]), np.array([np.inf]))
     plain, robust = (
         list(predictor.outcomes(grid, floor))[-1].treated.mean() for floor in (None, 0.01)

@@ -4,8 +4,8 @@ import pytest
 from scipy.special import expit
 
 import deepinc
+from deepinc.crossfit.folds import draw_folds
 from deepinc.learners.sparse import fit_sparse
-from deepinc.pipeline.design import make_splits
 from deepinc.settings import Settings
 
 from helpers import DELTAS, LINEAR, QUICK, ROLES, balanced, errors_in_se, read, scenario, simulate
@@ -112,7 +112,7 @@ def test_clusters_stay_whole_and_copies_add_no_precision():
     table = balanced(60, 1)
     copies = pd.concat([table.assign(id=table["id"] + 100 * k, c=table["id"]) for k in range(5)])
     panel = read(copies, cluster="c").panel
-    for split in make_splits(panel, Settings()):
+    for split in draw_folds(panel, Settings()):
         assert not set(panel.cluster[split.train]) & set(panel.cluster[split.test])
     rows = deepinc.fit(copies, **ROLES, **LINEAR, cluster="c").tidy().set_index("delta")
     assert rows["std_error"][1] == pytest.approx(table["y"].sem())

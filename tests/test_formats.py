@@ -1,11 +1,16 @@
 """Runs that earlier releases saved. Nothing under data/ may be made again with newer code."""
 
+import shutil
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import deepinc
+from deepinc.learners.scaling import Scaling
+
+pytestmark = pytest.mark.shapes
 
 FORMAT_1 = Path(__file__).parent / "data" / "format_1"
 RUNS = ["gru", "lstm", "transformer", "linear"]
@@ -36,3 +41,25 @@ def test_format_1_answers_a_new_delta_as_it_did(name):
     saved = pd.read_csv(FORMAT_1 / "expected" / name / "new_deltas.csv")
     columns = ["delta", "estimate", "std_error"]
     pd.testing.assert_frame_equal(rows[columns], saved[columns], rtol=0, atol=1e-4)
+
+
+def test_format_1_can_be_saved_as_the_present_format(tmp_path):
+    old = deepinc.load(FORMAT_1 / "lstm")
+    new = deepinc.load(old.save(tmp_path))
+    assert "Assumptions" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert new.summary() == old.summary()
+    assert new.predictions().equals(old.predictions())
+    assert new.estimate(deltas=[3]).tidy().equals(old.estimate(deltas=[3]).tidy())
+
+
+def test_a_saved_run_draws_no_folds_and_fits_no_scaling(saved, result, monkeypatch):
+    monkeypatch.delattr(Scaling, "fit")
+    monkeypatch.delattr("deepinc.crossfit.run.draw_folds")
+    assert deepinc.load(saved).estimate().tidy().equals(result.tidy())
+
+
+def test_weights_of_an_unknown_kind_are_not_guessed_at(saved, tmp_path):
+    path = shutil.copytree(saved, tmp_path / "run") / "weights" / "fold_1.npz"
+    np.savez(path, **dict(np.load(path)) | {"architecture": "neural-99"})
+    with pytest.raises(deepinc.InputError, match=r"neural-99.*Upgrade"):
+        deepinc.load(tmp_path / "run").estimate()

@@ -7,8 +7,11 @@ from scipy import stats
 from deepinc.estimation import Gates, Grid, Sampling, bands
 from deepinc.estimation.contrasts import constrained, contrast
 from deepinc.estimation.diagnostics import diagnose
+from deepinc.estimation.weights import Bounds
 
 from law import make_panel
+
+pytestmark = pytest.mark.shapes
 
 
 def subjects(n, **changes):
@@ -101,7 +104,7 @@ def test_diagnostics_by_hand():
         Gates(half, half, ones, ones).prepared(panel, 0.01),
         Grid(np.array([1]), np.array([3.0])),
     )
-    found = diagnose(panel, grid, gates, np.ones((1, 3), bool), cap=2, floor=0.01)
+    found = diagnose(panel, grid, gates, np.ones((1, 3), bool), Bounds(cap=2, floor=0.01))
     # Each treated step multiplies a weight by 1.5 / 0.5, so the weights are 3, 9 and 0.
     expected = {
         "observed": 2,

@@ -6,6 +6,8 @@ from deepinc.estimation import Gates, Grid, Sampling, StepOutcomes, bands, influ
 
 from law import CHANCES, PATHS, Nuisances, g_formula, make_panel, phi, rule
 
+pytestmark = pytest.mark.shapes
+
 
 @pytest.mark.parametrize("horizon", [0, 1, 2])
 @pytest.mark.parametrize("delta", [0, 0.3, 1, 2.5, np.inf])
@@ -96,7 +98,7 @@ def test_bad_predictions_from_elsewhere_are_refused():
     grid, ones = Grid(np.array([0]), np.ones(1)), np.ones((3, 1))
     with pytest.raises(deepinc.InputError, match="propensity must be probabilities"):
         Gates(ones * np.nan, ones, ones, ones).prepared(panel, 0.01)
-    for outcomes in ([], [StepOutcomes(0, ones, ones)]):
+    for outcomes in ([], [StepOutcomes(0, *np.ones((2, 2, 1, 1)))]):
         with pytest.raises(deepinc.InputError, match="step 0"):
             influence_values(panel, grid, Gates(ones, ones, ones, ones), outcomes)
     with pytest.raises(deepinc.InputError, match="no horizon 1"):

@@ -10,13 +10,14 @@ import torch
 from scipy.special import expit
 
 import deepinc
+from deepinc.descriptions import flatten
+from deepinc.encoders import GRU
 from deepinc.estimation import Grid
-from deepinc.learners.neural.batch import DIRECT, Preparation
-from deepinc.learners.neural.learner import NeuralLearner
+from deepinc.learners.neural.encoders import ENCODERS
 from deepinc.learners.neural.network import Network
-from deepinc.learners.neural.options import ENCODERS, GRU, Training
+from deepinc.learners.neural.preprocessing import Preprocessing
 from deepinc.learners.protocol import Task
-from deepinc.learners.tabular import TabularLearner
+from deepinc.settings import Settings
 
 from helpers import QUICK, ROLES, balanced, simulate
 
@@ -41,35 +42,32 @@ def changed_from(panel, s, stage):
 
 
 @pytest.mark.parametrize("encoder", ENCODERS)
+@pytest.mark.shapes
 @pytest.mark.parametrize("stage", [0, 1, 2])
 def test_each_head_sees_only_its_own_conditioning_set(panel, encoder, stage):
-    preparation, s = Preparation.fit(Task(panel, 0)), 2
+    preprocessing, s = Preprocessing.fit(Task(panel, 0)), 2
     torch.manual_seed(0)
-    network = Network(ENCODERS[encoder](layers=2), preparation, preparation.batch(panel))
+    options = Settings(encoder=ENCODERS[encoder](layers=2)).chosen_learner().options
+    network = Network(options, preprocessing, preprocessing.batch(panel))
     for parameter in network.parameters():  # output layers start at zero, which would hide a leak
         torch.nn.init.normal_(parameter, std=0.2)
-    one, other = (network(preparation.batch(p)) for p in (panel, changed_from(panel, s, stage)))
-    same = {
-        name: torch.equal(one.direct[:, s, :, j], other.direct[:, s, :, j])
-        for j, name in enumerate(DIRECT)
-    }
+    one, other = (network(preprocessing.batch(p)) for p in (panel, changed_from(panel, s, stage)))
+    same = {name: torch.equal(v[:, s], other.heads[name][:, s]) for name, v in one.heads.items()}
     # Heads that take A_s give both arms, so they too depend on H_s alone.
-    assert same == dict.fromkeys(DIRECT, True) | {"returning": stage == 2}
-    assert torch.equal(one.before[:, s], other.before[:, s])
-    assert torch.equal(one.after[:, s], other.after[:, s]) == (stage == 2)
-    assert not torch.equal(one.direct[:, s + 1], other.direct[:, s + 1])
+    assert same == dict.fromkeys(("propensity", "retention", "recording", "outcome"), True) | {
+        "returning": stage == 2
+    }
+    assert torch.equal(one.factors[:, s], other.factors[:, s])
+    assert torch.equal(one.factors_after[:, s], other.factors_after[:, s]) == (stage == 2)
+    assert not torch.equal(one.heads["outcome"][:, s + 1], other.heads["outcome"][:, s + 1])
 
 
 @pytest.mark.parametrize("choice", [*ENCODERS, "linear"])
 def test_final_predictions_ignore_a_held_out_subjects_future(panel, choice):
-    neural = choice in ENCODERS
-    learner = (
-        NeuralLearner(ENCODERS[choice](), Training(max_epochs=3))
-        if neural
-        else TabularLearner.of(choice)
-    )
+    chosen = {"encoder" if choice in ENCODERS else "learner": choice}
+    learner = Settings(**chosen, trainer={"max_epochs": 3}).chosen_learner()
     task, test, s = Task(panel.take(np.arange(300)), 0), panel.take(np.arange(300, 400)), 2
-    state, grid = learner.fit(task, lambda *_: None), Grid(np.array([2, 4]), np.array([0.5, 2]))
+    state, grid = learner.fit(task), Grid(np.array([2, 4]), np.array([0.5, 2]))
     one, other = (learner.predict(task, state, p) for p in (test, changed_from(test, s, 0)))
     rows = test.present[:, s]
     np.testing.assert_allclose(
@@ -84,14 +82,11 @@ def test_a_held_out_subject_leaves_that_folds_model_unchanged(encoder):
     table = balanced(60)
     odd = table.copy()
     odd.loc[odd["id"] == 7, ["x", "y"]] = [[1e4, -50], [np.nan, 3], [2, 80]]
-    one, other = (
-        deepinc.fit(t, **ROLES, **QUICK, encoder=encoder)._tables.fitted.states
-        for t in (table, odd)
-    )
+    fits = (deepinc.fit(t, **ROLES, **QUICK, encoder=encoder) for t in (table, odd))
+    one, other = (map(flatten, fit._record.fitted.states.values()) for fit in fits)
     same = [
-        one[fold].keys() == other[fold].keys()
-        and all(np.array_equal(v, other[fold][k]) for k, v in one[fold].items())
-        for fold in one
+        a.keys() == b.keys() and all(np.array_equal(v, b[k]) for k, v in a.items())
+        for a, b in zip(one, other, strict=True)
     ]
     assert sorted(same) == [False, True]
 
@@ -127,9 +122,33 @@ def test_an_encoder_of_ones_own_is_used_and_must_be_given_again(tmp_path):
     assert loaded.estimate(encoder=Convolution).tidy().equals(first.tidy())
 
 
-def test_an_encoder_that_looks_ahead_is_refused():
+class Leaky(torch.nn.Module):
+    def __init__(self, leak):
+        super().__init__()
+        self.leak = leak
+
+    def forward(self, steps):
+        return steps + self.leak(steps)
+
+
+def next_step(steps, at):
+    ahead = torch.nn.functional.pad(steps[:, 1:], (0, 0, 0, 1))
+    return ahead * at(torch.arange(steps.shape[1]))[:, None]
+
+
+LEAKS = {
+    "even steps": lambda x: next_step(x, lambda s: s % 2 == 0),
+    "the last but one": lambda x: next_step(x, lambda s: s == 6),
+    "with no gradient": lambda x: next_step(x.detach(), lambda s: s == 0),
+    "behind a norm": lambda x: next_step(torch.layer_norm(x, x.shape[-1:]), lambda s: s >= 0),
+    "another subject": lambda x: x.mean(0),
+}
+
+
+@pytest.mark.parametrize("leak", LEAKS)
+def test_an_encoder_that_looks_ahead_is_refused(leak):
     with pytest.raises(deepinc.InputError, match="not causal"):
-        deepinc.fit(balanced(), **ROLES, **QUICK, encoder=lambda width: Convolution(width, left=1))
+        deepinc.fit(balanced(steps=8), **ROLES, **QUICK, encoder=lambda width: Leaky(LEAKS[leak]))
 
 
 def test_an_encoder_shared_between_folds_is_refused():
@@ -145,9 +164,22 @@ def test_a_loss_that_turns_nan_is_reported():
         deepinc.fit(balanced(), **ROLES, **QUICK | {"trainer": {"learning_rate": 1e25}})
 
 
-def test_an_absent_accelerator_is_refused():
+@pytest.mark.parametrize("name", ["abacus", "tpu"])
+def test_an_absent_accelerator_is_refused(name):
     with pytest.raises(deepinc.InputError, match="accelerator=cpu"):
-        deepinc.fit(balanced(), **ROLES, **QUICK | {"trainer": {"accelerator": "abacus"}})
+        deepinc.fit(balanced(), **ROLES, **QUICK | {"trainer": {"accelerator": name}})
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_the_callers_precision_and_grad_mode_change_nothing(mode):
+    expected = deepinc.fit(balanced(), **ROLES, **QUICK).tidy()
+    torch.set_default_dtype(torch.float64)
+    try:
+        with mode():
+            assert deepinc.fit(balanced(), **ROLES, **QUICK).tidy().equals(expected)
+            assert (torch.is_grad_enabled(), torch.get_default_dtype()) == (False, torch.float64)
+    finally:
+        torch.set_default_dtype(torch.float32)
 
 
 def test_a_fit_is_silent_and_leaves_no_trace(tmp_path, monkeypatch, capfd):

@@ -2,18 +2,39 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import deepinc
 
 from helpers import DELTAS, LINEAR, QUICK, ROLES, balanced, errors_in_se, scenario, simulate
 
-STUDIES = 80  # 95% coverage falls below 87% of these in fewer than 1 in 200 tries
+STUDIES = 80
+SURE = 3  # Monte Carlo errors allowed
 
 
 def many(name, n, **options):
     for seed in range(STUDIES):
         table, roles = simulate(name, n, seed, steps=2)
         yield deepinc.fit(table, **roles, **LINEAR | options, seed=seed)
+
+
+def assert_near(draws, expected):
+    """`draws` has a row for each study. Cells of one study are not independent; studies are."""
+    draws = np.asarray(draws, float)
+    error = draws.std(0, ddof=1) / np.sqrt(len(draws))
+    np.testing.assert_array_less(np.abs(draws.mean(0) - expected), SURE * error)
+
+
+def assert_rate(hits, rate):
+    assert stats.binomtest(int(np.sum(hits)), len(hits), rate).pvalue > 0.01
+
+
+def assert_calibrated(errors):
+    """`errors` is (studies, cells), in standard errors: no bias, the right spread and coverage."""
+    errors = np.asarray(errors)
+    assert_near(errors, 0)
+    assert_near((errors**2).mean(1), 1)
+    assert_near((np.abs(errors) < 1.96).mean(1), 0.95)
 
 
 def covered(rows, truth, kind="conf"):
@@ -33,11 +54,15 @@ def test_a_limited_intervention(options, where):
     rows = deepinc.fit(table, **roles, **QUICK, **options).contrast().query("delta != 1")
     assert np.abs(errors_in_se(rows, effect[:, ::2])).max() < 3
     assert np.abs(errors_in_se(rows, (everywhere - everywhere[:, [1]])[:, ::2])).max() > 5
-    hits = [
-        covered(r.contrast().query("delta != 1"), effect[:, ::2])
-        for r in many("clinic", 800, **options)
-    ]
-    assert 0.9 < np.mean(hits) < 0.99
+    tables = (r.contrast().query("delta != 1") for r in many("clinic", 800, **options))
+    assert_calibrated([errors_in_se(rows, effect[:, ::2]) for rows in tables])
+
+
+def test_the_neural_learners_intervals_and_bands_cover():
+    truth = scenario("clinic", 2).truth(DELTAS, 1_000_000)
+    tables = [r.tidy() for r in many("clinic", 500, learner="neural", trainer={"max_epochs": 2})]
+    assert_calibrated([errors_in_se(rows, truth) for rows in tables])
+    assert_rate([covered(rows, truth, "band").all() for rows in tables], 0.95)
 
 
 def test_before_its_window_delta_does_nothing(clinic):
@@ -58,7 +83,7 @@ def test_subgroups_have_a_joint_band_and_a_test_with_power():
     results = list(many("clinic", 1500, by="smoker"))
     assert results[0].tidy()["group"].unique().tolist() == ["(all)", 0, 1]
     joint = [covered(r.tidy().query("group != '(all)'"), truth, "band").all() for r in results]
-    assert np.mean(joint) > 0.87
+    assert_rate(joint, 0.95)
     assert np.mean([r.tests()["p_value"][1] < 0.05 for r in results]) > 0.8
 
 
@@ -69,8 +94,8 @@ def test_the_subgroup_test_has_its_size():
         table["y"] += table["g"]  # the groups differ in level, not in effect
         tests = deepinc.fit(table, **ROLES, **LINEAR, by="g").tests().set_index("hypothesis")
         p_values.append(tests["p_value"]["equal effects in subgroups"])
-    assert np.mean(np.array(p_values) < 0.05) < 0.13
-    assert 0.4 < np.mean(p_values) < 0.6
+    assert_rate(np.array(p_values) < 0.05, 0.05)
+    assert stats.kstest(p_values, "uniform").pvalue > 0.01
 
 
 def test_a_tiny_subgroup_leaves_the_others_alone():
@@ -92,10 +117,8 @@ def test_ratios_and_odds_ratios_against_any_delta():
             result.contrast(against=0.5, scale=scale).query("delta != 0.5") for result in results
         ]
         truth = (level / level[:, [0]])[:, 1:]
-        assert 0.9 < np.mean([covered(rows, truth) for rows in tables]) < 0.995
-        np.testing.assert_allclose(
-            np.mean([rows["estimate"] for rows in tables], 0), truth.ravel(), atol=0.02
-        )
+        assert_near([covered(rows, truth).mean() for rows in tables], 0.95)
+        assert_near([np.log(rows["estimate"]) for rows in tables], np.log(truth.ravel()))
 
 
 def test_contrasts_that_cannot_be_given_are_refused(result):

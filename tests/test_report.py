@@ -6,8 +6,11 @@ import pandas as pd
 import pytest
 from matplotlib.axes import Axes
 from playwright.sync_api import sync_playwright
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import deepinc
+from deepinc.report.methods import methods
+from deepinc.results.tables import treated_shares
 
 from helpers import LINEAR, QUICK, ROLES, balanced, simulate
 
@@ -90,5 +93,34 @@ def test_unreliable_cells_are_drawn_apart_and_stay_out_of_the_headline():
 
 
 def test_the_share_treated_is_the_shifted_propensity():
-    shares = deepinc.fit(balanced(4000), **ROLES, **LINEAR)._tables.share_treated([0.25, 3])
+    shares = treated_shares(deepinc.fit(balanced(4000), **ROLES, **LINEAR)._record, [0.25, 3])
     assert shares.ravel().tolist() == pytest.approx([0.2, 0.75] * 3, abs=0.025)
+
+
+@pytest.mark.parametrize(
+    ("estimator", "said", "unsaid"),
+    [
+        ("efficient", ["had nobody left", "dropout and outcome were", "capped"], []),
+        ("ipw", ["Treatment and dropout were", "treated as known"], ["outcome were", "capped"]),
+        ("finishers", ["no adjustment for dropout"], ["had nobody left", "floored"]),
+        ("gcomp", ["10 bootstrap resamples"], ["cross-fitting", "floored", "capped"]),
+        ("complete_case", ["No model was fitted"], ["had nobody left", "multiplied", "modelled"]),
+    ],
+)
+def test_the_methods_paragraph_is_true_of_its_estimator(clinic, estimator, said, unsaid):
+    options = LINEAR | {"deltas": [0, 1], "estimator": estimator, "resamples": 10}
+    text = methods(deepinc.fit(clinic[0], **clinic[1], **options)._record, "")
+    assert [words for words in said + unsaid if words in text] == said
+
+
+@pytest.mark.parametrize("estimator", ["plugin", "gcomp", "complete_case"])
+def test_no_loss_is_called_out_of_fold_that_is_not(estimator, tmp_path, monkeypatch):
+    monkeypatch.setattr("deepinc.runs.outputs.all_figures", lambda record: [])
+    options = LINEAR | {"deltas": [0, 1], "estimator": estimator, "resamples": 10}
+    result = deepinc.fit(balanced(), **ROLES, **options, folder=tmp_path)
+    assert pd.isna(result.loss)
+    assert (result.scores()["sample"] == "training").all()
+    tags = EventAccumulator(str(tmp_path / "tensorboard" / "run")).Reload().Tags()["scalars"]
+    assert tags == [f"in_sample/{head}" for head in result.scores()["head"]]
+    with pytest.raises(deepinc.InputError, match="holds nobody out"):
+        result.predictions()

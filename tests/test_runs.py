@@ -16,6 +16,8 @@ from tensorboard.plugins.hparams import metadata
 
 import deepinc
 from deepinc.learners.neural.learner import NeuralLearner
+from deepinc.runs.board import log_curves
+from deepinc.runs.folder import RunFolder
 
 from helpers import LINEAR, QUICK, QUICK_WORDS, ROLES, balanced
 
@@ -34,12 +36,12 @@ def trained(monkeypatch):
     """The seeds of the folds that get trained. A None at its head interrupts the second."""
     seeds, fit = [], NeuralLearner.fit
 
-    def spy(self, task, monitor):
+    def spy(self, task):
         if len(seeds) == 2 and seeds[0] is None:
-            monitor("propensity/train/network_1", 1, 99.0)
+            log_curves(task.log_folder, {"propensity/train/network_1": [(1, 99.0)]})
             raise KeyboardInterrupt
         seeds.append(task.seed)
-        return fit(self, task, monitor)
+        return fit(self, task)
 
     monkeypatch.setattr(NeuralLearner, "fit", spy)
     return seeds
@@ -79,6 +81,26 @@ def test_an_interrupted_run_goes_on(clinic, result, tmp_path, trained):
     assert len(trained) == 1
     log = EventAccumulator(str(tmp_path / "tensorboard" / "fold_2")).Reload()
     assert 99 not in [event.value for event in log.Scalars("propensity/train/network_1")]
+    assert [event.step for event in log.Scalars("loss/validation/network_1")] == [0, 1, 2]
+
+
+def test_a_folds_file_that_is_deleted_mid_run_is_made_again(tmp_path, monkeypatch):
+    put = RunFolder.put
+
+    def lose(self, kind, name, state):
+        put(self, kind, name, state)
+        (tmp_path / "partial" / "fold_1.npz").unlink(missing_ok=True)
+
+    monkeypatch.setattr(RunFolder, "put", lose)
+    result = deepinc.fit(balanced(), **ROLES, **LINEAR, folder=tmp_path)
+    assert result.tidy().equals(deepinc.fit(balanced(), **ROLES, **LINEAR).tidy())
+
+
+def test_a_run_made_from_a_relative_path_replays(cli):
+    balanced().to_csv("t.csv", index=False)
+    first = deepinc.fit("t.csv", **ROLES, **LINEAR, folder="runs/first")
+    cli("fit", "runs/first/config.yaml", "jobs=1", "hydra.run.dir=again")
+    assert deepinc.load("again").tidy().equals(first.tidy())
 
 
 def test_a_killed_run_goes_on(cli, tmp_path):
@@ -154,7 +176,7 @@ def test_a_full_disk_leaves_no_half_file(tmp_path, monkeypatch):
 def test_tensorboard_has_losses_figures_and_hparams(saved, result):
     for fold in ("fold_1", "fold_2"):
         tags = EventAccumulator(str(saved / "tensorboard" / fold)).Reload().Tags()["scalars"]
-        heads = ("propensity", "retention", "outcome", "value")
+        heads = ("propensity", "retention", "outcome", "value", "loss")
         assert set(tags) == {
             f"{head}/{part}/network_1" for head in heads for part in ("train", "validation")
         }

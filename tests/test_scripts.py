@@ -22,7 +22,9 @@ def script(monkeypatch, tmp_path):
 def test_simulated_variance_ratios_match_the_exact_ones(script, tmp_path):
     script("variance_ratios").main()
     table = pd.read_csv(tmp_path / "ratios.csv")
-    np.testing.assert_allclose(table["simulated"], table["exact"], rtol=0.1)
+    z = (table["simulated"] - table["exact"]) / table["mc_error"]
+    assert (z.abs() < 3.2).all()  # the 5% limit for the largest of 40
+    assert (table["mc_error"] / table["exact"]).median() < 0.02
     assert len(list(tmp_path.glob("*.png"))) == 4
 
 
@@ -44,8 +46,10 @@ def test_the_oracles_regression_predicts_the_last_outcome(script):
         m0, m1 = (
             module.true_regression(panel, s, a, np.random.default_rng(0))[:, 0, -1] for a in (0, 1)
         )
-        slope, intercept = np.polyfit(np.where(panel.treatment[rows, s], m1, m0), y[rows], 1)
-        assert (slope, intercept) == pytest.approx((1, 0), abs=0.1)
+        # The errors grow with the treatment, so their variance is a sandwich.
+        x = np.column_stack([np.where(panel.treatment[rows, s], m1, m0), np.ones(rows.sum())])
+        parts = np.linalg.pinv(x) * (y[rows] - x[:, 0])
+        np.testing.assert_array_less(np.abs(parts.sum(1)), 3 * np.linalg.norm(parts, axis=1))
 
 
 def test_the_simulated_trial(script, tmp_path):

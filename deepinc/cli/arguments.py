@@ -16,9 +16,9 @@ import yaml
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from deepinc.data.layout import LISTS, ROLES, Layout
-from deepinc.errors import InputError
-from deepinc.report.command import flatten
-from deepinc.settings import Settings, require_known
+from deepinc.descriptions import flatten
+from deepinc.errors import InputError, require_known
+from deepinc.settings import Settings
 
 _TEXTS = {
     f"data.{name}"
@@ -26,6 +26,7 @@ _TEXTS = {
 }
 _TEXTS |= {"by", "only"}
 _LISTS = {"horizons", "window"} | {f"data.{name}" for name in LISTS}
+_CODE = {"trainer.callbacks", "trainer.loggers"}  # a study file may come from anyone
 _FOLDERS = {"hydra.run.dir", "hydra.sweep.dir"}  # here ${now:...} is meant
 _FLAG_WITH_VALUE = re.compile(r"-c[dpn]?|-p|--cfg|--package|--config-(dir|path|name)")
 
@@ -88,7 +89,7 @@ def _typed(text: str) -> Any:
 def _protected(name: str, value: str, sweep: bool) -> str:
     if name in _FOLDERS:
         return QuotedString(_unquoted(value), Quote.single).with_quotes()
-    if name in ("data", "encoder", "trainer") and value in ("null", ""):
+    if name in ("data", "encoder", "network", "trainer") and value in ("null", ""):
         raise InputError(f"{name} cannot be empty. Leave it out to get the default.")
     if name not in _TEXTS | _LISTS or value == "null":
         return value
@@ -148,7 +149,7 @@ def _from_file(path: Path) -> list[str]:
         require_known(
             [name.partition(".")[0]], ["data", "jobs", *(field.name for field in fields(Settings))]
         )
-        if name.endswith(".own"):
+        if name.endswith(".own") or (name in _CODE and value):
             raise InputError(
                 f"{path} names code of your own. Remove that entry, and name it on the command "
                 "line."

@@ -2,7 +2,7 @@
 
 from deepinc.cli.config import compose, read_settings
 from deepinc.cli.source import open_study, show_study
-from deepinc.pipeline.workers import count_jobs
+from deepinc.crossfit.workers import count_jobs
 
 
 def main(arguments: list[str]) -> None:

@@ -21,10 +21,9 @@ from omegaconf.errors import OmegaConfBaseException
 
 from deepinc.cli.arguments import for_hydra
 from deepinc.cli.schema import NODES
+from deepinc.descriptions import flatten
 from deepinc.errors import InputError, RunError, suggest
-from deepinc.report.command import flatten
-from deepinc.runs.files import write_text
-from deepinc.runs.folder import FAILURE, RESULT
+from deepinc.runs.files import FAILURE, RESULT, write_text
 from deepinc.settings import Settings, build
 
 _CONFIGS = "pkg://deepinc.conf"
@@ -64,17 +63,27 @@ def values(config: DictConfig) -> dict[str, Any]:
 
 
 def read_settings(config: dict[str, Any]) -> Settings:
-    if "_target_" in config["encoder"]:  # the user's own class, named in a config of their own
-        try:
-            config = config | {
-                "encoder": hydra.utils.instantiate(config["encoder"], _partial_=True)
-            }
-        except HydraException:
-            raise InputError(
-                f"The encoder {config['encoder']['_target_']} cannot be imported. Put its folder "
-                "on PYTHONPATH."
-            ) from None
-    return build(Settings, config)
+    """Classes of the user's own are named in a config of their own, and built here."""
+    if "_target_" in config["encoder"]:
+        config = config | {"encoder": _built(config["encoder"], _partial_=True)}
+    trainer = dict(config["trainer"])
+    for name in ("callbacks", "loggers"):
+        listed = trainer[name] if isinstance(trainer[name], list) else [trainer[name]]
+        trainer[name] = [_built(item, _convert_="all") for item in listed if item is not None]
+    return build(Settings, config | {"trainer": trainer})
+
+
+def _built(node: Any, **options: Any) -> Any:
+    if not isinstance(node, dict) or "_target_" not in node:
+        raise InputError(f"{node!r} must name a class, as in {{_target_: package.Class}}.")
+    try:
+        return hydra.utils.instantiate(node, **options)
+    except HydraException as error:
+        cause = error.__cause__
+        why = "cannot be imported. Put its folder on PYTHONPATH"
+        if not isinstance(cause, ImportError | None):
+            why = f"cannot be built ({cause}). Mend its settings"
+        raise InputError(f"{node['_target_']} {why}.") from None
 
 
 def in_sweep() -> bool:
@@ -143,6 +152,7 @@ def _plain_errors() -> Iterator[None]:
 
 def _nearest(name: str) -> str:
     known = [*(f.name for f in fields(Settings)), "jobs", *NODES["_experiment"], "hydra.run.dir"]
+    known += flatten(NODES["_settings"]["network"], "network.")
     for group, node in (
         ("data", "data/_table"),
         ("trainer", "trainer/_training"),

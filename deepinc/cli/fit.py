@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from math import isnan
 
 from omegaconf import DictConfig
 
@@ -10,9 +11,9 @@ from deepinc.api import run
 from deepinc.cli.config import in_sweep, job_folder, jobs_here, launch, read_settings, values
 from deepinc.cli.source import open_study, show_study
 from deepinc.data.study import Study
-from deepinc.pipeline.design import make_grid
 from deepinc.report.text import summary
-from deepinc.result import Origin
+from deepinc.results.question import make_grid
+from deepinc.results.record import Origin
 from deepinc.settings import Settings
 from deepinc.simulation.scenarios import SCENARIOS
 
@@ -35,14 +36,17 @@ def job(composed: DictConfig) -> float:
             print(f"\nRun folder: {folder}\n", flush=True)
         result = run(study, settings, _with_truth(origin, study, settings), jobs, folder)
     if in_sweep():
+        loss = (
+            "no out-of-fold loss" if isnan(result.loss) else f"out-of-fold loss {result.loss:.4f}"
+        )
         print(
-            f"{folder}: out-of-fold loss {result.loss:.4f}",
+            f"{folder}: {loss}",
             *result.warnings,
             sep="\n  Warning: ",
             flush=True,
         )
     else:
-        print(summary(result._view(), result.warnings[len(study.audit.warnings) :]))
+        print(summary(result._record, list(result._record.cautions)))
         print(
             f"\nOpen {folder / 'report.html'}\nBeside it: estimates.csv, contrasts.csv, figures/ "
             "and tensorboard/"
@@ -57,5 +61,10 @@ def _with_truth(origin: Origin, study: Study, settings: Settings) -> Origin:
     size = _TRUTH_ROWS // scenario.steps
     return replace(
         origin,
-        truth=scenario.truth(grid.deltas.tolist(), size, window=grid.window, only=settings.only),
+        truth=scenario.truth(
+            grid.deltas.tolist(),
+            size,
+            window=grid.window,
+            only=study.audit.name("only") if settings.only else None,
+        ),
     )

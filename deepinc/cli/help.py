@@ -45,6 +45,7 @@ The question
 
 The fit
   encoder=lstm                   or gru, or transformer
+  network.rank=3                 also network.embedding and network.head_width
   learner=forest                 or neural, linear, stack
   folds=  repeats=  seed=  jobs=
   hydra.run.dir=FOLDER           where to write; give it again to resume

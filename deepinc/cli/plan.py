@@ -3,9 +3,8 @@
 import inspect
 
 from deepinc.cli.arguments import plain_settings
-from deepinc.errors import InputError
-from deepinc.estimation.diagnostics import LOWEST_ESS
-from deepinc.settings import require_known
+from deepinc.errors import InputError, require_known
+from deepinc.estimation.reliability import LOWEST_ESS
 from deepinc.simulation.horizon import plan
 
 _KEY = f"""

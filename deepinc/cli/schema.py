@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
 
 from deepinc.data.layout import Layout
-from deepinc.learners.neural.options import ENCODERS, Training
-from deepinc.records import describe_encoder, plain
+from deepinc.descriptions import describe_encoder, plain
+from deepinc.learners.neural.encoders import ENCODERS
+from deepinc.learners.neural.options import Training
 from deepinc.settings import Settings
 from deepinc.simulation.montecarlo import Experiment
 
@@ -22,12 +24,15 @@ NODES: dict[str, dict[str, Any]] = {
     },
     "_experiment": vars(Experiment()),
     "data/_table": dict.fromkeys(SOURCES) | plain(vars(Layout())),
-    "trainer/_training": vars(Training()),
+    "trainer/_training": plain(vars(Training())),
     **{f"encoder/_{name}": describe_encoder(kind()) for name, kind in ENCODERS.items()},
 }
 
 
-def register() -> None:
+def register(configs: Path) -> None:
     for path, node in NODES.items():
         group, _, name = path.rpartition("/")
         ConfigStore.instance().store(name, node, group or None)
+    for name in ENCODERS:  # a new one needs no file in conf/
+        if not (configs / "encoder" / f"{name}.yaml").is_file():
+            ConfigStore.instance().store(name, NODES[f"encoder/_{name}"], "encoder")

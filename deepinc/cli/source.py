@@ -3,17 +3,16 @@
 from __future__ import annotations
 
 import sys
-from pathlib import Path
 from typing import Any
 
-from deepinc.analysis import prepare
 from deepinc.cli.schema import SOURCES
 from deepinc.data.io.public import load_public
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
 from deepinc.data.study import Study
 from deepinc.errors import InputError, require_choice, require_number
-from deepinc.result import Origin
+from deepinc.results.analysis import prepare
+from deepinc.results.record import Origin
 from deepinc.settings import Settings, build
 from deepinc.simulation.scenarios import SCENARIOS
 
@@ -21,8 +20,9 @@ from deepinc.simulation.scenarios import SCENARIOS
 def open_study(data: dict[str, Any], settings: Settings) -> tuple[Study, Origin]:
     reading = {name: value for name, value in data.items() if name not in SOURCES}
     table: Table
+    source = {}
     if data["path"] is not None:
-        table, source = data["path"], {"path": str(Path(data["path"]).expanduser().absolute())}
+        table = data["path"]
     elif data["dataset"] is not None:
         table, source = load_public(data["dataset"]), {"dataset": data["dataset"]}
     else:
@@ -30,7 +30,9 @@ def open_study(data: dict[str, Any], settings: Settings) -> tuple[Study, Origin]
         source = {name: data[name] for name in ("scenario", "n", "seed")}
     layout = build(Layout, reading, "data.")
     credit = {"credit": data["credit"]} if data["credit"] else {}
-    return prepare(table, layout, settings), Origin(layout, source | credit)
+    return prepare(table, layout, settings), Origin(
+        layout, Origin.of(table, layout).source | source | credit
+    )
 
 
 def _simulated(data: dict[str, Any], reading: dict[str, Any]) -> tuple[Table, dict[str, Any]]:

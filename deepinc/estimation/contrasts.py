@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool, Float
+from numpy import ndarray
 
-from deepinc.data.arrays import Array, OutcomeKind
+from deepinc.data.arrays import OutcomeKind
 from deepinc.estimation.inference import Bands, Sampling
 
 SCALES = ("difference", "ratio", "odds_ratio")
@@ -25,7 +27,7 @@ def contrast(sampling: Sampling, against: int, scale: str) -> Sampling:
     return sampling.minus(sampling.estimate[..., [against]], sampling.root[..., [against]])
 
 
-def between_groups(effects: Sampling, reliable: Array) -> Sampling:
+def between_groups(effects: Sampling, reliable: Bool[ndarray, "groups H D"]) -> Sampling:
     """Each subgroup's effect less their plain mean, among those that are reliable in that cell."""
     share = reliable / np.maximum(reliable.sum(0), 1)
     mean = (np.nan_to_num(effects.estimate) * share).sum(0, keepdims=True)
@@ -43,7 +45,7 @@ def on_scale(found: Bands, scale: str, kind: OutcomeKind) -> Bands:
     return replace(found, std_error=found.std_error * limits["estimate"], **limits)
 
 
-def constrained(found: Bands, kind: OutcomeKind, precision: Array) -> Bands:
+def constrained(found: Bands, kind: OutcomeKind, precision: Float[ndarray, "groups H D"]) -> Bands:
     """Probabilities and their limits lie in [0, 1], and a risk never falls over time."""
     if kind == "continuous":
         return found
@@ -53,7 +55,9 @@ def constrained(found: Bands, kind: OutcomeKind, precision: Array) -> Bands:
     return replace(found, **limits)
 
 
-def _rising(values: Array, precision: Array) -> Array:
+def _rising(
+    values: Float[ndarray, "groups H D"], precision: Float[ndarray, "groups H D"]
+) -> Float[ndarray, "groups H D"]:
     """Isotonic regression along the horizons. With shared weights it keeps the limits in order."""
     from scipy.optimize import isotonic_regression  # slow to import, and only risks need it
 

@@ -1,66 +1,46 @@
-"""How far each cell can be trusted, judged by the weights on its outcome."""
+"""Summaries of the weights on each cell's outcome."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
+from jaxtyping import Bool, Float, Real
+from numpy import ndarray
 
-from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
-from deepinc.estimation.grid import Grid, tilt
-from deepinc.estimation.inference import FEWEST_CLUSTERS, group_shares
-from deepinc.estimation.influence import carried_weights
+from deepinc.estimation.grid import Grid
+from deepinc.estimation.inference import group_shares
 from deepinc.estimation.predictions import Gates
+from deepinc.estimation.weights import Bounds, cumulative_weights
 
-FEWEST_OBSERVED = 10
-LOWEST_ESS = 50
+Cells = Real[ndarray, "groups H D"]
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
-    """Each is (groups, H, D)."""
-
-    observed: Array  # subjects whose outcome is known, with those who had a terminal event
-    clusters: Array  # that hold them
-    ess: Array  # Kish's effective sample size of the weights on Y_t
-    mean_weight: Array  # near 1 unless a kind of subject has vanished
-    max_weight: Array
-    events: Array  # for a 0/1 outcome, the effective sample size of its rarer value
-    vanishing: Array  # the share of the population whose chance of staying so far is tiny
-    straying: Array  # the same for their chance of being never, or always, treated so far
-    capped: Array  # the share of subjects on whom the cap has bound
-    capped_weight: Array  # the share of all weight that the cap has taken off
-    floored: Array  # the share of subjects on whom the floor has bound
+    observed: Cells  # subjects whose outcome is known, with those who had a terminal event
+    clusters: Cells  # that hold them
+    ess: Cells  # Kish's effective sample size of the weights on Y_t
+    mean_weight: Cells  # near 1 unless a kind of subject has vanished
+    max_weight: Cells
+    events: Cells  # for a 0/1 outcome, the effective sample size of its rarer value
+    vanishing: Cells  # the share of the population whose chance of staying so far is tiny
+    straying: Cells  # the same for their chance of being never, or always, treated so far
+    capped: Cells  # the share of subjects on whom the cap has bound
+    capped_weight: Cells  # the share of all weight that the cap has taken off
+    floored: Cells  # the share of subjects on whom the floor has bound
 
     @classmethod
     def mean(cls, repeats: list[Diagnostics]) -> Diagnostics:
         return cls(*(np.mean([getattr(r, f.name) for r in repeats], 0) for f in fields(cls)))
 
-    @property
-    def estimable(self) -> Array:
-        return (self.observed >= FEWEST_OBSERVED) & (self.clusters >= 2)
-
-    def reasons(self) -> Array:
-        """Why each cell is not reliable, or "" if it is. docs/diagnostics.md tests this rule."""
-        rules = {
-            "not estimable: too few subjects are observed": ~self.estimable,
-            "some kinds of subject almost never stay this long": self.vanishing > 0.05,
-            "some kinds of subject almost never follow this rule": self.straying > 0.05,
-            "the effective sample size is too small": self.ess < LOWEST_ESS,
-            "the weights do not average 1": np.abs(self.mean_weight - 1) > 0.25,
-            "the cap on the weights binds heavily": self.capped_weight > 0.1,
-            "too few events": self.events < 20,
-            "too few clusters": self.clusters < FEWEST_CLUSTERS,
-        }
-        return np.select(list(rules.values()), list(rules), "")
-
 
 def diagnose(
-    panel: Panel, grid: Grid, gates: Gates, members: Array, cap: float, floor: float
+    panel: Panel, grid: Grid, gates: Gates, members: Bool[ndarray, "groups n"], bounds: Bounds
 ) -> Diagnostics:
-    """`gates` are `prepared`. `members` is (groups, n)."""
-    shares, shifted = group_shares(panel, members), grid.shifted(panel)
+    """`gates` are `prepared`."""
+    shares, cap, floor = group_shares(panel, members), bounds.cap, bounds.floor
     heads = members / np.maximum(members.sum(1, keepdims=True), 1)
     frozen = np.zeros((panel.n, len(grid.deltas)))  # the weights of those who have ended
     capped, trimmed = np.zeros(frozen.shape, bool), np.zeros((len(members), len(grid.deltas)))
@@ -68,15 +48,12 @@ def diagnose(
     chance, floored = np.ones(panel.n), np.zeros(panel.n, bool)
     tiny = min(0.1, 1.5 / np.sqrt(panel.n))
     cells = []
-    for s, carried in enumerate(carried_weights(panel, grid, gates)):
+    for s, (carried, shift) in enumerate(cumulative_weights(panel, grid, gates)):
         rows = panel.present[:, s]
-        _, w = tilt(
-            gates.propensity[rows, s], panel.treatment[rows, s], shifted[rows, s], grid.deltas
-        )
         stay, record, back = (
             g[rows, s] for g in (gates.retention, gates.recording, gates.returning)
         )
-        arriving, here = carried * w, shares[:, rows]
+        arriving, here = carried * shift.weight, shares[:, rows]
         capped[rows] |= carried > cap
         trimmed = np.maximum(trimmed, here @ np.maximum(carried - cap, 0))
         floored[rows] |= stay <= floor
@@ -98,39 +75,30 @@ def diagnose(
     return Diagnostics(**stacked, straying=_straying(panel, grid, gates, shares, tiny))
 
 
-def _straying(panel: Panel, grid: Grid, gates: Gates, shares: Array, tiny: float) -> Array:
+def _straying(
+    panel: Panel, grid: Grid, gates: Gates, shares: Float[ndarray, "groups n"], tiny: float
+) -> Cells:
     """Treatment positivity, which only delta = 0 and infinity need.
 
     The weights cannot show its failure in a small part of the population: those who would have
     had the large ones are not in the data.
     """
     found = np.zeros((len(shares), grid.horizons[-1] + 1, len(grid.deltas)))
-    is_rule = np.isin(grid.deltas, (0, np.inf))
-    rules, shifted = replace(grid, deltas=grid.deltas[is_rule]), grid.shifted(panel)
-    chance = np.ones((panel.n, len(rules.deltas)))
-    for s, carried in enumerate(carried_weights(panel, rules, gates)):
-        rows = panel.present[:, s]
-        pi, before = gates.propensity[rows, s, None], chance[rows]
-        chance[rows] *= np.where(shifted[rows, s, None], np.where(rules.deltas > 1, pi, 1 - pi), 1)
-        turns = (before >= tiny) & (chance[rows] < tiny)
-        found[:, s, is_rule] = shares[:, rows] @ (carried * turns)
+    static = grid.intervention.static
+    if static.any():
+        rules = replace(grid, deltas=grid.deltas[static])
+        chance = np.ones((panel.n, len(rules.deltas)))
+        for s, (carried, _) in enumerate(cumulative_weights(panel, rules, gates)):
+            rows = panel.present[:, s]
+            before = chance[rows]
+            chance[rows] *= rules.intervention.adherence(panel, gates, s)
+            turns = (before >= tiny) & (chance[rows] < tiny)
+            found[:, s, static] = shares[:, rows] @ (carried * turns)
     return found.cumsum(1)[:, grid.horizons]
 
 
-def share_treated(panel: Panel, grid: Grid, gates: Gates) -> Array:
-    """(steps, D): the share treated under each delta, of those who have had no terminal event."""
-    shifted, shares = grid.shifted(panel), []
-    for s, carried in enumerate(carried_weights(panel, grid, gates)):
-        rows = panel.present[:, s]
-        q, _ = tilt(
-            gates.propensity[rows, s], panel.treatment[rows, s], shifted[rows, s], grid.deltas
-        )
-        shares.append(_ratio(panel.weights[rows] @ (carried * q), panel.weights[rows] @ carried))
-    return np.array(shares)
-
-
-def diagnose_subsets(panel: Panel, grid: Grid, chosen: Array) -> Diagnostics:
-    """For plain means over the subjects `chosen`, (n, H, D), which have no fitted weights."""
+def diagnose_subsets(panel: Panel, grid: Grid, chosen: Bool[ndarray, "n H D"]) -> Diagnostics:
+    """For plain means over the subjects `chosen`, which have no fitted weights."""
     everyone = np.ones((1, panel.n), bool)
     shares, shape = group_shares(panel, everyone), (1, *chosen.shape[1:])
     found = {field.name: np.full(shape, np.nan) for field in fields(Diagnostics)}
@@ -143,11 +111,16 @@ def diagnose_subsets(panel: Panel, grid: Grid, chosen: Array) -> Diagnostics:
 
 
 def _weight_summary(
-    panel: Panel, s: int, weight: Array, members: Array, shares: Array
-) -> dict[str, Array]:
-    def kish(subjects: Array) -> Array:
+    panel: Panel,
+    s: int,
+    weight: Float[ndarray, "n D"],
+    members: Bool[ndarray, "groups n"],
+    shares: Float[ndarray, "groups n"],
+) -> dict[str, ndarray]:
+    def kish(subjects: Bool[ndarray, " n"]) -> Float[ndarray, "groups D"]:
         share = shares * subjects
-        return np.nan_to_num(_ratio((share @ weight) ** 2, share**2 @ weight**2))
+        squares = share**2 @ weight**2
+        return np.nan_to_num((share @ weight) ** 2 / np.where(squares > 0, squares, np.nan))
 
     seen, y = members & panel.observed[:, s], panel.carried_outcome[:, s]
     continuous = panel.kind == "continuous"
@@ -159,7 +132,3 @@ def _weight_summary(
         "max_weight": np.array([weight[group].max(0, initial=0) for group in members]),
         "events": np.array(np.nan) if continuous else np.minimum(kish(y == 0), kish(y == 1)),
     }
-
-
-def _ratio(top: Array, bottom: Array) -> Array:
-    return top / np.where(bottom > 0, bottom, np.nan)

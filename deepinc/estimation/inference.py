@@ -6,9 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy import ndarray
 from scipy.special import ndtr, ndtri, stdtr, stdtrit
 
-from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.errors import require_number
 
@@ -18,19 +19,24 @@ _CHUNK_CELLS = 4_000_000
 
 @dataclass(frozen=True, eq=False)
 class Sampling:
-    """Estimates, (groups, H, D), and a root of their covariance: covariance = root' root.
+    """Estimates, and a root of their covariance: covariance = root' root.
 
     Gaussian multipliers see the data only through that covariance, so draws cost nothing more as
     n grows, and a contrast is the same arithmetic on `estimate` and on `root`.
     """
 
-    estimate: Array  # NaN where a cell is not estimable
-    root: Array  # (rank, groups, H, D)
+    estimate: Float[ndarray, "groups H D"]  # NaN where a cell is not estimable
+    root: Float[ndarray, "rank groups H D"]
     df: float = np.inf  # finite for clusters, which are often few
 
     @classmethod
-    def of(cls, panel: Panel, influence: Array, members: Array | None = None) -> Sampling:
-        """From influence values (n, H, D). `members`, (groups, n), defaults to everyone."""
+    def of(
+        cls,
+        panel: Panel,
+        influence: Float[ndarray, "n H D"],
+        members: Bool[ndarray, "groups n"] | None = None,
+    ) -> Sampling:
+        """From influence values. `members` defaults to everyone."""
         members = np.ones((1, panel.n), bool) if members is None else members
         shares = group_shares(panel, members)
         estimate = np.tensordot(shares, influence, 1)
@@ -43,23 +49,24 @@ class Sampling:
         else:
             root = _square_root(sum((chunk.T @ chunk for chunk in chunks), np.zeros((1, 1))))
         root = root.reshape(-1, *estimate.shape)
-        root[:, _norm(root) <= 1e-14 * np.nanmax(np.abs(panel.outcome))] = (
-            0  # rounding, not variance
-        )
+        rounding = _norm(root) <= 1e-14 * np.nanmax(np.abs(panel.outcome))
+        root[:, rounding] = 0
         # A group of very few clusters is flagged, and must not widen the others' intervals.
         fewest = units[units >= min(FEWEST_CLUSTERS, units.max())].min()
-        return cls(estimate, root, np.inf if count == panel.n else max(fewest - 1, 1))
+        return cls(estimate, root, np.inf if count == panel.n else max(int(fewest) - 1, 1))
 
     @property
-    def std_error(self) -> Array:
+    def std_error(self) -> Float[ndarray, "groups H D"]:
         return np.where(np.isnan(self.estimate), np.nan, _norm(self.root))
 
-    def widened(self, replicates: Array) -> Sampling:
-        """Add the spread among other estimates of the same cells, (replicates, groups, H, D)."""
+    def widened(self, replicates: Float[ndarray, "replicates groups H D"]) -> Sampling:
+        """Add the spread among other estimates of the same cells."""
         deviations = (replicates - replicates.mean(0)) / np.sqrt(len(replicates))
         return replace(self, root=np.concatenate([self.root, deviations]))
 
-    def minus(self, estimate: Array, root: Array) -> Sampling:
+    def minus(
+        self, estimate: Float[ndarray, "#groups H #D"], root: Float[ndarray, "rank #groups H #D"]
+    ) -> Sampling:
         difference, change = self.root - root, self.estimate - estimate
         same = _norm(difference) <= 1e-6 * _norm(self.root)  # rounding again
         difference[:, same] = 0
@@ -69,14 +76,14 @@ class Sampling:
 
 @dataclass(frozen=True, eq=False)
 class Bands:
-    estimate: Array
-    std_error: Array
-    conf_low: Array
-    conf_high: Array
-    band_low: Array
-    band_high: Array
-    p_value: Array  # pointwise, against 0
-    maxima: Array  # draws of the largest absolute t statistic
+    estimate: Float[ndarray, "groups H D"]
+    std_error: Float[ndarray, "groups H D"]
+    conf_low: Float[ndarray, "groups H D"]
+    conf_high: Float[ndarray, "groups H D"]
+    band_low: Float[ndarray, "groups H D"]
+    band_high: Float[ndarray, "groups H D"]
+    p_value: Float[ndarray, "groups H D"]  # pointwise, against 0
+    maxima: Float[ndarray, " draws"]  # draws of the largest absolute t statistic
 
     def beyond(self, statistic: float) -> float:
         """The bootstrap p-value of a largest t statistic."""
@@ -84,14 +91,14 @@ class Bands:
             return np.nan
         return float((1 + (self.maxima >= statistic).sum()) / (1 + len(self.maxima)))
 
-    def all_zero(self, cells: Array) -> float:
+    def all_zero(self, cells: Bool[ndarray, "groups H D"]) -> float:
         """The p-value of the hypothesis that the truth is 0 in all these cells."""
         cells = cells & (self.std_error > 0)
         if not cells.any():
             return np.nan
         return self.beyond(np.abs(self.estimate[cells] / self.std_error[cells]).max())
 
-    def all_flat(self, cells: Array) -> float:
+    def all_flat(self, cells: Bool[ndarray, "groups H D"]) -> float:
         """The paper's rule as a p-value: at each horizon, does a level line fit in the band?"""
         estimate = np.where(cells & (self.std_error > 0), self.estimate, np.nan)
         gaps = estimate[..., None] - estimate[..., None, :]
@@ -127,15 +134,18 @@ def bands(sampling: Sampling, level: float, draws: int, seed: int) -> Bands:
     return Bands(estimate, error, *limits, p_value, maxima)
 
 
-def group_shares(panel: Panel, members: Array) -> Array:
-    """(groups, n): each subject's share of their group's mean."""
+def group_shares(panel: Panel, members: Bool[ndarray, "groups n"]) -> Float[ndarray, "groups n"]:
+    """Each subject's share of their group's mean."""
     weights = members * panel.weights
     return weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
 
 
 def _cluster_scores(
-    cluster: Array, influence: Array, shares: Array, estimate: Array
-) -> Iterator[Array]:
+    cluster: Int[ndarray, " n"],
+    influence: Float[ndarray, "n H D"],
+    shares: Float[ndarray, "groups n"],
+    estimate: Float[ndarray, "groups H D"],
+) -> Iterator[Float[ndarray, "clusters cells"]]:
     """Each cluster's summed contribution to each cell's error, a few clusters at a time."""
     order = np.argsort(cluster, kind="stable")
     starts = np.append(np.unique(cluster[order], return_index=True)[1], len(order))
@@ -148,7 +158,7 @@ def _cluster_scores(
         yield scores if len(rows) < len(edges) else np.add.reduceat(scores, edges[:-1] - edges[0])
 
 
-def _square_root(covariance: Array) -> Array:
+def _square_root(covariance: Float[ndarray, "cells cells"]) -> Float[ndarray, "cells cells"]:
     # Through the correlation, since one column's variance can dwarf the others'.
     error = np.sqrt(np.diag(covariance))
     unit = np.where(error > 0, error, 1.0)
@@ -157,5 +167,11 @@ def _square_root(covariance: Array) -> Array:
     return (axes * np.sqrt(np.where(size > 1e-14 * size[-1], size, 0))) @ axes.T * error
 
 
-def _norm(root: Array) -> Array:
+def _norm(root: Float[ndarray, "rank *cells"]) -> Float[ndarray, " *cells"]:
     return np.sqrt(np.einsum("r...,r...->...", root, root))
+
+
+def subgroup_members(panel: Panel) -> Bool[ndarray, "groups n"]:
+    """Everyone, and then each subgroup."""
+    subgroups = panel.group == np.arange(len(panel.group_labels))[:, None]
+    return np.vstack([np.ones((1, panel.n), bool), subgroups])

@@ -4,26 +4,23 @@ phi = V_1 + sum_s W_{s-1} w_s [ m_s(A_s) - V_s
                 + R_s/omega_s ( m'_s - m_s(A_s) + R'_s/omega'_s (V_{s+1} - m'_s) ) ]
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 
 import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
 
-from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError
-from deepinc.estimation.grid import Grid, tilt
+from deepinc.estimation.grid import Grid
 from deepinc.estimation.predictions import Gates, StepOutcomes
-
-# A product over hundreds of steps must not overflow, even when squared.
-_LARGEST_WEIGHT = 1e60
+from deepinc.estimation.weights import cumulative_weights
 
 
 def influence_values(
     panel: Panel, grid: Grid, gates: Gates, outcomes: Iterable[StepOutcomes], cap: float = np.inf
-) -> Array:
-    """Uncentred influence values phi, (n, H, D).
+) -> Float[ndarray, "n H D"]:
+    """Uncentred influence values phi.
 
     `gates` are `prepared`. `outcomes` runs backwards from the last horizon to step 0, and is
     consumed a step at a time. `cap` bounds W_{s-1} in the sum, and not in the product.
@@ -32,33 +29,29 @@ def influence_values(
         raise InputError(
             f"There is no horizon {grid.horizons[-1]}. Steps count from 0 to {panel.steps - 1}."
         )
-    carried = [np.minimum(w, cap) for w in carried_weights(panel, grid, gates)]
-    shifted = grid.shifted(panel)
+    carried = [np.minimum(weight, cap) for weight, _ in cumulative_weights(panel, grid, gates)]
     phi = np.zeros((panel.n, len(grid.horizons), len(grid.deltas)))
     value = phi[:0, :0]
     steps = iter(outcomes)
     for s in range(grid.horizons[-1], -1, -1):
         rows = panel.present[:, s]
-        m = _checked(next(steps, None), s, (rows.sum(), len(grid.ahead(s)), len(grid.deltas)))
-        q, w = tilt(
-            gates.propensity[rows, s], panel.treatment[rows, s], shifted[rows, s], grid.deltas
-        )
-        following, value = value, step_value(m, q)
+        shape = (int(rows.sum()), len(grid.ahead(s)), len(grid.deltas))
+        m, shift = _checked(next(steps, None), s, shape), grid.intervention.at(panel, gates, s)
+        following, value = value, shift.value(m)
         term = correction(panel, gates, m, value, following)
-        term *= (carried[s] * w)[:, None]
+        term *= (carried[s] * shift.weight)[:, None]
         phi[rows, -term.shape[1] :] += term
     phi += value
     return phi
 
 
-def step_value(m: StepOutcomes, q: Array) -> Array:
-    """V = q m(1) + (1 - q) m(0)."""
-    return m.untreated + q[:, None] * (m.treated - m.untreated)
-
-
 def correction(
-    panel: Panel, gates: Gates, m: StepOutcomes, value: Array, following: Array
-) -> Array:
+    panel: Panel,
+    gates: Gates,
+    m: StepOutcomes,
+    value: Float[ndarray, "rows H D"],
+    following: Float[ndarray, "returning later D"],
+) -> Float[ndarray, "rows H D"]:
     """The square bracket at one step. `following` is V_{s+1}, for those who return."""
     s = m.step
     rows = panel.present[:, s]
@@ -74,27 +67,12 @@ def correction(
     if following.shape[1]:
         returns, ends = panel.returns[rows, s], panel.ends[rows, s]
         ahead = (taken if m.after is None else m.after)[:, now:].astype(float)
-        ahead[returns] += (following - ahead[returns]) / gates.returning[rows, s][
-            returns, None, None
-        ]
+        returning = gates.returning[rows, s][returns, None, None]
+        ahead[returns] += (following - ahead[returns]) / returning
         ahead[ends] = y[ends, None]
         ahead -= taken[:, now:]
         term[:, now:] += (panel.stays[rows, s] / retention)[:, None, None] * ahead
     return term
-
-
-def carried_weights(panel: Panel, grid: Grid, gates: Gates) -> Iterator[Array]:
-    """W_{s-1} of the subjects present, (rows, D), for each step up to the last horizon."""
-    shifted = grid.shifted(panel)
-    weight = np.ones((panel.n, len(grid.deltas)))
-    for s in range(grid.horizons[-1] + 1):
-        yield weight
-        rows = panel.present[:, s]
-        _, w = tilt(
-            gates.propensity[rows, s], panel.treatment[rows, s], shifted[rows, s], grid.deltas
-        )
-        passing = gates.retention[rows, s] * gates.returning[rows, s]
-        weight = np.minimum(weight * w / passing[:, None], _LARGEST_WEIGHT)[panel.returns[rows, s]]
 
 
 def no_outcomes(panel: Panel, grid: Grid) -> Iterator[StepOutcomes]:
@@ -114,6 +92,6 @@ def _checked(m: StepOutcomes | None, step: int, shape: tuple[int, ...]) -> StepO
         if values is not None and (values.shape != shape or not np.isfinite(values).all()):
             raise InputError(
                 f"The outcome predictions for step {step} must be finite, with shape "
-                f"{tuple(map(int, shape))}: subjects present, horizons ahead, deltas."
+                f"{shape}: subjects present, horizons ahead, deltas."
             )
     return m

@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Bool, Float
+from numpy import ndarray
 
-from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
 class Gates:
-    """The probabilities that serve all columns, each (n, T). Absent rows are ignored."""
+    """The probabilities that serve all columns. Absent rows are ignored."""
 
-    propensity: Array  # pi: P(treated | H)
-    retention: Array  # omega: P(stays | H, A)
-    returning: Array  # omega': P(returns | H, A, Y)
-    recording: Array  # P(Y is recorded | H, A, stays): 1 where nobody skips an outcome
+    propensity: Float[ndarray, "n T"]  # pi: P(treated | H)
+    retention: Float[ndarray, "n T"]  # omega: P(stays | H, A)
+    returning: Float[ndarray, "n T"]  # omega': P(returns | H, A, Y)
+    recording: Float[ndarray, "n T"]  # P(Y is recorded | H, A, stays): 1 if nobody skips one
+
+    def by_name(self) -> dict[str, Float[ndarray, "n T"]]:
+        return {name: values for name, values in vars(self).items() if values is not None}
+
+    def map(self, change: Callable[[ndarray], ndarray]) -> Gates:
+        return Gates(**{name: change(values) for name, values in self.by_name().items()})
 
     def prepared(self, panel: Panel, floor: float) -> Gates:
         """Checked, floored, and 1 wherever a row does not face the gate. pi is never clipped."""
 
-        def ready(name: str, rows: Array, lowest: float) -> Array:
+        def ready(name: str, rows: Bool[ndarray, "n T"], lowest: float) -> Float[ndarray, "n T"]:
             values = np.asarray(getattr(self, name), float)
             if values.shape != rows.shape or not np.all(np.abs(values[rows] - 0.5) < 0.5 + 1e-9):
                 raise InputError(
@@ -42,12 +50,9 @@ class Gates:
 
 @dataclass(frozen=True, eq=False)
 class StepOutcomes:
-    """The outcome regressions at one step.
-
-    Each array is (subjects present at the step, horizons at or after it, deltas).
-    """
+    """The outcome regressions at one step, for those present and the horizons at or after it."""
 
     step: int
-    untreated: Array  # m(0)
-    treated: Array  # m(1)
-    after: Array | None = None  # m', which may be left out if nobody leaves after the outcome
+    untreated: Float[ndarray, "rows H D"]  # m(0)
+    treated: Float[ndarray, "rows H D"]  # m(1)
+    after: Float[ndarray, "rows H D"] | None = None  # m'; not needed if all return after Y

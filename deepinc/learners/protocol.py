@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Protocol
+from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
-from deepinc.estimation.grid import Grid
-from deepinc.estimation.predictions import Gates, StepOutcomes
+from deepinc.errors import InputError
+from deepinc.estimation.estimators.efficient import Predictor
 
-# All that training learned, as plain arrays, so that it can be saved without pickle.
-State = dict[str, Array]
-# Is told (curve, epoch, loss) while a network trains.
-Monitor = Callable[[str, int, float], None]
+# All that training learned: arrays in nested mappings, so that it is saved without pickle.
+State = dict[str, Any]
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,19 +25,43 @@ class Task:
     train: Panel
     seed: int
     window: tuple[int, int] | None = None
+    name: str = "all"
+    position: int = 0  # among the folds, which take the GPUs in turn
+    log_folder: Path | None = None  # for TensorBoard
 
 
-class Predictor(Protocol):
-    """Predictions for one fold's held-out subjects."""
+class Learner(ABC):
+    description: str  # completes "modelled on the recorded history by ..."
+    # Names what the arrays of a `State` mean. A change to the features or the model needs a new
+    # name, and `predict` must go on answering to the old ones.
+    architecture: str
+    caveat: str = ""
+    settings: tuple[str, ...] = ()  # the groups of settings that it reads
 
-    @property
-    def gates(self) -> Gates: ...
+    @abstractmethod
+    def fit(self, task: Task) -> State: ...
 
-    def outcomes(self, grid: Grid, robust_floor: float | None = None) -> Iterator[StepOutcomes]:
-        """m for each step, backwards. `robust_floor` asks for doubly robust regression targets."""
-
-
-class Learner(Protocol):
-    def fit(self, task: Task, monitor: Monitor) -> State: ...
-
+    @abstractmethod
     def predict(self, task: Task, state: State, test: Panel) -> Predictor: ...
+
+    def review(self, train: Panel) -> list[str]:
+        """Before any training: refuse what cannot work, and say what cannot be done as asked."""
+        return []
+
+    def represent(self, task: Task, state: State, test: Panel) -> Array:
+        """(n, T, any): the learned summary of each history."""
+        raise InputError("This learner has no representation. Fit with learner=neural.")
+
+    def worker_environment(self) -> dict[str, str]:
+        """Variables to set in the processes that run its folds."""
+        return {}
+
+    def stamped(self, state: State) -> State:
+        return {"architecture": np.array(self.architecture), **state}
+
+    def require_known(self, state: State) -> None:
+        if str(state["architecture"]) != self.architecture:
+            raise InputError(
+                f"These weights are of the kind {state['architecture']}, which this deepinc does "
+                "not know. Upgrade deepinc."
+            )

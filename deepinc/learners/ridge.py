@@ -1,4 +1,4 @@
-"""Ridge regression of many targets on one design, each with its own amount of shrinkage."""
+"""Ridge regression of many targets on the same features, each with its own amount of shrinkage."""
 
 from __future__ import annotations
 

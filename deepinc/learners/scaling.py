@@ -9,9 +9,12 @@ from scipy.special import ndtri
 
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
+from deepinc.learners.protocol import State
 
 _LEVELS = np.linspace(0.002, 0.998, 65)
 _MOST_ROWS = 200_000
+_SCALER_KEYS = ("centre", "scale", "continuous", "skewed", "gappy", "quantiles")
+_SCALED = ("baseline", "covariates", "outcome")
 
 
 def soft_clip(z: Array) -> Array:
@@ -54,6 +57,9 @@ class Scaler:
             skewed[j] = np.mean(z**2 * z**2) > 7
         return cls(centre, scale, continuous, skewed, np.any(np.isnan(values), axis=0), quantiles)
 
+    def state(self) -> State:
+        return {key: getattr(self, key) for key in _SCALER_KEYS}
+
     def __call__(self, values: Array) -> Array:
         parts = [soft_clip((values - self.centre) / self.scale)]
         for j in np.flatnonzero(self.skewed):
@@ -82,7 +88,7 @@ class Inputs:
     def take(self, subjects: Array | slice) -> Inputs:
         return Inputs(*(array[subjects] for array in vars(self).values()))
 
-    def news(self) -> Array:
+    def arrivals(self) -> Array:
         """(n, T, ...): what joins the history at step s, namely X_s, A_{s-1} and Y_{s-1}."""
         return np.concatenate([self.covariates, lag(self.treatment), lag(self.outcome)], axis=-1)
 
@@ -109,6 +115,17 @@ class Scaling:
         baseline, covariates, outcome = scalers
         return cls(baseline, covariates, outcome, float(y.mean()), float(y.std()) or 1.0)
 
+    def state(self) -> State:
+        scalers = {part: getattr(self, part).state() for part in _SCALED}
+        return scalers | {"centre": np.array(self.centre), "spread": np.array(self.spread)}
+
+    @classmethod
+    def from_state(cls, state: State) -> Scaling:
+        baseline, covariates, outcome = (
+            Scaler(*(state[part][key] for key in _SCALER_KEYS)) for part in _SCALED
+        )
+        return cls(baseline, covariates, outcome, float(state["centre"]), float(state["spread"]))
+
     def __call__(self, panel: Panel) -> Inputs:
         return Inputs(
             self.baseline(panel.baseline),
@@ -121,5 +138,5 @@ class Scaling:
         return ((y - self.centre) / self.spread).astype(np.float32)
 
     @property
-    def smooth_news(self) -> Array:
+    def smooth_arrivals(self) -> Array:
         return np.concatenate([self.covariates.smooth, [False], self.outcome.smooth])

@@ -11,13 +11,13 @@ import numpy as np
 
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
-from deepinc.estimation.grid import Grid, tilt
-from deepinc.estimation.influence import correction, step_value
+from deepinc.estimation.grid import Grid
+from deepinc.estimation.influence import correction
 from deepinc.estimation.predictions import Gates, StepOutcomes
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class StepRegression:
     """A regression at one step, to be predicted for everyone present there."""
 
     step: int
@@ -28,10 +28,10 @@ class Problem:
 
 
 class Regressions(Protocol):
-    def by_arm(self, problem: Problem) -> tuple[Array, Array]:
+    def by_arm(self, regression: StepRegression) -> tuple[Array, Array]:
         """Regress on (H, A); predict at A = 0 and at A = 1."""
 
-    def after_outcome(self, problem: Problem) -> Array:
+    def after_outcome(self, regression: StepRegression) -> Array:
         """Regress on (H, A, Y)."""
 
 
@@ -47,10 +47,10 @@ class BackwardPass:
 
     @property
     def gates(self) -> Gates:
-        return Gates(*(values[self.n_train :] for values in vars(self.all_gates).values()))
+        return self.all_gates.map(lambda values: values[self.n_train :])
 
     def outcomes(self, grid: Grid, robust_floor: float | None = None) -> Iterator[StepOutcomes]:
-        panel, shifted = self.panel, grid.shifted(self.panel)
+        panel = self.panel
         gates = self.all_gates.prepared(panel, robust_floor or 0.0)
         value = np.zeros((0, 0, len(grid.deltas)), np.float32)
         for s in range(grid.horizons[-1], -1, -1):
@@ -58,14 +58,12 @@ class BackwardPass:
             robust = robust_floor is not None
             m = self._step(s, grid, value, gates.returning[rows, s] if robust else None)
             yield self._restored(m, slice(rows[: self.n_train].sum(), None), grid)
-            q, w = tilt(
-                gates.propensity[rows, s], panel.treatment[rows, s], shifted[rows, s], grid.deltas
-            )
-            following, value = value, step_value(m, q.astype(np.float32))
+            shift = grid.intervention.at(panel, gates, s)
+            following, value = value, shift.value(m)
             if robust:
                 everyone = self._restored(m, slice(None), grid)
                 level = np.float64(self.centre)
-                term = w[:, None] * correction(
+                term = shift.weight[:, None] * correction(
                     panel, gates, everyone, value + level, following + level
                 )
                 # Without positivity these targets grow without bound.
@@ -88,22 +86,26 @@ class BackwardPass:
 
         if now:  # the last regression does not depend on delta
             fit = train & panel.recorded[rows, s]
-            problem = Problem(s, horizons[:1], np.ones(1), fit, y[fit])
-            arms[0, :, :1], arms[1, :, :1] = self.regressions.by_arm(problem)
+            regression = StepRegression(s, horizons[:1], np.ones(1), fit, y[fit])
+            arms[0, :, :1], arms[1, :, :1] = self.regressions.by_arm(regression)
         if len(horizons) > now:
             later, returns, stays = horizons[now:], panel.returns[rows, s], panel.stays[rows, s]
             ends = panel.ends[rows, s]
             target = np.zeros_like(arms[0, :, now:])
             if (train & stays & ~returns & ~ends).any():
-                problem = Problem(s, later, grid.deltas, train & returns, following[train[returns]])
-                target = self._bounded(self.regressions.after_outcome(problem), later, self.centre)
+                regression = StepRegression(
+                    s, later, grid.deltas, train & returns, following[train[returns]]
+                )
+                target = self._bounded(
+                    self.regressions.after_outcome(regression), later, self.centre
+                )
                 after = np.concatenate([arms[0, :, :now], target], axis=1)
                 if returning is not None:
                     excess = (following - target[returns]) / returning[returns, None, None]
                     following = target[returns] + excess
             target[returns], target[ends] = following, y[ends]
-            problem = Problem(s, later, grid.deltas, train & stays, target[train & stays])
-            arms[0, :, now:], arms[1, :, now:] = self.regressions.by_arm(problem)
+            regression = StepRegression(s, later, grid.deltas, train & stays, target[train & stays])
+            arms[0, :, now:], arms[1, :, now:] = self.regressions.by_arm(regression)
         untreated, treated = self._bounded(arms, horizons, self.centre)
         return StepOutcomes(s, untreated, treated, after)
 

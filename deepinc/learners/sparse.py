@@ -25,27 +25,32 @@ def fit_sparse(
     centre = (weights / weights.sum()).astype(x.dtype) @ x
     live = np.append(np.flatnonzero(np.ptp(x, axis=0) > 0), x.shape[1])
     # The last column is taken twice, to make room for the intercept without another copy.
-    design = np.take(x, live, axis=1, mode="clip")
-    design -= np.take(centre, live, mode="clip")
-    design[:, -1] = 1
+    centred = np.take(x, live, axis=1, mode="clip")
+    centred -= np.take(centre, live, mode="clip")
+    centred[:, -1] = 1
     groups, hurdles = np.append(groups, groups.max(initial=0) + 1), np.append(hurdles, 0.0)
 
     coef, precision = np.zeros(len(live)), np.append(np.full(len(live) - 1, 4.0), _LOOSEST)
     mean = np.average(y, weights=weights)
     coef[-1] = logit(np.clip(mean, 1e-6, 1 - 1e-6)) if binary else mean
     for iteration in range(25):
-        information, score = _quadratic(design, y, weights, coef, binary)
+        information, score = _quadratic(centred, y, weights, coef, binary)
         pull = information @ coef + score
         settled = iteration >= (3 if binary else 1)  # judge terms only near the optimum
         for _ in range(6 if settled else 0):
             precision = _reweigh(information, pull, precision, groups[live], hurdles[live])
         step = np.linalg.solve(information + np.diag(precision), pull) - coef
         if binary:
-            step = _damped(design, y, weights, coef, step, precision)
+            step = _damped(centred, y, weights, coef, step, precision)
         coef = coef + step
         keep = precision < _DROPPED
         if not keep.all():
-            live, coef, precision, design = live[keep], coef[keep], precision[keep], design[:, keep]
+            live, coef, precision, centred = (
+                live[keep],
+                coef[keep],
+                precision[keep],
+                centred[:, keep],
+            )
         elif settled and step @ information @ step < 1e-2:
             break
     full = np.zeros(x.shape[1] + 1)

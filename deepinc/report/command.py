@@ -7,31 +7,23 @@ import shlex
 from typing import Any
 
 from deepinc.data.layout import Layout
-from deepinc.records import plain
-from deepinc.result import View
+from deepinc.descriptions import flatten, plain
+from deepinc.results.record import Record
 from deepinc.settings import Settings
 
 
-def flatten(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
-    for name, value in settings.items():
-        flat |= (
-            flatten(value, f"{prefix}{name}.")
-            if isinstance(value, dict)
-            else {prefix + name: value}
-        )
-    return flat
+def study_file(record: Record) -> dict[str, Any]:
+    return {
+        "data": plain(record.origin.source | vars(record.origin.layout)),
+        **record.settings.record(),
+    }
 
 
-def study_file(view: View) -> dict[str, Any]:
-    return {"data": plain(view.origin.source | vars(view.origin.layout)), **view.settings.record()}
-
-
-def command(view: View) -> str:
+def command(record: Record) -> str:
     """Names only the settings that differ from their defaults."""
     defaults = flatten({"data": plain(vars(Layout())), **Settings().record()})
-    given = flatten(study_file(view))
-    words = ["deepinc", "fit"] + ["data.path=YOUR_TABLE"] * (not view.origin.source)
+    given = flatten(study_file(record))
+    words = ["deepinc", "fit"] + ["data.path=YOUR_TABLE"] * (not record.origin.source)
     for name, value in given.items():
         if name.endswith(".own"):
             words.append(f"{name.removesuffix('.own')}=YOUR_OWN")

@@ -10,18 +10,18 @@ from matplotlib.axes import Axes
 
 from deepinc.data.arrays import Array, Label
 from deepinc.errors import InputError, require_choice
-from deepinc.pipeline.design import step_of
 from deepinc.report import style, text
-from deepinc.result import View
+from deepinc.results.question import step_of
+from deepinc.results.record import Record
 
 _DELTA = "δ, the factor on the odds of treatment"
 
 
-def plot(view: View, kind: str, time: Label | None, ax: Axes | None) -> Axes:
+def plot(record: Record, kind: str, time: Label | None, ax: Axes | None) -> Axes:
     require_choice("kind", kind, ("curve", "contrast", "time"))
-    times = view.study.panel.times
-    time = text.main_time(view) if time is None else times[step_of(time, view.study.panel, "time")]
-    if not (view.findings.estimates["time"] == time).any():
+    times = record.panel.times
+    time = text.main_time(record) if time is None else times[step_of(time, record.panel, "time")]
+    if not (record.estimates["time"] == time).any():
         raise InputError(
             f"This result has no horizon {time}. Add it with result.estimate(horizons=...)."
         )
@@ -30,8 +30,8 @@ def plot(view: View, kind: str, time: Label | None, ax: Axes | None) -> Axes:
 
         ax = pyplot.subplots(figsize=(6, 4), layout="constrained")[1]
     if kind == "time":
-        return over_time(ax, view)
-    return (curve if kind == "curve" else contrast)(ax, view, time)
+        return over_time(ax, record)
+    return (curve if kind == "curve" else contrast)(ax, record, time)
 
 
 def _draw(
@@ -91,52 +91,52 @@ def _at(table: pd.DataFrame, time: Label) -> pd.DataFrame:
     return table[table["time"] == time]
 
 
-def _effect_name(ax: Axes, view: View) -> str:
-    ax.axhline(float(view.settings.scale != "difference"), color="black", linewidth=0.6)
-    return f"{text.SCALE_NAMES[view.settings.scale]} against δ = {view.settings.against:g}"
+def _effect_name(ax: Axes, record: Record) -> str:
+    ax.axhline(float(record.settings.scale != "difference"), color="black", linewidth=0.6)
+    return f"{text.SCALE_NAMES[record.settings.scale]} against δ = {record.settings.against:g}"
 
 
-def curve(ax: Axes, view: View, time: Label) -> Axes:
-    rows = _at(text.overall(view.findings.estimates), time)
+def curve(ax: Axes, record: Record, time: Label) -> Axes:
+    rows = _at(text.overall(record.estimates), time)
     x = _in_delta(ax, rows)
-    if view.origin.truth is not None:
-        ax.plot(x, text.true_values(view, rows), "--", color=style.ORANGE, label="truth")
-    return style.finish(ax, f"At {text.moment(view, time)}", _DELTA, text.quantity(view))
+    if record.origin.truth is not None:
+        ax.plot(x, text.true_values(record, rows), "--", color=style.ORANGE, label="truth")
+    return style.finish(ax, f"At {text.moment(record, time)}", _DELTA, text.quantity(record))
 
 
-def contrast(ax: Axes, view: View, time: Label) -> Axes:
-    _in_delta(ax, _at(text.overall(view.findings.contrasts), time))
+def contrast(ax: Axes, record: Record, time: Label) -> Axes:
+    _in_delta(ax, _at(text.overall(record.contrasts), time))
     return style.finish(
         ax,
-        f"Effect on the {text.quantity(view)} at {text.moment(view, time)}",
+        f"Effect on the {text.quantity(record)} at {text.moment(record, time)}",
         _DELTA,
-        _effect_name(ax, view),
+        _effect_name(ax, record),
     )
 
 
-def subgroups(ax: Axes, view: View, effects: bool) -> Axes:
-    time = text.main_time(view)
-    rows = _at(view.findings.contrasts if effects else view.findings.estimates, time)
-    for number, group in enumerate(view.study.panel.group_labels):
+def subgroups(ax: Axes, record: Record, effects: bool) -> Axes:
+    time = text.main_time(record)
+    rows = _at(record.contrasts if effects else record.estimates, time)
+    for number, group in enumerate(record.panel.group_labels):
         _in_delta(
-            ax, rows[rows["group"] == group], style.colour(number), f"{view.settings.by}: {group}"
+            ax, rows[rows["group"] == group], style.colour(number), f"{record.settings.by}: {group}"
         )
-    title = f"Subgroups at {text.moment(view, time)}, with their joint band"
+    title = f"Subgroups at {text.moment(record, time)}, with their joint band"
     return style.finish(
-        ax, title, _DELTA, _effect_name(ax, view) if effects else text.quantity(view)
+        ax, title, _DELTA, _effect_name(ax, record) if effects else text.quantity(record)
     )
 
 
-def over_time(ax: Axes, view: View) -> Axes:
-    table = text.overall(view.findings.contrasts)
-    deltas = [delta for delta in text.landmarks(table["delta"]) if delta != view.settings.against]
+def over_time(ax: Axes, record: Record) -> Axes:
+    table = text.overall(record.contrasts)
+    deltas = [delta for delta in text.landmarks(table["delta"]) if delta != record.settings.against]
     shaded = sorted(deltas, key=lambda d: abs(abs(np.log(np.clip(d, 1e-9, 1e9))) - np.log(2)))[:2]
     for delta in deltas:
         rows = table[table["delta"] == delta].assign(delta=1.0)  # every point joins the line
         x = style.time_axis(ax, rows["time"].tolist())
         _draw(ax, x, rows, style.delta_colour(delta), f"δ = {delta:g}", band=delta in shaded)
-    title = f"Effect on the {text.quantity(view)} over time"
-    return style.finish(ax, title, view.study.audit.name("time"), _effect_name(ax, view))
+    title = f"Effect on the {text.quantity(record)} over time"
+    return style.finish(ax, title, record.study.audit.name("time"), _effect_name(ax, record))
 
 
 def overlay(ax: Axes, curves: dict[str, pd.DataFrame]) -> Axes:

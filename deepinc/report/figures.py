@@ -12,9 +12,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from deepinc.data.arrays import Array
-from deepinc.pipeline.scores import calibration
 from deepinc.report import curves, style, text
-from deepinc.result import View
+from deepinc.results.record import Record
+from deepinc.results.scores import calibration
+from deepinc.results.tables import treated_shares
 
 
 def render(figure: Figure, ending: str) -> bytes:
@@ -30,45 +31,45 @@ def render(figure: Figure, ending: str) -> bytes:
     return out.getvalue()
 
 
-def all_figures(view: View) -> Iterator[tuple[str, Figure]]:
-    time, new = text.main_time(view), style.new_axes
+def all_figures(record: Record) -> Iterator[tuple[str, Figure]]:
+    time, new = text.main_time(record), style.new_axes
     drawn = {
-        "curve": curves.curve(new(), view, time),
-        "contrast": curves.contrast(new(), view, time),
+        "curve": curves.curve(new(), record, time),
+        "contrast": curves.contrast(new(), record, time),
     }
-    if len(view.tables.grid.horizons) > 1:
-        drawn["over_time"] = curves.over_time(new(), view)
-    if view.study.panel.group_labels:
-        drawn["subgroups"] = curves.subgroups(new(), view, effects=False)
-        drawn["subgroup_contrasts"] = curves.subgroups(new(), view, effects=True)
-    drawn["follow_up"] = _follow_up(new(), view)
-    drawn["ess"] = _by_delta(new(), view, "ess", "Effective sample size")
-    drawn["max_weight"] = _by_delta(new(), view, "max_weight", "Largest weight")
-    if view.tables.fitted.predictions:
-        drawn["treated"] = _treated(new(), view)
-        drawn["propensity"] = _propensity(new(), view)
-        drawn["always_treated"] = _always(new(), view)
+    if len(record.grid.horizons) > 1:
+        drawn["over_time"] = curves.over_time(new(), record)
+    if record.panel.group_labels:
+        drawn["subgroups"] = curves.subgroups(new(), record, effects=False)
+        drawn["subgroup_contrasts"] = curves.subgroups(new(), record, effects=True)
+    drawn["follow_up"] = _follow_up(new(), record)
+    drawn["ess"] = _by_delta(new(), record, "ess", "Effective sample size")
+    drawn["max_weight"] = _by_delta(new(), record, "max_weight", "Largest weight")
+    if record.fitted.predictions:
+        drawn["treated"] = _treated(new(), record)
+        drawn["propensity"] = _propensity(new(), record)
+        drawn["always_treated"] = _always(new(), record)
     for name, ax in drawn.items():
         assert isinstance(ax.figure, Figure)
         yield name, ax.figure
-    if len(view.scores):
-        yield "calibration", _calibration(view)
+    if len(record.scores):
+        yield "calibration", _calibration(record)
 
 
-def _steps(ax: Axes, view: View) -> tuple[Array, dict[str, Any]]:
-    times = view.study.panel.times
+def _steps(ax: Axes, record: Record) -> tuple[Array, dict[str, Any]]:
+    times = record.panel.times
     return style.time_axis(ax, times), {
         "marker": "o" if len(times) <= 12 else None,
         "markersize": 4,
     }
 
 
-def _finish(ax: Axes, view: View, title: str, y: str) -> Axes:
-    return style.finish(ax, title, view.study.audit.name("time"), y)
+def _finish(ax: Axes, record: Record, title: str, y: str) -> Axes:
+    return style.finish(ax, title, record.study.audit.name("time"), y)
 
 
-def _follow_up(ax: Axes, view: View) -> Axes:
-    counts, (x, marks) = view.study.counts(), _steps(ax, view)
+def _follow_up(ax: Axes, record: Record) -> Axes:
+    counts, (x, marks) = record.study.counts(), _steps(ax, record)
     lost = counts["leave_before_outcome"] + counts["leave_after_outcome"]
     lines = {
         "present": counts["present"],
@@ -79,20 +80,20 @@ def _follow_up(ax: Axes, view: View) -> Axes:
         lines["ended so far"] = counts["end"].cumsum()
     for name, values in lines.items():
         ax.plot(x, values, label=name, **marks)
-    return _finish(ax, view, "Who was present, treated and lost", "subjects")
+    return _finish(ax, record, "Who was present, treated and lost", "subjects")
 
 
-def _treated(ax: Axes, view: View) -> Axes:
-    (x, marks), deltas = _steps(ax, view), text.landmarks(view.findings.estimates["delta"])
-    for delta, share in zip(deltas, view.tables.share_treated(deltas).T, strict=True):
+def _treated(ax: Axes, record: Record) -> Axes:
+    (x, marks), deltas = _steps(ax, record), text.landmarks(record.estimates["delta"])
+    for delta, share in zip(deltas, treated_shares(record, deltas).T, strict=True):
         ax.plot(x, share, color=style.delta_colour(delta), label=f"δ = {delta:g}", **marks)
     ax.set_ylim(bottom=0)
-    return _finish(ax, view, "The share treated under each δ", "share of those still followed")
+    return _finish(ax, record, "The share treated under each δ", "share of those still followed")
 
 
-def _propensity(ax: Axes, view: View) -> Axes:
-    panel, (x, marks) = view.study.panel, _steps(ax, view)
-    fitted = view.tables.fitted.predictions["propensity"][0]
+def _propensity(ax: Axes, record: Record) -> Axes:
+    panel, (x, marks) = record.panel, _steps(ax, record)
+    fitted = record.fitted.predictions["propensity"][0]
     levels = np.full((5, panel.steps), np.nan)
     for s in np.flatnonzero(panel.present.sum(0) >= 10):  # fewer would show single subjects
         levels[:, s] = np.quantile(fitted[panel.present[:, s], s], [0.05, 0.25, 0.5, 0.75, 0.95])
@@ -102,12 +103,12 @@ def _propensity(ax: Axes, view: View) -> Axes:
         ax.plot([], [], color=style.BLUE, alpha=alpha, linewidth=7, label=name)
     ax.plot(x, levels[2], color="black", label="median", **marks)
     ax.set_ylim(-0.02, 1.02)
-    return _finish(ax, view, "The fitted chance of treatment, π", "π")
+    return _finish(ax, record, "The fitted chance of treatment, π", "π")
 
 
-def _always(ax: Axes, view: View) -> Axes:
-    panel, (x, marks) = view.study.panel, _steps(ax, view)
-    fitted = view.tables.fitted.predictions["propensity"][0]
+def _always(ax: Axes, record: Record) -> Axes:
+    panel, (x, marks) = record.panel, _steps(ax, record)
+    fitted = record.fitted.predictions["propensity"][0]
     weights = panel.present * panel.weights[:, None]
     for name, chance in (("always treated", fitted), ("never treated", 1 - fitted)):
         mean = (np.cumprod(np.where(panel.present, chance, 1), axis=1) * weights).sum(0)
@@ -115,7 +116,7 @@ def _always(ax: Axes, view: View) -> Axes:
         ax.plot(x, np.where(panel.present.sum(0) >= 10, mean, np.nan), label=name, **marks)
     ax.axhline(1 / panel.n, color=style.GREY, linestyle=":", label="one subject in this study")
     _log_axis(ax)
-    return _finish(ax, view, "The mean cumulative product of π, and of 1 - π", "chance")
+    return _finish(ax, record, "The mean cumulative product of π, and of 1 - π", "chance")
 
 
 def _log_axis(ax: Axes) -> None:
@@ -125,14 +126,14 @@ def _log_axis(ax: Axes) -> None:
     ax.yaxis.set_minor_formatter("{x:g}" if high < 12 * low else "")
 
 
-def _by_delta(ax: Axes, view: View, column: str, title: str) -> Axes:
-    table = text.overall(view.findings.diagnostics)
+def _by_delta(ax: Axes, record: Record, column: str, title: str) -> Axes:
+    table = text.overall(record.diagnostics)
     times = list(dict.fromkeys(table["time"]))
     for i, position in enumerate(np.unique(np.linspace(len(times) - 1, 0, 5).round().astype(int))):
         rows = table[table["time"] == times[position]]
         x, label = (
             style.delta_axis(ax, rows["delta"].to_numpy()),
-            style.literal(text.moment(view, times[position])),
+            style.literal(text.moment(record, times[position])),
         )
         ax.plot(x, rows[column].where(rows[column] > 0), ".-", color=style.colour(i), label=label)
     if (table[column] > 0).any():
@@ -140,8 +141,8 @@ def _by_delta(ax: Axes, view: View, column: str, title: str) -> Axes:
     return style.finish(ax, title, "δ", "")
 
 
-def _calibration(view: View) -> Figure:
-    points = calibration(view.study.panel, view.tables.fitted.predictions)
+def _calibration(record: Record) -> Figure:
+    points = calibration(record.panel, record.fitted.predictions)
     rows = -(-len(points) // 2)
     figure = Figure((6.0, 2.6 * rows))
     figure.subplots_adjust(0.14, 0.2 / rows, 0.97, 1 - 0.12 / rows, 0.45, 0.5)

@@ -7,63 +7,42 @@ from base64 import b64encode
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from deepinc.estimation.estimators import ESTIMATORS
-from deepinc.records import describe_encoder, describe_learner
 from deepinc.report import text
 from deepinc.report.command import command
-from deepinc.result import View
-
-_LEARNERS = {
-    "linear": "linear and logistic regressions at each step",
-    "forest": "random forests at each step",
-    "stack": "a super learner of a support vector machine, a random forest and nearest neighbours",
-}
+from deepinc.report.methods import methods
+from deepinc.results.record import Record
 
 
-def page(view: View, images: dict[str, bytes], versions: dict[str, str]) -> str:
+def page(record: Record, images: dict[str, bytes], versions: dict[str, str]) -> str:
     templates = Environment(
         loader=PackageLoader("deepinc.report", "."), autoescape=True, undefined=StrictUndefined
     )
     return templates.get_template("page.html").render(
-        settings=view.settings,
-        panel=view.study.panel,
-        audit=view.study.audit,
-        layout=view.origin.layout,
-        source=view.origin.source,
-        warnings=view.warnings,
+        settings=record.settings,
+        panel=record.panel,
+        audit=record.study.audit,
+        source=record.origin.source,
+        warnings=record.warnings,
         versions=versions,
         images={name: b64encode(png).decode() for name, png in images.items()},
-        headline=text.headline(view),
-        quantity=text.quantity(view),
-        moment=text.moment(view, text.main_time(view)),
-        scope=text.scope(view),
-        tests=text.test_lines(view),
-        level=f"{100 * view.settings.level:g}%",
-        estimator=ESTIMATORS[view.settings.estimator],
-        learner=_learner(view),
-        command=command(view),
-        short=text.short_table(view),
-        counts=view.study.counts(),
-        scores=view.scores.round(4),
-        weights=_weights(view),
+        headline=text.headline(record),
+        quantity=text.quantity(record),
+        moment=text.moment(record, text.main_time(record)),
+        scope=text.scope(record),
+        tests=text.test_lines(record),
+        level=f"{100 * record.settings.level:g}%",
+        estimator=record.settings.chosen_estimator,
+        methods=methods(record, versions["deepinc"]),
+        command=command(record),
+        short=text.short_table(record),
+        counts=record.study.counts(),
+        scores=record.scores.round(4),
+        weights=_weights(record),
     )
 
 
-def _learner(view: View) -> str:
-    learner = describe_learner(view.settings.learner)
-    if learner != "neural":
-        return (
-            _LEARNERS[learner] if isinstance(learner, str) else "a scikit-learn model at each step"
-        )
-    name = describe_encoder(view.settings.encoder).get("name", "custom")
-    return (
-        f"a neural network with a shared {name.upper() if name in ('gru', 'lstm') else name} "
-        "encoder"
-    )
-
-
-def _weights(view: View) -> pd.DataFrame:
-    table = view.findings.diagnostics
+def _weights(record: Record) -> pd.DataFrame:
+    table = record.diagnostics
     rows = table[table["delta"].isin(text.landmarks(table["delta"]))]
     formats = {
         "delta": "g",

@@ -1,11 +1,13 @@
-"""TensorBoard logs, written without torch so that any process can."""
+"""What the parent process writes for TensorBoard, once a run has finished.
+
+Lightning's logger writes a fold's curves as it trains. Its writer needs torch, whose import would
+add seconds here, so these few records go straight through TensorBoard's own.
+"""
 
 from __future__ import annotations
 
-import shutil
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -16,33 +18,30 @@ from tensorboard.plugins.hparams.metadata import SESSION_END_INFO_TAG, create_su
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData, SessionEndInfo
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from deepinc.learners.protocol import Monitor
-from deepinc.runs.files import atomic, writing
+from deepinc.data.arrays import Array
+from deepinc.runs.files import atomic
 
 
-def _event(summary: Summary | None, step: int = 0) -> bytes:
-    content: dict[str, Any] = (
-        {"file_version": "brain.Event:2"} if summary is None else {"summary": summary}
-    )
-    return Event(wall_time=time.time(), step=step, **content).SerializeToString()
+def _write(path: Path, summaries: Iterable[tuple[Summary, int]]) -> None:
+    with atomic(path) as file:
+        records = RecordWriter(file)
+        records.write(
+            Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString()
+        )
+        for summary, step in summaries:
+            records.write(
+                Event(wall_time=time.time(), step=step, summary=summary).SerializeToString()
+            )
 
 
 def _scalar(tag: str, value: float) -> Summary:
     return Summary(value=[Summary.Value(tag=tag, simple_value=value)])
 
 
-@contextmanager
-def loss_log(folder: Path) -> Iterator[Monitor]:
-    """A fold's curves, readable while it trains. Those of a broken attempt are cleared first."""
-    shutil.rmtree(folder, ignore_errors=True)
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        with (folder / f"events.out.tfevents.{int(time.time())}.losses").open(
-            "wb", buffering=0
-        ) as file:
-            records = RecordWriter(file)
-            records.write(_event(None))
-            yield lambda curve, epoch, loss: records.write(_event(_scalar(curve, loss), epoch))
+def log_curves(folder: Path, curves: dict[str, Array]) -> None:
+    """For a run that is saved after it was trained. Each curve has rows of (epoch, loss)."""
+    points = [(_scalar(tag, y), int(epoch)) for tag, curve in curves.items() for epoch, y in curve]
+    _write(folder / "events.out.tfevents.0.losses", points)
 
 
 def log_run(
@@ -50,7 +49,7 @@ def log_run(
 ) -> None:
     """The figures, and the run's row in the HParams tab."""
     summaries = [summary_v2.hparams_pb(settings)]
-    summaries += [_scalar(f"out_of_fold/{name}", loss) for name, loss in losses.items()]
+    summaries += [_scalar(name, loss) for name, loss in losses.items()]
     for name, png in images.items():
         width, height = int.from_bytes(png[16:20]), int.from_bytes(png[20:24])
         image = Summary.Image(encoded_image_string=png, width=width, height=height, colorspace=4)
@@ -61,7 +60,4 @@ def log_run(
             value=[Summary.Value(tag=SESSION_END_INFO_TAG, metadata=create_summary_metadata(end))]
         )
     )
-    with atomic(folder / "events.out.tfevents.0.run") as file:
-        records = RecordWriter(file)
-        for summary in (None, *summaries):
-            records.write(_event(summary))
+    _write(folder / "events.out.tfevents.0.run", ((summary, 0) for summary in summaries))

@@ -6,12 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from deepinc.descriptions import flatten
 from deepinc.errors import InputError
-from deepinc.report.command import flatten
-from deepinc.runs.folder import FAILURE, MANIFEST, RunFolder
-from deepinc.runs.storage import read_findings
+from deepinc.results.scores import out_of_fold_loss
+from deepinc.runs.files import FAILURE, MANIFEST
+from deepinc.runs.folder import RunFolder
+from deepinc.settings import Settings
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,29 +42,32 @@ def compare(root: Path) -> Comparison:
             failed[name] = (path / FAILURE).read_text(encoding="utf-8", errors="replace").strip()
             continue
         try:
-            manifest = folder.manifest()
-            findings, scores = read_findings(folder)
+            chosen, tables = folder.read_settings(), folder.read_tables()
         except InputError as error:
             failed[name] = str(error)
             continue
-        losses = dict(zip(scores["head"], scores["loss"], strict=True))
-        if manifest["settings"]["estimator"] in ("plugin", "gcomp") or not losses:
+        scores = tables["scores"]
+        if np.isnan(loss := out_of_fold_loss(scores, chosen)):
             failed[name] = (
                 "It finished, but its estimator makes no out-of-fold predictions to rank."
             )
             continue
-        rows.append({"run": name, "data": manifest["data"], "loss": sum(losses.values()), **losses})
-        settings.append(_described(manifest["settings"]))
-        curves[name] = findings.estimates
+        losses = dict(zip(scores["head"], scores["loss"], strict=True))
+        rows.append({"run": name, "data": folder.manifest()["data"], "loss": loss, **losses})
+        settings.append(_described(chosen))
+        curves[name] = tables["estimates"]
     return _ranked(rows, settings, curves, failed)
 
 
-def _described(settings: dict[str, Any]) -> dict[str, str]:
-    if settings["learner"] != "neural":
-        settings = {
-            name: value for name, value in settings.items() if name not in ("encoder", "trainer")
-        }
-    return {name.removesuffix(".name"): str(value) for name, value in flatten(settings).items()}
+def _described(settings: Settings) -> dict[str, str]:
+    """Without the groups of settings that its learner does not read."""
+    read = settings.chosen_learner().settings
+    used = {
+        k: v
+        for k, v in settings.record().items()
+        if k in ("learner", *read) or not isinstance(v, dict)
+    }
+    return {name.removesuffix(".name"): str(value) for name, value in flatten(used).items()}
 
 
 def _ranked(

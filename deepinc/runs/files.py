@@ -9,6 +9,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import reduce
 from os import fsync
 from pathlib import Path
 from typing import IO, Any
@@ -16,8 +17,12 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from deepinc.descriptions import flatten
 from deepinc.errors import InputError, RunError
 from deepinc.learners.protocol import State
+
+MANIFEST, RESULT, FAILURE = "run.json", "result.json", "failed.txt"
+_TEXT = ("group", "time", "reason", "hypothesis", "reliable", "head")
 
 
 @contextmanager
@@ -61,7 +66,7 @@ def write_json(path: Path, content: Any) -> None:
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
     with atomic(path) as file:
-        np.savez(file, **arrays)
+        np.savez(file, **flatten(arrays, joint="/"))
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:
@@ -111,4 +116,15 @@ def read_arrays(path: Path, remedy: str = RESTORE) -> State:
         path.open("rb") as file,
         np.load(file, allow_pickle=False) as archive,
     ):
-        return dict(archive)
+        nested: State = {}
+        for key, values in archive.items():
+            *parents, name = key.split("/")
+            reduce(lambda part, step: part.setdefault(step, {}), parents, nested)[name] = values
+        return nested
+
+
+def table_of(columns: dict[str, list[Any]]) -> pd.DataFrame:
+    """A table from JSON, which has null for NaN and "inf" for infinity."""
+    return pd.DataFrame(
+        {k: v if k in _TEXT else np.array(v, dtype=float) for k, v in columns.items()}
+    )

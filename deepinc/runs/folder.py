@@ -5,26 +5,41 @@ from __future__ import annotations
 import hashlib
 import json
 import platform
-from contextlib import AbstractContextManager
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from deepinc.crossfit.store import Store
 from deepinc.data.panel import Panel
 from deepinc.data.study import Study
+from deepinc.descriptions import plain
 from deepinc.errors import InputError
-from deepinc.learners.protocol import Monitor, State
-from deepinc.records import plain
-from deepinc.result import Origin
-from deepinc.runs.files import RESTORE, read_arrays, read_json, reading, write_arrays, write_json
+from deepinc.learners.protocol import State
+from deepinc.results.record import Origin, Record
+from deepinc.runs import format_1, format_2
+from deepinc.runs.files import (
+    MANIFEST,
+    RESTORE,
+    RESULT,
+    read_arrays,
+    read_json,
+    reading,
+    write_arrays,
+    write_json,
+    writing,
+)
 from deepinc.settings import Settings
 from deepinc.version import __version__
 
-FORMAT_VERSION = 1
-MANIFEST, RESULT, FAILURE = "run.json", "result.json", "failed.txt"
+FORMATS = {1: format_1, 2: format_2}
+FORMAT_VERSION = max(FORMATS)
 _PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "torch", "pytorch-lightning", "hydra-core")
 # All that a run writes, so that none of it can replace a file of the user's.
 _OWN = (
@@ -36,10 +51,9 @@ _ELSEWHERE = "Choose another folder (hydra.run.dir= on the command line), or del
 
 
 @dataclass(frozen=True)
-class RunFolder:
-    """Also the pipeline's `Store`."""
-
+class RunFolder(Store):
     path: Path
+    keeps = True
 
     @property
     def finished(self) -> bool:
@@ -63,6 +77,32 @@ class RunFolder:
                 for key in ("format_version", "versions", "data", "settings", "layout", "source")
             }
 
+    def read(self) -> Record:
+        manifest, content = self.manifest(), self._content()
+        with reading(self.path / RESULT, RESTORE):
+            return FORMATS[manifest["format_version"]].read(self.path, manifest, content)
+
+    def read_settings(self) -> Settings:
+        manifest = self.manifest()
+        with reading(self.path / MANIFEST, RESTORE):
+            return FORMATS[manifest["format_version"]].settings(manifest)
+
+    def read_tables(self) -> dict[str, pd.DataFrame]:
+        """What the run reported, without touching its subject-level files."""
+        version, content = self.manifest()["format_version"], self._content()
+        with reading(self.path / RESULT, RESTORE):
+            return FORMATS[version].tables(content)
+
+    def write(self, record: Record) -> None:
+        FORMATS[FORMAT_VERSION].write(record, self.path)
+
+    def _content(self) -> Any:
+        if not self.finished:
+            raise InputError(
+                f"The run in {self.path} did not finish. Run the same fit again to complete it."
+            )
+        return read_json(self.path / RESULT)
+
     def claim(self, study: Study, settings: Settings, origin: Origin) -> None:
         """Make the folder this run's, unless it holds another."""
         mine = {"data": fingerprint(study.panel), "settings": settings.record()}
@@ -84,7 +124,7 @@ class RunFolder:
 
     def _require_same(self, mine: dict[str, Any]) -> None:
         theirs = self.manifest()
-        saved = Settings.from_record(theirs["settings"]).record()
+        saved = self.read_settings().record()
         changed = [name for name, value in mine["settings"].items() if saved[name] != value]
         if theirs["data"] != mine["data"] or changed:
             what = f"other settings ({', '.join(changed)})" if changed else "other data"
@@ -102,13 +142,16 @@ class RunFolder:
         remedy = "Delete that file and run the same fit again; only its fold is done afresh."
         return read_arrays(path, remedy) if path.exists() else None
 
-    def put(self, kind: str, name: str, arrays: State) -> None:
-        write_arrays(self.path / kind / f"{name}.npz", arrays)
+    def put(self, kind: str, name: str, state: State) -> None:
+        write_arrays(self.path / kind / f"{name}.npz", state)
 
-    def monitor(self, name: str) -> AbstractContextManager[Monitor]:
-        from deepinc.runs.board import loss_log  # TensorBoard is slow to import
-
-        return loss_log(self.path / "tensorboard" / name)
+    @contextmanager
+    def log_folder(self, name: str) -> Iterator[Path]:
+        """The curves of a broken attempt are cleared first."""
+        folder = self.path / "tensorboard" / name
+        shutil.rmtree(folder, ignore_errors=True)
+        with writing(folder):
+            yield folder
 
 
 def fingerprint(panel: Panel) -> str:

@@ -6,45 +6,45 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
-from deepinc.learners.protocol import State
-from deepinc.pipeline.fold import LOSSES
-from deepinc.pipeline.tables import asked
-from deepinc.report.command import flatten, study_file
+from deepinc.descriptions import flatten
+from deepinc.report.command import study_file
 from deepinc.report.figures import all_figures, render
 from deepinc.report.page import page
 from deepinc.report.text import summary
-from deepinc.result import View
-from deepinc.runs.board import log_run
-from deepinc.runs.files import atomic, write_csv, write_text
-from deepinc.runs.folder import FAILURE, RunFolder
-from deepinc.runs.storage import write_result
+from deepinc.results.record import Record
+from deepinc.results.scores import out_of_fold_loss
+from deepinc.runs.board import log_curves, log_run
+from deepinc.runs.files import FAILURE, atomic, write_csv, write_text
+from deepinc.runs.folder import RunFolder
 
 
-def write_run(view: View, path: Path) -> Path:
-    folder, settings = RunFolder(path), view.settings
-    folder.claim(view.study, settings, view.origin)
+def write_run(record: Record, path: Path) -> Path:
+    folder, settings = RunFolder(path), record.settings
+    folder.claim(record.study, settings, record.origin)
     if not folder.finished:
-        write_result(view, folder)
+        folder.write(record)
     shutil.rmtree(path / "partial", ignore_errors=True)
     for draft in (*path.glob(".*.draft"), *path.glob("weights/.*.draft")):  # left by a kill
         draft.unlink(missing_ok=True)
 
     for name in ("estimates", "contrasts", "diagnostics"):
-        write_csv(path / f"{name}.csv", asked(getattr(view.findings, name), settings))
-    write_csv(path / "counts.csv", view.study.counts())
+        write_csv(path / f"{name}.csv", record.asked(getattr(record, name)))
+    write_csv(path / "counts.csv", record.study.counts())
     write_text(
-        path / "config.yaml", yaml.safe_dump(study_file(view), allow_unicode=True, sort_keys=False)
+        path / "config.yaml",
+        yaml.safe_dump(study_file(record), allow_unicode=True, sort_keys=False),
     )
-    write_text(path / "summary.txt", f"{view.study}\n\n{summary(view)}\n")
+    write_text(path / "summary.txt", f"{record.study}\n\n{summary(record)}\n")
 
     images = {
-        name: save_figure(figure, path / "figures" / name) for name, figure in all_figures(view)
+        name: save_figure(figure, path / "figures" / name) for name, figure in all_figures(record)
     }
-    write_text(path / "report.html", page(view, images, folder.manifest()["versions"]))
+    write_text(path / "report.html", page(record, images, folder.manifest()["versions"]))
     _write_board(
-        view, folder, {name: images[name] for name in ("curve", "calibration") if name in images}
+        record, folder, {name: images[name] for name in ("curve", "calibration") if name in images}
     )
     (path / FAILURE).unlink(missing_ok=True)
     return path
@@ -59,27 +59,19 @@ def save_figure(figure: Any, stem: Path) -> bytes:
     return content
 
 
-def _write_board(view: View, folder: RunFolder, images: dict[str, bytes]) -> None:
-    for name, state in view.tables.fitted.states.items():
-        if not name.startswith("resample") and not (folder.path / "tensorboard" / name).exists():
-            _replay(state, folder, name)
+def _write_board(record: Record, folder: RunFolder, images: dict[str, bytes]) -> None:
+    board = folder.path / "tensorboard"
+    for name, state in record.fitted.states.items():
+        if "curves" in state and not name.startswith("resample") and not (board / name).exists():
+            log_curves(board / name, flatten(state["curves"], joint="/"))
     settings = {
         name: value if isinstance(value, int | float) else str(value)
-        for name, value in flatten(view.settings.record()).items()
+        for name, value in flatten(record.settings.record()).items()
         if name != "deltas"
     }
-    losses = dict(zip(view.scores["head"], view.scores["loss"], strict=True))
+    total = out_of_fold_loss(record.scores, record.settings)
+    kind = "in_sample" if np.isnan(total) else "out_of_fold"
+    losses = {f"{kind}/{head}": loss for head, loss in record.scores[["head", "loss"]].to_numpy()}
+    losses |= {} if np.isnan(total) else {"out_of_fold/loss": total}
     # In a folder of its own, or HParams would take every fold's curves for metrics of the run.
-    log_run(
-        folder.path / "tensorboard" / "run",
-        settings,
-        {"loss": sum(losses.values()), **losses},
-        images,
-    )
-
-
-def _replay(state: State, folder: RunFolder, name: str) -> None:
-    with folder.monitor(name) as monitor:
-        for key, points in state.items():
-            for epoch, loss in points if key.startswith(LOSSES) else ():
-                monitor(key.removeprefix(LOSSES), int(epoch), loss)
+    log_run(board / "run", settings, losses, images)

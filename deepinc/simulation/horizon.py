@@ -9,7 +9,7 @@ import pandas as pd
 
 from deepinc.data.arrays import Array
 from deepinc.errors import InputError, require_number
-from deepinc.estimation.diagnostics import LOWEST_ESS
+from deepinc.estimation.reliability import LOWEST_ESS
 from deepinc.settings import read_deltas
 
 _LONGEST = 100_000

@@ -10,14 +10,15 @@ import numpy as np
 import pandas as pd
 from joblib import delayed
 
-from deepinc.analysis import analyse, prepare
+from deepinc.crossfit.workers import side_by_side
 from deepinc.data.layout import Layout
+from deepinc.data.study import Study
 from deepinc.errors import InputError, require_choice, require_number
-from deepinc.pipeline.design import make_grid
-from deepinc.pipeline.fold import NoStore
-from deepinc.pipeline.tables import EVERYONE
-from deepinc.pipeline.workers import side_by_side
-from deepinc.result import Origin
+from deepinc.result import Result
+from deepinc.results.analysis import analyse, prepare
+from deepinc.results.question import make_grid
+from deepinc.results.record import Origin
+from deepinc.results.tables import EVERYONE
 from deepinc.runs.files import read_json, reading, write_csv, write_json
 from deepinc.settings import Settings
 from deepinc.simulation.scenarios import SCENARIOS
@@ -54,20 +55,19 @@ def run_studies(
 ) -> pd.DataFrame:
     """Every cell of every study finished so far, beside its truth."""
     world = SCENARIOS[experiment.scenario].draw(experiment.n, experiment.first)
-    panel = prepare(world.table(), Layout(**world.roles()), settings).panel
+    study = prepare(world.table(), Layout(**world.roles()), settings)
     _claim(experiment, settings, folder)
     if not (folder / "truth.csv").exists():
-        write_csv(
-            folder / "truth.csv",
-            _truth(experiment, settings, panel.group_labels, make_grid(panel, settings).window),
-        )
+        write_csv(folder / "truth.csv", _truth(experiment, settings, study))
 
     paths = {number: folder / "studies" / f"{number}.csv" for number in experiment.numbers}
     todo = [
         k for k in experiment.numbers[experiment.part :: experiment.parts] if not paths[k].exists()
     ]
     tasks = [delayed(_one_study)(experiment, settings, k, paths[k]) for k in todo]
-    list(side_by_side("Running studies", tasks, jobs))
+    list(
+        side_by_side("Running studies", tasks, jobs, settings.chosen_learner().worker_environment())
+    )
     done = [_read(path) for path in paths.values() if path.exists()]
     if not done:
         raise InputError("This part has no studies to run. Give no more parts than studies.")
@@ -94,14 +94,14 @@ def _claim(experiment: Experiment, settings: Settings, folder: Path) -> None:
         )
 
 
-def _truth(
-    experiment: Experiment, settings: Settings, groups: tuple[Any, ...], window: Any
-) -> pd.DataFrame:
+def _truth(experiment: Experiment, settings: Settings, study: Study) -> pd.DataFrame:
     scenario, frames = SCENARIOS[experiment.scenario], []
+    groups, window = study.panel.group_labels, make_grid(study.panel, settings).window
+    only = study.audit.name("only") if settings.only else None  # as the table spells it
     for group in (None, *groups):
-        among = None if group is None else (str(settings.by), group)
+        among = None if group is None else (study.audit.name("by"), group)
         truth = scenario.truth(
-            settings.deltas, experiment.population, among, window=window, only=settings.only
+            settings.deltas, experiment.population, among, window=window, only=only
         )
         cells = pd.MultiIndex.from_product(
             [range(1, scenario.steps + 1), settings.deltas], names=["time", "delta"]
@@ -114,9 +114,7 @@ def _truth(
 def _one_study(experiment: Experiment, settings: Settings, number: int, path: Path) -> None:
     world = SCENARIOS[experiment.scenario].draw(experiment.n, number)
     layout, settings = Layout(**world.roles()), replace(settings, seed=settings.seed + number)
-    result = analyse(
-        prepare(world.table(), layout, settings), settings, Origin(layout), 1, NoStore(), {}
-    )
+    result = Result(analyse(prepare(world.table(), layout, settings), settings, Origin(layout)))
     write_csv(path, pd.DataFrame({"study": number, **result.tidy(), **result.diagnostics()}))
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data.arrays import Array
-from deepinc.estimation.grid import in_window
+from deepinc.estimation.intervention import in_window
 
 
 @dataclass(eq=False)

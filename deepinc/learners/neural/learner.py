@@ -4,22 +4,54 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
-from deepinc.learners.neural.options import Encoder, Training
-from deepinc.learners.protocol import Monitor, Predictor, State, Task
+from deepinc.errors import InputError
+from deepinc.estimation.estimators.efficient import Predictor
+from deepinc.learners.neural.encoders import ENCODERS
+from deepinc.learners.neural.options import NeuralOptions
+from deepinc.learners.neural.schedule import unmet_requests
+from deepinc.learners.protocol import Learner, State, Task
+from deepinc.learners.unsaved import Unsaved
 
 
 @dataclass(frozen=True)
-class NeuralLearner:
-    encoder: Encoder
-    options: Training
+class NeuralLearner(Learner):
+    options: NeuralOptions
+    architecture = "neural-1"
+    settings = ("encoder", "network", "trainer")
 
-    def fit(self, task: Task, monitor: Monitor) -> State:
+    @property
+    def description(self) -> str:  # type: ignore[override]
+        kind = type(self.options.encoder)
+        name = kind.__name__ if kind in ENCODERS.values() else "custom"
+        return f"a neural network with a shared {name if name.isupper() else name.lower()} encoder"
+
+    def review(self, train: Panel) -> list[str]:
+        if isinstance(self.options.encoder, Unsaved):
+            raise InputError(
+                "This run used an encoder of your own, and a run folder holds no code. In "
+                "Python, pass it again, as in result.estimate(encoder=...)."
+            )
+        return unmet_requests(train, self.options.training)
+
+    def worker_environment(self) -> dict[str, str]:
+        # torch's optimisers would start CUDA on any GPU that they can see.
+        return {"CUDA_VISIBLE_DEVICES": ""} if self.options.training.accelerator == "cpu" else {}
+
+    def fit(self, task: Task) -> State:
         from deepinc.learners.neural.training import train
 
-        return train(task, self.encoder, self.options, monitor)
+        return self.stamped(train(task, self.options))
 
     def predict(self, task: Task, state: State, test: Panel) -> Predictor:
-        from deepinc.learners.neural.refit import predict
+        from deepinc.learners.neural.prediction import predict
 
-        return predict(task, self.encoder, self.options.networks, state, test)
+        self.require_known(state)
+        return predict(task, self.options, state, test)
+
+    def represent(self, task: Task, state: State, test: Panel) -> Array:
+        from deepinc.learners.neural.prediction import represent
+
+        self.require_known(state)
+        return represent(task, self.options, state, test)

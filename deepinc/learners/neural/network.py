@@ -1,106 +1,120 @@
 """The encoder's shared representation, and the heads on it."""
 
-from __future__ import annotations
-
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import torch
+from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 from torch.nn import functional
 
-from deepinc.estimation.grid import in_window
-from deepinc.learners.neural.batch import Batch, Preparation
-from deepinc.learners.neural.encoders import causal_width
-from deepinc.learners.neural.options import Encoder
+from deepinc.estimation.intervention import in_window
+from deepinc.learners.neural.batch import Batch
+from deepinc.learners.neural.causality import output_width
+from deepinc.learners.neural.options import NeuralOptions
+from deepinc.learners.neural.preprocessing import Preprocessing
 
-_EMBEDDING, _HIDDEN, _RANK = 16, 32, 6
 _FADES = (1.0, 3.0, 10.0, 30.0)
 
 
-class Reading(NamedTuple):
-    """What the network makes of a batch. Every tensor starts with (subjects, T)."""
-
-    representation: Tensor  # z, a function of H
-    direct: Tensor  # (..., arm, direct head), with the skip path added
-    before: Tensor  # (..., arm, factor): m = before . loadings
-    after: Tensor  # (..., factor): m' = after . loadings
+@dataclass(frozen=True, eq=False)
+class Outputs:
+    representation: Float[Tensor, "n T z"]  # a function of H
+    heads: dict[str, Float[Tensor, "n T arm"]]  # the batch's heads, with their skip paths added
+    factors: Float[Tensor, "n T arm factor"]  # m = factors . loadings
+    factors_after: Float[Tensor, "n T factor"]  # m' = factors_after . loadings
 
 
 class Network(nn.Module):
     """m is low rank: factors of the history times loadings of (delta, step, horizon).
 
     So one network serves every column. Output layers start at zero, that is, at the skip path.
+    The layers' names are the keys of saved weights.
     """
 
     levels: Tensor
     shifts: Tensor
     fades: Tensor
 
-    def __init__(self, encoder: Encoder, preparation: Preparation, example: Batch) -> None:
+    def __init__(self, options: NeuralOptions, preprocessing: Preprocessing, data: Batch) -> None:
         super().__init__()
-        train = preparation.task.train
-        self.embed = nn.Linear(example.steps.shape[-1], _EMBEDDING)
-        self.encoder = encoder(_EMBEDDING)
-        width = causal_width(self.encoder, _EMBEDDING, train.steps) + _EMBEDDING
-        self.trunk = nn.Linear(width, 3 * _HIDDEN // 2)
-        # For each arm: retention, recording, outcome and the factors. Then the propensity.
-        self.heads = _zeroed(nn.Linear(width + _HIDDEN, 2 * (3 + _RANK)))
-        self.propensity = _zeroed(nn.Linear(width + _HIDDEN, 1))
-        self.second_gate = bool(np.isnan(preparation.fixed["returning"]).any())
-        self.seen = nn.Linear(example.after.shape[-1], 3 * _HIDDEN // 2)
-        self.after = _zeroed(nn.Linear(_HIDDEN + example.after.shape[-1], 1 + _RANK))
-        self.columns = nn.Sequential(nn.Linear(len(_FADES) + 5, _HIDDEN), nn.SiLU())
-        self.learned_loadings = nn.Linear(_HIDDEN, _RANK)
-        self.known_loadings = _zeroed(nn.Linear(_HIDDEN, 2))
-        shifts = np.cumsum(in_window(preparation.task.window, train.steps))
-        self.register_buffer("levels", torch.tensor(preparation.levels), persistent=False)
+        steps, widths = preprocessing.task.train.steps, options.widths
+        hidden, rank = widths.head_width, widths.rank
+        self.embed = nn.Linear(data.history.shape[-1], widths.embedding)
+        self.encoder = options.encoder(widths.embedding)
+        width = output_width(self.encoder, widths.embedding, steps) + widths.embedding
+        self.trunk = nn.Linear(width, 3 * hidden // 2)
+        self.by_arm = {"retention": 1, "recording": 1, "outcome": 1, "factors": rank}
+        self.heads = _zeroed(nn.Linear(width + hidden, 2 * sum(self.by_arm.values())))
+        self.propensity = _zeroed(nn.Linear(width + hidden, 1))
+        self.second_gate = "returning" in data.heads
+        self.seen = nn.Linear(data.after.shape[-1], 3 * hidden // 2)
+        self.after_outcome = {"returning": 1, "factors": rank}
+        self.after = _zeroed(nn.Linear(hidden + data.after.shape[-1], 1 + rank))
+        self.columns = nn.Sequential(nn.Linear(len(_FADES) + 5, hidden), nn.SiLU())
+        self.learned_loadings = nn.Linear(hidden, rank)
+        self.known_loadings = _zeroed(nn.Linear(hidden, 2))
+        shifts = np.cumsum(in_window(preprocessing.task.window, steps))
+        self.register_buffer("levels", torch.tensor(preprocessing.levels), persistent=False)
         self.register_buffer("shifts", torch.tensor(shifts).float(), persistent=False)
         self.register_buffer("fades", torch.tensor(_FADES), persistent=False)
 
-    def forward(self, batch: Batch) -> Reading:
-        embedded = self.embed(batch.steps)
+    def forward(self, batch: Batch) -> Outputs:
+        embedded = self.embed(batch.history)
         z = torch.cat([self.encoder(embedded), embedded], -1)
         trunk = self.trunk(z)
         z = torch.cat([z, _hidden(trunk)], -1)
         common, effect = self.heads(z).chunk(2, -1)
-        arms = torch.stack([common - effect / 2, common + effect / 2], 2)
-        retention, others, factors = arms.split([1, 2, _RANK], -1)
-        guess = batch.guess[..., None]
-        before = torch.cat([factors, guess, torch.ones_like(guess)], -1)
-        after = taken(before, batch.treated)
-        returning = torch.zeros_like(retention)
+        arms = _named(torch.stack([common - effect / 2, common + effect / 2], 2), self.by_arm)
+        skip = batch.skip_outcome[..., None]
+        factors = torch.cat([arms.pop("factors"), skip, torch.ones_like(skip)], -1)
+        factors_after = taken(factors, batch.treated)
+        logits = {name: part[..., 0] for name, part in arms.items() if name in batch.heads}
+        logits["propensity"] = self.propensity(z)
         if self.second_gate:
             seen = torch.cat([_hidden(trunk + self.seen(batch.after)), batch.after], -1)
-            logit, extra = self.after(seen).split([1, _RANK], -1)
-            returning, after = returning + logit[:, :, None], after + functional.pad(extra, (0, 2))
-        propensity = self.propensity(z)[:, :, None].expand_as(retention)
-        direct = batch.skip + torch.cat([propensity, retention, returning, others], -1)
-        return Reading(z, direct, before, after)
+            after = _named(self.after(seen), self.after_outcome)
+            factors_after = factors_after + functional.pad(after.pop("factors"), (0, 2))
+            logits |= after
+        heads = {name: head.skip + logits[name] for name, head in batch.heads.items()}
+        return Outputs(z, heads, factors, factors_after)
 
-    def loadings(self, steps: Tensor, horizons: Tensor, shares: Tensor) -> Tensor:
-        """(steps, columns, factor). A column is a horizon and a share, delta / (1 + delta)."""
+    def loadings(
+        self,
+        steps: Int[Tensor, " steps"],
+        horizons: Int[Tensor, " columns"],
+        shares: Float[Tensor, " columns"],
+    ) -> Float[Tensor, "steps columns factor"]:
+        """A column is a horizon and a share, delta / (1 + delta)."""
         lag = (horizons - steps[:, None]).clamp(min=1).float()
         shifted = (self.shifts[horizons] - self.shifts[steps, None]).clamp(min=0)
         push = (4 * shares - 2) * (shifted > 0)
         total = len(self.levels)
-        clocks = [lag / total, (horizons / total).expand_as(lag), push, push * shifted / lag]
+        clocks = [lag / total, (horizons.float() / total).expand_as(lag), push]
         soon = self.shifts[(steps + 1).clamp(max=total - 1)] - self.shifts[steps]
-        features = torch.stack([*clocks, push * soon[:, None]], -1)
+        features = torch.stack([*clocks, push * shifted / lag, push * soon[:, None]], -1)
         hidden = self.columns(
             torch.cat([features, 2 * (-(lag[..., None] - 1) / self.fades).exp()], -1)
         )
-        guess, level = self.known_loadings(hidden).unbind(-1)
-        known = torch.stack([guess, level + self.levels[horizons]], -1)
+        skip, level = self.known_loadings(hidden).unbind(-1)
+        known = torch.stack([skip, level + self.levels[horizons]], -1)
         return torch.cat([self.learned_loadings(hidden), known], -1)
 
 
-def taken(by_arm: Tensor, treated: Tensor) -> Tensor:
-    """From (subjects, T, arm, any), the arm that each row took."""
-    return torch.where(treated[..., None], by_arm[:, :, 1], by_arm[:, :, 0])
+def taken(
+    by_arm: Float[Tensor, "n T 2 *any"], treated: Bool[Tensor, "n T"]
+) -> Float[Tensor, "n T *any"]:
+    """The arm that each row took."""
+    untreated, other = by_arm.unbind(2)
+    return torch.where(treated[(..., *[None] * (by_arm.dim() - 3))], other, untreated)
 
 
-def _hidden(trunk: Tensor) -> Tensor:
+def _named(output: Tensor, widths: dict[str, int]) -> dict[str, Tensor]:
+    """One layer serves several heads, since a layer for each would slow every batch."""
+    return dict(zip(widths, output.split(list(widths.values()), -1), strict=True))
+
+
+def _hidden(trunk: Float[Tensor, "n T units"]) -> Float[Tensor, "n T 2*units//3"]:
     """Half the units are products, which learn an interaction in far fewer steps."""
     plain, left, right = trunk.chunk(3, -1)
     return torch.cat([functional.silu(plain.contiguous()), left * right], -1)

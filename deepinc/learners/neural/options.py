@@ -1,72 +1,33 @@
-"""The settings of the encoders and of training."""
+"""The settings of the network and of its training."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import Any
 
 from deepinc.errors import InputError, require_number
 
-if TYPE_CHECKING:
-    from torch import nn
-
 # Given the width of its input, builds a causal module from (batch, T, width) to (batch, T, any).
-Encoder = Callable[[int], "nn.Module"]
+Encoder = Callable[[int], Any]
 
 
 @dataclass(frozen=True)
-class _Stack:
-    hidden: int = 32
-    layers: int = 1
+class Widths:
+    """The sizes of the layers around the encoder."""
+
+    embedding: int = 16  # the encoder's input
+    head_width: int = 32  # the hidden layers of the heads
+    rank: int = 6  # learned factors of m
 
     def __post_init__(self) -> None:
-        require_number("encoder.hidden", self.hidden, 1, 4096, whole=True)
-        require_number("encoder.layers", self.layers, 1, 64, whole=True)
-
-
-@dataclass(frozen=True)
-class GRU(_Stack):
-    """A gated recurrent encoder."""
-
-    def __call__(self, width: int) -> nn.Module:
-        from deepinc.learners.neural.encoders import Recurrent
-
-        return Recurrent("gru", width, self.hidden, self.layers)
-
-
-@dataclass(frozen=True)
-class LSTM(_Stack):
-    """A long short-term memory encoder."""
-
-    def __call__(self, width: int) -> nn.Module:
-        from deepinc.learners.neural.encoders import Recurrent
-
-        return Recurrent("lstm", width, self.hidden, self.layers)
-
-
-@dataclass(frozen=True)
-class Transformer(_Stack):
-    """A causal self-attention encoder."""
-
-    heads: int = 2
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        require_number("encoder.heads", self.heads, 1, self.hidden, whole=True)
-        if self.hidden % self.heads:
+        for name, value in vars(self).items():
+            require_number(f"network.{name}", value, 1, 4096, whole=True)
+        if self.head_width % 2:
             raise InputError(
-                f"encoder.hidden ({self.hidden}) must be a multiple of encoder.heads "
-                f"({self.heads})."
+                f"network.head_width must be even, since half its units are products. Try "
+                f"{self.head_width + 1}."
             )
-
-    def __call__(self, width: int) -> nn.Module:
-        from deepinc.learners.neural.encoders import Attention
-
-        return Attention(width, self.hidden, self.layers, self.heads)
-
-
-ENCODERS: dict[str, type[_Stack]] = {"gru": GRU, "lstm": LSTM, "transformer": Transformer}
 
 
 @dataclass(frozen=True)
@@ -80,8 +41,11 @@ class Training:
     learning_rate: float = 0.01
     weight_decay: float = 0.01
     sparsity: float = 0.2  # the group lasso on the inputs, times sqrt(n)
-    validation: float = 0.2
+    validation: float | None = None  # None is a fifth of the subjects, and 2,000 at most
+    gradient_clip: float | None = None  # the largest norm of the gradient
     accelerator: str = "cpu"
+    callbacks: Any = ()  # Lightning's
+    loggers: Any = ()
 
     def __post_init__(self) -> None:
         for name in ("networks", "max_epochs", "patience"):
@@ -91,4 +55,18 @@ class Training:
         require_number("trainer.learning_rate", self.learning_rate, 1e-12, 1e30)
         require_number("trainer.weight_decay", self.weight_decay, 0, 1e6)
         require_number("trainer.sparsity", self.sparsity, 0, 1e6)
-        require_number("trainer.validation", self.validation, 0.01, 0.5)
+        if self.validation is not None:
+            require_number("trainer.validation", self.validation, 0.01, 0.5)
+        if self.gradient_clip is not None:
+            require_number("trainer.gradient_clip", self.gradient_clip, 1e-30, 1e30)
+        for name in ("callbacks", "loggers"):
+            given = getattr(self, name)
+            listed = given if isinstance(given, list | tuple) else [given] * (given is not None)
+            object.__setattr__(self, name, tuple(listed))
+
+
+@dataclass(frozen=True)
+class NeuralOptions:
+    encoder: Any  # an `Encoder`, or what stands for one in a loaded run
+    widths: Widths
+    training: Training

@@ -13,7 +13,7 @@ from scipy.signal import lfilter
 from scipy.special import expit
 
 from deepinc.data.arrays import Array
-from deepinc.learners.heads import Head
+from deepinc.learners.heads import Given, Head
 from deepinc.learners.protocol import State
 from deepinc.learners.scaling import Inputs, Scaling, lag
 from deepinc.learners.sparse import fit_sparse
@@ -41,10 +41,10 @@ def _curves(x: Array) -> Array:
 
 def _history_terms(inputs: Inputs, scaling: Scaling) -> tuple[list[_Terms], list[_Terms]]:
     """Candidate terms given H, and the further ones given (H, A)."""
-    news = inputs.news()
-    n, steps, _ = news.shape
+    arrivals = inputs.arrivals()
+    n, steps, _ = arrivals.shape
     baseline = np.broadcast_to(inputs.baseline[:, None], (n, steps, inputs.baseline.shape[1]))
-    main = np.concatenate([news, baseline], axis=-1)
+    main = np.concatenate([arrivals, baseline], axis=-1)
     clock = np.linspace(-1, 1, steps, dtype=np.float32)[:, None]
     first = (np.arange(steps) == 0).astype(np.float32)[:, None]
     knots = np.linspace(-1, 1, min(steps, 12), dtype=np.float32)
@@ -58,20 +58,20 @@ def _history_terms(inputs: Inputs, scaling: Scaling) -> tuple[list[_Terms], list
     if main.shape[-1] > _WIDEST:
         return history, arm
 
-    curves = _curves(main[..., np.concatenate([scaling.smooth_news, scaling.baseline.smooth])])
+    curves = _curves(main[..., np.concatenate([scaling.smooth_arrivals, scaling.baseline.smooth])])
     history.append(_Terms(curves, _EXTRA))
     if main.shape[-1] <= _WIDEST_FOR_PAIRS:
         left, right = np.triu_indices(main.shape[-1], 1)
         history.append(_Terms(main[..., left] * main[..., right], _PAIR))
     arm += [_Terms(values, _EXTRA, by_arm=True) for values in (main, curves, clock)]
     if steps > 1:
-        past = [lag(news), *(lfilter([1 - r], [1, -r], news, axis=1) for r in _MEMORIES)]
+        past = [lag(arrivals), *(lfilter([1 - r], [1, -r], arrivals, axis=1) for r in _MEMORIES)]
         history.append(_Terms(np.concatenate(past, axis=-1, dtype=np.float32), _EXTRA))
         history += [_Terms(main * by, _EXTRA) for by in (lag(inputs.treatment), first, clock)]
     return history, arm
 
 
-def _terms(inputs: Inputs, scaling: Scaling) -> dict[str, list[_Terms]]:
+def _terms(inputs: Inputs, scaling: Scaling) -> dict[Given, list[_Terms]]:
     history, arm = _history_terms(inputs, scaling)
     y = inputs.outcome
     # The outcome's pull on leaving levels off unless the data show that it goes on: too small a
@@ -79,8 +79,11 @@ def _terms(inputs: Inputs, scaling: Scaling) -> dict[str, list[_Terms]]:
     bent = 1.5 * np.tanh(y / 1.5)
     extras = np.concatenate([y - bent, _curves(y[..., scaling.outcome.smooth])], axis=-1)
     seen = [_Terms(bent, _MAIN), _Terms(extras, _EXTRA), _Terms(y, _EXTRA, by_arm=True)]
-    given_arm = dict.fromkeys(("retention", "recording", "outcome"), history + arm)
-    return {"propensity": history, "returning": history + arm + seen, **given_arm}
+    return {
+        Given.HISTORY: history,
+        Given.TREATMENT: history + arm,
+        Given.OUTCOME: history + arm + seen,
+    }
 
 
 def fit_skip(
@@ -88,26 +91,29 @@ def fit_skip(
 ) -> State:
     """Coefficients for each head that has rows. Subjects come in random order."""
     steps = inputs.treatment.shape[1]
-    width = sum(t.values.shape[-1] for t in _terms(inputs.take(slice(1)), scaling)["returning"])
+    width = sum(t.values.shape[-1] for t in _terms(inputs.take(slice(1)), scaling)[Given.OUTCOME])
     some = slice(max(1000, _MOST_CELLS // (steps * width)))
     inputs, state = inputs.take(some), {}
-    for name, terms in _terms(inputs, scaling).items():
-        rows = heads[name].rows[some]
+    terms = _terms(inputs, scaling)
+    for name, head in heads.items():
+        rows = head.rows[some]
         if not rows.any():
             continue
-        x, groups, hurdles = _design(terms, inputs.treatment, rows)
-        y, step = heads[name].target[some][rows].astype(float), np.nonzero(rows)[1]
+        x, groups, hurdles = _model_matrix(terms[head.given], inputs.treatment, rows)
+        y, step = head.target[some][rows].astype(float), np.nonzero(rows)[1]
         w, logistic = weights[some][np.nonzero(rows)[0]], binary or name != "outcome"
         coef = fit_sparse(x, y, w, groups, hurdles, logistic)
         fitted = x @ coef[:-1].astype(np.float32) + coef[-1]
         del x
-        state[f"{name}.coef"] = coef[:-1].astype(np.float32)
         intercepts = coef[-1] + _step_effects(fitted, y, w, step, steps, logistic)
-        state[f"{name}.intercepts"] = intercepts.astype(np.float32)
+        state[name] = {
+            "coef": coef[:-1].astype(np.float32),
+            "intercepts": intercepts.astype(np.float32),
+        }
     return state
 
 
-def _design(terms: list[_Terms], treatment: Array, rows: Array) -> tuple[Array, Array, Array]:
+def _model_matrix(terms: list[_Terms], treatment: Array, rows: Array) -> tuple[Array, Array, Array]:
     x = np.empty((rows.sum(), sum(term.values.shape[-1] for term in terms)), np.float32)
     groups, hurdles = np.arange(x.shape[1]), np.empty(x.shape[1])
     start = 0
@@ -140,24 +146,23 @@ def _step_effects(
     return effects
 
 
-def predict_skip(state: State, inputs: Inputs, scaling: Scaling, names: tuple[str, ...]) -> Array:
-    """(n, T, arm, head): each head's linear predictor, without and with treatment."""
+def predict_skip(
+    state: State, inputs: Inputs, scaling: Scaling, heads: dict[str, Head]
+) -> dict[str, Array]:
+    """For each head, (n, T, arm): its linear predictor, without and with treatment."""
     n, steps, _ = inputs.treatment.shape
-    out = np.zeros((n, steps, 2, len(names)), np.float32)
+    out = {name: np.zeros((n, steps, 2), np.float32) for name in heads}
     size = max(1, _CHUNK_ROWS // steps)
     for start in range(0, n, size):
         chunk = slice(start, start + size)
         terms = _terms(inputs.take(chunk), scaling)
-        for j, name in enumerate(names):
-            if f"{name}.coef" not in state:
-                continue
-            ends = np.cumsum([term.values.shape[-1] for term in terms[name]])
-            out[chunk, :, :, j] = state[f"{name}.intercepts"][:, None]
-            for term, coef in zip(
-                terms[name], np.split(state[f"{name}.coef"], ends[:-1]), strict=True
-            ):
+        for name in heads.keys() & state.keys():
+            own, arms = terms[heads[name].given], out[name][chunk]
+            ends = np.cumsum([term.values.shape[-1] for term in own])
+            arms[:] = state[name]["intercepts"][:, None]
+            for term, coef in zip(own, np.split(state[name]["coef"], ends[:-1]), strict=True):
                 if coef.any():
                     part = term.values[..., coef != 0] @ coef[coef != 0]
-                    out[chunk, :, 0, j] += -part if term.by_arm else part
-                    out[chunk, :, 1, j] += part
+                    arms[..., 0] += -part if term.by_arm else part
+                    arms[..., 1] += part
     return out

@@ -1,140 +1,103 @@
-"""Trains one fold's networks with a Lightning `Trainer`, and leaves global state as it was."""
+"""Trains one fold's networks with a Lightning `Trainer`."""
 
 from __future__ import annotations
 
-import logging
-import os
 import signal
-import threading
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
 from lightning_fabric.utilities.exceptions import MisconfigurationException
+from pytorch_lightning.callbacks import Checkpoint, ModelSummary, ProgressBar
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
-from deepinc.data.arrays import Array
 from deepinc.errors import InputError
-from deepinc.learners.neural.batch import Preparation
-from deepinc.learners.neural.encoders import causal_width, require_fresh
-from deepinc.learners.neural.isolation import isolated
-from deepinc.learners.neural.module import NuisanceModule
+from deepinc.learners.neural.causality import require_causal, require_fresh
+from deepinc.learners.neural.instruments import RunBoard, own_callbacks, own_loggers
+from deepinc.learners.neural.isolation import isolated, quiet_lightning
+from deepinc.learners.neural.module import PARTS, NuisanceModule
 from deepinc.learners.neural.network import Network
-from deepinc.learners.neural.options import Encoder, Training
-from deepinc.learners.protocol import Monitor, State, Task
-
-# In a large study an epoch is part of a pass, so that checks stay frequent.
-_EPOCH_BATCHES = (5, 20)
-_MOST_VALIDATION = 2000
+from deepinc.learners.neural.options import NeuralOptions, Training
+from deepinc.learners.neural.preprocessing import Preprocessing
+from deepinc.learners.neural.schedule import Batches, schedules
+from deepinc.learners.protocol import State, Task
 
 
-def train(task: Task, encoder: Encoder, options: Training, monitor: Monitor) -> State:
+def train(task: Task, options: NeuralOptions) -> State:
+    shape = options.widths.embedding, task.train.steps
     with isolated(task.seed):
-        require_fresh(encoder(8), encoder(8))
-    preparation = Preparation.fit(task)
-    state = {f"skip/{name}": value for name, value in preparation.skip.items()}
-    data, rng = preparation.batch(task.train), np.random.default_rng(task.seed)
-    _, cluster = np.unique(task.train.cluster, return_inverse=True)
-    rank = rng.permutation(cluster.max() + 1)[cluster]
-    # Long histories bring more rows each, and large studies can afford steadier steps.
-    usual = max(np.clip(2000 // task.train.steps, 48, 128), min(task.train.n // 64, 256))
-    size = options.batch_size or int(usual)
-    for member in range(options.networks):
-        learn, validate = _split(rank, member, options.validation)
-
-        def tell(curve: str, epoch: int, loss: float, member: int = member) -> None:
-            monitor(f"{curve}/network_{member + 1}", epoch, loss)
-
-        with isolated(int(rng.integers(2**31))), _quiet():
-            network = Network(encoder, preparation, data)
-            module = NuisanceModule(network, preparation, data, options, tell)
-            _fit(module, options, _Batches(learn, size, rng), _Batches(validate, 1024, None))
+        require_fresh(options.encoder, shape[0])
+        preprocessing = Preprocessing.fit(task)
+        data = preprocessing.batch(task.train)
+    rng, gpu = np.random.default_rng(task.seed), gpu_of(task, options.training)
+    networks: State = {}
+    curves: State = {}
+    for member, batches in enumerate(schedules(task.train, options.training, rng)):
+        name = f"network_{member + 1}"
+        with isolated(int(rng.integers(2**31)), gpu), quiet_lightning():
+            network = Network(options, preprocessing, data)
+            require_causal(network.encoder, *shape)
+            module = NuisanceModule(network, preprocessing, data, options.training)
+            _fit(_trainer(module, task, name, gpu), module, *batches)
             # Again, since a path from the future can start with weights of zero.
-            causal_width(module.average.encoder, network.embed.out_features, task.train.steps)
-        for head, weights in module.best.items():
-            state |= {f"{member}/{head}/{key}": value.numpy() for key, value in weights.items()}
-    return state
+            require_causal(module.averaged.encoder, *shape)
+        networks[name] = {
+            head: {key: value.numpy() for key, value in weights.items()}
+            for head, weights in module.best.items()
+        }
+        curves |= {f"{tag}/{name}": np.array(points) for tag, points in module.curves.items()}
+    return preprocessing.state() | {"networks": networks, "curves": curves}
 
 
-def _split(rank: Array, member: int, share: float) -> tuple[Array, Array]:
-    """Subjects to learn from and to validate on. Clusters stay whole, and networks take turns."""
-    clusters = rank.max() + 1
-    if clusters == 1:
-        rank, clusters = np.arange(len(rank)), len(rank)
-    count = max(1, round(clusters * min(share, _MOST_VALIDATION / len(rank))))
-    held = (rank - member * count) % clusters < count
-    return np.flatnonzero(~held), np.flatnonzero(held)
+def gpu_of(task: Task, options: Training) -> int | None:
+    """Folds take the GPUs in turn."""
+    count = torch.cuda.device_count() if options.accelerator in ("gpu", "cuda", "auto") else 0
+    return task.position % count if count else None
 
 
-@dataclass(eq=False)
-class _Batches:
-    subjects: Array
-    size: int
-    rng: np.random.Generator | None  # None: every subject once, in order
+def _trainer(module: NuisanceModule, task: Task, name: str, gpu: int | None) -> pl.Trainer:
+    options, heads = module.options, [*module.data.heads, "value", "loss"]
+    callbacks = own_callbacks(options.callbacks, [f"{h}/{part}" for h in heads for part in PARTS])
+    loggers = own_loggers(options.loggers, f"{task.name}/{name}")
+    if task.log_folder is not None:
+        loggers.append(RunBoard(task.log_folder, module, name))
 
-    def __len__(self) -> int:
-        if self.rng is None:
-            return -(-len(self.subjects) // self.size)
-        return int(np.clip(len(self.subjects) // 128, *_EPOCH_BATCHES))
+    def listed(kind: type) -> bool:
+        return any(isinstance(callback, kind) for callback in callbacks)
 
-    def __iter__(self) -> Iterator[torch.Tensor]:
-        if self.rng is None:
-            parts = np.array_split(self.subjects, len(self))
-        else:
-            size = min(self.size, -(-len(self.subjects) // 3))
-            parts = list(np.resize(self.rng.permutation(self.subjects), (len(self), size)))
-        return map(torch.from_numpy, parts)
-
-
-def _fit(module: NuisanceModule, options: Training, learn: _Batches, validate: _Batches) -> None:
     try:
-        trainer = pl.Trainer(
+        return pl.Trainer(
             accelerator=options.accelerator,
-            devices=1,
+            devices=1 if gpu is None else [gpu],
             max_epochs=options.max_epochs,
-            num_sanity_val_steps=-1,  # the untrained network, that is the skip path, competes too
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
+            gradient_clip_val=options.gradient_clip,
+            num_sanity_val_steps=0,
+            callbacks=callbacks,
+            logger=loggers or False,
+            enable_checkpointing=listed(Checkpoint),
+            enable_progress_bar=listed(ProgressBar),
+            enable_model_summary=listed(ModelSummary),
             plugins=[LightningEnvironment()],  # a fold is one process, inside a Slurm job too
         )
-    except (MisconfigurationException, ValueError) as error:
+    except (MisconfigurationException, ValueError, ImportError) as error:
+        if options.accelerator == "cpu":
+            raise InputError(f"Lightning refuses the trainer's settings: {error}") from None
         raise InputError(
-            f"trainer.accelerator={options.accelerator} cannot be used: {error} Use "
-            "trainer.accelerator=cpu."
+            f"trainer.accelerator={options.accelerator} cannot be used on this machine "
+            f"({str(error).splitlines()[0]}). Use trainer.accelerator=cpu."
         ) from None
+
+
+def _fit(trainer: pl.Trainer, module: NuisanceModule, learn: Batches, validate: Batches) -> None:
+    module.data = module.data.to(trainer.strategy.root_device)
     try:
+        trainer.validate(module, validate, verbose=False)
         trainer.fit(module, learn, validate)
+    except MisconfigurationException as error:
+        raise InputError(f"Lightning refuses the callbacks or loggers: {error}") from None
     except SystemExit:
         if trainer.received_sigterm:
             raise SystemExit(128 + signal.SIGTERM) from None
         if trainer.interrupted:  # Lightning turns Ctrl-C into an exit
             raise KeyboardInterrupt from None
         raise
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Silence Lightning, and undo what it does to signals and the environment."""
-    loggers = [logging.getLogger(name) for name in ("pytorch_lightning", "lightning_fabric")]
-    levels, environment = [logger.level for logger in loggers], set(os.environ)
-    handler, benchmark = signal.getsignal(signal.SIGINT), torch.backends.cudnn.benchmark
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="pytorch_lightning|lightning_fabric")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)
-        for name in set(os.environ) - environment:
-            del os.environ[name]
-        torch.backends.cudnn.benchmark = benchmark
-        if threading.current_thread() is threading.main_thread() and handler is not None:
-            signal.signal(signal.SIGINT, handler)

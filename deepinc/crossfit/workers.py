@@ -7,6 +7,7 @@ import threading
 import time
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 from joblib import Parallel, cpu_count
@@ -23,10 +24,14 @@ def count_jobs(jobs: int) -> int:
     return cpu_count() if jobs == -1 else jobs
 
 
-def side_by_side(title: str, tasks: Sequence[Any], jobs: int) -> Iterator[Any]:
+def side_by_side(
+    title: str, tasks: Sequence[Any], jobs: int, environment: dict[str, str]
+) -> Iterator[Any]:
     """The results of joblib's `delayed` tasks, in order: no sum depends on which finishes first."""
     jobs = max(1, min(count_jobs(jobs), len(tasks)))
-    extra = {"initializer": _end_with, "initargs": (os.getpid(),)} if jobs > 1 else {}
+    extra = (
+        {"initializer": _start_worker, "initargs": (os.getpid(), environment)} if jobs > 1 else {}
+    )
     parallel = Parallel(jobs, backend="loky", return_as="generator", batch_size=1, **extra)
     with _progress_bar(title) as bar, warnings.catch_warnings():
         # loky replaces a worker whose memory has grown, between tasks. Nothing is lost.
@@ -41,13 +46,21 @@ def _progress_bar(title: str) -> Progress:
     return Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
 
 
+def _start_worker(parent: int, environment: dict[str, str]) -> None:
+    if os.getpid() != parent:
+        os.environ.update(environment)
+        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
+
+
 def _end_with(parent: int) -> None:
-    """A worker would otherwise train on after its parent was killed."""
+    """A worker would otherwise train on after its parent was killed.
 
-    def watch() -> None:
-        while os.getppid() == parent:
+    os.getppid() would not show that on Windows, where it never changes.
+    """
+    import psutil
+
+    with suppress(psutil.NoSuchProcess):
+        process = psutil.Process(parent)
+        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
             time.sleep(0.2)
-        os._exit(1)
-
-    if os.getpid() != parent and os.getppid() == parent:
-        threading.Thread(target=watch, daemon=True).start()
+    os._exit(1)

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from deepinc.crossfit.job import scoring_horizon
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.learners.heads import gate_heads
-from deepinc.pipeline.fold import scoring_horizon
+from deepinc.settings import Settings
 
 _SURE = 1e-3  # a gate can be exactly 0 or 1, and one such miss must not decide a comparison
 
@@ -52,6 +53,17 @@ def head_scores(panel: Panel, predictions: dict[str, Array]) -> pd.DataFrame:
         constant = scored.loss(np.full((1, 1), np.average(scored.target, weights=scored.weights)))
         rows.append((scored.head, loss, constant, 1 - loss / constant))
     return pd.DataFrame(rows, columns=["head", "loss", "constant_loss", "skill"])
+
+
+def labelled_scores(scores: pd.DataFrame, settings: Settings) -> pd.DataFrame:
+    held_out = settings.chosen_estimator.cross_fitted
+    return scores.copy() if held_out else scores.assign(sample="training")
+
+
+def out_of_fold_loss(scores: pd.DataFrame, settings: Settings) -> float:
+    """NaN where there is none: a loss in sample would reward overfitting."""
+    held_out = settings.chosen_estimator.cross_fitted and len(scores)
+    return float(scores["loss"].sum()) if held_out else np.nan
 
 
 def calibration(panel: Panel, predictions: dict[str, Array]) -> dict[str, Array]:

@@ -6,20 +6,22 @@ import hashlib
 import inspect
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from deepinc.learners.neural.options import ENCODERS
+from deepinc.learners.neural.encoders import ENCODERS
+from deepinc.learners.neural.options import Training
+from deepinc.learners.unsaved import Unsaved
 
 
-@dataclass(frozen=True)
-class Absent:
-    """Stands for a user's own encoder or learner in a loaded run."""
-
-    description: str
+def flatten(nested: Mapping[str, Any], prefix: str = "", joint: str = ".") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in nested.items():
+        inner = isinstance(value, Mapping)
+        flat |= flatten(value, prefix + name + joint, joint) if inner else {prefix + name: value}
+    return flat
 
 
 def plain(value: Any) -> Any:
@@ -36,7 +38,7 @@ def plain(value: Any) -> Any:
 
 
 def describe_encoder(encoder: Any) -> dict[str, Any]:
-    if isinstance(encoder, Absent):
+    if isinstance(encoder, Unsaved):
         return {"own": encoder.description}
     for name, kind in ENCODERS.items():
         if type(encoder) is kind:
@@ -61,12 +63,32 @@ def describe_encoder(encoder: Any) -> dict[str, Any]:
 def describe_learner(learner: Any) -> str | dict[str, str]:
     if isinstance(learner, str):
         return learner
-    if isinstance(learner, Absent):
+    if isinstance(learner, Unsaved):
         return {"own": learner.description}
     models = learner if isinstance(learner, tuple | list) else [learner]
     # A long repr is cut short, so it alone could make two learners look the same.
     options = _steady(str([model.get_params() for model in models if hasattr(model, "get_params")]))
     return {"own": f"{_steady(repr(learner))} {hashlib.sha256(options.encode()).hexdigest()[:12]}"}
+
+
+def describe_training(training: Training) -> dict[str, Any]:
+    """Loggers are left out, since they cannot change a number."""
+    described = {name: value for name, value in vars(training).items() if name != "loggers"}
+    if training.callbacks:
+        described["callbacks"] = {"own": ", ".join(map(_callback, training.callbacks))}
+    return described
+
+
+def _callback(callback: Any) -> str:
+    if isinstance(callback, Unsaved):
+        return callback.description
+    arguments = inspect.signature(type(callback).__init__).parameters
+    simple = {
+        name: value
+        for name in arguments
+        if isinstance(value := getattr(callback, name, None), str | int | float)
+    }
+    return f"{type(callback).__name__} {simple}"
 
 
 def _steady(text: str) -> str:

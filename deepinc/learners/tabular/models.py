@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -17,6 +16,7 @@ from sklearn.svm import SVR
 from deepinc.data.arrays import Array
 from deepinc.learners.ridge import ridge
 from deepinc.learners.sparse import fit_sparse
+from deepinc.learners.tabular.learner import TabularLearner
 
 
 def _weights(sample_weight: Array | None, y: Array) -> Array:
@@ -94,8 +94,23 @@ class SuperLearner(RegressorMixin, BaseEstimator):
         ]
 
 
-MODELS: dict[str, Callable[[], tuple[Any, Any]]] = {
-    "linear": lambda: (Logistic(), Linear()),
-    "forest": lambda: (_forest(), _forest()),
-    "stack": lambda: (SuperLearner(), SuperLearner()),
-}
+def linear(_: object) -> TabularLearner:
+    return TabularLearner(
+        Logistic(),
+        Linear(),
+        "linear and logistic regressions at each step",
+        "learner=linear misses confounding that is not linear in the history, and its intervals "
+        "do not allow for that. Confirm the result with the default learner.",
+    )
+
+
+def forest(_: object) -> TabularLearner:
+    return TabularLearner(_forest(), _forest(), "random forests at each step")
+
+
+def stack(_: object) -> TabularLearner:
+    return TabularLearner(
+        SuperLearner(),
+        SuperLearner(),
+        "a super learner of a support vector machine, a random forest and nearest neighbours",
+    )

@@ -1,4 +1,4 @@
-"""The paper's sequential regressions: one scikit-learn model for each step, on a flat history."""
+"""One scikit-learn model for each head and step, on a flat history."""
 
 from __future__ import annotations
 
@@ -15,51 +15,45 @@ from sklearn.utils.validation import has_fit_parameter
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError
+from deepinc.estimation.estimators.efficient import Predictor
 from deepinc.estimation.predictions import Gates
-from deepinc.learners.heads import gate_heads
-from deepinc.learners.models import MODELS
-from deepinc.learners.protocol import Monitor, Predictor, State, Task
+from deepinc.learners.heads import Given, gate_heads
+from deepinc.learners.protocol import Learner, State, Task
 from deepinc.learners.scaling import Inputs, Scaling
-from deepinc.learners.sequential import BackwardPass, Problem
+from deepinc.learners.sequential import BackwardPass, StepRegression
+from deepinc.learners.tabular.thin import constant_step_propensity
+from deepinc.learners.unsaved import Unsaved
 
 _FEWEST_ROWS = 8  # below this, a step's regression is its mean
 
 
 @dataclass(frozen=True)
-class TabularLearner:
+class TabularLearner(Learner):
     """`classifier` learns the gates, and may be a regressor; `regressor` learns m."""
 
     classifier: Any
     regressor: Any
+    description: str
+    caveat: str = ""
+    architecture = "tabular-1"
 
-    @classmethod
-    def of(cls, choice: Any) -> TabularLearner:
-        """From a name, an estimator, or a pair (classifier, regressor)."""
-        if isinstance(choice, str):
-            return cls(*MODELS[choice]())
-        pair = tuple(choice) if isinstance(choice, tuple | list) else (choice, choice)
-        if len(pair) != 2 or not all(map(_is_model, pair)):
+    def review(self, train: Panel) -> list[str]:
+        if isinstance(self.regressor, Unsaved):
             raise InputError(
-                "learner must be a name, a scikit-learn model that predicts, such as Ridge() "
-                f"with its brackets, or a pair (classifier, regressor), not {choice!r}."
+                "This run used a learner of your own, and a run folder holds no code. Call "
+                "deepinc.fit again with that learner and the new settings."
             )
-        if is_classifier(pair[0]) and not hasattr(pair[0], "predict_proba"):
-            raise InputError(f"{pair[0]!r} gives no probabilities. Choose one with predict_proba.")
-        return cls(pair[0], MODELS["linear"]()[1] if is_classifier(pair[1]) else pair[1])
+        return []
 
-    def fit(self, task: Task, monitor: Monitor) -> State:
-        """Nothing is kept: these models depend on the deltas, and could only be saved by pickle."""
-        return {}
+    def fit(self, task: Task) -> State:
+        """The models are not kept: they depend on the deltas, and only pickle could save them."""
+        return self.stamped({"scaling": Scaling.fit(task.train).state()})
 
     def predict(self, task: Task, state: State, test: Panel) -> Predictor:
-        scaling, panel = Scaling.fit(task.train), task.train.join(test)
+        self.require_known(state)
+        scaling, panel = Scaling.from_state(state["scaling"]), task.train.join(test)
         models = _Models(self, task, panel, scaling(panel), scaling.spread)
         return BackwardPass(panel, task.train.n, models.gates(), models, scaling.centre)
-
-
-def _is_model(model: Any) -> bool:
-    methods = all(hasattr(model, name) for name in ("get_params", "fit", "predict"))
-    return methods and not isinstance(model, type)
 
 
 def _weight_argument(model: Any) -> str:
@@ -85,10 +79,13 @@ class _Models:
     def gates(self) -> Gates:
         panel, n_train, chances = self.panel, self.task.train.n, {}
         for name, head in gate_heads(self.task.train).items():
-            chance = np.tile(np.nan_to_num(head.fixed(), nan=1.0), (panel.n, 1))
-            for s in np.flatnonzero(np.isnan(head.fixed())).tolist():
+            constant = head.constant()
+            chance = np.tile(np.nan_to_num(constant, nan=1.0), (panel.n, 1))
+            if name == "propensity":
+                chance = constant_step_propensity(self.task.train, panel, head, chance)
+            for s in np.flatnonzero(np.isnan(constant)).tolist():
                 rows = panel.present[:, s]
-                x = self._design(s, given={"propensity": 0, "returning": 2}.get(name, 1))
+                x = self._features(s, head.given)
                 fit = np.append(head.rows[:, s], np.zeros(panel.n - n_train, bool))[rows]
                 y = head.target[head.rows[:, s], s].astype(int)
                 predict = self._fitted(self.learner.classifier, x[fit], y, panel.weights[rows][fit])
@@ -96,18 +93,18 @@ class _Models:
             chances[name] = chance
         return Gates(**chances)
 
-    def by_arm(self, problem: Problem) -> tuple[Array, Array]:
-        x = self._design(problem.step, given=1)
+    def by_arm(self, regression: StepRegression) -> tuple[Array, Array]:
+        x = self._features(regression.step, Given.TREATMENT)
         arms = [np.hstack([np.full_like(x[:, :1], sign), x[:, 1:]]) for sign in (-1, 1)]
-        untreated, treated = np.split(self._regress(problem, x, np.vstack(arms)), 2)
+        untreated, treated = np.split(self._regress(regression, x, np.vstack(arms)), 2)
         return untreated, treated
 
-    def after_outcome(self, problem: Problem) -> Array:
-        x = self._design(problem.step, given=2)
-        return self._regress(problem, x, x)
+    def after_outcome(self, regression: StepRegression) -> Array:
+        x = self._features(regression.step, Given.OUTCOME)
+        return self._regress(regression, x, x)
 
-    def _design(self, s: int, given: int) -> Array:
-        """A_s (if `given` is 1 or more) comes first, then Y_s (if it is 2), then H_s."""
+    def _features(self, s: int, given: Given) -> Array:
+        """A_s comes first, then Y_s, where they are given; then H_s."""
         inputs = self.inputs.take(self.panel.present[:, s])
         now = [inputs.treatment[:, s], inputs.outcome[:, s]][:given]
         past = [inputs.covariates[:, : s + 1], inputs.treatment[:, :s], inputs.outcome[:, :s]]
@@ -115,12 +112,12 @@ class _Models:
         x = np.hstack([*now, inputs.baseline, *flat])
         return x if x.shape[1] else np.zeros((len(x), 1), np.float32)
 
-    def _regress(self, problem: Problem, x: Array, at: Array) -> Array:
-        shape = (len(at), *problem.targets.shape[1:])
-        if not problem.fit_rows.any():
+    def _regress(self, regression: StepRegression, x: Array, at: Array) -> Array:
+        shape = (len(at), *regression.targets.shape[1:])
+        if not regression.fit_rows.any():
             return np.zeros(shape, np.float32)
-        y = problem.targets.reshape(problem.fit_rows.sum(), -1).astype(float) / self.spread
-        weights = self.panel.weights[self.panel.present[:, problem.step]][problem.fit_rows]
+        y = regression.targets.reshape(regression.fit_rows.sum(), -1).astype(float) / self.spread
+        weights = self.panel.weights[self.panel.present[:, regression.step]][regression.fit_rows]
         mean = np.average(y, axis=0, weights=weights)
         # Columns are smooth in delta and horizon, so a few components carry them all.
         scores, size, axes = np.linalg.svd(y - mean, full_matrices=False)
@@ -128,7 +125,7 @@ class _Models:
         out = np.tile(mean, (len(at), 1))
         if kept.any():
             unit, model = size[0] / np.sqrt(len(y)), self.learner.regressor
-            scores, x = scores[:, kept] * size[kept] / unit, x[problem.fit_rows]
+            scores, x = scores[:, kept] * size[kept] / unit, x[regression.fit_rows]
             jointly = kept.sum() > 1 and get_tags(model).target_tags.multi_output
             fits = [
                 self._fitted(model, x, part, weights)(at)

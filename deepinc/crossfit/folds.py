@@ -1,0 +1,80 @@
+"""Who is held out in each fold, and who is drawn in each bootstrap resample."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
+from deepinc.errors import InputError
+from deepinc.estimation.reliability import FEWEST_OBSERVED
+from deepinc.learners.protocol import Task
+from deepinc.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    name: str
+    repeat: int
+    train: Array
+    test: Array
+    seed: int
+    resample: bool = False  # a bootstrap replicate, of which only the means are kept
+
+    def task(self, panel: Panel, window: tuple[int, int] | None) -> Task:
+        return Task(panel.take(self.train), self.seed, window, self.name)
+
+
+@dataclass(frozen=True, eq=False)
+class Folds:
+    fold: Array  # (repeats, n), from 1; 0 if the sample is not split
+    seeds: Array  # (repeats, folds)
+    copies: Array  # (resamples, n): how often each subject was drawn
+    resample_seeds: Array
+
+    def split(self, fold: int, repeat: int) -> Split:
+        """`repeat` counts from 0."""
+        held, name = self.fold[repeat] == fold, f"fold_{fold}" if fold else "all"
+        train, test = np.flatnonzero(~held if fold else held), np.flatnonzero(held)
+        prefix = f"repeat_{repeat + 1}_" * (repeat > 0)
+        return Split(prefix + name, repeat, train, test, int(self.seeds[repeat, max(fold - 1, 0)]))
+
+    def __iter__(self) -> Iterator[Split]:
+        for repeat, folds in enumerate(self.fold):
+            yield from (self.split(int(fold), repeat) for fold in np.unique(folds))
+        for number, (copies, seed) in enumerate(zip(self.copies, self.resample_seeds, strict=True)):
+            drawn = np.repeat(np.arange(len(copies)), copies)
+            yield Split(f"resample_{number + 1}", 0, drawn, drawn, int(seed), True)
+
+
+def draw_folds(panel: Panel, settings: Settings) -> Folds:
+    """They depend on the seed and the subjects alone, so every run of a sweep has the same.
+
+    A run of format 1 did not save its folds, and gets them back from here.
+    """
+    _, cluster = np.unique(panel.cluster, return_inverse=True)
+    units, estimator = cluster.max() + 1, settings.chosen_estimator
+    needed = 2 * settings.folds if estimator.cross_fitted else 2
+    if panel.n < FEWEST_OBSERVED or units < needed:
+        what = "subjects" if units == panel.n else f"clusters of {panel.n} subjects"
+        raise InputError(
+            f"{units} {what} are too few: {settings.folds} folds need {needed} or more, and any "
+            f"fit needs {FEWEST_OBSERVED} subjects. Lower folds, or use a larger study."
+        )
+    fold = np.zeros((settings.repeats, panel.n), np.int16)
+    seeds = np.zeros((settings.repeats, settings.folds if estimator.cross_fitted else 1), int)
+    for repeat in range(settings.repeats):
+        rng = np.random.default_rng([settings.seed, repeat, 0xF01D])
+        drawn = rng.permutation(units) % settings.folds + 1
+        fold[repeat] = drawn[cluster] * estimator.cross_fitted
+        seeds[repeat] = [rng.integers(2**31) for _ in seeds[repeat]]
+    resamples = settings.resamples * estimator.bootstrapped
+    copies, resample_seeds = np.zeros((resamples, panel.n), np.int8), np.zeros(resamples, int)
+    rng = np.random.default_rng([settings.seed, 0xB007])
+    for number in range(resamples):
+        copies[number] = np.bincount(rng.integers(units, size=units), minlength=units)[cluster]
+        resample_seeds[number] = rng.integers(2**31)
+    return Folds(fold, seeds, copies, resample_seeds)

@@ -1,0 +1,89 @@
+"""Runs the folds, side by side if asked, and pools what they give."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from dataclasses import dataclass, replace
+
+import numpy as np
+from joblib import delayed
+
+from deepinc.crossfit.folds import Folds, Split, draw_folds
+from deepinc.crossfit.job import FoldJob
+from deepinc.crossfit.memory import release_memory
+from deepinc.crossfit.store import Store
+from deepinc.crossfit.workers import side_by_side
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
+from deepinc.estimation.grid import Grid
+from deepinc.estimation.inference import group_shares, subgroup_members
+from deepinc.estimation.predictions import Gates
+from deepinc.learners.protocol import State
+from deepinc.settings import Settings
+
+
+@dataclass(frozen=True, eq=False)
+class CrossFit:
+    folds: Folds
+    influence: Array  # (n, H, D), averaged over repeats
+    replicates: Array  # (repeats or resamples, groups, H, D): the estimate from each
+    predictions: dict[str, Array]  # the gates and "outcome", each (repeats, n, T)
+    states: dict[str, State]
+
+    def gates(self) -> list[Gates]:
+        """One for each repeat."""
+        gates = {name: values for name, values in self.predictions.items() if name != "outcome"}
+        return [
+            Gates(**dict(zip(gates, parts, strict=True)))
+            for parts in zip(*gates.values(), strict=True)
+        ]
+
+
+def cross_fit(
+    panel: Panel,
+    grid: Grid,
+    settings: Settings,
+    jobs: int,
+    store: Store,
+    earlier: CrossFit | None = None,
+) -> CrossFit:
+    """`earlier` lends its folds and its trained states."""
+    folds, states = (
+        (earlier.folds, earlier.states) if earlier else (draw_folds(panel, settings), {})
+    )
+    estimator, shape = settings.chosen_estimator, (len(grid.horizons), len(grid.deltas))
+    if (influence := estimator.without_models(panel, grid)) is not None:
+        return CrossFit(folds, influence, np.zeros((1, 1, *shape)), {}, {})
+    release_memory(panel)
+    shares, learner = group_shares(panel, subgroup_members(panel)), settings.chosen_learner()
+    influence = np.zeros((panel.n, *shape))
+    means = np.zeros((settings.repeats, len(shares), *shape))
+    predictions: dict[str, Array] = defaultdict(
+        lambda: np.zeros((settings.repeats, *panel.present.shape))
+    )
+    resampled, learned = [], {}
+    job = FoldJob(panel, grid, estimator, settings.bounds(panel), learner, store)
+    tasks = [delayed(job)(split, states.get(split.name), k) for k, split in enumerate(folds)]
+    finished = side_by_side("Fitting folds", tasks, jobs, learner.worker_environment())
+    # Outputs that are on disk can wait there until the workers need their memory no longer.
+    for split, state, sent in list(finished) if store.keeps else finished:
+        learned[split.name], output = state, sent or _collected(job, split, state)
+        if split.resample:
+            resampled.append(output["means"])
+            continue
+        for h in range(shape[0]):  # a horizon at a time, to spare memory
+            influence[split.test, h] += output["influence"][:, h] / settings.repeats
+        means[split.repeat] += np.tensordot(shares[:, split.test], output["influence"], 1)
+        for name, values in output["predictions"].items():
+            predictions[name][split.repeat, split.test] = values
+        output.clear()  # or it would stay in memory while the next fold runs
+        release_memory(panel)
+    replicates = np.array(resampled) if resampled else means
+    return CrossFit(folds, influence, replicates, dict(predictions), learned)
+
+
+def _collected(job: FoldJob, split: Split, state: State) -> State:
+    """From the store or, if the file was deleted meanwhile, from the fold's weights."""
+    output = job.store.get("partial", split.name) or replace(job, store=Store())(split, state)[2]
+    assert output is not None
+    return output

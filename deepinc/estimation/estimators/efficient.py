@@ -1,0 +1,120 @@
+"""The efficient estimator. Every other one overrides what it does differently."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy import ndarray
+
+from deepinc.data.panel import Panel
+from deepinc.estimation.diagnostics import Diagnostics, diagnose
+from deepinc.estimation.grid import Grid
+from deepinc.estimation.inference import subgroup_members
+from deepinc.estimation.influence import influence_values
+from deepinc.estimation.predictions import Gates, StepOutcomes
+from deepinc.estimation.weights import Bounds
+
+TERMINAL_EVENT_BIAS = (
+    "With terminal events, this estimator is biased even if people leave and are treated "
+    "completely at random: those whose follow-up ends early have fewer chances to be left out, "
+    "so they count too much. Use the default estimator."
+)
+
+
+@runtime_checkable
+class Predictor(Protocol):
+    """A learner's predictions for one fold's held-out subjects."""
+
+    @property
+    def gates(self) -> Gates: ...
+
+    def outcomes(self, grid: Grid, robust_floor: float | None = None) -> Iterator[StepOutcomes]:
+        """m for each step, backwards. `robust_floor` asks for doubly robust regression targets."""
+
+
+@dataclass(frozen=True)
+class Procedure:
+    """What a Methods paragraph needs to know of a run, in words."""
+
+    quantity: str  # as in "mean score"
+    scope: str  # as in "at every step"
+    subjects: int
+    learner: str
+    folds: int
+    repeats: int
+    resamples: int
+    bounds: Bounds
+
+
+class Estimator:
+    title = "the cross-fitted efficient estimator"
+    caveat = ""  # where its interval is not valid
+    # The nuisance models whose predictions it uses. With none, it must have `without_models`.
+    models: tuple[str, ...] = ("treatment", "dropout", "outcome")
+    cross_fitted = True
+    bootstrapped = False  # its spread comes from refits on resamples, and not from phi
+    capped = True
+    population = ""  # whom it describes, if not everyone
+    default_deltas: tuple[float, ...] | None = None
+
+    def require(self, deltas: Collection[float], subgroups: bool) -> None:
+        """Refuse a question that it cannot answer. This one answers all."""
+
+    def subjects(self, panel: Panel) -> Bool[ndarray, " n"]:
+        return np.ones(panel.n, bool)
+
+    def bounds(self, n: int, cap: bool, floor: float) -> Bounds:
+        return Bounds(float(np.sqrt(n)) if cap and self.capped else np.inf, floor)
+
+    def influence(
+        self, panel: Panel, grid: Grid, predictor: Predictor, bounds: Bounds
+    ) -> Float[ndarray, "n H D"]:
+        gates = predictor.gates.prepared(panel, bounds.floor)
+        outcomes = self.outcomes(panel, grid, predictor, bounds)
+        return influence_values(panel, grid, gates, outcomes, bounds.cap)
+
+    def outcomes(
+        self, panel: Panel, grid: Grid, predictor: Predictor, bounds: Bounds
+    ) -> Iterator[StepOutcomes]:
+        return predictor.outcomes(grid)
+
+    def without_models(self, panel: Panel, grid: Grid) -> Float[ndarray, "n H D"] | None:
+        """The influence values of an estimator that learns nothing."""
+        return None
+
+    def diagnose(
+        self, panel: Panel, grid: Grid, repeats: Sequence[Gates], bounds: Bounds
+    ) -> Diagnostics:
+        members = subgroup_members(panel)
+        ready = (gates.prepared(panel, bounds.floor) for gates in repeats)
+        return Diagnostics.mean([diagnose(panel, grid, gates, members, bounds) for gates in ready])
+
+    def cautions(self, panel: Panel) -> list[str]:
+        return [self.caveat] if self.caveat else []
+
+    def methods(self, run: Procedure) -> str:
+        """What was estimated, and how."""
+        return (
+            f"We estimated the {run.quantity} had each subject's odds of treatment been multiplied "
+            f"by δ {run.scope} and had nobody left (Kim, Kennedy and Naimi, 2021), in "
+            f"{run.subjects:,} subjects, using {self.title}. {self.modelling(run)}"
+        )
+
+    def standard_errors(self, run: Procedure) -> str:
+        return "the influence function"
+
+    def modelling(self, run: Procedure) -> str:
+        *others, last = self.models
+        text = (
+            f"{', '.join(others).capitalize()} and {last} were modelled on the recorded history "
+            f"by {run.learner}"
+        )
+        text += f", with {run.folds}-fold cross-fitting" if self.cross_fitted else ""
+        text += f", repeated {run.repeats} times." if run.repeats > 1 else "."
+        if "dropout" in self.models:
+            text += f" Probabilities of staying were floored at {run.bounds.floor}."
+        if np.isfinite(run.bounds.cap):
+            text += " Cumulative weights were capped at the square root of the sample size."
+        return text

@@ -1,0 +1,48 @@
+"""The cumulative weights.
+
+W_0 = 1,    W_s = W_{s-1} w_s R_s R'_s / (omega_s omega'_s)
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+from deepinc.data.panel import Panel
+from deepinc.estimation.grid import Grid
+from deepinc.estimation.intervention import Shift
+from deepinc.estimation.predictions import Gates
+
+# A product over hundreds of steps must not overflow, even when squared.
+_LARGEST = 1e60
+
+
+@dataclass(frozen=True)
+class Bounds:
+    cap: float  # on W_{s-1} in the sum, and not in the product
+    floor: float  # under the chances of staying
+
+
+def cumulative_weights(
+    panel: Panel, grid: Grid, gates: Gates
+) -> Iterator[tuple[Float[ndarray, "rows D"], Shift]]:
+    """W_{s-1} of the subjects present, with that step's q and w, up to the last horizon."""
+    weight = np.ones((panel.n, len(grid.deltas)))
+    for s in range(grid.horizons[-1] + 1):
+        rows, shift = panel.present[:, s], grid.intervention.at(panel, gates, s)
+        yield weight, shift
+        passing = gates.retention[rows, s] * gates.returning[rows, s]
+        weight = np.minimum(weight * shift.weight / passing[:, None], _LARGEST)
+        weight = weight[panel.returns[rows, s]]
+
+
+def share_treated(panel: Panel, grid: Grid, gates: Gates) -> Float[ndarray, "T D"]:
+    """The share treated under each delta, of those who have had no terminal event."""
+    shares = []
+    for s, (carried, shift) in enumerate(cumulative_weights(panel, grid, gates)):
+        survey = panel.weights[panel.present[:, s]]
+        total = survey @ carried
+        shares.append(survey @ (carried * shift.propensity) / np.where(total > 0, total, np.nan))
+    return np.array(shares)

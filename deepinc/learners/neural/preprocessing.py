@@ -1,0 +1,132 @@
+"""All that is learned from the training part before any network is, and the batch that follows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from scipy.special import expit
+from torch import Tensor
+
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
+from deepinc.estimation.intervention import acts
+from deepinc.learners.heads import Given, Head, gate_heads
+from deepinc.learners.neural.batch import Batch, HeadRows, map_tensors
+from deepinc.learners.neural.skip import fit_skip, predict_skip
+from deepinc.learners.protocol import State, Task
+from deepinc.learners.scaling import Scaling, soft_clip
+
+_CHUNK_ROWS = 50_000
+_MOST_SKIP_SUBJECTS = 20_000
+
+
+@dataclass(frozen=True, eq=False)
+class Preprocessing:
+    task: Task
+    scaling: Scaling
+    skip: State
+
+    @classmethod
+    def fit(cls, task: Task) -> Preprocessing:
+        self = cls(task, Scaling.fit(task.train), {})
+        order = np.random.default_rng(task.seed).permutation(task.train.n)
+        some = task.train.take(order[:_MOST_SKIP_SUBJECTS])
+        skip = fit_skip(
+            self.scaling(some), self.scaling, self.heads(some), some.weights, self.binary
+        )
+        return replace(self, skip=skip)
+
+    def state(self) -> State:
+        return {"scaling": self.scaling.state(), "skip": self.skip}
+
+    @classmethod
+    def from_state(cls, task: Task, state: State) -> Preprocessing:
+        return cls(task, Scaling.from_state(state["scaling"]), state.get("skip", {}))
+
+    @property
+    def binary(self) -> bool:
+        return self.task.train.kind != "continuous"
+
+    @cached_property
+    def constants(self) -> dict[str, Array]:
+        """For each gate, (T,): its value at the steps where it is not learned, and else NaN."""
+        heads = gate_heads(self.task.train)
+        constants = {name: head.constant() for name, head in heads.items()}
+        if len(np.unique(heads["propensity"].target[heads["propensity"].rows])) > 1:
+            # A thin late step can hold no treated row by chance, and pi = 0 there would give a
+            # held-out subject who is still treated a weight of delta at every step.
+            constants["propensity"] = np.full(self.task.train.steps, np.nan)
+        return constants
+
+    @cached_property
+    def levels(self) -> Array:
+        """(T,): the mean standardised outcome at each horizon."""
+        train = self.task.train
+        seen = train.observed * train.weights[:, None]
+        total = (np.nan_to_num(self.scaling.target(train.carried_outcome)) * seen).sum(0)
+        return (total / np.maximum(seen.sum(0), 1e-300)).astype(np.float32)
+
+    def heads(self, panel: Panel) -> dict[str, Head]:
+        """The gates that are learned, on the rows where they are, and the outcome."""
+        heads = {
+            name: replace(head, rows=head.rows & learned)
+            for name, head in gate_heads(panel).items()
+            if (learned := np.isnan(self.constants[name])).any()
+        }
+        y = panel.outcome if self.binary else self.scaling.target(panel.outcome)
+        rows = panel.recorded & panel.measured
+        return heads | {"outcome": Head(np.nan_to_num(y), rows, Given.TREATMENT)}
+
+    def chance(self, name: str, learned: Array | float) -> Array:
+        """A gate's probabilities, with its constants in place."""
+        return np.where(np.isnan(self.constants[name]), learned, self.constants[name])
+
+    def standardised(self, outcome_head: Array) -> Array:
+        return self.scaling.target(expit(outcome_head)) if self.binary else outcome_head
+
+    def batch(self, panel: Panel) -> Batch:
+        """Built a part at a time, since the working arrays are several times its size."""
+        size, whole = max(1, _CHUNK_ROWS // panel.steps), None
+        for start in range(0, panel.n, size):
+            part = self._tensors(panel.take(np.arange(start, min(start + size, panel.n))))
+            whole = whole or map_tensors(lambda t: t.new_empty(panel.n, *t.shape[1:]), part)
+            map_tensors(Tensor.copy_, whole.take(slice(start, start + size)), part)
+        assert whole is not None
+        return whole
+
+    def _tensors(self, panel: Panel) -> Batch:
+        inputs, heads = self.scaling(panel), self.heads(panel)
+        skip = predict_skip(self.skip, inputs, self.scaling, heads)
+        outcome = self.standardised(skip["outcome"]) - self.levels[:, None]
+        outcome = outcome * panel.measured[:, None]
+        logit = skip["propensity"][..., 0] if "propensity" in skip else np.zeros(outcome.shape[:2])
+        propensity = self.chance("propensity", expit(logit))
+        clock = np.stack([np.linspace(-1, 1, panel.steps), np.arange(panel.steps) == 0], axis=-1)
+        parts = [inputs.arrivals(), inputs.baseline[:, None], clock, soft_clip(outcome)]
+        parts.append(2 * propensity[..., None] - 1)
+        parts = [np.broadcast_to(part, (panel.n, panel.steps, part.shape[-1])) for part in parts]
+        weights = (panel.weights / self.task.train.weights.mean()).astype(np.float32)[:, None]
+        return Batch(
+            history=_numbers(np.concatenate(parts, axis=-1, dtype=np.float32)),
+            after=_numbers(np.concatenate([inputs.treatment, inputs.outcome], axis=-1)),
+            heads={
+                name: HeadRows(*map(_numbers, (skip[name], head.target, head.rows * weights)))
+                for name, head in heads.items()
+            },
+            skip_outcome=_numbers(outcome),
+            skip_propensity=_numbers(propensity),
+            outcome=_numbers(np.nan_to_num(self.scaling.target(panel.outcome))),
+            treated=torch.tensor(panel.treatment),
+            recorded=torch.tensor(panel.recorded),
+            returns=torch.tensor(panel.returns),
+            ends=torch.tensor(panel.ends),
+            stays=_numbers(panel.stays * weights),
+            shifted=torch.tensor(acts(panel, self.task.window)),
+        )
+
+
+def _numbers(values: Array) -> Tensor:
+    return torch.from_numpy(np.ascontiguousarray(values, np.float32))

@@ -1,0 +1,26 @@
+"""The learners on offer. A new one is a function that makes a `Learner`, listed here."""
+
+from __future__ import annotations
+
+from pkgutil import resolve_name
+from typing import Any
+
+from deepinc.learners.neural.options import NeuralOptions
+from deepinc.learners.protocol import Learner
+
+# Imported only when chosen, since scikit-learn is slow to load.
+LEARNERS = {
+    "neural": "deepinc.learners.neural.learner:NeuralLearner",
+    "linear": "deepinc.learners.tabular.models:linear",
+    "forest": "deepinc.learners.tabular.models:forest",
+    "stack": "deepinc.learners.tabular.models:stack",
+}
+
+
+def make_learner(choice: Any, options: NeuralOptions) -> Learner:
+    """From a name, or from scikit-learn models of the user's own."""
+    if isinstance(choice, str):
+        return resolve_name(LEARNERS[choice])(options)
+    from deepinc.learners.tabular.own import own_learner
+
+    return own_learner(choice)

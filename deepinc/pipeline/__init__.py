@@ -1,1 +1,0 @@
-"""Cross-fitting: from a `Panel` and settings to influence values."""

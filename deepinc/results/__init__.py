@@ -1,0 +1,1 @@
+"""One frozen record of a finished fit, and the tables that follow from it."""

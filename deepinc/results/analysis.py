@@ -1,0 +1,67 @@
+"""The main job in order: table, panel, cross-fitting, record."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from deepinc.crossfit.folds import draw_folds
+from deepinc.crossfit.run import CrossFit, cross_fit
+from deepinc.crossfit.store import Store
+from deepinc.data.build import read_study
+from deepinc.data.io.tables import Table
+from deepinc.data.layout import Layout
+from deepinc.data.study import Study
+from deepinc.errors import InputError, suggest
+from deepinc.results.cautions import cautions
+from deepinc.results.question import make_grid
+from deepinc.results.record import Origin, Record
+from deepinc.results.scores import head_scores
+from deepinc.results.tables import tabulated
+from deepinc.settings import Settings
+
+# What can change without training again.
+RENEWABLE = ("deltas", "horizons", "level", "draws", "against", "scale", "cap", "floor")
+
+
+def prepare(table: Table, layout: Layout, settings: Settings) -> Study:
+    """Everything that can be refused is refused here, before any training."""
+    study = read_study(table, layout, settings.by, settings.only)
+    if not (kept := settings.chosen_estimator.subjects(study.panel)).all():
+        what = "did not finish and are left out"
+        study.audit.set_aside(~kept, study.panel.ids, what, "estimator=efficient keeps them.")
+        study.audit.cut = [0] * study.panel.steps
+        study = Study(study.panel.take(kept), study.audit)
+    make_grid(study.panel, settings)
+    first = next(iter(draw_folds(study.panel, replace(settings, resamples=10))))
+    study.audit.warnings += settings.chosen_learner().review(study.panel.take(first.train))
+    return study
+
+
+def analyse(
+    study: Study,
+    settings: Settings,
+    origin: Origin,
+    jobs: int = 1,
+    store: Store | None = None,
+    earlier: CrossFit | None = None,
+) -> Record:
+    panel, estimator = study.panel, settings.chosen_estimator
+    grid = make_grid(panel, settings)
+    fitted = cross_fit(panel, grid, settings, jobs, store or Store(), earlier)
+    weights = estimator.diagnose(panel, grid, fitted.gates(), settings.bounds(panel))
+    scores = head_scores(panel, fitted.predictions)
+    record = tabulated(Record(study, settings, origin, grid, fitted, weights, scores=scores))
+    return replace(record, cautions=cautions(record))
+
+
+def reanalyse(record: Record, changes: dict[str, Any], encoder: Any, jobs: int) -> Record:
+    """Another question, on the same folds and trained states."""
+    if fixed := [name for name in changes if name not in RENEWABLE]:
+        raise InputError(
+            f"{fixed[0]} cannot change without a new fit. {suggest(fixed[0], RENEWABLE)}"
+        )
+    settings = replace(record.settings, **changes).with_encoder(encoder)
+    settings.chosen_learner().review(record.panel)
+    origin = replace(record.origin, truth=None)
+    return analyse(record.study, settings, origin, jobs, earlier=record.fitted)

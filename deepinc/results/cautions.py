@@ -1,0 +1,66 @@
+"""The warnings that follow from a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from deepinc.estimation.reliability import FEWEST_OBSERVED, RULES
+from deepinc.results.record import Record
+from deepinc.settings import Settings
+
+
+def _unreliable(diagnostics: pd.DataFrame) -> Iterator[tuple[int, str]]:
+    """For each reason: the number of cells, and where, why and what to do."""
+    for reason, cells in diagnostics[~diagnostics["reliable"]].groupby("reason", sort=False):
+        times = diagnostics["time"][diagnostics["time"].isin(cells["time"])].unique()
+        where = f"time {times[0]}" if len(times) == 1 else f"times {times[0]} to {times[-1]}"
+        yield len(cells), f"({where}): {reason}. {RULES[str(reason)].remedy}"
+
+
+def _reference(diagnostics: pd.DataFrame, settings: Settings) -> Iterator[str]:
+    """Contrasts fail with their reference, which may have no rows of its own in the tables."""
+    if settings.against in settings.deltas:
+        return
+    sound = diagnostics["reliable"] & diagnostics["delta"].isin(settings.deltas)
+    keys = [diagnostics[name] for name in ("group", "time") if name in diagnostics]
+    needed = sound.groupby(keys).transform("any") & (diagnostics["delta"] == settings.against)
+    for _, why in _unreliable(diagnostics[needed]):
+        yield f"Contrasts against delta = {settings.against:g} are not reliable {why}"
+
+
+def _positivity(diagnostics: pd.DataFrame) -> Iterator[str]:
+    telling = [reason for reason, rule in RULES.items() if rule.positivity]
+    failing = diagnostics[diagnostics["reason"].isin(telling)]
+    for delta, name in ((0, "delta = 0 (never treat)"), (np.inf, "delta = inf (always treat)")):
+        if times := failing.loc[failing["delta"] == delta, "time"].nunique():
+            yield (
+                f"{name} needs positivity, and the data do not support it at {times} of "
+                f"{diagnostics['time'].nunique()} times: too few subjects of some kind follow "
+                "that rule. Use a finite, positive delta."
+            )
+
+
+def cautions(record: Record) -> tuple[str, ...]:
+    settings, estimator, scores = record.settings, record.settings.chosen_estimator, record.scores
+    found = estimator.cautions(record.panel)
+    if estimator.models and (caveat := settings.chosen_learner().caveat):
+        found.append(caveat)
+    diagnostics, contrasts = record.asked(record.diagnostics), record.asked(record.contrasts)
+    for count, why in _unreliable(diagnostics):
+        found.append(f"{count:,} of {len(diagnostics):,} cells are not reliable {why}")
+    found += [*_reference(record.diagnostics, settings), *_positivity(record.diagnostics)]
+    undefined = contrasts["estimate"].isna() & (diagnostics["observed"] >= FEWEST_OBSERVED)
+    if undefined.any() and settings.scale != "difference":
+        found.append(
+            f"Some {settings.scale} contrasts are empty: they need means above 0, and odds need "
+            "risks below 1."
+        )
+    for head in scores.loc[scores["skill"] < -0.2, "head"]:
+        found.append(
+            f"The {head} head predicts worse than a constant does, which adds noise. Try "
+            "fewer covariates or another learner."
+        )
+    return tuple(found)

@@ -1,0 +1,63 @@
+"""Fits the settings to a panel: the horizons, deltas and window to estimate."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from deepinc.data import limits
+from deepinc.data.columns.column import label, match_key
+from deepinc.data.panel import Panel
+from deepinc.errors import InputError, require_choice, suggest
+from deepinc.estimation.contrasts import SCALES
+from deepinc.estimation.grid import Grid
+from deepinc.settings import Settings
+
+
+def make_grid(panel: Panel, settings: Settings) -> Grid:
+    """delta = 1 and the reference of the contrasts are always among the columns."""
+    if settings.horizons == "all":
+        horizons = np.flatnonzero(panel.measured)
+    elif settings.horizons == "last":
+        horizons = np.array([panel.steps - 1])
+    else:
+        horizons = np.unique([step_of(time, panel, "horizons") for time in settings.horizons])
+    if not len(horizons) or not panel.measured[horizons].all():
+        raise InputError(
+            f"horizons must list times at which the outcome is measured, such as {panel.times[-1]}."
+        )
+    window = None
+    if settings.window is not None:
+        first, last = (step_of(time, panel, "window") for time in settings.window)
+        if first > last:
+            raise InputError(
+                f"window must be [first time, last time], not {list(settings.window)}."
+            )
+        window = first, last
+    require_scale(settings.scale, panel)
+    grid = Grid(horizons, np.unique([*settings.deltas, 1.0, settings.against]), window)
+    columns, remedy = len(horizons) * len(grid.deltas), "Ask for fewer horizons or deltas."
+    limits.require_within(panel.n * columns, limits.CELLS, "Subjects x horizons x deltas", remedy)
+    columns *= max(1, len(panel.group_labels))
+    limits.require_within(
+        min(panel.n, columns) * columns, limits.CELLS // 2, "Cells of the covariance", remedy
+    )
+    return grid
+
+
+def require_scale(scale: str, panel: Panel) -> None:
+    require_choice("scale", scale, SCALES)
+    if scale == "odds_ratio" and panel.kind == "continuous":
+        raise InputError(
+            "scale=odds_ratio needs a 0/1 outcome. Use scale=difference or scale=ratio."
+        )
+
+
+def step_of(time: object, panel: Panel, option: str) -> int:
+    texts = [label(t) for t in panel.times]
+    keys = [match_key(text) for text in texts]
+    if match_key(label(time)) not in keys:
+        raise InputError(
+            f"{option} names {time!r}, which is not a time in the table. "
+            f"{suggest(str(time), texts)}"
+        )
+    return keys.index(match_key(label(time)))

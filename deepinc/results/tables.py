@@ -1,0 +1,99 @@
+"""From cross-fitted influence values to the tables that users read."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from deepinc.data.arrays import Array
+from deepinc.errors import InputError
+from deepinc.estimation.contrasts import between_groups, constrained, contrast, on_scale
+from deepinc.estimation.grid import Grid
+from deepinc.estimation.inference import Bands, Sampling, bands
+from deepinc.estimation.reliability import reasons
+from deepinc.estimation.weights import share_treated
+from deepinc.results.record import Record
+
+EVERYONE = "(all)"
+_COLUMNS = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
+
+
+def tabulated(record: Record) -> Record:
+    """The record with its estimates, contrasts, diagnostics and tests."""
+    why, settings = reasons(record.weights), record.settings
+    # A cell that is not reliable must not pull on one that is.
+    precision = record.weights.ess * np.where(why == "", 1, 1e-3)
+    raw = [_bands(record, sampling) for _, sampling in record.samplings]
+    shown = [
+        constrained(part, record.panel.kind, precision[groups])
+        for part, (groups, _) in zip(raw, record.samplings, strict=True)
+    ]
+    flags = {"ess": record.weights.ess, "reliable": why == ""}
+    estimates = _frame(record, _stacked(shown) | flags)
+    contrasts, tests = contrast_table(record, estimates, settings.against, settings.scale)
+    tests["flat curve"] = raw[0].all_flat(why[:1] == "")
+    return replace(
+        record,
+        estimates=estimates,
+        contrasts=contrasts,
+        diagnostics=_frame(record, vars(record.weights) | {"reliable": why == "", "reason": why}),
+        tests=pd.DataFrame({"hypothesis": list(tests), "p_value": list(tests.values())}),
+    )
+
+
+def contrast_table(
+    record: Record, estimates: pd.DataFrame, against: float, scale: str
+) -> tuple[pd.DataFrame, dict[str, float]]:
+    """The contrasts of the reported `estimates`, and the p-values of the tests on them."""
+    if against not in record.grid.deltas:
+        raise InputError(
+            f"This result has no delta {against:g} to compare against. Add it with "
+            f"result.estimate(against={against:g})."
+        )
+    position = int(np.searchsorted(record.grid.deltas, against))
+    shown, reliable = (
+        estimates[name].to_numpy(kind).reshape(record.weights.ess.shape)
+        for name, kind in (("estimate", float), ("reliable", bool))
+    )
+    effects = [
+        contrast(replace(sampling, estimate=shown[groups]), position, scale)
+        for groups, sampling in record.samplings
+    ]
+    defined = ~np.isnan(np.concatenate([effect.estimate for effect in effects]))
+    reliable = reliable & reliable[..., [position]] & defined
+    found = [_bands(record, effect) for effect in effects]
+    tests = {"no effect": found[0].all_zero(reliable[:1])}
+    if len(effects) > 1:
+        gaps = _bands(record, between_groups(effects[1], reliable[1:]))
+        tests["equal effects in subgroups"] = gaps.all_zero(reliable[1:])
+    columns = _stacked([on_scale(part, scale, record.panel.kind) for part in found])
+    columns |= {"ess": record.weights.ess, "reliable": reliable}
+    return _frame(record, columns | {"p_value": np.concatenate([b.p_value for b in found])}), tests
+
+
+def treated_shares(record: Record, deltas: list[float]) -> Array:
+    """(T, deltas), whichever horizons were asked for."""
+    panel = record.panel
+    gates = record.fitted.gates()[0].prepared(panel, record.settings.floor)
+    return share_treated(panel, Grid([panel.steps - 1], deltas, record.grid.window), gates)
+
+
+def _bands(record: Record, sampling: Sampling) -> Bands:
+    return bands(sampling, record.settings.level, record.settings.draws, record.settings.seed)
+
+
+def _frame(record: Record, columns: dict[str, Array]) -> pd.DataFrame:
+    groups = [EVERYONE, *record.panel.group_labels]
+    group, horizon, delta = np.indices(record.weights.ess.shape).reshape(3, -1)
+    keys = {
+        "time": [record.panel.times[t] for t in record.grid.horizons[horizon]],
+        "delta": record.grid.deltas[delta],
+    }
+    labels = {"group": [groups[g] for g in group]} if len(groups) > 1 else {}
+    return pd.DataFrame(labels | keys | {name: v.ravel() for name, v in columns.items()})
+
+
+def _stacked(parts: list[Bands]) -> dict[str, Array]:
+    return {name: np.concatenate([getattr(part, name) for part in parts]) for name in _COLUMNS}

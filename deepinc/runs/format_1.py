@@ -1,0 +1,149 @@
+"""Reads format 1, of release 0.1. The folder is left as it is, and migrated in memory.
+
+Format 1 saved neither the folds nor the scaling, so both are worked out again from the panel.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from deepinc.crossfit.folds import draw_folds
+from deepinc.crossfit.run import CrossFit
+from deepinc.data.audit import Audit
+from deepinc.data.layout import Layout
+from deepinc.data.panel import Panel
+from deepinc.data.study import Study
+from deepinc.estimation.diagnostics import Diagnostics
+from deepinc.estimation.grid import Grid
+from deepinc.learners.protocol import State
+from deepinc.learners.scaling import Scaling
+from deepinc.results.cautions import cautions
+from deepinc.results.record import Origin, Record
+from deepinc.runs.files import read_arrays, table_of
+from deepinc.settings import Settings
+
+_SETTINGS = (
+    *("deltas", "horizons", "window", "only", "by", "against", "scale", "level", "draws"),
+    *("estimator", "learner", "encoder", "folds", "repeats", "resamples", "cap", "floor", "seed"),
+)
+_TRAINER = (
+    *("networks", "max_epochs", "patience", "batch_size", "learning_rate", "weight_decay"),
+    *("sparsity", "validation", "accelerator"),
+)
+_LAYOUT = (
+    *("id", "time", "treatment", "outcome", "covariates", "baseline", "categorical", "ended"),
+    *("censored", "observed", "cluster", "weights", "treated", "time_order", "missing", "wide"),
+    *("final_outcome", "clock", "skips", "gaps", "encoding", "decimal", "date_format", "sheet"),
+)
+
+
+def settings(manifest: dict[str, Any]) -> Settings:
+    saved = manifest["settings"]
+    trainer = {key: saved["trainer"][key] for key in _TRAINER}
+    if trainer["validation"] == 0.2:  # the default then, and what no value means now
+        trainer["validation"] = None
+    network = {"embedding": 16, "head_width": 32, "rank": 6}
+    return Settings.from_record(
+        {key: saved[key] for key in _SETTINGS} | {"trainer": trainer, "network": network}
+    )
+
+
+def tables(content: dict[str, Any]) -> dict[str, pd.DataFrame]:
+    names = ("estimates", "contrasts", "diagnostics", "tests")
+    found = {name: table_of(content["findings"][name]) for name in names}
+    return found | {"scores": table_of(content["scores"])}
+
+
+def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Record:
+    panel = _panel(content["panel"], read_arrays(folder / "panel.npz"))
+    arrays, chosen = read_arrays(folder / "influence.npz"), settings(manifest)
+    folds = draw_folds(panel, chosen)
+    neural = manifest["settings"]["learner"] == "neural"
+    states = {
+        split.name: _state(
+            folder / "weights" / f"{split.name}.npz", panel.take(split.train), neural
+        )
+        for split in folds
+        if split.name in content["folds"]
+    }
+    predictions, window = arrays.get("predictions", {}), content["window"]
+    layout = Layout(**{key: manifest["layout"][key] for key in _LAYOUT})
+    record = Record(
+        Study(panel, _audit(content["account"])),
+        chosen,
+        Origin(layout, manifest["source"], arrays.get("truth")),
+        Grid(np.array(content["horizons"]), arrays["deltas"], window and (window[0], window[1])),
+        CrossFit(folds, arrays["influence"], arrays["replicates"], predictions, states),
+        _diagnostics(arrays["diagnostics"]),
+        **tables(content),
+    )
+    return replace(record, cautions=cautions(record))
+
+
+def _panel(about: dict[str, Any], subjects: State) -> Panel:
+    return Panel(
+        times=tuple(about["times"]),
+        kind=about["kind"],
+        final_only=about["final_only"],
+        group_labels=tuple(about["group_labels"]),
+        ids=subjects["ids"],
+        length=subjects["length"],
+        ended=subjects["ended"],
+        baseline=subjects["baseline"],
+        covariates=subjects["covariates"],
+        treatment=subjects["treatment"],
+        outcome=subjects["outcome"],
+        eligible=subjects["eligible"],
+        cluster=subjects["cluster"],
+        weights=subjects["weights"],
+        group=subjects["group"],
+    )
+
+
+def _audit(saved: dict[str, Any]) -> Audit:
+    return Audit(
+        columns=[(name, role, kind) for name, role, kind in saved["columns"]],
+        unused=saved["unused"],
+        notes=saved["notes"],
+        warnings=saved["warnings"],
+        cut=saved["cut"],
+    )
+
+
+def _diagnostics(saved: State) -> Diagnostics:
+    return Diagnostics(
+        observed=saved["observed"],
+        clusters=saved["clusters"],
+        ess=saved["ess"],
+        mean_weight=saved["mean_weight"],
+        max_weight=saved["max_weight"],
+        events=saved["events"],
+        vanishing=saved["vanishing"],
+        straying=saved["straying"],
+        capped=saved["capped"],
+        capped_weight=saved["capped_weight"],
+        floored=saved["floored"],
+    )
+
+
+def _state(path: Path, train: Panel, neural: bool) -> State:
+    """Its keys were skip/HEAD.coef, skip/HEAD.intercepts, NETWORK/HEAD/... and losses/..."""
+    saved, scaling = read_arrays(path), Scaling.fit(train).state()
+    if not neural:
+        return {"architecture": np.array("tabular-1"), "scaling": scaling}
+    skip: State = {}
+    for key, values in saved.get("skip", {}).items():
+        head, part = key.split(".")
+        skip.setdefault(head, {})[part] = values
+    return {
+        "architecture": np.array("neural-1"),
+        "scaling": scaling,
+        "skip": skip,
+        "networks": {f"network_{int(k) + 1}": heads for k, heads in saved.items() if k.isdigit()},
+        "curves": saved.get("losses", {}),
+    }

@@ -1,0 +1,110 @@
+"""Format 2, which this release writes: JSON and arrays, with nothing instantiated by name.
+
+Every key is spelled out here, so that no rename elsewhere can change the format.
+"""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from deepinc.crossfit.folds import Folds
+from deepinc.crossfit.run import CrossFit
+from deepinc.data.audit import Audit
+from deepinc.data.layout import Layout
+from deepinc.data.panel import Panel
+from deepinc.data.study import Study
+from deepinc.descriptions import plain
+from deepinc.estimation.diagnostics import Diagnostics
+from deepinc.estimation.grid import Grid
+from deepinc.results.record import Origin, Record
+from deepinc.runs.files import RESULT, read_arrays, table_of, write_arrays, write_json
+from deepinc.settings import Settings
+
+_PANEL = ("times", "kind", "final_only", "group_labels")
+_SUBJECTS = (
+    *("ids", "length", "ended", "baseline", "covariates", "treatment", "outcome", "eligible"),
+    *("cluster", "weights", "group"),
+)
+_AUDIT = ("columns", "unused", "notes", "warnings", "cut")
+_FOLDS = ("fold", "seeds", "copies", "resample_seeds")
+_WEIGHTS = (
+    *("observed", "clusters", "ess", "mean_weight", "max_weight", "events", "vanishing"),
+    *("straying", "capped", "capped_weight", "floored"),
+)
+_TABLES = ("estimates", "contrasts", "diagnostics", "tests", "scores")
+
+
+def write(record: Record, folder: Path) -> None:
+    """result.json comes last, and marks the run as finished."""
+    fitted = record.fitted
+    for name, state in fitted.states.items():
+        if not (path := folder / "weights" / f"{name}.npz").exists():
+            write_arrays(path, state)
+    write_arrays(folder / "panel.npz", _picked(record.panel, _SUBJECTS))
+    arrays = {
+        "influence": fitted.influence,
+        "replicates": fitted.replicates,
+        "deltas": record.grid.deltas,
+        "folds": _picked(fitted.folds, _FOLDS),
+        "predictions": fitted.predictions,
+        "diagnostics": _picked(record.weights, _WEIGHTS),
+    }
+    truth = {} if record.origin.truth is None else {"truth": record.origin.truth}
+    write_arrays(folder / "influence.npz", arrays | truth)
+    content = {
+        "panel": _picked(record.panel, _PANEL),
+        "audit": _picked(record.study.audit, _AUDIT),
+        "horizons": record.grid.horizons.tolist(),
+        "window": record.grid.window,
+        "architectures": {name: str(s["architecture"]) for name, s in fitted.states.items()},
+        "tables": {name: t.to_dict("list") for name, t in _picked(record, _TABLES).items()},
+        "cautions": record.cautions,
+    }
+    write_json(folder / RESULT, plain(content))
+
+
+def settings(manifest: dict[str, Any]) -> Settings:
+    """Their keys are the public names, which never change."""
+    return Settings.from_record(manifest["settings"])
+
+
+def tables(content: dict[str, Any]) -> dict[str, pd.DataFrame]:
+    return {name: table_of(content["tables"][name]) for name in _TABLES}
+
+
+def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Record:
+    subjects, arrays = read_arrays(folder / "panel.npz"), read_arrays(folder / "influence.npz")
+    about = {key: _frozen(content["panel"][key]) for key in _PANEL}
+    panel = Panel(**about, **{key: subjects[key] for key in _SUBJECTS})
+    fitted = CrossFit(
+        Folds(**{key: arrays["folds"][key] for key in _FOLDS}),
+        arrays["influence"],
+        arrays["replicates"],
+        arrays.get("predictions", {}),
+        {
+            name: read_arrays(folder / "weights" / f"{name}.npz")
+            for name in content["architectures"]
+        },
+    )
+    return Record(
+        Study(panel, Audit(**{key: content["audit"][key] for key in _AUDIT})),
+        settings(manifest),
+        Origin(Layout(**manifest["layout"]), manifest["source"], arrays.get("truth")),
+        Grid(np.array(content["horizons"]), arrays["deltas"], _frozen(content["window"])),
+        fitted,
+        Diagnostics(**{key: arrays["diagnostics"][key] for key in _WEIGHTS}),
+        **tables(content),
+        cautions=tuple(content["cautions"]),
+    )
+
+
+def _picked(source: object, keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: getattr(source, key) for key in keys}
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(value) if isinstance(value, list) else value
