@@ -14,3 +14,11 @@ CELLS = 300_000_000
 def require_within(count: int, limit: int, what: str, remedy: str) -> None:
     if count > limit:
         raise InputError(f"{what}: {count:,} is past the limit of {limit:,}. {remedy}")
+
+
+def require_size(rows: int = 0, size: int = 0) -> None:
+    """`size` is the table's size in bytes once it is unpacked."""
+    require_within(rows, ROWS, "Rows in the table", "Use a sample of subjects.")
+    require_within(
+        size, BYTES, "Bytes once unpacked", "Save fewer columns, or a sample of subjects."
+    )

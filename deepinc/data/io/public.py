@@ -5,7 +5,7 @@ import io
 
 import pandas as pd
 
-from deepinc.data.io.tables import optional
+from deepinc.data.io.request import optional
 from deepinc.errors import InputError
 
 

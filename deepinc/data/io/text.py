@@ -2,69 +2,94 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
-from array import array
-from collections.abc import Collection, Iterable
+from collections.abc import Iterator
 from itertools import islice
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from deepinc.data import limits
-from deepinc.data.names import fold, stub_of
+from deepinc.data.arrays import Array
+from deepinc.data.io.encodings import as_utf8
+from deepinc.data.io.header import PREAMBLE, find_header
+from deepinc.data.io.remarks import SAMPLE, warn_of_commas
+from deepinc.data.io.request import Request
 from deepinc.errors import InputError
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-PREAMBLE = 50  # the header is sought in this many lines
+_CELLS_AT_ONCE = 300_000  # a cell is far larger while it is parsed than once it is stored
+_BREAK = re.compile(r"\r\n|\r|\n")
 
 
-def read_text(
-    raw: bytes, encoding: str | None, wanted: Collection[str], notes: list[str]
-) -> pd.DataFrame:
-    """`wanted` are the names that the user gave, which find the header and the delimiter."""
-    data = _as_utf8(raw, encoding, notes)
-    limits.require_within(
-        max(data.count(b"\n"), data.count(b"\r")), limits.ROWS, "Lines in the file", "Use a sample."
-    )
-    head = data[:4_000_000].decode(errors="ignore")
-    lines = list(islice(io.StringIO(head, newline=""), PREAMBLE))
-    if not head.strip():
+def read(path: Path, request: Request) -> pd.DataFrame:
+    _count_lines(path)
+    return parse(path.read_bytes(), request)
+
+
+def _count_lines(path: Path) -> None:
+    feeds = returns = 0
+    with path.open("rb") as file:
+        while block := file.read(1 << 22):
+            feeds, returns = feeds + block.count(b"\n"), returns + block.count(b"\r")
+            lines = max(feeds, returns) - 1
+            limits.require_within(lines, limits.ROWS, "Lines in the file", "Use a sample.")
+
+
+def parse(raw: bytes, request: Request) -> pd.DataFrame:
+    data = as_utf8(raw, request)
+    sep, header = _find_delimiter(list(islice(_lines(data), PREAMBLE)), request)
+    lines = islice(_lines(data), header, None)
+    reader = csv.reader(lines, delimiter=sep, skipinitialspace=True)
+    try:
+        names = next(reader, [])
+        what = "Columns in the file"
+        limits.require_within(len(names), 50 * limits.COLUMNS, what, "Keep those you need.")
+        parts: dict[int, list[pd.Series]] = {i: [] for i in request.positions(names)}
+        numbers: list[Array] = []
+        sample: list[list[str]] = []
+        first = header + reader.line_num + 1
+        while rows := list(islice(reader, _CELLS_AT_ONCE // (len(names) + 1) + 1)):
+            after = header + reader.line_num + 1
+            starts = _starts(rows, first, after, sep, len(names))
+            rows, starts = _squared(rows, starts, names, sep)
+            if rows:
+                cells = np.array(rows, dtype=object)
+                for i, part in parts.items():
+                    part.append(pd.Series(cells[:, i].copy(), dtype=str))
+                numbers.append(starts)
+            first, sample = after, sample or rows[:SAMPLE]
+    except csv.Error as error:
+        raise InputError(
+            f"The file cannot be read near line {header + reader.line_num} ({error}). Check its "
+            "quotes."
+        ) from None
+    if not numbers:
+        return pd.DataFrame(columns=names)
+    frame = request.frame(names, np.concatenate(numbers), lambda i: pd.concat(parts.pop(i)))
+    warn_of_commas(frame, sample, request)
+    return frame
+
+
+def _lines(data: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
+
+
+def _find_delimiter(lines: list[str], request: Request) -> tuple[str, int]:
+    """The delimiter, and the number of lines above the header."""
+    if not "".join(lines).strip():
         raise InputError(
             "The file is empty. It needs a header and a row for each subject and step."
         )
     rows = {sep: [_cells(line, sep) for line in lines] for sep in ",;\t|"}
-    if all(len(row) < 3 for candidates in rows.values() for row in candidates):
-        rows[" "] = [_cells(line, " ") for line in lines]
-    header, sep = max(
-        ((header_row(candidates, wanted), sep) for sep, candidates in rows.items()),
-        key=lambda found: _merit(rows[found[1]][found[0]], wanted),
-    )
-    names = rows[sep][header]
-    limits.require_within(
-        len(names), 50 * limits.COLUMNS, "Columns in the file", "Keep those you need."
-    )
-    body = data[len("".join(lines[: header + 1]).encode()) :]
-    return _parse(body, sep, names, header + 2)
-
-
-def header_row(rows: list[list[str]], wanted: Collection[str]) -> int:
-    """The first row that holds the most wanted names, so that a title above it is passed over."""
-    return max(range(len(rows)), key=lambda i: (_merit(rows[i], wanted), -i))
-
-
-def _merit(cells: Iterable[str], wanted: Collection[str]) -> tuple[int, int]:
-    folded = {fold(cell) for cell in cells} - {""}
-    stubs = {stub_of(cell) for cell in folded}
-    found = len((folded | stubs) & {fold(name) for name in wanted})
-    return found, len(folded) if found else min(len(folded), 3)
+    narrow = all(len(row) < 3 for split in rows.values() for row in split)
+    found = {sep: find_header(split, request) for sep, split in rows.items()}
+    if narrow:
+        found[" "] = find_header([_cells(line, " ") for line in lines], request)
+    sep = max(found, key=lambda sep: found[sep][1])
+    return sep, found[sep][0]
 
 
 def _cells(line: str, sep: str) -> list[str]:
@@ -74,73 +99,40 @@ def _cells(line: str, sep: str) -> list[str]:
         return []
 
 
-def _as_utf8(raw: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
-    if encoding is None and raw[:2000].count(0) > len(raw[:2000]) / 4:
-        encoding = "utf-16-be" if raw[:2000:2].count(0) > raw[1:2000:2].count(0) else "utf-16-le"
-    try:
-        text = raw.decode(encoding or "utf-8")
-    except LookupError:
-        raise InputError(f"{encoding!r} is not an encoding. Try utf-8 or cp1252.") from None
-    except UnicodeDecodeError as error:
-        text = raw.decode("cp1252", errors="replace")
-        # Valid UTF-8 accents elsewhere mean a damaged file, not a Windows one.
-        accents = re.search("[\xc0-\xff]", raw.decode(errors="ignore"))
-        if encoding or accents or "\ufffd" in text:
-            line = raw.count(b"\n", 0, error.start) + 1
+def _starts(rows: list[list[str]], first: int, after: int, sep: str, width: int) -> Array:
+    """The line on which each row starts. A quoted cell may hold line breaks."""
+    if after - first == len(rows):
+        return np.arange(first, after)
+    starts = []
+    for row in rows:
+        starts.append(first)
+        lines = _BREAK.split(sep.join(row))
+        # A stray quote swallows the rows below it, which then stand whole within one cell.
+        whole = [line.count(sep) == width - 1 for line in lines[1:] if line.strip()]
+        if sep != " " and lines[0].count(sep) >= width - 1 > 1 and sum(whole) > len(whole) / 2:
             raise InputError(
-                f"Line {line} is not {encoding or 'UTF-8 or Windows-1252'} text. Name the file's "
-                "encoding with encoding=, or save it as UTF-8."
-            ) from None
-        notes.append(
-            "The file is not UTF-8, so it was read as Windows-1252; encoding= changes that."
-        )
-    if "\0" in text:
-        raise InputError(
-            "The file holds a NUL byte, so it is not text. Remove that byte, or give the file "
-            "the ending of its format, such as .xlsx or .dta."
-        )
-    return text.lstrip("\ufeff").rstrip("\x1a").encode()
+                f"A quote opens on line {first} and takes the next rows into its cell. Close "
+                "the quote or remove it; if the cell is meant so, remove its line breaks."
+            )
+        first += len(lines)
+    return np.array(starts)
 
 
-def _parse(body: bytes, sep: str, names: list[str], first_line: int) -> pd.DataFrame:
-    # pandas pads a short row, which could shift or lose a value in silence.
-    reader = csv.reader(
-        io.TextIOWrapper(io.BytesIO(body), "utf-8", newline=""),
-        delimiter=sep,
-        skipinitialspace=True,
-    )
+def _squared(
+    rows: list[list[str]], starts: Array, names: list[str], sep: str
+) -> tuple[list[list[str]], Array]:
+    """Rows of the header's length, less empty lines. Padding a short row could shift a value."""
+    width = len(names)
     named = max((i + 1 for i, name in enumerate(names) if name.strip()), default=0)
-    widest, lines, line = len(names), array("q"), first_line
-    try:
-        for row in reader:
-            misfit = len(row) < named or "".join(row[len(names) :]).strip()
-            if misfit and "".join(row).strip():
-                raise InputError(
-                    f"Line {line} has {len(row)} cells, but the header has {named}: "
-                    f"{sep.join(row)[:80]!r}. Remove the line if it is a note, give empty cells "
-                    f"their {sep!r}, or put quotes around a value that holds one."
-                )
-            widest = max(widest, len(row))
-            lines.append(line)
-            line = first_line + reader.line_num
-        if not lines:
-            return pd.DataFrame(columns=names)
-        chunks = pd.read_csv(
-            io.BytesIO(body),
-            sep=sep,
-            header=None,
-            names=range(widest),
-            dtype=str,
-            na_filter=False,
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            chunksize=100_000,  # a cell is far larger while it is parsed than once it is stored
-        )
-        frame = pd.concat(chunks)
-    except (csv.Error, pd.errors.ParserError) as error:
-        raise InputError(
-            f"The file cannot be read near line {line} ({error}). Check its quotes."
-        ) from None
-    frame = frame.iloc[:, : len(names)].set_axis(names, axis=1)
-    return frame.set_axis(np.asarray(lines)) if len(lines) == len(frame) else frame
+    keep = np.ones(len(rows), bool)
+    for i in np.flatnonzero(np.fromiter(map(len, rows), int) != width):
+        row = rows[i]
+        keep[i] = bool("".join(row).strip())
+        if keep[i] and (len(row) < named or "".join(row[width:]).strip()):
+            raise InputError(
+                f"Line {starts[i]} has {len(row)} cells, but the header has {named}: "
+                f"{sep.join(row)[:80]!r}. Remove the line if it is a note, give empty cells "
+                f"their {sep!r}, or put quotes around a value that holds one."
+            )
+        rows[i] = row[:width] + [""] * (width - len(row))
+    return [row for row, kept in zip(rows, keep, strict=True) if kept], starts[keep]

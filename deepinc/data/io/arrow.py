@@ -1,0 +1,154 @@
+"""Reads Parquet files and folders, Feather files and Arrow streams, through pyarrow."""
+
+from __future__ import annotations
+
+import re
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote
+
+import pandas as pd
+
+from deepinc.data import limits
+from deepinc.data.io.request import Request, UnreadableError, optional
+from deepinc.errors import InputError, suggest
+
+
+def read_parquet(path: Path, request: Request) -> pd.DataFrame:
+    pa, parquet = _pyarrow(), optional("pyarrow.parquet")
+    files = _partitions(path) if path.is_dir() else {path: {}}
+    rows = size = 0
+    for file in files:
+        with parquet.ParquetFile(file) as part:
+            header, schema = part.metadata, part.schema_arrow
+        stored = sum(header.row_group(i).total_byte_size for i in range(header.num_row_groups))
+        rows, size = rows + header.num_rows, size + max(stored, _size(schema, header.num_rows))
+        limits.require_size(rows, size)
+    names: list[str] = []
+    tables = []
+    for file, keys in files.items():
+        with parquet.ParquetFile(file) as part:
+            own = part.schema_arrow.names
+            keys = {key: value for key, value in keys.items() if key not in own}
+            names = names or [*own, *keys]
+            if odd := set(names) ^ {*own, *keys}:
+                raise InputError(
+                    f"Only some files in the folder have the column {min(odd)!r}. Keep the parts "
+                    "of one table in it, or name one file."
+                )
+            table = part.read([own[i] for i in request.positions(own)])
+        for key, value in keys.items():  # as text, so that an id keeps its leading zeros
+            table = table.append_column(key, pa.repeat(pa.scalar(value, pa.string()), len(table)))
+        tables.append(table)
+    return _frame(names, pa.concat_tables(tables, promote_options="permissive"), rows, request)
+
+
+def _partitions(folder: Path) -> dict[Path, dict[str, str | None]]:
+    """Each file, with the values that folders such as visit=1 give to its rows."""
+    if any(folder.rglob("_delta_log")):
+        raise InputError("A Delta table's folder also holds deleted rows. Export it as Parquet.")
+    files: dict[Path, dict[str, str | None]] = {}
+    others = []
+    for file in sorted(folder.rglob("*")):
+        parts = file.relative_to(folder).parts
+        if not file.is_file() or any(p.startswith((".", "_")) and "=" not in p for p in parts):
+            continue
+        with file.open("rb") as opened:
+            is_parquet = opened.read(4) == b"PAR1" or file.suffix == ".parquet"
+        if not is_parquet:
+            others.append("/".join(parts))
+            continue
+        pairs = (map(unquote, part.split("=", 1)) for part in parts[:-1] if "=" in part)
+        files[file] = {k: None if v == "__HIVE_DEFAULT_PARTITION__" else v for k, v in pairs}
+    if not files:
+        raise InputError(
+            f"{str(folder)!r} is a folder without Parquet files. Name the table's file."
+            + f" {suggest('', others)}" * bool(others)
+        )
+    return files
+
+
+def read_feather(path: Path, request: Request) -> pd.DataFrame:
+    pa = _pyarrow()
+    with pa.OSFile(str(path)) as file:
+        if file.read(4) == b"FEA1":  # version 1 is never compressed
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # that the version is old
+                table = optional("pyarrow.feather").read_table(path, memory_map=True)
+            return from_batches(table.to_reader(), request)
+        schema = pa.ipc.open_file(file).schema
+
+        def batches(fields: list[int]) -> Iterable[Any]:
+            reader = pa.ipc.open_file(file, options=pa.ipc.IpcReadOptions(included_fields=fields))
+            return map(reader.get_batch, range(reader.num_record_batches))
+
+        rows = 0
+        for batch in batches([0]):
+            rows += len(batch)
+            limits.require_size(rows, _size(schema, rows))
+        kept = list(batches(request.positions(schema.names) or [0]))
+    table = pa.Table.from_batches(kept) if kept else schema.empty_table()
+    return _frame(schema.names, table, rows, request)
+
+
+def read_stream(path: Path, request: Request) -> pd.DataFrame:
+    pa = _pyarrow()
+    with pa.OSFile(str(path)) as file:
+        return from_batches(pa.ipc.open_stream(file), request)
+
+
+def from_batches(reader: Any, request: Request) -> pd.DataFrame:
+    names, rows, size, kept = reader.schema.names, 0, 0, []
+    chosen = request.positions(names)
+    for batch in reader:
+        kept.append(batch.select(chosen))
+        rows, size = rows + len(batch), size + kept[-1].nbytes
+        limits.require_size(rows, size)
+    table = _pyarrow().Table.from_batches(kept) if kept else reader.schema.empty_table()
+    return _frame(names, table, rows, request)
+
+
+def to_cells(array: Any) -> pd.Series[Any]:
+    pa = _pyarrow()
+    if pa.types.is_nested(array.type):
+        raise UnreadableError("holds lists or records. Give it one value a cell.")
+    try:
+        if pa.types.is_integer(array.type) and array.null_count:
+            # As floats, neighbouring long ids would merge.
+            exact = pd.UInt64Dtype() if array.type == pa.uint64() else pd.Int64Dtype()
+            return array.to_pandas(types_mapper=lambda _: exact)
+        return array.to_pandas(date_as_object=False)
+    except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError, ValueError):
+        raise UnreadableError(
+            f"has the type {array.type}, which is not read. Save it as numbers, text or dates."
+        ) from None
+
+
+def _pyarrow() -> Any:
+    pa = optional("pyarrow")
+    pd.io.parquet.get_engine("pyarrow")  # registers the types of pandas, such as periods
+    return pa
+
+
+def _size(schema: Any, rows: int) -> int:
+    """Repeated values take almost no room in the file, so its size says little."""
+    fixed = _pyarrow().types.is_primitive
+    return (
+        rows
+        * sum(kind.bit_width if fixed(kind) and kind != "null" else 32 for kind in schema.types)
+        // 8
+    )
+
+
+def _frame(names: list[str], table: Any, rows: int, request: Request) -> pd.DataFrame:
+    # pandas saves an index of evenly spaced numbers, such as ids, as a remark and not a column.
+    ranges = {
+        index["name"]: range(index["start"], index["stop"], index["step"])
+        for index in (table.schema.pandas_metadata or {}).get("index_columns", [])
+        if isinstance(index, dict) and index["name"] not in (None, *names)
+    }
+    ranges = {name: values for name, values in ranges.items() if len(values) == rows}
+    names = [*ranges, *(name for name in names if not re.fullmatch(r"__index_level_\d+__", name))]
+    return request.frame(names, rows, lambda i: ranges.get(names[i]) or to_cells(table[names[i]]))

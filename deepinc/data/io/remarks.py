@@ -1,0 +1,54 @@
+"""Says how cells will be understood, where the reader of a report might assume otherwise."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+import pandas as pd
+
+from deepinc.data.io.request import Request
+from deepinc.data.names import tidy
+
+SAMPLE = 200  # rows
+# 36:30:00, and the forms in which pandas and Python print a duration.
+DURATION = re.compile(r"(?:(-?\d+) days?,? \+?)?(-?)(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
+_DECIMAL_COMMA = re.compile(r"-?(?:[\d.]+,(?:\d\d?|\d{4,})|0,\d+)")
+_GROUPED = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
+
+
+def note_durations(frame: pd.DataFrame, request: Request) -> None:
+    found = []
+    for i in request.positions(list(frame.columns)):
+        cells = frame.iloc[:SAMPLE, i]
+        text = cells.dtype.kind == "O" and any(DURATION.fullmatch(str(v)) for v in cells.tolist())
+        if text or cells.dtype.kind == "m":
+            found.append(frame.columns[i])
+    if found:
+        request.note(f"Durations and times of day are counted in days in {', '.join(found)}.")
+
+
+def warn_of_commas(
+    frame: pd.DataFrame, sample: Sequence[Sequence[object]], request: Request
+) -> None:
+    """Decimal commas in an unused column settle nothing, but they cast doubt on 1.234.
+
+    `sample` holds the first rows, with their unused cells.
+    """
+    used = request.positions(list(frame.columns))
+    commas = [
+        tidy(frame.columns[i])
+        for i, cells in enumerate(zip(*sample, strict=False))
+        if i not in used and any(isinstance(v, str) and _DECIMAL_COMMA.fullmatch(v) for v in cells)
+    ]
+    if request.layout.decimal or not commas:
+        return
+    for i in used:
+        texts = (v.strip() for v in frame.iloc[:, i].tolist() if isinstance(v, str))
+        marked = [text for text in texts if re.search(r"\d[.,]\d|^\d{3}$", text)]
+        if marked and all(map(_GROUPED.fullmatch, marked)):
+            request.audit.warnings.append(
+                f"The points in column {tidy(frame.columns[i])!r} are read as decimal points, "
+                f"although the unused column {commas[0]!r} has decimal commas. If they mark "
+                "thousands, give decimal=','; if not, decimal='.'."
+            )

@@ -1,0 +1,95 @@
+"""Makes a table of a worksheet's cells, for both of Excel's formats."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Sequence
+from datetime import timedelta
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from deepinc.data.io.clock import DAY, LONGEST_SHOWN
+from deepinc.data.io.header import find_header
+from deepinc.data.io.remarks import warn_of_commas
+from deepinc.data.io.request import Request, UnreadableError
+from deepinc.data.names import fold, tidy
+
+UNSAVED = object()  # stands for a formula that has no saved value
+Merge = tuple[int, int, int, int]  # first row, last row, first column, last column, from 0
+
+
+def as_duration(days: float, shown: str) -> timedelta | None:
+    """The duration that a cell with this number format shows, or None if it shows a date."""
+    if not re.search(r"\[(h+|m+|s+)\]", shown, re.IGNORECASE):
+        codes = re.sub(r'"[^"]*"|\[[^]]*\]|\\.', "", shown.split(";")[0]).lower()
+        if re.search("[dy]", codes) or not re.search("[hs]", codes) or days >= LONGEST_SHOWN:
+            return None
+    return timedelta(milliseconds=round(days * DAY * 1000))
+
+
+def sheet_header(top: Sequence[Sequence[Any]], request: Request) -> tuple[int, list[str]]:
+    """The header's position among the sheet's first rows, and its names."""
+    texts = [["" if v is None or v is UNSAVED else tidy(v) for v in row] for row in top]
+    header = find_header(texts, request)[0]
+    return header, texts[header]
+
+
+def sheet_frame(
+    top: Sequence[Sequence[Any]],
+    columns: dict[int, list[Any]],
+    rows: int,
+    merges: Iterable[Merge],
+    request: Request,
+) -> pd.DataFrame:
+    """`columns` holds all the `rows` cells of each wanted column, with None for an empty one."""
+    header, names = sheet_header(top, request)
+    merges = list(merges)
+
+    def convert(i: int) -> Any:
+        cells = columns[i]
+        for first, last, left, right in (m for m in merges if m[2] <= i <= m[3] and m[0] >= header):
+            if first == header:
+                beside = (v for row in top[last + 1 :] for v in row[left + 1 : right + 1])
+                if any(v is not None for v in beside):
+                    raise UnreadableError(
+                        "has its name merged over several columns. Give each a name of its own."
+                    )
+            elif left < right:
+                _warn(
+                    request,
+                    f"Column {names[i]!r} has cells that are merged with other columns. Their "
+                    "value counts in the first cell alone; unmerge them and fill in each.",
+                )
+            else:
+                cells[first : last + 1] = cells[first : first + 1] * len(cells[first : last + 1])
+                request.note(f"A merged cell in {names[i]!r} gives its value to each of its rows.")
+        return _checked(names[i], cells[header + 1 :], header + 2, request)
+
+    frame = request.frame(names, np.arange(header + 2, rows + 1), convert)
+    warn_of_commas(frame, [row[: len(names)] for row in top[header + 1 :]], request)
+    return frame
+
+
+def _checked(name: str, cells: list[Any], first_row: int, request: Request) -> pd.Series[Any]:
+    if UNSAVED in cells:
+        raise UnreadableError(
+            f"has a formula with no saved value in row {cells.index(UNSAVED) + first_row}. Open "
+            "the workbook in Excel or LibreOffice, recalculate it and save it."
+        )
+    # Other errors, such as #DIV/0!, stay as text, and are refused as they are in a CSV file.
+    if "#N/A" in cells and "#n/a" not in map(fold, request.layout.missing):
+        _warn(
+            request,
+            f"Column {name!r} has the error #N/A in {cells.count('#N/A'):,} cell(s), read as "
+            "missing. Correct them, or list '#N/A' in missing= if that is meant.",
+        )
+    series = pd.Series(cells, dtype=object)
+    kinds = set(map(type, cells)) - {type(None)}
+    return series.infer_objects() if kinds == {timedelta} else series
+
+
+def _warn(request: Request, text: str) -> None:
+    if text not in request.audit.warnings:
+        request.audit.warnings.append(text)
