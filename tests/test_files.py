@@ -125,7 +125,10 @@ def test_points_among_hundreds_are_not_taken_for_decimals():
     table = balanced(12).assign(x=["992", "1.027"] * 18, y=range(36))
     with pytest.raises(deepinc.InputError, match="decimals or thousands"):
         read(table)
-    assert read(table.assign(unused="0,5")).panel.covariates[0, :2, 0].tolist() == [992, 1027]
+    with pytest.raises(deepinc.InputError, match="decimals or thousands"):
+        read(table.assign(unused="0,5"))
+    panel = read(table.assign(dose="0,5"), covariates=["x", "dose"]).panel
+    assert panel.covariates[0, :2].tolist() == [[992, 0.5], [1027, 0.5]]
 
 
 def test_a_missing_file_suggests_a_near_one(tmp_path):

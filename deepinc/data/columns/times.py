@@ -3,40 +3,29 @@
 from __future__ import annotations
 
 import re
-import warnings
+from collections import Counter
 
 import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
 from deepinc.data.arrays import Array, Label
 from deepinc.data.columns.column import DATE, Column, label, match_key
+from deepinc.data.columns.dates import read_dates
+from deepinc.data.columns.zones import moments
 from deepinc.data.layout import Layout
 from deepinc.errors import InputError
+
+_NUMBER = re.compile(r"(?:(?<!\S)-)?\d+(?:\.\d+)?")
 
 
 def order_times(column: Column, layout: Layout) -> tuple[Array, list[Label], str]:
     """Each row's rank among the distinct times, their labels, and their type."""
-    dtype, order = column.cells.dtype, layout.time_order
-    if not order and isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
-        order = list(dtype.categories)
-    if order:
-        return *_listed(column, list(order)), "labels"
-    if column.all_numbers and not layout.date_format:
-        values, ranks = np.unique(column.numbers(), return_inverse=True)
-        whole = bool(np.all(values == values.round()))
-        return ranks, [int(v) if whole else float(v) for v in values], "numbers"
-    codes, texts = column.labels()
-    if not layout.date_format and not all(DATE.fullmatch(text) for text in texts):
-        odd = np.array([not (DATE.fullmatch(t) or match_key(t)[-1].isdigit()) for t in texts])
-        column.refuse(
-            odd[codes],
-            "has times that are neither all numbers nor all dates",
-            f"If they are labels, list them in order with time_order=. It has {list(texts[:12])}.",
-        )
-    ranks, dates = pd.factorize(_dates(column, texts, layout.date_format), sort=True)
-    daily = bool((dates == dates.normalize()).all())
-    return ranks[codes], [str(d.date()) if daily else d.isoformat(" ") for d in dates], "dates"
+    dtype = column.cells.dtype
+    if layout.time_order:
+        return *_listed(column, list(layout.time_order)), "labels"
+    if isinstance(dtype, pd.CategoricalDtype) and dtype.ordered:
+        return _by_levels(column, layout)
+    return _by_value(column, layout)
 
 
 def instants(column: Column, layout: Layout) -> tuple[Array, bool]:
@@ -44,13 +33,81 @@ def instants(column: Column, layout: Layout) -> tuple[Array, bool]:
 
     A date is given in days since 1970, by the local clock.
     """
-    if column.all_numbers and not layout.date_format:
-        return column.numbers(), False
-    codes, texts = column.labels()
-    if not layout.date_format and not all(DATE.fullmatch(text) for text in texts):
-        return column.numbers(), False  # which refuses, and names the cell
-    days = (_dates(column, texts, layout.date_format) - pd.Timestamp(0)) / pd.Timedelta(days=1)
+    if not _has_dates(column, layout):
+        return column.numbers(), False  # which refuses text, and names the cell
+    codes, local, _ = read_dates(column, layout.date_format)
+    days = (local.to_numpy() - np.datetime64(0, "s")) / np.timedelta64(1, "D")
     return np.append(days, np.nan)[codes], True
+
+
+def _has_dates(column: Column, layout: Layout) -> bool:
+    if layout.date_format or column.cells.dtype.kind == "M":
+        return True
+    return not column.all_numbers and all(map(DATE.fullmatch, column.labels()[1]))
+
+
+def _by_value(column: Column, layout: Layout) -> tuple[Array, list[Label], str]:
+    if _has_dates(column, layout):
+        return *_by_date(column, layout), "dates"
+    if not column.all_numbers:
+        codes, texts = column.labels()
+        odd = np.array([not (DATE.fullmatch(t) or match_key(t)[-1].isdigit()) for t in texts])
+        column.refuse(
+            odd[codes],
+            "has times that are neither all numbers nor all dates",
+            f"If they are labels, list them in order with time_order=. It has {list(texts[:12])}.",
+        )
+    values, ranks = np.unique(column.numbers(), return_inverse=True)
+    whole = bool(np.all(values == values.round()))
+    return ranks, [int(v) if whole else float(v) for v in values], "numbers"
+
+
+def _by_date(column: Column, layout: Layout) -> tuple[Array, list[Label]]:
+    codes, local, zones = read_dates(column, layout.date_format)
+    happened = moments(column.name, local, zones).to_numpy()
+    _, first, ranks = np.unique(happened, return_index=True, return_inverse=True)
+    shown = local[first]
+    daily = bool((shown == shown.normalize()).all())
+    texts = [str(time.date()) if daily else time.isoformat(" ") for time in shown]
+    counts = Counter(texts)
+    pairs = zip(texts, first, strict=True)
+    return ranks[codes], [text if counts[text] == 1 else f"{text} {zones[i]}" for text, i in pairs]
+
+
+def _by_levels(column: Column, layout: Layout) -> tuple[Array, list[Label], str]:
+    """The order of a factor's levels, unless the numbers or dates in them contradict it."""
+    ranks, labels = _listed(column, list(column.cells.cat.categories))
+    levels = [str(text) for text in labels]
+    # Levels made from text come in alphabetical order (10, 100, 2), which nobody chose.
+    alphabetical = levels in (sorted(levels), sorted(levels, key=str.casefold))
+    try:
+        natural = _by_value(column, layout)
+    except InputError:
+        if alphabetical and all(map(DATE.fullmatch, levels)):
+            raise
+        dated = any(map(DATE.fullmatch, levels))
+        order = levels if dated else _by_numbers_within(levels)
+        if order == levels:
+            return ranks, labels, "labels"
+        if alphabetical and len({_NUMBER.sub("#", level) for level in levels}) == 1:
+            return *_listed(column, list(order)), "labels"
+    else:
+        if np.array_equal(natural[0], ranks):
+            return ranks, labels, "labels"
+        if alphabetical:
+            return natural
+    raise InputError(
+        f"The levels of column {column.name!r} are ordered {levels[:12]}, against the numbers or "
+        "dates in them. List them from first to last with time_order=."
+    )
+
+
+def _by_numbers_within(levels: list[str]) -> list[str]:
+    """Sorts levels that differ only in their numbers, such as week 10 and week 2."""
+    alike: dict[str, list[str]] = {}
+    for level in sorted(levels, key=lambda text: [float(n) for n in _NUMBER.findall(text)]):
+        alike.setdefault(_NUMBER.sub("#", level), []).append(level)
+    return [alike[_NUMBER.sub("#", level)].pop(0) for level in levels]
 
 
 def _listed(column: Column, order: list[object]) -> tuple[Array, list[Label]]:
@@ -65,28 +122,3 @@ def _listed(column: Column, order: list[object]) -> tuple[Array, list[Label]]:
     if column.is_numeric:
         return ranks, [int(v) if v.is_integer() else float(v) for v in column.numbers()[first]]
     return ranks, [str(texts[codes[row]]) for row in first]
-
-
-def _dates(column: Column, texts: Array, given: str | None) -> pd.DatetimeIndex:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        guesses = [guess_datetime_format(texts[0], dayfirst=first) for first in (False, True)]
-    if given or re.match(r"\d{4}-", texts[0]):
-        guesses = [given or "ISO8601"]
-    readings = []
-    for pattern in dict.fromkeys(filter(None, guesses)):
-        if not given and pattern.startswith("%Y") and re.search("%d.*%m", pattern):
-            continue  # nobody writes year, day, month
-        try:
-            readings.append(
-                pd.to_datetime(pd.Index(texts), format=pattern, utc=True).tz_localize(None)
-            )
-        except (ValueError, re.error):
-            continue
-    if len(readings) == 1 or (readings and readings[0].equals(readings[1])):
-        return readings[0]
-    problem = "could be day first or month first" if readings else "are not all in one known form"
-    raise InputError(
-        f"The dates in column {column.name!r}, such as {texts[0]!r}, {problem}. Give their form, "
-        "as in date_format=%d/%m/%Y (or %y for a year of two digits)."
-    )

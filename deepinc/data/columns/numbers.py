@@ -1,0 +1,127 @@
+"""Reads numbers and durations that are written as text."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from deepinc.data.arrays import Array
+from deepinc.data.io.remarks import DURATION
+
+OTHER = {".": ",", ",": "."}
+_SPACERS = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
+_HUNDREDS = re.compile(r"[+-]?[1-9]\d\d(?:[.,]\d\d?)?")
+_ISO_DURATION = re.compile(r"(-?)P(?=.*\d)(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+\.?\d*)S)?)?")
+
+
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:\{thousands}\d{{2,3}})*\{thousands}\d{{3}}|\d+)"
+    return re.compile(
+        rf"[+-]?(?:(?:{whole}(?:\{decimal}\d*)?|\{decimal}\d+)(?:e[+-]?\d+)?|inf|infinity)"
+    )
+
+
+_NUMBER = {mark: _number_pattern(mark, other) for mark, other in OTHER.items()}
+
+
+def _spelled(text: str) -> str:
+    return _SPACERS.sub("", text.lower().replace("\u2212", "-"))
+
+
+def read_number(text: str, decimal: str) -> float:
+    """NaN if the text is no number with this decimal mark."""
+    if not _NUMBER[decimal].fullmatch(text := _spelled(text)):
+        return np.nan
+    return float(text.replace(OTHER[decimal], "").replace(",", "."))
+
+
+def read_duration(text: str) -> float:
+    """In days; NaN if the text is no duration."""
+    if found := DURATION.fullmatch(text):
+        days, minus, hours, minutes, seconds = found.groups("0")
+        part = (3600 * float(hours) + 60 * float(minutes) + float(seconds)) / 86_400
+        return float(days) + (-part if minus else part)
+    if found := _ISO_DURATION.fullmatch(text):
+        days, hours, minutes, seconds = found.groups("0")[1:]
+        part = (3600 * float(hours) + 60 * float(minutes) + float(seconds)) / 86_400
+        return (float(days) + part) * (-1 if found[1] else 1)
+    return np.nan
+
+
+def read_simple(texts: list[str]) -> tuple[Array, str | None] | None:
+    """A fast path for numbers that can be read in one way only; an empty text gives NaN.
+
+    Returns them with the decimal mark that they show, or None if they need thought.
+    """
+    joined = "\n".join(texts)
+    if not joined.isascii() or joined.encode().translate(None, b"0123456789.,+-eE \n"):
+        return None
+    marks = [mark for mark in OTHER if mark in joined]
+    if marks:
+        # A second mark, or one that could stand between thousands in every cell, needs thought.
+        clear = rf"\{marks[0]}(?:\d\d?(?!\d)|\d{{4}}|(?<=(?<!\d)0.)\d|(?<=\d{{4}}.)\d)"
+        if len(marks) > 1 or not re.search(clear, joined):
+            return None
+    if marks == [","]:
+        texts = [text.replace(",", ".") for text in texts]
+    try:
+        numbers = np.array([text or "nan" for text in texts], dtype=object).astype(float)
+    except ValueError:
+        return None
+    return numbers, marks[0] if marks else None
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """What the cells of one column say about its decimal mark."""
+
+    clear: str | None = None  # the mark of numbers such as 2.5, which have one reading
+    unclear: str | None = None  # the mark in numbers such as 1.234, which have two
+    hundreds: bool = False  # it has numbers such as 992, as a column of thousands would
+    grouped: bool = False  # it has numbers such as 1,234.5, so it does mark thousands
+
+    @classmethod
+    def of(cls, texts: Iterable[str]) -> Spelling:
+        spelled = [_spelled(text) for text in texts]
+        marked = [text for text in spelled if "." in text or "," in text]
+        fits = {mark: {t for t in marked if _NUMBER[mark].fullmatch(t)} for mark in OTHER}
+        both = fits["."] & fits[","]
+        clear = max(OTHER, key=lambda mark: len(fits[mark]))
+        only = fits[clear] - both
+        # Of the unclear marks, the one that would become a thousands mark matters most.
+        unclear = [m for m in (OTHER[clear], clear) if any(m in text for text in both)]
+        return cls(
+            clear if only else None,
+            unclear[0] if unclear else None,
+            any(map(_HUNDREDS.fullmatch, spelled)),
+            any(OTHER[clear] in text for text in only),
+        )
+
+    def decimal(self, given: str | None, others: set[str]) -> str | None:
+        """The column's decimal mark, or None if the user must say.
+
+        `others` are the clear marks of the other columns in use. They never make thousands of
+        1.234 on their own, since a table may be pasted together from several sources.
+        """
+        if self.unclear is None:
+            return self.clear or given or "."
+        if self.clear == self.unclear or (self.clear and self.grouped):
+            return self.clear
+        if given:
+            return given
+        if self.clear:
+            return self.clear if self.hundreds else None
+        if self.hundreds:
+            return OTHER[self.unclear] if others == {OTHER[self.unclear]} else None
+        agreed = others == {self.unclear} or (self.unclear == "." and not others)
+        return self.unclear if agreed else None
+
+
+def could_be_either(text: str) -> bool:
+    return (
+        not np.isnan(read_number(text, "."))
+        and abs(read_number(text, ".") - read_number(text, ",")) > 0
+    )
