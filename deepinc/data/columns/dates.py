@@ -73,6 +73,8 @@ def _written(name: str, texts: Array, given: str | None) -> Array:
 def _guesses(texts: Array) -> list[str]:
     if re.match(r"\d{4}-\d", texts[0]):
         return ["ISO8601"]
+    if re.match(r"\d\d[A-Za-z]{3}\d{4}", texts[0]):  # as SAS and Stata export them
+        return ["%d%b%Y", "%d%b%Y:%H:%M:%S", "%d%b%Y %H:%M:%S"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         # Several cells, since May alone does not show whether months are abbreviated.

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from deepinc.data.arrays import Array
 from deepinc.data.io.remarks import DURATION
@@ -51,13 +54,29 @@ def read_duration(text: str) -> float:
     return np.nan
 
 
-def read_simple(texts: list[str]) -> tuple[Array, str | None] | None:
-    """A fast path for numbers that can be read in one way only; an empty text gives NaN.
+def read_simple(texts: pd.Series[Any]) -> tuple[Array, str | None] | None:
+    """A fast path for a column of numbers that can be read in one way only.
 
     Returns them with the decimal mark that they show, or None if they need thought.
     """
+    start = _read_listed(texts.iloc[:1000])
+    if start is None or len(texts) <= 1000:
+        return start
+    mark = start[1]
+    if getattr(texts.dtype, "storage", None) == "pyarrow":  # which converts many times faster
+        # The conversion itself fails at a comma, but it would take any point for a decimal one.
+        safe = mark == "." or not texts.str.contains(".", regex=False).any()
+        plain = texts.str.replace(",", ".", regex=False) if mark == "," else texts
+        with suppress(ValueError):
+            if safe:
+                return plain.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan), mark
+    return _read_listed(texts)
+
+
+def _read_listed(cells: pd.Series[Any]) -> tuple[Array, str | None] | None:
+    texts = cells.to_numpy(object, na_value="nan").tolist()
     joined = "\n".join(texts)
-    if not joined.isascii() or joined.encode().translate(None, b"0123456789.,+-eE \n"):
+    if not joined.isascii() or joined.encode().translate(None, b"0123456789.,+-eE na\n"):
         return None
     marks = [mark for mark in OTHER if mark in joined]
     if marks:
@@ -68,7 +87,7 @@ def read_simple(texts: list[str]) -> tuple[Array, str | None] | None:
     if marks == [","]:
         texts = [text.replace(",", ".") for text in texts]
     try:
-        numbers = np.array([text or "nan" for text in texts], dtype=object).astype(float)
+        numbers = np.fromiter(map(float, texts), float, len(texts))
     except ValueError:
         return None
     return numbers, marks[0] if marks else None

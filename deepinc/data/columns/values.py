@@ -38,9 +38,9 @@ class Values:
 
     def refuse(self, rows: Array, problem: str, remedy: str) -> NoReturn:
         row = int(np.argmax(rows))
+        cell = "" if self.cells.isna().iloc[row] else label(self.cells.iloc[row])
         raise InputError(
-            f"Column {self.name!r} {problem}: {label(self.cells.iloc[row])!r} in row "
-            f"{self.cells.index[row]}. {remedy}"
+            f"Column {self.name!r} {problem}: {cell!r} in row {self.cells.index[row]}. {remedy}"
         )
 
     @property
@@ -110,8 +110,8 @@ class Values:
         if pd.api.types.infer_dtype(self.cells) != "string":
             return None
         words = [form for word in MISSING for form in (word, word.upper())]
-        absent = self.cells.isin([*words, "NaN", *map(label, self.missing)]) | self.cells.isna()
-        return read_simple(np.where(absent, "", self.cells.to_numpy(object)).tolist())
+        absent = self.cells.isin([*words, "NaN", *map(label, self.missing)])
+        return read_simple(self.cells.mask(absent) if absent.any() else self.cells)
 
     @cached_property
     def spelling(self) -> Spelling:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from datetime import timedelta
+from datetime import datetime, timedelta
+from functools import cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -40,7 +41,10 @@ def moments(name: str, local: pd.DatetimeIndex, zones: list[str]) -> pd.Datetime
     """Times that sort as they happened, even in the hour that is repeated in autumn."""
     if len(set(zones)) == 1 or (local == local.normalize()).all():
         return local  # midnight in any zone stands for the day
-    offsets = [_offset(zone, time) for zone, time in zip(zones, local, strict=True)]
+    offsets = [
+        _offset_in(zone, time) if "/" in zone else _offset(zone)
+        for zone, time in zip(zones, local.to_pydatetime(), strict=True)
+    ]
     if None not in offsets:
         return local - pd.to_timedelta(offsets)
     order = local.argsort()
@@ -54,12 +58,17 @@ def moments(name: str, local: pd.DatetimeIndex, zones: list[str]) -> pd.Datetime
     return local
 
 
-def _offset(zone: str, time: pd.Timestamp) -> timedelta | None:
+@cache
+def _offset(zone: str) -> timedelta | None:
     if zone in _HOURS:
         return timedelta(hours=_HOURS[zone])
     if found := re.search(r"^(?:GMT|UTC)?([+-])(\d\d):?(\d\d)?", zone):
         return timedelta(hours=int(found[2]), minutes=int(found[3] or 0)) * int(found[1] + "1")
+    return None
+
+
+def _offset_in(place: str, time: datetime) -> timedelta | None:
     try:
-        return ZoneInfo(zone).utcoffset(time.to_pydatetime()) if "/" in zone else None
+        return ZoneInfo(place).utcoffset(time)
     except (KeyError, ValueError, OSError):
         return None

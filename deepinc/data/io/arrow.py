@@ -26,6 +26,8 @@ def read_parquet(path: Path, request: Request) -> pd.DataFrame:
         stored = sum(header.row_group(i).total_byte_size for i in range(header.num_row_groups))
         rows, size = rows + header.num_rows, size + max(stored, _size(schema, header.num_rows))
         limits.require_size(rows, size)
+    if path.is_dir():
+        request.note(f"The folder's {len(files):,} Parquet file(s) were read as one table.")
     names: list[str] = []
     tables = []
     for file, keys in files.items():

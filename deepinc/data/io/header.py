@@ -24,6 +24,7 @@ def find_header(rows: Sequence[Sequence[str]], request: Request) -> tuple[int, t
     usual = widths[len(widths) // 2]
     # The header may lack the name of a first column of row numbers.
     least = usual - 1 if usual > 3 else usual
-    best = next((i for i, row in enumerate(filled) if len(row) >= least), 0)
+    full = (i for i, row in enumerate(rows) if len(row) >= usual and len(filled[i]) >= least)
+    best = next(full, 0)
     alike = sum(len(row) == len(rows[best]) for row in rows[best:])
     return best, (0, alike * (len(rows[best]) - 1))

@@ -48,7 +48,9 @@ def _from_pandas(table: pd.DataFrame, request: Request) -> pd.DataFrame:
         return cells.sparse.to_dense() if isinstance(cells.dtype, pd.SparseDtype) else cells
 
     frame = request.frame(list(table.columns), len(table), convert)
-    warn_of_commas(frame, table.iloc[:SAMPLE, :500].to_numpy(object).tolist(), request)
+    start = table.iloc[:SAMPLE, :500].items()
+    texts = (cells if pd.api.types.is_string_dtype(cells.dtype) else () for _, cells in start)
+    warn_of_commas(frame, texts, request)
     return frame
 
 

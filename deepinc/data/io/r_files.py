@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import struct
+from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -22,7 +23,7 @@ _FIRST_FRAME = re.compile(
     rb"(?:RDX.\n)?X\n.{12,100}?"  # the versions and, in a workspace, the first object's name
     rb"\0.\x03\x13(\0...)"  # a list with a class, and its length
     rb"(?:\0.[\x00-\x03][\x0a\x0d\x0e\x10](....)"  # the length of its first vector,
-    rb"|\0\0[\x00-\x03]\xee.{20,30}compact_.{40,90}?\x0e\0\0\0\x03(.{8}))",  # or of a range, 1:n
+    rb"|\0\0[\x00-\x03]\xee.{16}compact_.{40,90}?\x0e\0\0\0\x03(.{8}))",  # or of a range, 1:n
     re.DOTALL,
 )
 
@@ -34,11 +35,13 @@ def check_head(head: bytes, request: Request) -> None:
 
 
 def read(path: Path, request: Request) -> pd.DataFrame:
-    parser = optional("rdata") and optional("deepinc.data.io.r_objects")
+    optional("rdata")
+    from deepinc.data.io.r_objects import parse
+
     with path.open("rb") as file:
         check_head(file.read(1024), request)
         file.seek(0)
-        saved, encoding = parser.parse(file)
+        saved, encoding = parse(file)
         r = Converter(request, encoding)
         table = _choose(dict(_frames(saved, (), r)), path.stem, request)
         names, columns, rows = r.strings(table, "names"), table.values(), r.rows(table)
@@ -66,8 +69,9 @@ def _frames(
             yield path, item
     elif item.kind == "VEC":
         names = r.strings(item, "names") or [""] * len(item)
+        counts = Counter(names)
         for i, (key, part) in enumerate(zip(names, item.values(), strict=True), 1):
-            yield from _frames(part, (*path, key if key and names.count(key) == 1 else str(i)), r)
+            yield from _frames(part, (*path, key if key and counts[key] == 1 else str(i)), r)
 
 
 def _choose(frames: dict[tuple[str, ...], Item], stem: str, request: Request) -> Item:

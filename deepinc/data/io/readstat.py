@@ -95,10 +95,24 @@ def _read(path: Path, request: Request, kind: str, clock: Clock) -> pd.DataFrame
         cells, stored = table[names[i]], header.readstat_variable_types[names[i]]
         if stored == "string":
             return cells
-        values = clock(cells.to_numpy(float), header.original_variable_types[names[i]] or "")
+        values, width = cells.to_numpy(float), header.variable_storage_width[names[i]]
+        if kind in ("sas7bdat", "xport") and width < 8:
+            values = _untruncated(values, width)
+        values = clock(values, header.original_variable_types[names[i]] or "")
         return values.astype(np.float32) if stored == "float" and values.dtype == float else values
 
     return request.frame(names, len(table), convert)
+
+
+def _untruncated(values: Array, width: int) -> Array:
+    """SAS cuts a short number's last bytes, so that a code of 99.9 comes back as 99.89996."""
+    bits = 8 * width - 12
+    with np.errstate(all="ignore"):
+        decimals = int(bits * np.log10(2)) - 1 - np.floor(np.log10(np.abs(values)))
+        scale = 10.0 ** np.maximum(decimals, 0)
+        typed = np.round(values * scale) / scale
+        lost = 1 - values / typed
+    return np.where((lost > 0) & (lost < 2.0**-bits) & (values != values.round()), typed, values)
 
 
 def _transport_rows(path: Path, header: Any) -> int:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import pandas as pd
 
@@ -14,6 +14,7 @@ SAMPLE = 200  # rows
 # 36:30:00, and the forms in which pandas and Python print a duration.
 DURATION = re.compile(r"(?:(-?\d+) days?,? \+?)?(-?)(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _DECIMAL_COMMA = re.compile(r"-?(?:[\d.]+,(?:\d\d?|\d{4,})|0,\d+)")
+_TELLING = re.compile(r"\d[.,]\d|^-?[1-9]\d\d$")  # a cell that bears on the meaning of a point
 _GROUPED = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
 
@@ -29,24 +30,24 @@ def note_durations(frame: pd.DataFrame, request: Request) -> None:
 
 
 def warn_of_commas(
-    frame: pd.DataFrame, sample: Sequence[Sequence[object]], request: Request
+    frame: pd.DataFrame, sample: Iterable[Iterable[object]], request: Request
 ) -> None:
     """Decimal commas in an unused column settle nothing, but they cast doubt on 1.234.
 
-    `sample` holds the first rows, with their unused cells.
+    `sample` holds the first cells of every column, used or not.
     """
     used = request.positions(list(frame.columns))
     commas = [
         tidy(frame.columns[i])
-        for i, cells in enumerate(zip(*sample, strict=False))
+        for i, cells in enumerate(sample)
         if i not in used and any(isinstance(v, str) and _DECIMAL_COMMA.fullmatch(v) for v in cells)
     ]
     if request.layout.decimal or not commas:
         return
     for i in used:
-        texts = (v.strip() for v in frame.iloc[:, i].tolist() if isinstance(v, str))
-        marked = [text for text in texts if re.search(r"\d[.,]\d|^\d{3}$", text)]
-        if marked and all(map(_GROUPED.fullmatch, marked)):
+        texts = (v.strip() for v in frame.iloc[:, i].to_numpy(object) if isinstance(v, str))
+        marked = filter(_TELLING.search, texts)
+        if _GROUPED.fullmatch(next(marked, "")) and all(map(_GROUPED.fullmatch, marked)):
             request.audit.warnings.append(
                 f"The points in column {tidy(frame.columns[i])!r} are read as decimal points, "
                 f"although the unused column {commas[0]!r} has decimal commas. If they mark "

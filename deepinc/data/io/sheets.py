@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from datetime import timedelta
 from typing import Any
 
@@ -34,6 +34,20 @@ def sheet_header(top: Sequence[Sequence[Any]], request: Request) -> tuple[int, l
     texts = [["" if v is None or v is UNSAVED else tidy(v) for v in row] for row in top]
     header = find_header(texts, request)[0]
     return header, texts[header]
+
+
+def choose_sheet(tops: Mapping[str, Sequence[Sequence[Any]]], request: Request) -> str:
+    """Among sheets with these first rows: the one named, or the one with most wanted names."""
+    if request.layout.sheet is None and request.wanted and len(tops) > 1:
+        found = {
+            name: len({*map(request.match, sheet_header(top, request)[1])} - {None})
+            for name, top in tops.items()
+        }
+        fit = [name for name, count in found.items() if count == max(found.values())]
+        if len(fit) == 1:
+            request.note(f"The sheet {fit[0]!r} was read, as it has the named columns.")
+            return fit[0]
+    return request.choose({name: name for name in tops})
 
 
 def sheet_frame(
@@ -68,7 +82,7 @@ def sheet_frame(
         return _checked(names[i], cells[header + 1 :], header + 2, request)
 
     frame = request.frame(names, np.arange(header + 2, rows + 1), convert)
-    warn_of_commas(frame, [row[: len(names)] for row in top[header + 1 :]], request)
+    warn_of_commas(frame, zip(*top[header + 1 :], strict=True), request)
     return frame
 
 

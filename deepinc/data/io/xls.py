@@ -11,7 +11,7 @@ import pandas as pd
 from deepinc.data import limits
 from deepinc.data.io.header import PREAMBLE
 from deepinc.data.io.request import Request, optional
-from deepinc.data.io.sheets import as_duration, sheet_frame, sheet_header
+from deepinc.data.io.sheets import as_duration, choose_sheet, sheet_frame, sheet_header
 
 
 def read(path: Path, request: Request) -> pd.DataFrame:
@@ -43,9 +43,13 @@ def read(path: Path, request: Request) -> pd.DataFrame:
     def is_filled(sheet: Any) -> bool:
         return any(kind not in empty for i in range(sheet.nrows) for kind in sheet.row_types(i))
 
-    sheet = request.choose({sheet.name: sheet for sheet in book.sheets() if is_filled(sheet)})
+    tops = {
+        sheet.name: [list(map(value, sheet.row(i))) for i in range(min(sheet.nrows, PREAMBLE))]
+        for sheet in filter(is_filled, book.sheets())
+    }
+    sheet = book.sheet_by_name(choose_sheet(tops, request))
     limits.require_size(rows=sheet.nrows - 1)
-    top = [list(map(value, sheet.row(i))) for i in range(min(sheet.nrows, PREAMBLE))]
+    top = tops[sheet.name]
     names = sheet_header(top, request)[1]
     columns = {i: list(map(value, sheet.col(i))) for i in request.positions(names)}
     for i, cells in columns.items():

@@ -16,7 +16,14 @@ import pandas as pd
 from deepinc.data import limits
 from deepinc.data.io.header import PREAMBLE
 from deepinc.data.io.request import Request, optional
-from deepinc.data.io.sheets import UNSAVED, Merge, as_duration, sheet_frame, sheet_header
+from deepinc.data.io.sheets import (
+    UNSAVED,
+    Merge,
+    as_duration,
+    choose_sheet,
+    sheet_frame,
+    sheet_header,
+)
 
 
 def read(path: Path, request: Request) -> pd.DataFrame:
@@ -30,8 +37,9 @@ def read(path: Path, request: Request) -> pd.DataFrame:
         book = optional("openpyxl").load_workbook(file, read_only=True, keep_links=False)
         with closing(book):
             sheets = {sheet.title: _Sheet(sheet, uncalculated) for sheet in book.worksheets}
-            filled = {name: sheet for name, sheet in sheets.items() if any(sheet.cells())}
-            return request.choose(filled).frame(request)
+            tops = {name: top for name, sheet in sheets.items() if (top := sheet.top())}
+            name = choose_sheet(tops, request)
+            return sheets[name].frame(tops[name], request)
 
 
 class _Sheet:
@@ -41,23 +49,33 @@ class _Sheet:
     def __init__(self, sheet: Any, uncalculated: bool) -> None:
         self.sheet, self.uncalculated = sheet, uncalculated
         self.merges: list[Merge] = []
+        self.has_results = False  # some formula has a saved value other than 0
 
-    def frame(self, request: Request) -> pd.DataFrame:
-        limits.require_size(rows=(self.sheet.max_row or 1) - 1)
+    def top(self) -> list[list[Any]]:
+        """The first rows, with every column; none if the sheet is empty."""
         found: list[tuple[int, int, Any]] = []
         for cell in self.cells():
             if found and cell[0] >= found[0][0] + PREAMBLE:
                 break
             found.append(cell)
+        if not found:
+            return []
         width = max(column for _, column, _ in found) + 1
         top: list[list[Any]] = [[None] * width for _ in range(max(c[0] for c in found) + 1)]
         for row, column, value in found:
             top[row][column] = value
+        return top
+
+    def frame(self, top: list[list[Any]], request: Request) -> pd.DataFrame:
+        limits.require_size(rows=(self.sheet.max_row or 1) - 1)
         wanted = request.positions(sheet_header(top, request)[1])
         filled: dict[int, dict[int, Any]] = {i: {} for i in wanted}
         rows = len(top)
         for row, column, value in self.cells(set(wanted)):
             filled[column][row], rows = value, max(rows, row + 1)
+        if self.uncalculated and self.has_results:  # so its zeros are results too
+            self.uncalculated = False
+            return self.frame(top, request)
         rows = max([rows, *(last + 1 for _, last, left, _ in self.merges if left in filled)])
         limits.require_size(rows - 1, 8 * rows * len(wanted))
         columns = {i: list(map(filled.pop(i).get, range(rows))) for i in wanted}
@@ -82,6 +100,8 @@ class _Sheet:
                     absent = cell["value"] is None and not empty_text
                     if absent or (self.uncalculated and cell["value"] == 0):
                         cell.update(value=UNSAVED, data_type="f")
+                    elif cell["value"]:
+                        self.has_results = True
                 return cell
 
             parser.parse_cell = parse_cell
