@@ -13,10 +13,11 @@ from typing import Any, TypeVar
 from deepinc.crossfit.workers import count_jobs
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
+from deepinc.data.proposal import propose
 from deepinc.data.study import Study
 from deepinc.errors import DeepincWarning, require_known
 from deepinc.result import Result
-from deepinc.results.analysis import analyse, prepare
+from deepinc.results.analysis import analyse, examine, prepare
 from deepinc.results.record import Origin
 from deepinc.runs.folder import RunFolder
 from deepinc.settings import Settings
@@ -65,10 +66,17 @@ def fit(table: Table, *, jobs: int = 1, folder: Folder | None = None, **options:
 
 
 @_with_settings
-def check(table: Table, *, jobs: int = 1, folder: Folder | None = None, **options: Any) -> Study:
-    """Read and check a table as `fit` would, and train nothing. Print what this returns."""
+def check(table: Table, *, jobs: int = 1, folder: Folder | None = None, **options: Any) -> Any:
+    """Read and check a table as `fit` would, and train nothing. Print what this returns.
+
+    It is a `Study`, with `panel` and `counts()`. With no column named, it instead describes
+    the table and proposes a study file.
+    """
     count_jobs(jobs)
-    study = prepare(table, *split_options(options))
+    layout, settings = split_options(options)
+    if layout.names_nothing:
+        return propose(table, layout, Origin.of(table, layout).source or {"path": None})
+    study = examine(prepare(table, layout, settings), settings)
     _warn([study.audit.with_example(text) for text in study.audit.warnings])
     return study
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from deepinc.data.arrays import Label
-from deepinc.report.text import summary
+from deepinc.report.summary import summary
 from deepinc.results.analysis import reanalyse
 from deepinc.results.question import require_scale
 from deepinc.results.record import Record

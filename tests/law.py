@@ -150,6 +150,7 @@ def make_panel(length, treatment, outcome, ended=None, eligible=None):
         cluster=np.arange(n),
         weights=np.ones(n),
         group=np.zeros(n, int),
+        unseen=np.zeros((n, steps), bool),
     )
 
 

@@ -104,7 +104,9 @@ def test_diagnostics_by_hand():
         Gates(half, half, ones, ones).prepared(panel, 0.01),
         Grid(np.array([1]), np.array([3.0])),
     )
-    found = diagnose(panel, grid, gates, np.ones((1, 3), bool), Bounds(cap=2, floor=0.01))
+    found = diagnose(
+        panel, grid, gates, np.ones((1, 3), bool), Bounds(cap=2, floor=0.01), np.zeros((1, 2))
+    )
     # Each treated step multiplies a weight by 1.5 / 0.5, so the weights are 3, 9 and 0.
     expected = {
         "observed": 2,

@@ -22,7 +22,17 @@ from deepinc.settings import Settings
 
 _TEXTS = {
     f"data.{name}"
-    for name in (*ROLES, "path", "credit", "sheet", "decimal", "date_format", "encoding")
+    for name in (
+        *ROLES,
+        "path",
+        "credit",
+        "sheet",
+        "decimal",
+        "date_format",
+        "encoding",
+        "every",
+        "until",
+    )
 }
 _TEXTS |= {"by", "only"}
 _LISTS = {"horizons", "window"} | {f"data.{name}" for name in LISTS}

@@ -1,12 +1,19 @@
 """deepinc check"""
 
 from deepinc.cli.config import compose, read_settings
-from deepinc.cli.source import open_study, show_study
+from deepinc.cli.source import open_source, show_study
 from deepinc.crossfit.workers import count_jobs
+from deepinc.data.proposal import propose
+from deepinc.results.analysis import examine, prepare
 
 
 def main(arguments: list[str]) -> None:
     config = compose("fit", arguments)
     data = config.pop("data")
     count_jobs(config.pop("jobs"))
-    show_study(*open_study(data, read_settings(config)))
+    settings = read_settings(config)
+    table, origin = open_source(data)
+    if origin.layout.names_nothing:
+        print(propose(table, origin.layout, origin.source))
+        return
+    show_study(examine(prepare(table, origin.layout, settings), settings), origin, preview=True)

@@ -11,7 +11,7 @@ from deepinc.api import run
 from deepinc.cli.config import in_sweep, job_folder, jobs_here, launch, read_settings, values
 from deepinc.cli.source import open_study, show_study
 from deepinc.data.study import Study
-from deepinc.report.text import summary
+from deepinc.report.summary import summary
 from deepinc.results.question import make_grid
 from deepinc.results.record import Origin
 from deepinc.settings import Settings
@@ -55,7 +55,9 @@ def job(composed: DictConfig) -> float:
 
 
 def _with_truth(origin: Origin, study: Study, settings: Settings) -> Origin:
-    if "scenario" not in origin.source or origin.layout.final_outcome:
+    layout = origin.layout  # the truth is that of the scenario's own steps and outcome
+    recoded = layout.final_outcome or layout.event or layout.every or layout.until or layout.stop
+    if "scenario" not in origin.source or recoded:
         return origin
     scenario, grid = SCENARIOS[origin.source["scenario"]], make_grid(study.panel, settings)
     size = _TRUTH_ROWS // scenario.steps

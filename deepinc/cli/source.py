@@ -18,6 +18,11 @@ from deepinc.simulation.scenarios import SCENARIOS
 
 
 def open_study(data: dict[str, Any], settings: Settings) -> tuple[Study, Origin]:
+    table, origin = open_source(data)
+    return prepare(table, origin.layout, settings), origin
+
+
+def open_source(data: dict[str, Any]) -> tuple[Table, Origin]:
     reading = {name: value for name, value in data.items() if name not in SOURCES}
     table: Table
     source = {}
@@ -30,9 +35,7 @@ def open_study(data: dict[str, Any], settings: Settings) -> tuple[Study, Origin]
         source = {name: data[name] for name in ("scenario", "n", "seed")}
     layout = build(Layout, reading, "data.")
     credit = {"credit": data["credit"]} if data["credit"] else {}
-    return prepare(table, layout, settings), Origin(
-        layout, Origin.of(table, layout).source | source | credit
-    )
+    return table, Origin(layout, Origin.of(table, layout).source | source | credit)
 
 
 def _simulated(data: dict[str, Any], reading: dict[str, Any]) -> tuple[Table, dict[str, Any]]:
@@ -50,7 +53,7 @@ def _simulated(data: dict[str, Any], reading: dict[str, Any]) -> tuple[Table, di
     }
 
 
-def show_study(study: Study, origin: Origin) -> None:
+def show_study(study: Study, origin: Origin, preview: bool = False) -> None:
     if "scenario" in origin.source:
         print(
             f"A simulated study ({origin.source['scenario']}). For your own table, give "
@@ -58,6 +61,6 @@ def show_study(study: Study, origin: Origin) -> None:
         )
     if "credit" in origin.source:
         print(origin.source["credit"])
-    print(study, flush=True)
-    for warning in study.audit.warnings:
+    print(study if preview else study.overview(), flush=True)
+    for warning in study.audit.warnings[bool(study.audit.first) :]:  # the overview has that one
         print(f"Warning: {study.audit.with_example(warning)}", file=sys.stderr)

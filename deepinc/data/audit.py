@@ -1,32 +1,78 @@
-"""What was made of a table, in a form that a person can check."""
+"""How a table was read and who was set aside, in a form that a person can check."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from deepinc.data.arrays import Array
+
+_MANY = 0.2  # the share of subjects or outcomes whose loss is said before all else
+
+
+@dataclass(frozen=True)
+class Stage:
+    """A step of the participant flow: what was read, lost or kept."""
+
+    what: str
+    subjects: int
+    outcomes: int
+    warning: str = ""  # given only if another setting would keep them
 
 
 @dataclass(eq=False)
 class Audit:
     """Filled in while the table is read."""
 
-    columns: list[tuple[str, str, str]] = field(default_factory=list)  # name, role, type
+    columns: list[tuple[str, str, str]] = field(default_factory=list)  # name, role, description
     unused: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     examples: dict[str, str] = field(default_factory=dict)  # ids, kept out of what is shared
     cut: list[int] = field(default_factory=list)  # at each step, those whose follow-up was cut
+    flow: list[Stage] = field(default_factory=list)
+    first: str = ""  # the warning that comes before all else
+    unit: str | None = None  # the word before a time's label; "" for a treatment at one point
+    unexamined: list[int] = field(default_factory=list)  # steps where no event was looked for
 
     def name(self, role: str) -> str:
         return next((name for name, its_role, _ in self.columns if its_role == role), role)
 
-    def set_aside(self, subjects: Array, ids: Array, what: str, option: str) -> None:
-        """Warn about the subjects in a mask, if there are any."""
-        if subjects.any():
-            count = int(subjects.sum())
-            self.warnings.append(f"{count:,} subject{'s' if count > 1 else '(s)'} {what}. {option}")
-            self.examples[self.warnings[-1]] = str(ids[subjects][0])
+    def set_aside(self, subjects: Array, ids: Array, what: str, option: str) -> str:
+        """Warn about the subjects in a mask, if there are any, and return the warning."""
+        if not subjects.any():
+            return ""
+        count = int(subjects.sum())
+        self.warnings.append(f"{count:,} subject{'s' if count > 1 else '(s)'} {what}. {option}")
+        self.examples[self.warnings[-1]] = str(ids[subjects][0])
+        return self.warnings[-1]
+
+    def lose(self, what: str, subjects: int, outcomes: int, warning: str = "") -> None:
+        if subjects or outcomes:
+            self.flow.append(Stage(what, -int(subjects), -int(outcomes), warning))
+
+    def recount(self, outcomes: int) -> None:
+        """Start the count of outcomes afresh, where a row's value is not one outcome."""
+        read, *lost = self.flow
+        self.flow = [replace(read, outcomes=int(outcomes))]
+        self.flow += [replace(stage, outcomes=0) for stage in lost if stage.subjects]
+
+    def close(self, subjects: int, outcomes: int) -> None:
+        """End the flow. If the settings cost much of the table, say that first."""
+        read, avoidable = self.flow[0], [stage for stage in self.flow if stage.warning]
+        self.flow.append(Stage("analysed", int(subjects), int(outcomes)))
+        shares = {
+            part: -sum(getattr(stage, part) for stage in avoidable) / max(getattr(read, part), 1)
+            for part in ("subjects", "outcomes")
+        }
+        if many := [
+            f"{share:.0%} of the {part}" for part, share in shares.items() if share > _MANY
+        ]:
+            part = max(shares, key=shares.__getitem__)
+            largest = min(avoidable, key=lambda stage: getattr(stage, part)).warning
+            self.first = f"{' and '.join(many)} are set aside. {largest}"
+            self.warnings = [self.first, *(text for text in self.warnings if text != largest)]
+            if largest in self.examples:
+                self.examples[self.first] = self.examples[largest]
 
     def with_example(self, warning: str) -> str:
         example = self.examples.get(warning)

@@ -6,11 +6,14 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from deepinc.data.durations import tidy_duration
 from deepinc.errors import InputError, require_choice
 
 ROLES = (
     "id",
     "time",
+    "start",
+    "stop",
     "treatment",
     "outcome",
     "ended",
@@ -19,7 +22,16 @@ ROLES = (
     "cluster",
     "weights",
 )
-LISTS = ("covariates", "baseline", "categorical", "treated", "time_order", "missing")
+LISTS = (
+    "covariates",
+    "baseline",
+    "categorical",
+    "treated",
+    "time_order",
+    "missing",
+    "event",
+    "competing",
+)
 
 
 @dataclass(frozen=True)
@@ -50,6 +62,13 @@ class Layout:
     decimal: str | None = None
     date_format: str | None = None
     sheet: str | None = None
+    start: str | None = None
+    stop: str | None = None
+    every: Any = None
+    until: Any = None
+    event: Any = ()
+    competing: Any = ()
+    count_events: bool = False
 
     def __post_init__(self) -> None:
         for name in LISTS:
@@ -59,16 +78,50 @@ class Layout:
             elif isinstance(value, str) or not isinstance(value, Iterable):
                 value = (value,)
             object.__setattr__(self, name, tuple(value))
+        for name in ("every", "until"):
+            object.__setattr__(self, name, tidy_duration(name, getattr(self, name)))
         require_choice("clock", self.clock, ("study", "entry", "visit"))
         require_choice("skips", self.skips, ("keep", "end"))
-        require_choice("gaps", self.gaps, ("end", "refuse"))
+        require_choice("gaps", self.gaps, ("end", "refuse", "carry"))
         if not isinstance(self.date_format, str | None) or not isinstance(
             self.encoding, str | None
         ):
             raise InputError("date_format and encoding must be text, as in %d/%m/%Y and cp1252.")
         if self.decimal is not None:
             require_choice("decimal", self.decimal, (".", ","))
-        if not isinstance(self.wide, bool) or not isinstance(self.final_outcome, bool | None):
-            raise InputError("wide and final_outcome must be true or false.")
+        flags = (
+            self.wide,
+            self.count_events,
+            False if self.final_outcome is None else self.final_outcome,
+        )
+        if not all(isinstance(flag, bool) for flag in flags):
+            raise InputError("wide, final_outcome and count_events must be true or false.")
         if self.censored is not None and self.observed is not None:
             raise InputError("censored and observed mark the same thing. Give only one of them.")
+        self._require_one_shape()
+
+    @property
+    def names_nothing(self) -> bool:
+        """No role is named, so `check` can only describe the table."""
+        return all(getattr(self, role) is None for role in ROLES) and not self.covariates
+
+    def _require_one_shape(self) -> None:
+        conflicts = {
+            "start needs stop, the end of each row or of follow-up. For visits alone, name their "
+            "column as time.": self.start and not self.stop,
+            "start and stop take the place of time. Leave time out.": self.start and self.time,
+            "With stop, the table is long. Leave wide out.": self.stop and self.wide,
+            "clock=visit counts visits, and every gives steps a length. Give clock=entry to count "
+            "from each subject's own first time.": self.clock == "visit"
+            and (self.every or self.stop),
+            "time_order is for labels, and every needs numbers or dates. Leave one out.": self.every
+            and self.time_order,
+            "every and until need times. Name their column as time, or as stop if it is the end of "
+            "follow-up.": (self.every or self.until is not None)
+            and not (self.time or self.stop or self.wide),
+            "competing and count_events need event, the values of the outcome that are the "
+            "event.": (self.competing or self.count_events) and not self.event,
+        }
+        for message, holds in conflicts.items():
+            if holds:
+                raise InputError(message)

@@ -6,6 +6,22 @@ from collections.abc import Sequence
 
 from deepinc.errors import InputError, suggest
 
+# Words in a column's name that hint at its role. They only ever prompt a question or a proposal.
+_HINTS = {
+    "row": r"^(rownames|index|unnamed.*)$",
+    "id": r"(^|_)(id|pid|nr|seqn|subj\w*|patient|person)($|_)|^id(code|no|num)|[a-z]{4}id$",
+    "start": r"^t?(start|begin|from|entry)",
+    "stop": r"^t?(stop|end|exit)($|_|time|date)|^(fu|surv|follow_?up)_?(time|days|years|months)?$",
+    "time": r"time|visit|wave|year|month|week|^days?($|_)|date|period|step|round",
+    "status": r"status|event|cause|^dead|death|died|^cens|fate|fail",
+    "treatment": r"treat|trt|^a$|^tx$|^rx$|drug|expos|therapy|^arm$",
+    "outcome": r"outcome|^y$|score|response",
+}
+
+
+def named_like(role: str, name: str) -> bool:
+    return bool(re.search(_HINTS[role], re.sub(r"[. -]", "_", fold(name))))
+
 
 def tidy(name: object) -> str:
     return " ".join(unicodedata.normalize("NFC", str(name)).split())
@@ -18,6 +34,15 @@ def fold(name: object) -> str:
 def stub_of(name: str) -> str:
     """A for A_1."""
     return re.sub(r"[_. -]?\d+$", "", name)
+
+
+def stub_pattern(stub: str, times: Sequence[str], inner: bool) -> str:
+    """The stub with a time after it (A_1 for A) or, if `inner`, within it (L1.a for L.a)."""
+    time = rf"[_. -]?((?i:{'|'.join(map(re.escape, times)) or '[0-9]+'}))"
+    if not inner:
+        return re.escape(stub) + time
+    cuts = [found.start() for found in re.finditer(r"[_. -]", stub)]
+    return "|".join(re.escape(stub[:i]) + time + re.escape(stub[i:]) for i in cuts) or "(?!)"
 
 
 def matches(name: object, columns: Sequence[str]) -> list[str]:

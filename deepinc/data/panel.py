@@ -34,6 +34,13 @@ class Panel:
     cluster: Array  # (n,) codes; without clusters, each subject is one
     weights: Array  # (n,)
     group: Array  # (n,) positions in `group_labels`
+    unseen: Array  # (n, T) bool: a missed visit, whose covariates and treatment are the last seen
+    attendance_gate: bool = (
+        False  # some missed visits lack the outcome, which is then a horizon's gate
+    )
+    absorbing: tuple[bool, bool] = (False, False)  # nobody starts treatment late; nobody stops
+    baseline_names: tuple[str, ...] = ()  # for messages
+    covariate_names: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for array in self.arrays().values():
@@ -75,6 +82,22 @@ class Panel:
     def returns(self) -> Array:
         """(n, T) R': the subject has a row at the next step."""
         return np.arange(1, self.steps + 1) < self.length[:, None]
+
+    @cached_property
+    def attends(self) -> Array:
+        """(n, T): the subject has a row with a recorded treatment or outcome."""
+        return self.present & (~self.unseen | self.recorded)
+
+    @cached_property
+    def attends_next(self) -> Array:
+        return np.roll(self.attends, -1, axis=1) & self.returns
+
+    @cached_property
+    def settled(self) -> Array:
+        """(n, T): the treatment is certain to be the one before."""
+        before = np.roll(self.treatment, 1, axis=1)
+        stuck = np.where(before, self.absorbing[1], self.absorbing[0]) & (np.arange(self.steps) > 0)
+        return self.present & (self.unseen | stuck)
 
     @cached_property
     def stays(self) -> Array:

@@ -1,4 +1,4 @@
-"""Reads the columns that describe the design: clusters, weights, subgroups and eligible rows."""
+"""Reads the columns that describe the sample: clusters, weights, subgroups and eligible rows."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from deepinc.data.arrays import Array, Label
 from deepinc.data.audit import Audit
 from deepinc.data.columns.column import Column
 from deepinc.data.columns.features import Feature
-from deepinc.data.follow_up.grid import Cells
+from deepinc.data.follow_up.visits import Visits
 from deepinc.errors import InputError
 
 
@@ -20,25 +20,26 @@ def _require(column: Column, wrong: Array, ids: Array, problem: str, remedy: str
         )
 
 
-def read_weights(column: Column | None, cells: Cells, entered: Array, audit: Audit) -> Array:
+def read_weights(column: Column | None, visits: Visits, entered: Array, audit: Audit) -> Array:
     if column is None:
-        return np.ones(len(cells.ids))
+        return np.ones(len(visits.ids))
     feature = Feature(column.name, column.numbers())
     remedy = "Give each subject their sampling weight at entry; dropout is adjusted for already."
-    weights = feature.per_subject(cells.grid(feature.values), cells.ids, remedy)
-    _require(column, entered & ~(weights >= 0), cells.ids, "is missing or negative", remedy)
+    weights = feature.per_subject(visits.grid(feature.values), visits.ids, remedy)
+    _require(column, entered & ~(weights >= 0), visits.ids, "is missing or negative", remedy)
     what = "have a weight of 0 and are left out"
-    audit.set_aside(entered & (weights == 0), cells.ids, what, "Check the weights= column.")
+    audit.set_aside(entered & (weights == 0), visits.ids, what, "Check the weights= column.")
     audit.columns.append((column.name, "weights", "number"))
     return weights / (np.max(weights[entered], initial=0) or 1.0)
 
 
-def read_clusters(column: Column | None, cells: Cells, audit: Audit) -> Array:
+def read_clusters(column: Column | None, visits: Visits, audit: Audit) -> Array:
     if column is None:
-        return np.arange(len(cells.ids))
-    first = column.labels()[0][cells.rows[:, 0]]
+        return np.arange(len(visits.ids))
+    column.labels(as_written=True)  # refuses codes that were rounded, and so merged
+    first = column.labels()[0][visits.rows[:, 0]]
     _require(
-        column, first < 0, cells.ids, "is empty in the first row", "Give every subject a cluster."
+        column, first < 0, visits.ids, "is empty in the first row", "Give every subject a cluster."
     )
     # Numbered by their first subject, so that renaming clusters changes nothing.
     _, start, codes = np.unique(first, return_index=True, return_inverse=True)
@@ -52,13 +53,13 @@ def read_clusters(column: Column | None, cells: Cells, audit: Audit) -> Array:
 
 
 def read_groups(
-    column: Column | None, cells: Cells, audit: Audit
+    column: Column | None, visits: Visits, audit: Audit
 ) -> tuple[Array, tuple[Label, ...]]:
     if column is None:
-        return np.zeros(len(cells.ids), int), ()
+        return np.zeros(len(visits.ids), int), ()
     feature = Feature.read(column, categorical=not column.all_numbers)
-    feature.per_subject(cells.grid(feature.values), cells.ids, "by must name a baseline column.")
-    values, group = np.unique(feature.values[cells.rows[:, 0]], return_inverse=True)
+    feature.per_subject(visits.grid(feature.values), visits.ids, "by must name a baseline column.")
+    values, group = np.unique(feature.values[visits.rows[:, 0]], return_inverse=True)
     limits.require_within(
         len(values), limits.GROUPS, f"Subgroups in {column.name!r}", "Merge them."
     )
@@ -73,13 +74,13 @@ def read_groups(
     return group, tuple(labels)
 
 
-def read_eligible(column: Column | None, cells: Cells, present: Array, audit: Audit) -> Array:
+def read_eligible(column: Column | None, visits: Visits, present: Array, audit: Audit) -> Array:
     if column is None:
         return present.copy()
-    marks = cells.grid(column.flags())
+    marks = visits.grid(column.flags())
     remedy = "Give 1 on each row where delta acts, and 0 on the others."
     _require(
-        column, np.any(np.isnan(marks) & present, axis=1), cells.ids, "has an empty row", remedy
+        column, np.any(np.isnan(marks) & present, axis=1), visits.ids, "has an empty row", remedy
     )
     eligible = (marks == 1) & present
     if not eligible.any():

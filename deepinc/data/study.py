@@ -10,12 +10,11 @@ from deepinc.data.audit import Audit
 from deepinc.data.panel import Panel
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """A table as deepinc understood it."""
-
     panel: Panel
     audit: Audit
+    preview: str = ""  # a few subjects' rows, before and after they became steps
 
     @property
     def account(self) -> Audit:
@@ -27,6 +26,7 @@ class Study:
         panel = self.panel
         columns = {
             "present": panel.present,
+            **({"missed": panel.unseen} if panel.unseen.any() else {}),
             "treated": panel.treatment,
             "outcome_recorded": panel.recorded,
             "leave_before_outcome": panel.present & ~panel.stays,
@@ -36,16 +36,26 @@ class Study:
         totals = {name: rows.sum(0) for name, rows in columns.items()}
         return pd.DataFrame({"time": panel.times, **totals, "cut": self.audit.cut})
 
-    def __str__(self) -> str:
-        audit = self.audit
+    def overview(self) -> str:
+        """All but the preview, so it holds no subject's rows."""
+        audit, panel = self.audit, self.panel
         width = max(len(name) for name, _, _ in audit.columns)
         short = {"outcome_recorded": "recorded", "leave_before_outcome": "leave before"}
         counts = self.counts().rename(columns=short | {"leave_after_outcome": "leave after"})
-        lines = [
-            f"{self.panel.n:,} subjects, {self.panel.steps} step{'s' * (self.panel.steps > 1)}",
-            "",
-        ]
+        lines = [f"Warning: {audit.first}", ""] if audit.first else []
+        lines += [f"{panel.n:,} subjects, {panel.steps} step{'s' * (panel.steps > 1)}", ""]
         lines += [f"  {name:<{width}}  {role:<10}  {kind}" for name, role, kind in audit.columns]
         if audit.unused:
             lines.append("  Unused: " + ", ".join(audit.unused))
+        if audit.flow:
+            width = max(len(stage.what) for stage in audit.flow)
+            lines += ["", f"  {'':<{width}}  {'subjects':>10}  {'outcomes':>10}"]
+            lines += [
+                f"  {s.what:<{width}}  {s.subjects:>10,}  {s.outcomes:>10,}" for s in audit.flow
+            ]
         return "\n".join([*lines, "", counts.to_string(index=False), *audit.notes])
+
+    def __str__(self) -> str:
+        return f"{self.overview()}\n\n{self.preview}".rstrip()
+
+    __repr__ = __str__

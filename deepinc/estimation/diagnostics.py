@@ -30,6 +30,7 @@ class Diagnostics:
     capped: Cells  # the share of subjects on whom the cap has bound
     capped_weight: Cells  # the share of all weight that the cap has taken off
     floored: Cells  # the share of subjects on whom the floor has bound
+    stranded: Cells  # the share in groups of which hardly anyone is observed
 
     @classmethod
     def mean(cls, repeats: list[Diagnostics]) -> Diagnostics:
@@ -37,7 +38,12 @@ class Diagnostics:
 
 
 def diagnose(
-    panel: Panel, grid: Grid, gates: Gates, members: Bool[ndarray, "groups n"], bounds: Bounds
+    panel: Panel,
+    grid: Grid,
+    gates: Gates,
+    members: Bool[ndarray, "groups n"],
+    bounds: Bounds,
+    stranded: Float[ndarray, "groups T"],
 ) -> Diagnostics:
     """`gates` are `prepared`."""
     shares, cap, floor = group_shares(panel, members), bounds.cap, bounds.floor
@@ -58,14 +64,18 @@ def diagnose(
         trimmed = np.maximum(trimmed, here @ np.maximum(carried - cap, 0))
         floored[rows] |= stay <= floor
         # Count a subject when their chance first turns tiny: until then their weight is stable.
-        turns = [(chance[rows] >= tiny) & (chance[rows] * stay * g < tiny) for g in (record, back)]
+        attend = gates.attendance(panel, s)
+        last = (attend * record, back)
+        turns = [(chance[rows] >= tiny) & (chance[rows] * stay * g < tiny) for g in last]
         if s in grid.horizons:
             weight = frozen.copy()
-            weight[rows] = arriving * (panel.recorded[rows, s] / (stay * record))[:, None]
+            weight[rows] = arriving * (panel.recorded[rows, s] / (attend * stay * record))[:, None]
             cell = _weight_summary(panel, s, weight, members, shares)
             cell["vanishing"] = vanished + (here * turns[0]) @ arriving
             cell["capped"], cell["capped_weight"] = heads @ capped, trimmed
-            cell["floored"] = heads @ (floored | (gates.recording[:, s] <= floor))[:, None]
+            at_horizon = floored.copy()
+            at_horizon[rows] |= np.minimum(attend, record) <= floor
+            cell["floored"], cell["stranded"] = heads @ at_horizon[:, None], stranded[:, [s]]
             cells.append({name: np.broadcast_to(v, trimmed.shape) for name, v in cell.items()})
         vanished = vanished + (here * turns[1]) @ arriving
         chance[rows] *= stay * back

@@ -2,19 +2,21 @@
 
 phi = V_1 + sum_s W_{s-1} w_s [ m_s(A_s) - V_s
                 + R_s/omega_s ( m'_s - m_s(A_s) + R'_s/omega'_s (V_{s+1} - m'_s) ) ]
+
+Where visits are missed, R'_{t-1} for horizon t is "attends t", and omega'_{t-1} is its chance.
 """
 
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy import ndarray
 
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.predictions import Gates, StepOutcomes
-from deepinc.estimation.weights import cumulative_weights
+from deepinc.estimation.weights import attendance_weight, cumulative_weights
 
 
 def influence_values(
@@ -38,8 +40,10 @@ def influence_values(
         shape = (int(rows.sum()), len(grid.ahead(s)), len(grid.deltas))
         m, shift = _checked(next(steps, None), s, shape), grid.intervention.at(panel, gates, s)
         following, value = value, shift.value(m)
-        term = correction(panel, gates, m, value, following)
+        term = correction(panel, gates, m, grid.ahead(s), value, following)
         term *= (carried[s] * shift.weight)[:, None]
+        if panel.attendance_gate and s in grid.horizons:
+            term[:, 0] *= attendance_weight(panel, gates, s)[:, None]
         phi[rows, -term.shape[1] :] += term
     phi += value
     return phi
@@ -49,6 +53,7 @@ def correction(
     panel: Panel,
     gates: Gates,
     m: StepOutcomes,
+    horizons: Int[ndarray, " H"],
     value: Float[ndarray, "rows H D"],
     following: Float[ndarray, "returning later D"],
 ) -> Float[ndarray, "rows H D"]:
@@ -59,7 +64,7 @@ def correction(
     taken = np.where(panel.treatment[rows, s, None, None], m.treated, m.untreated).astype(float)
     retention = gates.retention[rows, s]
     term = taken - value
-    now = value.shape[1] - following.shape[1]  # 1 if this step is a horizon, else 0
+    now = int(horizons[0] == s)
 
     if now:
         gate = panel.recorded[rows, s] / (retention * gates.recording[rows, s])
@@ -67,8 +72,10 @@ def correction(
     if following.shape[1]:
         returns, ends = panel.returns[rows, s], panel.ends[rows, s]
         ahead = (taken if m.after is None else m.after)[:, now:].astype(float)
-        returning = gates.returning[rows, s][returns, None, None]
-        ahead[returns] += (following - ahead[returns]) / returning
+        onward = (following - ahead[returns]) / gates.returning[rows, s][returns, None, None]
+        if panel.attendance_gate and horizons[now] == s + 1:
+            onward[:, 0] *= attendance_weight(panel, gates, s + 1)[:, None]
+        ahead[returns] += onward
         ahead[ends] = y[ends, None]
         ahead -= taken[:, now:]
         term[:, now:] += (panel.stays[rows, s] / retention)[:, None, None] * ahead

@@ -21,6 +21,8 @@ class Gates:
     retention: Float[ndarray, "n T"]  # omega: P(stays | H, A)
     returning: Float[ndarray, "n T"]  # omega': P(returns | H, A, Y)
     recording: Float[ndarray, "n T"]  # P(Y is recorded | H, A, stays): 1 if nobody skips one
+    # P(attends the next step | H, A, Y, returns), needed only if the panel has that gate
+    attending: Float[ndarray, "n T"] | None = None
 
     def by_name(self) -> dict[str, Float[ndarray, "n T"]]:
         return {name: values for name, values in vars(self).items() if values is not None}
@@ -40,12 +42,21 @@ class Gates:
                 )
             return np.where(rows, np.clip(values, lowest, 1), 1.0)
 
+        seen = panel.present & ~panel.unseen
         return Gates(
-            ready("propensity", panel.present, 0.0),
-            ready("retention", panel.present, floor),
+            np.where(panel.unseen, panel.treatment, ready("propensity", seen, 0.0)),
+            ready("retention", seen, floor),
             ready("returning", panel.may_return, floor),
-            ready("recording", panel.present, floor),
+            ready("recording", seen, floor),
+            ready("attending", panel.returns, floor) if panel.attendance_gate else None,
         )
+
+    def attendance(self, panel: Panel, step: int) -> Float[ndarray, " rows"]:
+        """For those present at a step, the chance that they had of attending it."""
+        rows = panel.present[:, step]
+        if self.attending is None or step == 0:
+            return np.ones(rows.sum())
+        return self.attending[rows, step - 1]
 
 
 @dataclass(frozen=True, eq=False)

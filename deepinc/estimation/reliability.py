@@ -9,6 +9,7 @@ from numpy import ndarray
 
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.inference import FEWEST_CLUSTERS
+from deepinc.estimation.positivity import SMALLEST_SHARE
 
 FEWEST_OBSERVED = 10
 LOWEST_ESS = 50
@@ -36,6 +37,12 @@ _RULES = (
         "not estimable: too few subjects are observed",
         lambda cells: ~estimable(cells),
         "Their rows are empty.",
+    ),
+    Rule(
+        "a group of subjects cannot stay this long",
+        lambda cells: cells.stranded >= SMALLEST_SHARE,
+        "The data cannot say what would have happened to them.",
+        positivity=False,
     ),
     Rule(
         "some kinds of subject almost never stay this long",

@@ -38,6 +38,11 @@ def cumulative_weights(
         weight = weight[panel.returns[rows, s]]
 
 
+def attendance_weight(panel: Panel, gates: Gates, step: int) -> Float[ndarray, " rows"]:
+    """The further factor on W_{t-1} at its horizon t, where only those who attend count."""
+    return panel.attends[panel.present[:, step], step] / gates.attendance(panel, step)
+
+
 def share_treated(panel: Panel, grid: Grid, gates: Gates) -> Float[ndarray, "T D"]:
     """The share treated under each delta, of those who have had no terminal event."""
     shares = []

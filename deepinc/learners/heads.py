@@ -33,9 +33,20 @@ class Head:
 
 def gate_heads(panel: Panel) -> dict[str, Head]:
     """One for each field of `Gates`."""
-    return {
-        "propensity": Head(panel.treatment, panel.present, Given.HISTORY),
-        "retention": Head(panel.stays, panel.present, Given.TREATMENT),
+    seen = panel.present & ~panel.unseen
+    heads = {
+        "propensity": Head(panel.treatment, panel.present & ~panel.settled, Given.HISTORY),
+        "retention": Head(panel.stays, seen, Given.TREATMENT),
         "returning": Head(panel.returns, panel.may_return, Given.OUTCOME),
-        "recording": Head(panel.recorded, panel.stays & panel.measured, Given.TREATMENT),
+        "recording": Head(panel.recorded, seen & panel.stays & panel.measured, Given.TREATMENT),
     }
+    if panel.attendance_gate:
+        heads["attending"] = Head(panel.attends_next, panel.returns, Given.OUTCOME)
+    return heads
+
+
+def with_certainties(name: str, chance: Array, panel: Panel) -> Array:
+    """A gate's probabilities, with the exact ones on the rows where it is not learned."""
+    if name == "propensity":
+        return np.where(panel.settled, np.roll(panel.treatment, 1, axis=1), chance)
+    return np.where(panel.unseen & (name in ("retention", "recording")), 1.0, chance)

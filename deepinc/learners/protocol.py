@@ -35,6 +35,7 @@ class Learner(ABC):
     # Names what the arrays of a `State` mean. A change to the features or the model needs a new
     # name, and `predict` must go on answering to the old ones.
     architecture: str
+    earlier_architectures: tuple[str, ...] = ()
     caveat: str = ""
     settings: tuple[str, ...] = ()  # the groups of settings that it reads
 
@@ -60,7 +61,7 @@ class Learner(ABC):
         return {"architecture": np.array(self.architecture), **state}
 
     def require_known(self, state: State) -> None:
-        if str(state["architecture"]) != self.architecture:
+        if str(state["architecture"]) not in (self.architecture, *self.earlier_architectures):
             raise InputError(
                 f"These weights are of the kind {state['architecture']}, which this deepinc does "
                 "not know. Upgrade deepinc."

@@ -56,7 +56,7 @@ class BackwardPass:
         for s in range(grid.horizons[-1], -1, -1):
             rows = panel.present[:, s]
             robust = robust_floor is not None
-            m = self._step(s, grid, value, gates.returning[rows, s] if robust else None)
+            m = self._step(s, grid, value, gates if robust else None)
             yield self._restored(m, slice(rows[: self.n_train].sum(), None), grid)
             shift = grid.intervention.at(panel, gates, s)
             following, value = value, shift.value(m)
@@ -64,7 +64,7 @@ class BackwardPass:
                 everyone = self._restored(m, slice(None), grid)
                 level = np.float64(self.centre)
                 term = shift.weight[:, None] * correction(
-                    panel, gates, everyone, value + level, following + level
+                    panel, gates, everyone, grid.ahead(s), value + level, following + level
                 )
                 # Without positivity these targets grow without bound.
                 value = np.clip(value + term, -1e15, 1e15).astype(np.float32)
@@ -75,7 +75,7 @@ class BackwardPass:
         level, horizons = np.float64(self.centre), grid.ahead(m.step)
         return StepOutcomes(m.step, *(self._bounded(p[rows] + level, horizons, 0) for p in parts))
 
-    def _step(self, s: int, grid: Grid, following: Array, returning: Array | None) -> StepOutcomes:
+    def _step(self, s: int, grid: Grid, following: Array, robust: Gates | None) -> StepOutcomes:
         panel, horizons = self.panel, grid.ahead(s)
         rows = np.flatnonzero(panel.present[:, s])
         train = rows < self.n_train
@@ -89,25 +89,52 @@ class BackwardPass:
             regression = StepRegression(s, horizons[:1], np.ones(1), fit, y[fit])
             arms[0, :, :1], arms[1, :, :1] = self.regressions.by_arm(regression)
         if len(horizons) > now:
-            later, returns, stays = horizons[now:], panel.returns[rows, s], panel.stays[rows, s]
-            ends = panel.ends[rows, s]
-            target = np.zeros_like(arms[0, :, now:])
-            if (train & stays & ~returns & ~ends).any():
-                regression = StepRegression(
-                    s, later, grid.deltas, train & returns, following[train[returns]]
-                )
-                target = self._bounded(
-                    self.regressions.after_outcome(regression), later, self.centre
-                )
-                after = np.concatenate([arms[0, :, :now], target], axis=1)
-                if returning is not None:
-                    excess = (following - target[returns]) / returning[returns, None, None]
-                    following = target[returns] + excess
-            target[returns], target[ends] = following, y[ends]
+            later, stays, ends = horizons[now:], panel.stays[rows, s], panel.ends[rows, s]
+            target, fitted = self._onward(s, later, grid.deltas, following, robust)
+            if fitted is not None:
+                after = np.concatenate([arms[0, :, :now], fitted], axis=1)
+            target[ends] = y[ends]
             regression = StepRegression(s, later, grid.deltas, train & stays, target[train & stays])
             arms[0, :, now:], arms[1, :, now:] = self.regressions.by_arm(regression)
         untreated, treated = self._bounded(arms, horizons, self.centre)
         return StepOutcomes(s, untreated, treated, after)
+
+    def _onward(
+        self, s: int, later: Array, deltas: Array, following: Array, robust: Gates | None
+    ) -> tuple[Array, Array | None]:
+        """Targets for m: V_{s+1} for those who pass the gate after the outcome, and else m'.
+
+        Also gives m', unless everyone in training passes.
+        """
+        panel, rows = self.panel, self.panel.present[:, s]
+        train, returns = np.flatnonzero(rows) < self.n_train, panel.returns[rows, s]
+        chance = np.ones(len(train)) if robust is None else robust.returning[rows, s]
+        gates = [(slice(None), returns, chance)]
+        if panel.attendance_gate and later[0] == s + 1:  # that horizon has a gate of its own
+            attending = (
+                1 if robust is None or robust.attending is None else robust.attending[rows, s]
+            )
+            gates = [(slice(1), panel.attends_next[rows, s], chance * attending)]
+            gates += [(slice(1, None), returns, chance)] * (len(later) > 1)
+        target = np.zeros((len(train), len(later), len(deltas)), np.float32)
+        facing = train & panel.stays[rows, s] & ~panel.ends[rows, s]
+        fitted = None if gates[0][1][facing].all() else np.empty_like(target)
+        for columns, passes, chance in gates:
+            value = (
+                following[:, columns] if passes is returns else following[passes[returns], columns]
+            )
+            if fitted is not None:
+                regression = StepRegression(
+                    s, later[columns], deltas, train & passes, value[train[passes]]
+                )
+                m = self._bounded(
+                    self.regressions.after_outcome(regression), later[columns], self.centre
+                )
+                target[:, columns] = fitted[:, columns] = m
+                if robust is not None:
+                    value = m[passes] + (value - m[passes]) / chance[passes, None, None]
+            target[passes, columns] = value
+        return target, fitted
 
     @cached_property
     def _range(self) -> Array:

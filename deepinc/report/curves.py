@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from deepinc.data.arrays import Array, Label
 from deepinc.errors import InputError, require_choice
 from deepinc.report import style, text
+from deepinc.report.summary import true_values
 from deepinc.results.question import step_of
 from deepinc.results.record import Record
 
@@ -100,15 +101,17 @@ def curve(ax: Axes, record: Record, time: Label) -> Axes:
     rows = _at(text.overall(record.estimates), time)
     x = _in_delta(ax, rows)
     if record.origin.truth is not None:
-        ax.plot(x, text.true_values(record, rows), "--", color=style.ORANGE, label="truth")
-    return style.finish(ax, f"At {text.moment(record, time)}", _DELTA, text.quantity(record))
+        ax.plot(x, true_values(record, rows), "--", color=style.ORANGE, label="truth")
+    return style.finish(
+        ax, f"The {text.quantity(record)}{text.at(record, time)}", _DELTA, text.quantity(record)
+    )
 
 
 def contrast(ax: Axes, record: Record, time: Label) -> Axes:
     _in_delta(ax, _at(text.overall(record.contrasts), time))
     return style.finish(
         ax,
-        f"Effect on the {text.quantity(record)} at {text.moment(record, time)}",
+        f"Effect on the {text.quantity(record)}{text.at(record, time)}",
         _DELTA,
         _effect_name(ax, record),
     )
@@ -121,7 +124,7 @@ def subgroups(ax: Axes, record: Record, effects: bool) -> Axes:
         _in_delta(
             ax, rows[rows["group"] == group], style.colour(number), f"{record.settings.by}: {group}"
         )
-    title = f"Subgroups at {text.moment(record, time)}, with their joint band"
+    title = f"Subgroups{text.at(record, time)}, with their joint band"
     return style.finish(
         ax, title, _DELTA, _effect_name(ax, record) if effects else text.quantity(record)
     )
@@ -136,7 +139,7 @@ def over_time(ax: Axes, record: Record) -> Axes:
         x = style.time_axis(ax, rows["time"].tolist())
         _draw(ax, x, rows, style.delta_colour(delta), f"δ = {delta:g}", band=delta in shaded)
     title = f"Effect on the {text.quantity(record)} over time"
-    return style.finish(ax, title, record.study.audit.name("time"), _effect_name(ax, record))
+    return style.finish(ax, title, text.time_name(record), _effect_name(ax, record))
 
 
 def overlay(ax: Axes, curves: dict[str, pd.DataFrame]) -> Axes:

@@ -65,7 +65,7 @@ def _steps(ax: Axes, record: Record) -> tuple[Array, dict[str, Any]]:
 
 
 def _finish(ax: Axes, record: Record, title: str, y: str) -> Axes:
-    return style.finish(ax, title, record.study.audit.name("time"), y)
+    return style.finish(ax, title, text.time_name(record), y)
 
 
 def _follow_up(ax: Axes, record: Record) -> Axes:

@@ -9,7 +9,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from deepinc.report import text
 from deepinc.report.command import command
+from deepinc.report.headline import headline
 from deepinc.report.methods import methods
+from deepinc.report.summary import short_table, test_lines
 from deepinc.results.record import Record
 
 
@@ -25,16 +27,16 @@ def page(record: Record, images: dict[str, bytes], versions: dict[str, str]) -> 
         warnings=record.warnings,
         versions=versions,
         images={name: b64encode(png).decode() for name, png in images.items()},
-        headline=text.headline(record),
+        headline=headline(record),
         quantity=text.quantity(record),
-        moment=text.moment(record, text.main_time(record)),
+        moment=text.at(record, text.main_time(record)),
         scope=text.scope(record),
-        tests=text.test_lines(record),
+        tests=test_lines(record),
         level=f"{100 * record.settings.level:g}%",
         estimator=record.settings.chosen_estimator,
         methods=methods(record, versions["deepinc"]),
         command=command(record),
-        short=text.short_table(record),
+        short=short_table(record),
         counts=record.study.counts(),
         scores=record.scores.round(4),
         weights=_weights(record),

@@ -8,12 +8,13 @@ from typing import Any
 from deepinc.crossfit.folds import draw_folds
 from deepinc.crossfit.run import CrossFit, cross_fit
 from deepinc.crossfit.store import Store
+from deepinc.data.audit import Stage
 from deepinc.data.build import read_study
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
 from deepinc.data.study import Study
 from deepinc.errors import InputError, suggest
-from deepinc.results.cautions import cautions
+from deepinc.results.cautions import cautions, follow_up_cautions
 from deepinc.results.question import make_grid
 from deepinc.results.record import Origin, Record
 from deepinc.results.scores import head_scores
@@ -31,10 +32,20 @@ def prepare(table: Table, layout: Layout, settings: Settings) -> Study:
         what = "did not finish and are left out"
         study.audit.set_aside(~kept, study.panel.ids, what, "estimator=efficient keeps them.")
         study.audit.cut = [0] * study.panel.steps
-        study = Study(study.panel.take(kept), study.audit)
+        study.audit.flow.append(
+            Stage("of whom finished", int(kept.sum()), int(study.panel.recorded[kept].sum()))
+        )
+        study = replace(study, panel=study.panel.take(kept))
     make_grid(study.panel, settings)
     first = next(iter(draw_folds(study.panel, replace(settings, resamples=10))))
     study.audit.warnings += settings.chosen_learner().review(study.panel.take(first.train))
+    return study
+
+
+def examine(study: Study, settings: Settings) -> Study:
+    """Add the warnings that a fit would give about follow-up, for a check that fits nothing."""
+    grid = make_grid(study.panel, settings)
+    study.audit.warnings += follow_up_cautions(study.panel, grid, study.audit)
     return study
 
 

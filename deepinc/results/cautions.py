@@ -7,6 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from deepinc.data.audit import Audit
+from deepinc.data.panel import Panel
+from deepinc.estimation.grid import Grid
+from deepinc.estimation.positivity import SMALLEST_SHARE, shares_of, stranded_groups
 from deepinc.estimation.reliability import FEWEST_OBSERVED, RULES
 from deepinc.results.record import Record
 from deepinc.settings import Settings
@@ -43,11 +47,38 @@ def _positivity(diagnostics: pd.DataFrame) -> Iterator[str]:
             )
 
 
+def follow_up_cautions(panel: Panel, grid: Grid, audit: Audit) -> list[str]:
+    """What the table alone shows to be wrong with these horizons."""
+    sample, groups = stranded_groups(panel)
+    shares, found = shares_of(sample, groups)[0], []
+    if affected := [t for t in grid.horizons if shares[t] >= SMALLEST_SHARE]:
+        group = max((g for g in groups if g.horizons[affected[0]]), key=lambda g: g.subjects.sum())
+        earlier = (
+            "Use an earlier horizon, or leave" if panel.measured[: affected[0]].any() else "Leave"
+        )
+        found.append(
+            f"Hardly anyone for whom {group.description} stays until time "
+            f"{panel.times[affected[0]]}, as when a study closes or a site shuts. No data speak "
+            f"for {shares[affected[0]]:.0%} of the subjects there, so such cells are not reliable. "
+            f"{earlier} that group out of the table and report on the rest."
+        )
+    if blind := [panel.times[t] for t in grid.horizons if t in audit.unexamined]:
+        others = [str(time) for t, time in enumerate(panel.times) if t not in audit.unexamined]
+        found.append(
+            f"{audit.name('outcome')!r} is blank at time {', '.join(map(str, blind))}, which is "
+            "read as no event. If the event was not looked for then, the risk there is too low. "
+            f"horizons=[{','.join(others)}] gives the other times."
+        )
+    return found
+
+
 def cautions(record: Record) -> tuple[str, ...]:
     settings, estimator, scores = record.settings, record.settings.chosen_estimator, record.scores
     found = estimator.cautions(record.panel)
     if estimator.models and (caveat := settings.chosen_learner().caveat):
         found.append(caveat)
+    if estimator.models:
+        found += follow_up_cautions(record.panel, record.grid, record.study.audit)
     diagnostics, contrasts = record.asked(record.diagnostics), record.asked(record.contrasts)
     for count, why in _unreliable(diagnostics):
         found.append(f"{count:,} of {len(diagnostics):,} cells are not reliable {why}")

@@ -55,9 +55,11 @@ def require_scale(scale: str, panel: Panel) -> None:
 def step_of(time: object, panel: Panel, option: str) -> int:
     texts = [label(t) for t in panel.times]
     keys = [match_key(text) for text in texts]
-    if match_key(label(time)) not in keys:
+    key = match_key(label(time))
+    key = key if key in keys else match_key(label(time).removesuffix("d"))  # 360d for day 360
+    if key not in keys:
         raise InputError(
             f"{option} names {time!r}, which is not a time in the table. "
             f"{suggest(str(time), texts)}"
         )
-    return keys.index(match_key(label(time)))
+    return keys.index(key)

@@ -79,7 +79,9 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
     safe = table.apply(
         lambda column: column if column.dtype.kind in "biuf" else column.map(as_text)
     )
-    write_text(path, safe.to_csv(index=False, lineterminator="\n"))
+    # Without the byte-order mark, Excel would read accents in the system's code page.
+    text = safe.to_csv(index=False, lineterminator="\n")
+    write_text(path, text if text.isascii() else f"\ufeff{text}")
 
 
 @contextmanager

@@ -157,6 +157,8 @@ class RunFolder(Store):
 def fingerprint(panel: Panel) -> str:
     digest = hashlib.sha256(json.dumps([panel.times, panel.kind, panel.group_labels]).encode())
     for name, array in panel.arrays().items():
+        if name == "unseen" and not array.any():  # format 1 had no such array
+            continue
         if array.dtype.kind == "f":
             array = np.where(np.isnan(array), np.nan, array)  # NaN has several bit patterns
         digest.update(f"{name}{array.shape}".encode())

@@ -102,6 +102,7 @@ def _panel(about: dict[str, Any], subjects: State) -> Panel:
         cluster=subjects["cluster"],
         weights=subjects["weights"],
         group=subjects["group"],
+        unseen=np.zeros(subjects["treatment"].shape, bool),
     )
 
 
@@ -128,6 +129,7 @@ def _diagnostics(saved: State) -> Diagnostics:
         capped=saved["capped"],
         capped_weight=saved["capped_weight"],
         floored=saved["floored"],
+        stranded=np.zeros_like(saved["floored"]),
     )
 
 

@@ -13,7 +13,7 @@ import pandas as pd
 
 from deepinc.crossfit.folds import Folds
 from deepinc.crossfit.run import CrossFit
-from deepinc.data.audit import Audit
+from deepinc.data.audit import Audit, Stage
 from deepinc.data.layout import Layout
 from deepinc.data.panel import Panel
 from deepinc.data.study import Study
@@ -24,16 +24,26 @@ from deepinc.results.record import Origin, Record
 from deepinc.runs.files import RESULT, read_arrays, table_of, write_arrays, write_json
 from deepinc.settings import Settings
 
-_PANEL = ("times", "kind", "final_only", "group_labels")
+_PANEL = (
+    "times",
+    "kind",
+    "final_only",
+    "group_labels",
+    "attendance_gate",
+    "absorbing",
+    "baseline_names",
+    "covariate_names",
+)
 _SUBJECTS = (
     *("ids", "length", "ended", "baseline", "covariates", "treatment", "outcome", "eligible"),
-    *("cluster", "weights", "group"),
+    *("cluster", "weights", "group", "unseen"),
 )
-_AUDIT = ("columns", "unused", "notes", "warnings", "cut")
+_AUDIT = ("columns", "unused", "notes", "warnings", "cut", "first", "unit", "unexamined")
+_STAGE = ("what", "subjects", "outcomes")
 _FOLDS = ("fold", "seeds", "copies", "resample_seeds")
 _WEIGHTS = (
     *("observed", "clusters", "ess", "mean_weight", "max_weight", "events", "vanishing"),
-    *("straying", "capped", "capped_weight", "floored"),
+    *("straying", "capped", "capped_weight", "floored", "stranded"),
 )
 _TABLES = ("estimates", "contrasts", "diagnostics", "tests", "scores")
 
@@ -58,6 +68,7 @@ def write(record: Record, folder: Path) -> None:
     content = {
         "panel": _picked(record.panel, _PANEL),
         "audit": _picked(record.study.audit, _AUDIT),
+        "flow": [_picked(stage, _STAGE) for stage in record.study.audit.flow],
         "horizons": record.grid.horizons.tolist(),
         "window": record.grid.window,
         "architectures": {name: str(s["architecture"]) for name, s in fitted.states.items()},
@@ -80,6 +91,7 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
     subjects, arrays = read_arrays(folder / "panel.npz"), read_arrays(folder / "influence.npz")
     about = {key: _frozen(content["panel"][key]) for key in _PANEL}
     panel = Panel(**about, **{key: subjects[key] for key in _SUBJECTS})
+    flow = [Stage(*(stage[key] for key in _STAGE)) for stage in content["flow"]]
     fitted = CrossFit(
         Folds(**{key: arrays["folds"][key] for key in _FOLDS}),
         arrays["influence"],
@@ -91,7 +103,7 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
         },
     )
     return Record(
-        Study(panel, Audit(**{key: content["audit"][key] for key in _AUDIT})),
+        Study(panel, Audit(**{key: content["audit"][key] for key in _AUDIT}, flow=flow)),
         settings(manifest),
         Origin(Layout(**manifest["layout"]), manifest["source"], arrays.get("truth")),
         Grid(np.array(content["horizons"]), arrays["deltas"], _frozen(content["window"])),

@@ -13,7 +13,7 @@ from deepinc.descriptions import flatten
 from deepinc.report.command import study_file
 from deepinc.report.figures import all_figures, render
 from deepinc.report.page import page
-from deepinc.report.text import summary
+from deepinc.report.summary import summary
 from deepinc.results.record import Record
 from deepinc.results.scores import out_of_fold_loss
 from deepinc.runs.board import log_curves, log_run
@@ -37,7 +37,7 @@ def write_run(record: Record, path: Path) -> Path:
         path / "config.yaml",
         yaml.safe_dump(study_file(record), allow_unicode=True, sort_keys=False),
     )
-    write_text(path / "summary.txt", f"{record.study}\n\n{summary(record)}\n")
+    write_text(path / "summary.txt", f"{record.study.overview()}\n\n{summary(record)}\n")
 
     images = {
         name: save_figure(figure, path / "figures" / name) for name, figure in all_figures(record)

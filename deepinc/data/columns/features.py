@@ -56,11 +56,13 @@ class Feature:
     def show(self, value: float) -> str:
         return self.levels[int(value)] if self.levels else label(value)
 
-    def describe(self, missing: int) -> str:
-        kind = "number" if self.levels is None else f"{len(self.levels)} categories"
-        if self.levels and len(self.levels) <= 6:
-            kind += f" ({', '.join(self.levels)})"
-        return kind + (f"; {missing:,} missing, given an indicator" if missing else "")
+    @property
+    def names(self) -> list[str]:
+        """Of the encoded columns, as a message would put them."""
+        levels = self.levels[-self.width :] if self.levels else []
+        return [f"the indicator of {level!r} in {self.name!r}" for level in levels] or [
+            repr(self.name)
+        ]
 
     def per_subject(self, grid: Array, ids: Array, remedy: str) -> Array:
         """The one value in each subject's rows, which need not all be filled."""

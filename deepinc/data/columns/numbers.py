@@ -122,8 +122,7 @@ class Spelling:
     def decimal(self, given: str | None, others: set[str]) -> str | None:
         """The column's decimal mark, or None if the user must say.
 
-        `others` are the clear marks of the other columns in use. They never make thousands of
-        1.234 on their own, since a table may be pasted together from several sources.
+        `others` are the clear marks of the other columns in use.
         """
         if self.unclear is None:
             return self.clear or given or "."
@@ -133,10 +132,15 @@ class Spelling:
             return given
         if self.clear:
             return self.clear if self.hundreds else None
-        if self.hundreds:
-            return OTHER[self.unclear] if others == {OTHER[self.unclear]} else None
+        if others == {OTHER[self.unclear]}:
+            return OTHER[self.unclear]
         agreed = others == {self.unclear} or (self.unclear == "." and not others)
-        return self.unclear if agreed else None
+        return self.unclear if agreed and not self.hundreds else None
+
+    def only_others_say_thousands(self, given: str | None, others: set[str]) -> bool:
+        """A table may be pasted together from several sources, so this deserves a warning."""
+        own_word = given or self.clear or self.hundreds
+        return bool(self.unclear and not own_word and others == {OTHER[self.unclear]})
 
 
 def could_be_either(text: str) -> bool:

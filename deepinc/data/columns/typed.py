@@ -6,6 +6,7 @@ from collections.abc import Collection
 
 import pandas as pd
 
+from deepinc.data.audit import Audit
 from deepinc.data.columns.cells import plain_cells
 from deepinc.data.columns.column import Column
 from deepinc.data.columns.numbers import Spelling
@@ -14,12 +15,21 @@ from deepinc.data.names import fold
 from deepinc.errors import InputError
 
 
-def typed_columns(frame: pd.DataFrame, used: Collection[str], layout: Layout) -> dict[str, Column]:
+def typed_columns(
+    frame: pd.DataFrame, used: Collection[str], layout: Layout, audit: Audit
+) -> dict[str, Column]:
     columns = {name: Column(name, plain_cells(frame[name]), layout.missing) for name in used}
     spellings = {name: _spelling(column) for name, column in columns.items()}
     # A label such as 1.2 says nothing about how numbers are written.
     labels = {fold(name) for name in (layout.id, layout.cluster, *layout.categorical) if name}
     marks = {s.clear for name, s in spellings.items() if s.clear and fold(name) not in labels}
+    for name, spelling in sorted(spellings.items()):
+        if spelling.only_others_say_thousands(layout.decimal, marks) and fold(name) not in labels:
+            audit.warnings.append(
+                f"The mark {spelling.unclear!r} in column {name!r} is read as a thousands mark, as "
+                f"other columns have another decimal mark. If it is a decimal mark there, give "
+                f"decimal={spelling.unclear!r}."
+            )
     return {
         name: column.with_decimal(spellings[name].decimal(layout.decimal, marks))
         for name, column in columns.items()

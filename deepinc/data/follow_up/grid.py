@@ -1,8 +1,6 @@
-"""Places each row of a long table on the grid of subjects by steps."""
+"""Places rows whose times are shared, so that each distinct time is one step."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -10,101 +8,88 @@ import pandas as pd
 from deepinc.data import limits
 from deepinc.data.arrays import Array, Label
 from deepinc.data.audit import Audit
-from deepinc.data.columns.marks import MARKS, marked_rows
-from deepinc.data.columns.times import order_times
-from deepinc.data.follow_up.roles import Columns
+from deepinc.data.columns.times import instants, order_times
+from deepinc.data.durations import time_until
+from deepinc.data.follow_up import clocks
+from deepinc.data.follow_up.rows import Rows, from_first_treatment
+from deepinc.data.follow_up.visits import Visits, empty_cells
 from deepinc.errors import InputError
 
 
-@dataclass(frozen=True, eq=False)
-class Cells:
-    ids: Array
-    times: list[Label]
-    rows: Array  # (n, T): the position of the table's row, or -1
-
-    def grid(self, values: Array) -> Array:
-        """A column's values as (n, T), with NaN where there is no row."""
-        return np.append(values, np.nan)[self.rows]
-
-    def take(self, subjects: Array) -> Cells:
-        return Cells(self.ids[subjects], self.times, self.rows[subjects])
-
-
-def locate(columns: Columns, audit: Audit) -> tuple[Columns, Cells]:
-    """Drop empty rows and padding, and place the rest. Subjects are sorted by id."""
-    single, layout = columns.single, columns.layout
-    # A row counts if something was seen at it. A baseline value repeated on padding is not that.
-    seen = [
-        column.filled for column in (single["treatment"], single["outcome"], *columns.covariates)
-    ]
-    used = np.any(
-        seen + [marked_rows(single[role], role) for role in MARKS if role in single], axis=0
-    )
-    codes, everyone = single["id"].labels(as_written=True)
-    if not single["treatment"].filled.any():
-        raise InputError(
-            f"Column {single['treatment'].name!r} is empty. Check that it is the treatment."
+def place_on_grid(rows: Rows, audit: Audit) -> Visits:
+    clock, column = rows.layout.clock, rows.column("time")
+    ranks, labels, kind = order_times(column, rows.layout)
+    _refuse_repeats(rows, ranks, labels)
+    # Labels have an order but no distance, so their ranks stand in.
+    times, dated = (ranks * 1.0, False) if kind == "labels" else instants(column, rows.layout)
+    audit.columns.append((column.name, "time", f"{kind}, {labels[0]} to {labels[-1]}"))
+    clocks.check_single_rows(rows, times, dated, audit)
+    entry = None
+    if clock != "study":
+        entry, keep = from_first_treatment(rows, times, audit)
+        rows, ranks, times = rows.take(keep), ranks[keep], times[keep]
+    if rows.layout.until is not None:
+        keep = _wanted(rows, times, entry, dated, kind, audit)
+        rows, ranks, times, labels = (
+            rows.take(keep),
+            ranks[keep],
+            times[keep],
+            labels[: ranks[keep].max() + 1],
         )
-    for role, absent in (("id", codes < 0), ("time", ~single["time"].filled)):
-        if (used & absent).any():
-            single[role].refuse(
-                used & absent, "has a row without a value", f"Give every row its {role}."
-            )
-    blank = ~np.isin(np.arange(len(everyone)), codes[used])
-    audit.set_aside(
-        blank, everyone, "have no treatment on any row and are left out", "Fill it in to keep them."
-    )
-
-    columns = columns.rows(used)
-    subject, ids = columns.single["id"].labels(as_written=True)
-    ranks, labels, kind = order_times(columns.single["time"], layout)
-    repeated = pd.Series(subject.astype(np.int64) * len(labels) + ranks).duplicated().to_numpy()
-    if repeated.any():
-        row = int(repeated.argmax())
-        raise InputError(
-            f"Subject {ids[subject[row]]!r} has more than one row at time {labels[ranks[row]]} "
-            f"(row {columns.single['id'].cells.index[row]}; columns {single['id'].name!r} and "
-            f"{single['time'].name!r}). Keep one row for each subject and time."
-        )
-    if layout.clock != "study":  # a subject's own clock starts at their first known treatment
-        start = np.full(len(ids), len(labels))
-        treated = columns.single["treatment"].filled
-        np.minimum.at(start, subject[treated], ranks[treated])
-        keep = ranks >= start[subject]
-        what = "have rows before their first known treatment, and nothing on those rows is used"
-        early = np.bincount(subject[~keep], minlength=len(ids)) > 0
-        audit.set_aside(early, ids, what, "Fill in the treatment to keep them.")
-        columns, ranks = columns.rows(keep), ranks[keep]
-        subject, ids = columns.single["id"].labels(as_written=True)
-    steps, labels = assign_steps(subject, ranks, labels, layout.clock, audit)
-    limits.require_within(
-        len(ids) * len(labels), limits.CELLS // 10, "Subjects x steps", "Use a sample."
-    )
-    rows = np.full((len(ids), len(labels)), -1)
-    rows[subject, steps] = np.arange(len(subject))
-    audit.columns += [(single["id"].name, "id", "labels"), (single["time"].name, "time", kind)]
-    return columns, Cells(ids.astype(str), labels, rows)
-
-
-def assign_steps(
-    subject: Array, ranks: Array, labels: list[Label], clock: str, audit: Audit
-) -> tuple[Array, list[Label]]:
-    """Each row's step on the chosen clock, and the steps' labels."""
-    by_subject = pd.Series(ranks).groupby(subject)
     if clock == "study":
         steps = ranks
     else:
+        by_subject = pd.Series(ranks).groupby(rows.subject)
         own = by_subject.rank() - 1 if clock == "visit" else ranks - by_subject.transform("min")
         steps = np.asarray(own, int)
         labels = list(range(1, steps.max() + 2))
         unit = "visits" if clock == "visit" else "steps since their first row"
         audit.notes.append(f"Times 1 to {len(labels)} count each subject's own {unit}.")
-    remedy = "If each subject has their own visit times, count steps by visit with clock=visit."
-    limits.require_within(len(labels), limits.STEPS, "Distinct times", remedy + " Or coarsen them.")
-    longest = int(by_subject.size().max())
-    if len(labels) > 2 * longest:
+        audit.unit = "step"
+        clocks.check_own_clock(rows, times, steps, dated, audit)
+    remedy = clocks.own_dates_remedy(rows, times, dated)
+    limits.require_within(len(labels), limits.STEPS, "Distinct times", remedy)
+    if len(labels) > 2 * (longest := rows.count().max()) and rows.layout.gaps != "carry":
         raise InputError(
             f"The table has {len(labels):,} distinct times, but no subject has more than "
             f"{longest} rows, so nearly everyone would miss a step. {remedy}"
         )
-    return steps, labels
+    clocks.refuse_own_dates(rows, steps, remedy)
+    cells = empty_cells(len(rows.ids), len(labels), remedy)
+    cells[rows.subject, steps] = np.arange(len(steps))
+    return Visits.of(rows, cells, labels, entry if clock == "entry" else None)
+
+
+def _refuse_repeats(rows: Rows, ranks: Array, labels: list[Label]) -> None:
+    repeated = pd.Series(rows.subject.astype(np.int64) * len(labels) + ranks).duplicated()
+    if not repeated.any():
+        return
+    row, single = int(repeated.to_numpy().argmax()), rows.columns.single
+    subject = str(rows.ids[rows.subject[row]])
+    if rows.columns.one_point:
+        raise InputError(
+            f"Subject {subject!r} has more than one row. Name the column for time: time=... in "
+            "Python, or data.time=... on the command line. For start-stop rows, name start=, "
+            "stop= and every= instead."
+        )
+    raise InputError(
+        f"Subject {subject!r} has more than one row at time {labels[ranks[row]]} (row "
+        f"{single['id'].cells.index[rows.position[row]]}; columns {single['id'].name!r} and "
+        f"{single['time'].name!r}). Keep one row for each subject and time. If the column is the "
+        "end of follow-up, name it as stop=, and the time of each visit as start=."
+    )
+
+
+def _wanted(
+    rows: Rows, times: Array, entry: Array | None, dated: bool, kind: str, audit: Audit
+) -> Array:
+    """The rows up to `until`."""
+    if kind == "labels":
+        raise InputError("until needs times that are numbers or dates. Use horizons= instead.")
+    origin = times.min() if entry is None else entry[rows.subject]
+    reach = time_until(rows.layout.until, times.min() if entry is None else None, dated)
+    if reach < 0:
+        raise InputError(f"until is {rows.layout.until}, before the first time. Raise it.")
+    keep = times - origin <= reach + 1e-9 * abs(reach)
+    audit.lose("after until=", 0, (~keep & ~np.isnan(rows.outcome)).sum())
+    return keep

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from deepinc.data.arrays import Array, OutcomeKind
+from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
-from deepinc.data.follow_up.events import Visits, first, read_outcome
+from deepinc.data.follow_up import gaps
+from deepinc.data.follow_up.events import Outcome, read_outcome
+from deepinc.data.follow_up.visits import Visits, first, last
 from deepinc.data.layout import Layout
 from deepinc.errors import InputError
 
@@ -17,97 +19,128 @@ from deepinc.errors import InputError
 class FollowUp:
     length: Array  # 0 for a subject who is left out
     ended: Array
-    outcome: Array
-    kind: OutcomeKind
-    final_only: bool
+    outcome: Outcome  # NaN after follow-up
+    outcomes: Array  # how many of the table's outcomes each subject keeps
 
 
 def follow(visits: Visits, layout: Layout, audit: Audit) -> FollowUp:
     ids, steps = visits.ids, visits.steps
-    complete = ~np.isnan(visits.treatment)
-    length = first(~complete)
-    _report_entry(visits, length, audit)
-    y, kind, final_only = read_outcome(visits, layout, audit)
-    terminal = visits.ended | ((kind == "risk") & (y == 1))
+    if layout.event and layout.final_outcome:  # a competing status is copied onto every row too
+        closing = steps == last(visits.informative)[:, None]
+        visits = replace(visits, ended=np.any(visits.ended, axis=1, keepdims=True) & closing)
+    outcome = read_outcome(visits, layout, audit)
+    y, entered = outcome.values, visits.seen[:, 0]
+    written = ~np.isnan(y) & ~np.isnan(visits.outcome)
 
+    def lose(what: str, subjects: Array, kept: Array, warning: str = "") -> None:
+        """Count the outcomes of these subjects that lie past the steps `kept`."""
+        gone = written & subjects[:, None] & (steps >= kept[:, None])
+        audit.lose(what, (subjects & (kept == 0)).sum(), gone.sum(), warning)
+        written[gone] = False
+
+    for what, subjects, warning in _not_entered(visits, layout, audit):
+        lose(what, subjects, np.zeros(len(ids), int), warning)
+    terminal = visits.ended | ((outcome.kind == "risk") & (y == 1))
     stop = np.minimum(first(terminal), first(visits.censored)) + 1
-    skipped = np.zeros(len(ids), bool)
-    if layout.skips == "end" and not final_only:
-        skip = first(np.isnan(y)) + 1
-        skipped, stop = skip < np.minimum(length, stop), np.minimum(stop, skip)
-        what = "skipped an outcome, and their follow-up ends there"
-        audit.set_aside(skipped, ids, what, "skips=keep follows them on.")
-    later = (stop <= length) & ~skipped & (visits.last(complete) >= stop)
-    what = "have rows after a terminal event or a mark of leaving, which are not used"
-    audit.set_aside(later, ids, what, "Check the outcome and the ended= or censored= column.")
+    _report_later_rows(visits, terminal, stop, entered, layout, audit)
+    lose("after an event or a mark of leaving", entered, stop)
 
-    gap = (length > 0) & (length < stop) & (length <= visits.last(visits.used))
-    gap &= (length != first(visits.censored)) | (length == first(terminal))
-    _report_lost_events(visits, terminal, gap, length, audit)
-    _report_gaps(visits, gap, length, layout, audit)
-    length = np.minimum(length, stop)
-    audit.cut = np.bincount(length[gap | skipped] - 1, minlength=len(steps)).tolist()
+    # Rows at the end with neither a treatment nor an outcome are leaving, and no gap.
+    reach = entered * (1 + last(visits.informative & (steps < stop[:, None])))
+    skipped = np.zeros(len(ids), bool)
+    if not outcome.final_only:
+        blank = first(np.isnan(y) & visits.seen) + 1
+        skipped = blank < (
+            reach if layout.gaps == "carry" else np.minimum(reach, first(~visits.seen))
+        )
+        if layout.skips == "end":
+            what = "skipped an outcome, and their follow-up ends there"
+            audit.set_aside(skipped, ids, what, "skips=keep follows them on.")
+        else:
+            # A declared event that is blank to the end has been read as leaving.
+            skipped &= bool(layout.event) & (blank > last(~np.isnan(y)))
+        reach = np.where(skipped, blank, reach)
+        lose("after a skipped outcome", skipped, reach)
+
+    length, warning = gaps.settle(visits, outcome, terminal, reach, layout, audit)
+    lose("after a missed visit", entered, length, warning)
+    audit.cut = np.bincount(length[(length < reach) | skipped] - 1, minlength=len(steps)).tolist()
 
     ends = terminal & (steps == length[:, None] - 1)
-    y = _final_on_ending(np.where(steps < length[:, None], y, np.nan), ends, kind, ids, audit)
+    y = np.where(steps < length[:, None], y, np.nan)
+    if outcome.known_through_gaps:
+        missed = np.isnan(y) & ~visits.seen & (steps < length[:, None])
+        y = np.where(missed, np.fmax.accumulate(np.nan_to_num(y), axis=1), y)
+    y = _final_on_ending(y, ends, outcome, ids, audit)
     what = "are marked as leaving on a row that has an outcome, so they leave after that outcome"
-    marked = np.any(visits.censored & ~np.isnan(y), axis=1)
+    marked = np.any(visits.censored & ~np.isnan(y) & ~ends, axis=1)
     audit.set_aside(marked, ids, what, "Empty the outcome there if it is only a filler.")
-    if not final_only:
-        skips = (np.isnan(y) & (steps < length[:, None] - 1))[:, ~np.isnan(y).all(0)].any(1)
-        what = (
-            "skipped an outcome and were followed on, which assumes that leaving does not depend "
-            "on it"
-        )
-        audit.set_aside(skips, ids, what, "skips=end ends follow-up at the first skip.")
-    return FollowUp(length, np.any(ends, axis=1), y, kind, final_only)
+    if not outcome.final_only:
+        _report_skips(visits, y, length, audit)
+    return FollowUp(length, np.any(ends, axis=1), replace(outcome, values=y), written.sum(1))
 
 
-def _final_on_ending(y: Array, ends: Array, kind: OutcomeKind, ids: Array, audit: Audit) -> Array:
+def _not_entered(visits: Visits, layout: Layout, audit: Audit) -> list[tuple[str, Array, str]]:
+    """For each way of having no first step: its name, the subjects and the warning."""
+    late = (visits.rows[:, 0] < 0) & (layout.clock == "study")
+    origin = "start" if layout.stop else f"first time ({visits.times[0]})"
+    what = f"were absent at the {origin} and are left out"
+    option = "clock=entry starts each subject's own clock."
+    found = [("absent at the start", late, audit.set_aside(late, visits.ids, what, option))]
+    untreated = ~visits.seen[:, 0] & ~late
+    later = layout.clock == "study" and visits.seen[untreated].any()
+    option = f"Fill it in{', or start their clock later with clock=entry' * bool(later)}."
+    what = "have no treatment at their first step and are left out"
+    warning = audit.set_aside(untreated, visits.ids, what, option)
+    return [*found, ("no first treatment", untreated, warning)]
+
+
+def _report_later_rows(
+    visits: Visits, terminal: Array, stop: Array, entered: Array, layout: Layout, audit: Audit
+) -> None:
+    later = entered & (last(visits.seen) >= stop)
+    what = "have rows after a terminal event or a mark of leaving, which are not used"
+    option = "Check the outcome and the ended= or censored= column."
+    if layout.event:
+        option = "The first event ends follow-up."
+    audit.set_aside(later, visits.ids, what, option)
+    y = visits.outcome
+    if layout.event and not layout.count_events and not layout.final_outcome:
+        # A status that is only carried on is no second event.
+        paused = (y == 0) & ~visits.ended & (visits.steps > first(y > 0)[:, None])
+        resumed = np.any((y > 0) & (visits.steps > first(paused)[:, None]), axis=1)
+        again = np.nansum(y, axis=1) > 1 if layout.stop else resumed
+        what = "have the event more than once, and the estimate is the risk of a first event"
+        option = "count_events=true gives the running count."
+        audit.set_aside(again & entered, visits.ids, what, option)
+
+
+def _final_on_ending(y: Array, ends: Array, outcome: Outcome, ids: Array, audit: Audit) -> Array:
     unknown = np.any(ends & np.isnan(y), axis=1)
-    if unknown.any() and kind != "risk":
+    if unknown.any() and not outcome.known_through_gaps:
         raise InputError(
             f"Subject {str(ids[unknown][0])!r} has a terminal event but no outcome on that row. "
             "Fill in the final value, or clear the ended column there if the subject only left."
         )
-    what = "ended with an empty outcome, read as a competing event (outcome 0)"
+    what = "ended with an empty outcome, read as a competing event and no event of interest"
     audit.set_aside(unknown, ids, what, "Clear their ended= column if they only left.")
-    return np.where(ends & np.isnan(y), 0.0, y)
+    return np.where(ends & np.isnan(y), np.fmax.accumulate(np.nan_to_num(y), axis=1), y)
 
 
-def _report_entry(visits: Visits, length: Array, audit: Audit) -> None:
-    late = ~visits.used[:, 0] & visits.used.any(1)
-    what = f"were absent at the first time ({visits.times[0]}) and are left out"
-    audit.set_aside(late, visits.ids, what, "clock=entry starts each subject's own clock.")
-    what = "have no treatment at their first step and are left out"
-    option = "Fill it in, or start their clock later with clock=entry."
-    audit.set_aside((length == 0) & ~late, visits.ids, what, option)
-
-
-def _report_lost_events(
-    visits: Visits, terminal: Array, gap: Array, length: Array, audit: Audit
-) -> None:
-    """An event on a row of its own, with no treatment, would be taken for dropout."""
-    events = terminal.any(1) & (length > 0)
-    own_row = gap & events & (first(terminal) == length)
-    remedy = "Record each event on the last row that has a treatment, or fill the treatment in."
-    if own_row.sum() > max(2, events.sum() / 10):
-        raise InputError(
-            f"{own_row.sum():,} of {events.sum():,} terminal events, such as subject "
-            f"{str(visits.ids[own_row][0])!r}'s, stand on a row without a treatment, so they "
-            f"would be lost as dropout. {remedy}"
+def _report_skips(visits: Visits, y: Array, length: Array, audit: Audit) -> None:
+    inner = visits.seen & (visits.steps < length[:, None] - 1) & ~np.isnan(y).all(0)
+    skips = np.any(np.isnan(y) & inner, axis=1)
+    to_the_end = np.any(inner & (visits.steps > last(~np.isnan(y))[:, None]), axis=1)
+    assigned = not (np.abs(np.diff(visits.treatment, axis=1)) == 1).any()
+    if to_the_end.sum() >= max(3, (0.2 if assigned else 0.8) * skips.sum()):
+        what = (
+            "have outcomes that are blank to the end, on rows that still hold a treatment. These "
+            "look like leaving, but are read as skipped outcomes"
         )
-    what = "have a terminal event that is not counted, as it follows a missed visit or treatment"
-    audit.set_aside(gap & events, visits.ids, what, "Fill in the treatments to keep it.")
-
-
-def _report_gaps(visits: Visits, gap: Array, length: Array, layout: Layout, audit: Audit) -> None:
-    if layout.gaps == "refuse" and gap.any():
-        raise InputError(
-            f"Subject {str(visits.ids[gap][0])!r} has no row or no treatment at time "
-            f"{visits.times[length[gap][0]]}. Fill it in, or end follow-up there with gaps=end."
+        audit.set_aside(to_the_end, visits.ids, what, "skips=end reads them as leaving.")
+    else:
+        what = (
+            "skipped an outcome and were followed on, which assumes that leaving does not depend "
+            "on it"
         )
-    rows = (visits.used[gap] & (visits.steps >= length[gap, None])).sum()
-    what = f"missed a visit or a treatment, so their follow-up ends there ({rows:,} rows set aside)"
-    option = "clock=visit passes over missed visits; gaps=refuse makes this an error."
-    audit.set_aside(gap, visits.ids, what, option)
+        audit.set_aside(skips, visits.ids, what, "skips=end ends follow-up at the first skip.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from deepinc.data import limits
 from deepinc.data.audit import Audit
@@ -13,7 +14,7 @@ from deepinc.data.columns.typed import typed_columns
 from deepinc.data.follow_up.wide import lengthen
 from deepinc.data.io.tables import Table, open_table
 from deepinc.data.layout import ROLES, Layout
-from deepinc.data.names import find
+from deepinc.data.names import find, named_like
 from deepinc.errors import InputError
 
 
@@ -26,16 +27,12 @@ class Columns:
     covariates: list[Column]
     baseline: list[Column]
     categorical: set[str]
+    table: pd.DataFrame  # those columns as they were given, wide or long
+    one_point: bool  # no times were named
 
-    def rows(self, keep: np.ndarray) -> Columns:
-        if keep.all():
-            return self
-        single = {role: replace(c, cells=c.cells[keep]) for role, c in self.single.items()}
-        lists = [
-            [replace(c, cells=c.cells[keep]) for c in part]
-            for part in (self.covariates, self.baseline)
-        ]
-        return Columns(self.layout, single, lists[0], lists[1], self.categorical)
+    def as_given(self, rows: np.ndarray) -> pd.DataFrame:
+        """The rows of the user's table behind these rows of the long form."""
+        return self.table[self.table.index.isin(self.single["id"].cells.index[rows])]
 
 
 def select(table: Table, layout: Layout, by: str | None, only: str | None, audit: Audit) -> Columns:
@@ -45,8 +42,11 @@ def select(table: Table, layout: Layout, by: str | None, only: str | None, audit
     wanted = [getattr(layout, role) for role in ROLES] + [*layout.covariates, *layout.baseline]
     wanted += [by, only, *layout.categorical]
     frame = open_table(table, layout, [str(name) for name in wanted if name is not None], audit)
+    given, one_point = frame, not (layout.wide or layout.time or layout.stop)
     if layout.wide:
-        frame, layout = lengthen(frame, layout, [only] if only else [])
+        frame, layout = lengthen(frame, layout, [only] if only else [], audit)
+    else:
+        frame, layout = _completed(frame, layout, audit)
     names = list(frame.columns)
     roles = {role: getattr(layout, role) for role in ROLES} | {"by": by, "only": only}
     single = {role: find(name, role, names) for role, name in roles.items() if name is not None}
@@ -64,35 +64,68 @@ def select(table: Table, layout: Layout, by: str | None, only: str | None, audit
         )
     used = {*single.values(), *covariates, *baseline}
     audit.unused = [name for name in names if name and name not in used]
-
-    columns = typed_columns(frame, used, layout)
+    if one_point:
+        _check_one_point(single, audit)
+    columns = typed_columns(frame, used, layout, audit)
     return Columns(
         layout,
         {role: columns[name] for role, name in single.items()},
         [columns[name] for name in covariates],
         [columns[name] for name in baseline],
         categorical,
+        given.loc[:, ~given.columns.isin([*audit.unused, ""])],
+        one_point,
     )
 
 
+def _completed(frame: pd.DataFrame, layout: Layout, audit: Audit) -> tuple[pd.DataFrame, Layout]:
+    """Without an id each row is a subject, and without times the treatment is at one point."""
+    if layout.id is None:
+        frame, layout = frame.assign(**{"(row)": frame.index}), replace(layout, id="(row)")
+    if layout.stop and layout.time:  # visits that repeat the end of follow-up
+        return frame, replace(layout, start=layout.time, time=None)
+    if not layout.stop and not layout.time:
+        audit.unit = ""
+        return frame.assign(**{"(time)": 1}), replace(layout, time="(time)")
+    return frame, layout
+
+
+def _check_one_point(single: dict[str, str], audit: Audit) -> None:
+    """Leaving out time is easily an oversight. The names of the unused columns may show it."""
+    ids, times, stops = (
+        [name for name in audit.unused if named_like(role, name)] for role in ("id", "time", "stop")
+    )
+    if ids and times and single["id"] == "(row)":
+        audit.warnings.append(
+            f"Each row is read as a subject of its own. If subjects have several rows, give "
+            f"id={ids[0]} and time={times[0]}. If they do not, id={ids[0]} alone confirms it."
+        )
+    elif (stops or times) and named_like("status", single["outcome"]):
+        audit.warnings.append(
+            f"{single['outcome']!r} is read as an outcome for which everyone was followed equally "
+            f"long. If {(stops + times)[0]!r} is the length of follow-up, name it as stop=."
+        )
+
+
 def _require_roles(layout: Layout) -> None:
-    needed = ("treatment", "outcome") if layout.wide else ("id", "time", "treatment", "outcome")
-    if absent := [role for role in needed if getattr(layout, role) is None]:
-        wide = " For a table with one row a subject, give wide=true." * (not layout.wide)
+    needed = ("id",) * bool(layout.time and not layout.wide and not layout.stop)
+    if absent := [r for r in (*needed, "treatment", "outcome") if getattr(layout, r) is None]:
+        one_row = (
+            " With one row a subject, leave time out, or name the length of follow-up as stop=."
+        )
         raise InputError(
             f"Name the column for {' and '.join(absent)}: {absent[0]}=... in Python, or "
-            f"data.{absent[0]}=... on the command line.{wide}"
+            f"data.{absent[0]}=... on the command line.{one_row * ('id' in absent)}"
         )
 
 
 def _refuse_overlap(single: dict[str, str], covariates: list[str], baseline: list[str]) -> None:
-    core = {role: single[role] for role in ("id", "time", "treatment", "outcome")}
+    roles = ("id", "time", "start", "stop", "treatment", "outcome")
+    core = {role: single[role] for role in roles if role in single}
     if len(set(core.values())) < len(core):
-        raise InputError(
-            f"id, time, treatment and outcome need a column each, but they are {core}."
-        )
+        raise InputError(f"These roles need a column each, but they are {core}.")
     history = covariates + baseline + [single[role] for role in ("by", "only") if role in single]
-    for role in ("treatment", "outcome", "ended", "censored", "observed"):
+    for role in ("treatment", "outcome", "stop", "ended", "censored", "observed"):
         if single.get(role) in history:
             raise InputError(
                 f"Column {single[role]!r} is the {role} column, so it cannot also be a covariate: "

@@ -2,49 +2,56 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from deepinc.data import limits
-from deepinc.data.columns.column import label
+from deepinc.data.audit import Audit
+from deepinc.data.columns.typed import typed_columns
+from deepinc.data.follow_up.stubs import Family, family_of, name_at
 from deepinc.data.layout import Layout
-from deepinc.data.names import find, fold, matches, stub_of, tidy
+from deepinc.data.names import find, matches, stub_of, tidy
 from deepinc.errors import InputError, suggest
 
+_MARKS = ("censored", "observed", "ended")
 
-def lengthen(frame: pd.DataFrame, layout: Layout, extra: list[str]) -> tuple[pd.DataFrame, Layout]:
+
+def lengthen(
+    frame: pd.DataFrame, layout: Layout, extra: list[str], audit: Audit
+) -> tuple[pd.DataFrame, Layout]:
     """Roles name stubs, such as A for A_1. A column without a time is repeated on every row."""
-    columns = list(frame.columns)
-    times = list(_family(str(layout.treatment), columns, layout))
-    if not times:
-        raise InputError(
-            "In a wide table, treatment names the stub of columns such as A_1 and A_2, but none "
-            f"starts with {layout.treatment!r} and ends in a time. If the times are labels, list "
-            f"them in time_order=. {suggest(str(layout.treatment), columns)}"
-        )
+    columns, treatment, outcome = list(frame.columns), tidy(layout.treatment), tidy(layout.outcome)
+    marks = [tidy(name) for role in _MARKS if (name := getattr(layout, role)) is not None]
+    families = {
+        stub: family
+        for stub in (treatment, *marks, *map(tidy, (*layout.covariates, *extra)), outcome)
+        if (family := family_of(stub, columns, layout.time_order))
+    }
+    times = _times(families, layout, columns, audit)
     limits.require_within(
         len(times) * len(frame), limits.ROWS, "Rows once made long", "Use a sample."
     )
-    stubs = [layout.treatment, layout.outcome, layout.ended, layout.censored, layout.observed]
-    families = {
-        tidy(stub): family
-        for stub in (*stubs, *layout.covariates, *extra)
-        if stub is not None and (family := _family(stub, columns, layout))
-    }
+    labels = times
+    if outcome in families and (shifted := _shifted(families, outcome, times, frame)):
+        audit.notes.append(
+            f"{shifted[times[0]]!r} is read as the outcome of the first step, and so on; the steps "
+            "take the outcome's numbers."
+        )
+        families[outcome], labels = shifted, [str(int(time) + 1) for time in times]
     for stub, family in families.items():
-        _check_times(stub, family, times, stub == tidy(layout.outcome), columns)
-    _refuse_single_times(layout, families, times, columns)
-    if tidy(layout.outcome) not in families:  # one outcome, measured at the end
-        outcome = find(layout.outcome, "outcome", columns)
-        families[outcome] = {times[-1]: outcome}
-    for role in ("censored", "observed", "ended"):
-        if (name := getattr(layout, role)) is not None and tidy(name) not in families:
-            raise InputError(
-                f"In a wide table, {role} needs a column for each time, such as {name}_{times[0]}."
+        _check_times(stub, family, times, stub == outcome, columns)
+        if stub not in marks and times[-1] not in family:
+            audit.warnings.append(
+                f"There is no {name_at(family, times[-1])!r}, so the numbers may not line up. "
+                f"{next(iter(family.values()))!r} is taken to be known "
+                f"{'after' if stub == outcome else 'before'} the treatment with its number. If it "
+                "is not, renumber the columns so that those of one step share a number."
             )
+    _refuse_single_times(layout, families, times, columns)
+    if outcome not in families:  # one outcome, measured at the end
+        families[find(outcome, "outcome", columns)] = {times[-1]: find(outcome, "outcome", columns)}
 
     used = {name for family in families.values() for name in family.values()}
     used -= {column for name in layout.baseline for column in matches(name, columns)}
@@ -53,54 +60,96 @@ def lengthen(frame: pd.DataFrame, layout: Layout, extra: list[str]) -> tuple[pd.
     if layout.id is None:
         fixed = fixed.assign(**{subject: frame.index})
     long = fixed.iloc[np.tile(np.arange(len(frame)), len(times))].copy()
-    long[time] = np.repeat(times, len(frame))
+    long[time] = np.repeat(labels, len(frame))
     empty = pd.Series(np.nan, index=frame.index)
     for stub, family in families.items():
         long[stub] = pd.concat([frame[family[t]] if t in family else empty for t in times]).array
+    if treatment not in families:  # copied onto a row, it must not show that the subject was there
+        cells = typed_columns(long, list(families), layout, Audit()).values()
+        filled = np.any([column.filled for column in cells], axis=0).reshape(len(times), -1)
+        filled[0] = True
+        long = long[np.logical_or.accumulate(filled[::-1])[::-1].ravel()]
     return long, replace(layout, id=subject, time=time)
 
 
-def _family(stub: str, columns: list[str], layout: Layout) -> dict[str, str]:
-    """The stub's column at each time, in order."""
-    order = {fold(label(time)): label(time) for time in layout.time_order}
-    suffix = "|".join(map(re.escape, order)) or r"\d+"
-    for flags in (re.NOFLAG, re.IGNORECASE):
-        pattern = re.compile(rf"{re.escape(tidy(stub))}[_. -]?((?i:{suffix}))", flags)
-        found = [(match[1], name) for name in columns if (match := pattern.fullmatch(name))]
-        family = {order[fold(time)] if order else str(int(time)): name for time, name in found}
-        if len(family) < len(found):
-            raise InputError(
-                f"Two of the columns {[n for _, n in found]} stand for one time. Rename one."
-            )
-        if family:
-            times = list(order.values()) or sorted(family, key=int)
-            return {time: family[time] for time in times if time in family}
-    return {}
+def _times(
+    families: dict[str, Family], layout: Layout, columns: list[str], audit: Audit
+) -> list[str]:
+    """Those of the treatment or, if it is a single column, of the first stub that has times."""
+    treatment, outcome = tidy(layout.treatment), tidy(layout.outcome)
+    if treatment in families:
+        return list(families[treatment])
+    if not matches(treatment, columns):
+        raise InputError(
+            "In a wide table, treatment names one column, or the stub of columns such as A_1 and "
+            f"A_2, but none starts with {layout.treatment!r} and ends in a time. If the times are "
+            f"labels, list them in time_order=. {suggest(treatment, columns)}"
+        )
+    if len(family_of(stub_of(treatment), columns, layout.time_order)) > 1:
+        audit.warnings.append(
+            f"{treatment!r} is read as one treatment for all of follow-up. If it changes, name its "
+            f"stub, {stub_of(treatment)!r}."
+        )
+    if outcome in families:
+        before = {column for name in layout.baseline for column in matches(name, columns)}
+        families[outcome] = {t: c for t, c in families[outcome].items() if c not in before}
+    numbered = not layout.time_order and all(families.values())
+    times = list(next(iter(families.values()), None) or ["1"])
+    if numbered and outcome in families and not _follows_marks(families, outcome, times):
+        times = sorted({time for family in families.values() for time in family}, key=int)
+    return times
+
+
+def _follows_marks(families: dict[str, Family], outcome: str, times: list[str]) -> bool:
+    """The outcome's numbers run one past those of the other stubs."""
+    return int(list(families[outcome])[-1]) == int(times[-1]) + 1
+
+
+def _shifted(
+    families: dict[str, Family], outcome: str, times: list[str], frame: pd.DataFrame
+) -> Family:
+    """The outcome's columns by step, if they are numbered one higher, as in A_0, Y_1, A_1, Y_2."""
+    family, columns = families[outcome], list(frame.columns)
+    if not all(time.isdigit() for time in times):
+        return {}
+    following = [str(int(time) + 1) for time in times]
+    if list(family) == [times[0], *following]:
+        # A further first column could follow the first treatment, unless its place says not.
+        start, first = family[times[0]], next(iter(families.values()))[times[0]]
+        grouped = columns.index(family[following[0]]) == columns.index(start) + 1
+        if (grouped or columns.index(start) > columns.index(first)) and frame[start].nunique() > 1:
+            return {}
+    elif list(family) != following:
+        return {}
+    return {time: family[later] for time, later in zip(times, following, strict=True)}
 
 
 def _refuse_single_times(
-    layout: Layout, families: dict[str, dict[str, str]], times: list[str], columns: list[str]
+    layout: Layout, families: dict[str, Family], times: list[str], columns: list[str]
 ) -> None:
     """One time's column, repeated on every row, would show each step its future."""
     for name in layout.covariates:
-        if tidy(name) not in families and matches(name, columns):
+        if tidy(name) not in families and matches(name, columns) and len(times) > 1:
             raise InputError(
                 f"In a wide table, covariates are stubs, such as L for L_{times[0]}, but {name!r} "
                 "is one column. Give its stub, or name it in baseline if it was known at the "
                 "start."
             )
+    for role in _MARKS:
+        if (mark := getattr(layout, role)) and tidy(mark) not in families and len(times) > 1:
+            raise InputError(
+                f"In a wide table, {role} needs a column for each time, such as {mark}_{times[0]}."
+            )
     later = {name for family in families.values() for t, name in family.items() if t != times[0]}
+    later |= set(families.get(tidy(layout.outcome), {}).values())
     for name in layout.baseline:
         if later & {*matches(name, columns)}:
             raise InputError(
                 f"{name!r} was measured after the first time. Remove it from baseline."
             )
     for name in matches(layout.outcome, columns):
-        if name in [
-            column
-            for t, column in _family(stub_of(name), columns, layout).items()
-            if t in times[:-1]
-        ]:
+        siblings = family_of(stub_of(name), columns, layout.time_order)
+        if name in [column for t, column in siblings.items() if t in times[:-1]]:
             raise InputError(
                 f"The outcome {name!r} comes before the last treatment. Name the stub, "
                 f"{stub_of(name)!r}, and choose the time with horizons=."
@@ -108,7 +157,7 @@ def _refuse_single_times(
 
 
 def _check_times(
-    stub: str, family: dict[str, str], times: list[str], outcome: bool, columns: list[str]
+    stub: str, family: Family, times: list[str], outcome: bool, columns: list[str]
 ) -> None:
     if plain := matches(stub, columns):
         raise InputError(

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -17,7 +18,7 @@ import pandas as pd
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
 from deepinc.data.layout import Layout
-from deepinc.data.names import fold, tidy
+from deepinc.data.names import fold, stub_pattern, tidy
 from deepinc.errors import InputError, suggest
 
 UNREAD = "(not read)"  # fills a column that was not converted
@@ -39,17 +40,20 @@ class Request:
         return {fold(name) for name in self.wanted}
 
     @cached_property
-    def _stubs(self) -> re.Pattern[str]:
-        stubs = "|".join(map(re.escape, sorted(self._names, key=len, reverse=True)))
-        times = "".join("|" + re.escape(fold(time)) for time in self.layout.time_order)
-        return re.compile(rf"({stubs})[_. -]?(?:\d+{times})")
+    def _stubs(self) -> dict[str, re.Pattern[str]]:
+        orders = [[], [fold(time) for time in self.layout.time_order]]
+        forms = list(product(orders, (False, True)))
+        return {
+            stub: re.compile("|".join(stub_pattern(stub, *form) for form in forms))
+            for stub in sorted(self._names, key=len, reverse=True)
+            if self.layout.wide
+        }
 
     def match(self, name: object) -> str | None:
         """The wanted name or, in a wide table, the stub that this column's name stands for."""
         if (folded := fold(name)) in self._names:
             return folded
-        found = self._stubs.fullmatch(folded) if self.layout.wide and self._names else None
-        return found[1] if found else None
+        return next((stub for stub, form in self._stubs.items() if form.fullmatch(folded)), None)
 
     def positions(self, names: Sequence[object]) -> list[int]:
         """The columns to convert. A repeated name is left, since no role can choose by it."""

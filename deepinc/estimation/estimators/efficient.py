@@ -13,6 +13,7 @@ from deepinc.estimation.diagnostics import Diagnostics, diagnose
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.inference import subgroup_members
 from deepinc.estimation.influence import influence_values
+from deepinc.estimation.positivity import shares_of, stranded_groups
 from deepinc.estimation.predictions import Gates, StepOutcomes
 from deepinc.estimation.weights import Bounds
 
@@ -87,9 +88,11 @@ class Estimator:
     def diagnose(
         self, panel: Panel, grid: Grid, repeats: Sequence[Gates], bounds: Bounds
     ) -> Diagnostics:
-        members = subgroup_members(panel)
+        members, stranded = subgroup_members(panel), shares_of(*stranded_groups(panel))
         ready = (gates.prepared(panel, bounds.floor) for gates in repeats)
-        return Diagnostics.mean([diagnose(panel, grid, gates, members, bounds) for gates in ready])
+        return Diagnostics.mean(
+            [diagnose(panel, grid, gates, members, bounds, stranded) for gates in ready]
+        )
 
     def cautions(self, panel: Panel) -> list[str]:
         return [self.caveat] if self.caveat else []

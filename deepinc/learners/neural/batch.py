@@ -31,6 +31,7 @@ class Batch:
     treated: Bool[Tensor, "n T"]
     recorded: Bool[Tensor, "n T"]
     returns: Bool[Tensor, "n T"]
+    attends: Bool[Tensor, "n T"]  # the next step
     ends: Bool[Tensor, "n T"]
     stays: Float[Tensor, "n T"]  # the survey weight, or 0
     shifted: Bool[Tensor, "n T"]

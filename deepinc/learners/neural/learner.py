@@ -18,7 +18,8 @@ from deepinc.learners.unsaved import Unsaved
 @dataclass(frozen=True)
 class NeuralLearner(Learner):
     options: NeuralOptions
-    architecture = "neural-1"
+    architecture = "neural-2"
+    earlier_architectures = ("neural-1",)  # the same weights, with a floor under every row
     settings = ("encoder", "network", "trainer")
 
     @property

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn import functional
 
@@ -51,8 +51,17 @@ def _value_loss(network: Network, batch: Batch, outputs: Outputs, columns: Colum
     weight = batch.stays[..., None] * (steps[:, None] < columns.horizons)
     loss = weight * (fitted - target).square()
     if network.second_gate:
-        loss = (loss + weight * batch.returns[..., None] * (after - target).square()) / 2
+        loss = (loss + weight * _passes(batch, columns) * (after - target).square()) / 2
     return loss.sum(), weight.sum()
+
+
+def _passes(batch: Batch, columns: Columns) -> Bool[Tensor, "n T #columns"]:
+    """The gate after the outcome: to return or, just before the horizon, to attend."""
+    if "attending" not in batch.heads:
+        return batch.returns[..., None]
+    steps = torch.arange(batch.returns.shape[1], device=batch.returns.device)
+    before_horizon = steps[:, None] + 1 == columns.horizons
+    return torch.where(before_horizon, batch.attends[..., None], batch.returns[..., None])
 
 
 def lambda_returns(
@@ -70,7 +79,7 @@ def lambda_returns(
     trace = trace * torch.where(at_horizon, batch.recorded[..., None], batch.stays[..., None] > 0)
     offered = (value - trace * taken(m, batch.treated)).roll(-1, 1)
 
-    goes_on = batch.returns[..., None] & ~at_horizon
+    goes_on = _passes(batch, columns) & ~at_horizon
     final = torch.where(batch.ends[..., None] | at_horizon, batch.outcome[..., None], after)
     target = torch.where(goes_on, offered, final).transpose(0, 1).contiguous()
     carry = (goes_on * trace.roll(-1, 1)).transpose(0, 1).contiguous().unbind()

@@ -47,10 +47,12 @@ class Network(nn.Module):
         self.by_arm = {"retention": 1, "recording": 1, "outcome": 1, "factors": rank}
         self.heads = _zeroed(nn.Linear(width + hidden, 2 * sum(self.by_arm.values())))
         self.propensity = _zeroed(nn.Linear(width + hidden, 1))
-        self.second_gate = "returning" in data.heads
+        self.second_gate = bool({"returning", "attending"} & {*data.heads})
         self.seen = nn.Linear(data.after.shape[-1], 3 * hidden // 2)
         self.after_outcome = {"returning": 1, "factors": rank}
-        self.after = _zeroed(nn.Linear(hidden + data.after.shape[-1], 1 + rank))
+        self.after_outcome |= {"attending": 1} if "attending" in data.heads else {}
+        outputs = sum(self.after_outcome.values())
+        self.after = _zeroed(nn.Linear(hidden + data.after.shape[-1], outputs))
         self.columns = nn.Sequential(nn.Linear(len(_FADES) + 5, hidden), nn.SiLU())
         self.learned_loadings = nn.Linear(hidden, rank)
         self.known_loadings = _zeroed(nn.Linear(hidden, 2))

@@ -11,6 +11,7 @@ from scipy.special import expit
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError
+from deepinc.estimation.positivity import hopeless_run
 from deepinc.estimation.predictions import Gates
 from deepinc.learners.heads import Head
 from deepinc.learners.neural.batch import Batch
@@ -78,7 +79,7 @@ def predict(task: Task, options: NeuralOptions, state: State, test: Panel) -> Ba
     with isolated(task.seed), torch.no_grad():
         ensemble = Ensemble.of(task, options, state, panel)
         data, preprocessing = ensemble.data, ensemble.preprocessing
-        gates = _gates(ensemble, train, panel)
+        gates = _gates(ensemble, train, panel, floor_all=str(state["architecture"]) == "neural-1")
         outcome = preprocessing.standardised(ensemble.head("outcome"))
         frozen = [FrozenNetwork.of(network, data, train) for network in ensemble.value_networks()]
     scaling = preprocessing.scaling
@@ -97,7 +98,7 @@ def represent(task: Task, options: NeuralOptions, state: State, test: Panel) -> 
     return torch.cat(parts, -1).numpy()
 
 
-def _gates(ensemble: Ensemble, train: Panel, panel: Panel) -> Gates:
+def _gates(ensemble: Ensemble, train: Panel, panel: Panel, floor_all: bool) -> Gates:
     preprocessing, chances = ensemble.preprocessing, {}
     heads = preprocessing.heads(train)
     for name in preprocessing.constants:
@@ -106,21 +107,26 @@ def _gates(ensemble: Ensemble, train: Panel, panel: Panel) -> Gates:
             untreated, treated = np.moveaxis(ensemble.head(name), -1, 0)
             chance = expit(np.where(panel.treatment, treated, untreated).astype(float))
             if name != "propensity":
-                lowest = _lowest_supported(chance[: train.n], heads[name], train.weights)
-                chance = np.maximum(chance, lowest)
-        chances[name] = preprocessing.chance(name, chance)
+                chance = _guarded(chance, heads[name], train.weights, floor_all)
+        chances[name] = preprocessing.chance(name, chance, panel)
     return Gates(**chances)
 
 
-def _lowest_supported(chance: Array, head: Head, weights: Array) -> float:
-    """The rate at which the riskiest training rows really passed a gate.
+def _guarded(chance: Array, head: Head, weights: Array, floor_all: bool) -> Array:
+    """No chance below the rate at which the riskiest training rows really passed the gate.
 
-    A logit runs towards zero for an outlier, whose weight would then ruin the study.
+    A logit runs towards zero for an outlier, whose weight would then ruin the study. Where the
+    riskiest rows all fail, their chances are left as low as they are, so that it shows.
     """
-    order = np.argsort(chance[head.rows], kind="stable")
-    passed, weight = head.target[head.rows][order], weights[np.nonzero(head.rows)[0]][order]
+    risk = chance[: len(weights)][head.rows]
+    order = np.argsort(risk, kind="stable")
+    risk, passed = risk[order], head.target[head.rows][order]
+    weight = weights[np.nonzero(head.rows)[0]][order]
     if not passed.any():
-        return 0.0
+        return chance
+    hopeless = 0 if floor_all else hopeless_run(passed)
     tail = slice(np.searchsorted(np.cumsum(passed), np.sqrt(passed.sum())) + 1)
     # By chance a tail can hold no leaver, which must not flatten the rest.
-    return min(np.average(passed[tail], weights=weight[tail]), chance[head.rows][order][tail][-1])
+    lowest = min(np.average(passed[tail], weights=weight[tail]), risk[tail][-1])
+    exempt = chance <= (risk[hopeless - 1] if hopeless else -1)
+    return np.where(exempt, chance, np.maximum(chance, lowest))

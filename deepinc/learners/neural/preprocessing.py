@@ -13,7 +13,7 @@ from torch import Tensor
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.estimation.intervention import acts
-from deepinc.learners.heads import Given, Head, gate_heads
+from deepinc.learners.heads import Given, Head, gate_heads, with_certainties
 from deepinc.learners.neural.batch import Batch, HeadRows, map_tensors
 from deepinc.learners.neural.skip import fit_skip, predict_skip
 from deepinc.learners.protocol import State, Task
@@ -80,9 +80,10 @@ class Preprocessing:
         rows = panel.recorded & panel.measured
         return heads | {"outcome": Head(np.nan_to_num(y), rows, Given.TREATMENT)}
 
-    def chance(self, name: str, learned: Array | float) -> Array:
-        """A gate's probabilities, with its constants in place."""
-        return np.where(np.isnan(self.constants[name]), learned, self.constants[name])
+    def chance(self, name: str, learned: Array, panel: Panel) -> Array:
+        """A gate's probabilities, with those that are not learned in place."""
+        constant = self.constants[name]
+        return with_certainties(name, np.where(np.isnan(constant), learned, constant), panel)
 
     def standardised(self, outcome_head: Array) -> Array:
         return self.scaling.target(expit(outcome_head)) if self.binary else outcome_head
@@ -103,7 +104,7 @@ class Preprocessing:
         outcome = self.standardised(skip["outcome"]) - self.levels[:, None]
         outcome = outcome * panel.measured[:, None]
         logit = skip["propensity"][..., 0] if "propensity" in skip else np.zeros(outcome.shape[:2])
-        propensity = self.chance("propensity", expit(logit))
+        propensity = self.chance("propensity", expit(logit), panel)
         clock = np.stack([np.linspace(-1, 1, panel.steps), np.arange(panel.steps) == 0], axis=-1)
         parts = [inputs.arrivals(), inputs.baseline[:, None], clock, soft_clip(outcome)]
         parts.append(2 * propensity[..., None] - 1)
@@ -122,6 +123,7 @@ class Preprocessing:
             treated=torch.tensor(panel.treatment),
             recorded=torch.tensor(panel.recorded),
             returns=torch.tensor(panel.returns),
+            attends=torch.tensor(panel.attends_next),
             ends=torch.tensor(panel.ends),
             stays=_numbers(panel.stays * weights),
             shifted=torch.tensor(acts(panel, self.task.window)),

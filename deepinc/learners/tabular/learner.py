@@ -17,7 +17,7 @@ from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.estimators.efficient import Predictor
 from deepinc.estimation.predictions import Gates
-from deepinc.learners.heads import Given, gate_heads
+from deepinc.learners.heads import Given, gate_heads, with_certainties
 from deepinc.learners.protocol import Learner, State, Task
 from deepinc.learners.scaling import Inputs, Scaling
 from deepinc.learners.sequential import BackwardPass, StepRegression
@@ -90,7 +90,7 @@ class _Models:
                 y = head.target[head.rows[:, s], s].astype(int)
                 predict = self._fitted(self.learner.classifier, x[fit], y, panel.weights[rows][fit])
                 chance[rows, s] = np.clip(predict(x), 0, 1)
-            chances[name] = chance
+            chances[name] = with_certainties(name, chance, panel)
         return Gates(**chances)
 
     def by_arm(self, regression: StepRegression) -> tuple[Array, Array]:

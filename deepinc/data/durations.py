@@ -1,0 +1,141 @@
+"""Reads the settings `every` and `until`, and suggests a length for a step."""
+
+from __future__ import annotations
+
+import re
+from datetime import date, timedelta
+from fractions import Fraction
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from deepinc.data.arrays import Array
+from deepinc.errors import InputError
+
+_DAYS = {
+    "min|mins|minutes?": 1 / 1440,
+    "h|hours?": 1 / 24,
+    "d|days?": 1.0,
+    "w|weeks?": 7.0,
+    "mo|months?": 365.25 / 12,
+    "y|years?": 365.25,
+}
+_CALENDAR = (1, 2, 7, 14, 30, 60, 90, 180, 365)
+_STEPS = 16  # in a suggested grid
+
+
+def tidy_duration(name: str, value: Any) -> int | float | str | None:
+    """As a number or as text, which a run folder can hold."""
+    if isinstance(value, timedelta | np.timedelta64):
+        return f"{pd.Timedelta(value) / pd.Timedelta(days=1)!r}d"
+    if isinstance(value, date | np.datetime64):
+        value = pd.Timestamp(value).tz_localize(None).isoformat(" ").removesuffix(" 00:00:00")
+    if value is None or (name == "until" and _date(value) is not None):
+        return value
+    size, unit = _parts(name, value)
+    if name == "every" and size <= 0:
+        raise InputError(f"every is the length of a step, so it must be above 0, not {value!r}.")
+    return str(value) if unit else int(size) if size.is_integer() else size
+
+
+def length_of(name: str, value: Any, dated: bool) -> float:
+    """In the column's units, which for dates are days."""
+    size, unit = _parts(name, value)
+    if unit and not dated:
+        raise InputError(
+            f"{name} is {value!r}, but the times are plain numbers, whose unit deepinc cannot "
+            f"know. Give {name} as a number in that same unit."
+        )
+    return size * (unit or 1)
+
+
+def time_until(value: Any, origin: float | None, dated: bool) -> float:
+    """How long after the origin `until` is. `origin` is None if each subject has their own."""
+    day = _date(value)
+    if day is None:
+        return length_of("until", value, dated) - (0 if dated or origin is None else origin)
+    if not dated or origin is None:
+        raise InputError(
+            f"until is the date {value}, which needs dates on one clock for everyone. Give it as "
+            f"the length of follow-up, such as until={shown_length(360, dated)}."
+        )
+    return day - origin
+
+
+def shown_length(size: float, dated: bool) -> str:
+    return f"{size:.6g}{'d' * dated}"
+
+
+def shown_time(time: float, dated: bool) -> str:
+    if not dated:
+        return f"{time:g}"
+    moment = np.datetime64(round(time * 86400), "s")
+    return str(moment).replace("T", " ").removesuffix(" 00:00:00")
+
+
+def step_for_spells(starts: Array, lengths: Array) -> float:
+    """The grid on which the rows change, if there is one; else a round share of follow-up."""
+    longest, changes = np.quantile(lengths, 0.9), np.unique(starts[starts > 0])
+    if len(changes) > 2 and longest / changes[0] <= 100:
+        multiples = changes / changes[0]
+        if np.allclose(multiples, multiples.round(), atol=0.02):
+            return float(changes[0])
+    whole = (lengths == lengths.round()).mean() > 0.9
+    wanted = max(longest / _STEPS, 1.0 if whole else 1e-9)
+    scale = 10 ** np.floor(np.log10(wanted))
+    choices = np.array(_CALENDAR) if whole and wanted < 500 else scale * np.array([1, 2, 5, 10])
+    return float(choices[np.abs(np.log(choices / wanted)).argmin()])
+
+
+def usual_interval(subject: Array, times: Array) -> float:
+    """The median time from one visit to the next."""
+    order = np.lexsort((times, subject))
+    gaps = np.diff(times[order])[np.diff(subject[order]) == 0]
+    gaps = gaps[gaps > 0]
+    return float(f"{np.median(gaps):.3g}") if len(gaps) else 1.0
+
+
+def in_steps(times: Array, every: float, written: Array) -> Array:
+    """times / every, made whole where rounding in the table could explain the difference.
+
+    `written` are the table's own numbers: 0.17 and 0.1667 both stand for two steps of 1/12.
+    """
+    exact = (np.allclose(written, written.round(d), rtol=2e-7, atol=0) for d in range(7))
+    decimals = next((d for d, fits in enumerate(exact) if fits), 7)
+    steps = times / every
+    slack = min(0.499 * 10.0**-decimals / every, 0.05) + 1e-6 * np.abs(steps)
+    return np.where(np.abs(steps - steps.round()) <= slack, steps.round(), steps)
+
+
+def step_labels(times: Array) -> list[Any]:
+    rounded = [float(f"{time:.10g}") for time in times]
+    return [int(t) for t in rounded] if all(t.is_integer() for t in rounded) else rounded
+
+
+def _date(value: Any) -> float | None:
+    if not isinstance(value, str) or not re.fullmatch(r"\d{4}-\d\d-\d\d([ T][\d:]+)?", value):
+        return None
+    try:
+        return float((np.datetime64(value) - np.datetime64(0, "s")) / np.timedelta64(1, "D"))
+    except ValueError:
+        return None
+
+
+def _parts(name: str, value: Any) -> tuple[float, float | None]:
+    """A number, and the days in its unit if it has one."""
+    if isinstance(value, Real) and not isinstance(value, bool) and np.isfinite(float(value)):
+        return float(value), None
+    found = re.fullmatch(r"(-?[\d./]+(?:e-?\d+)?) ?([a-z]*)", str(value).strip().lower())
+    if found:
+        unit = next((v for k, v in _DAYS.items() if re.fullmatch(k, found[2])), None)
+        try:
+            if unit or not found[2]:
+                return float(Fraction(found[1])), unit
+        except (ValueError, ZeroDivisionError):
+            pass
+    raise InputError(
+        f"{name} cannot be {value!r}. Give a number in the unit of the times or, for dates, a "
+        "length such as 12h, 30d, 2w, 6mo or 1y."
+    )

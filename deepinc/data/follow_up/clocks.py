@@ -1,0 +1,96 @@
+"""Says when a table's times do not mean what its settings take them to mean."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from deepinc.data.arrays import Array
+from deepinc.data.audit import Audit
+from deepinc.data.durations import shown_length, step_for_spells, usual_interval
+from deepinc.data.follow_up.rows import Rows
+from deepinc.errors import InputError
+
+_MOST_STATUSES = 5
+
+
+def own_dates_remedy(rows: Rows, times: Array, dated: bool) -> str:
+    if rows.count().max() == 1:
+        return "With one row a subject, leave time out: the treatment is then at one point."
+    every = shown_length(usual_interval(rows.subject, times), dated)
+    entry = rows.earliest(times)
+    staggered = (entry > entry.min()).mean() > 0.2 and rows.layout.clock != "entry"
+    return (
+        f"If subjects have their own visit times, give the length of a step, as in every={every}"
+        f"{', with clock=entry to start each at their own first visit' * bool(staggered)}."
+    )
+
+
+def refuse_own_dates(rows: Rows, steps: Array, remedy: str) -> None:
+    """Under gaps=carry every distinct time would be a step, at which hardly anyone is seen."""
+    lengths = rows.latest(steps * 1.0)[rows.count() > 0] + 1
+    if rows.layout.gaps == "carry" and len(steps) < lengths.sum() / 10:
+        raise InputError(
+            f"The table has {steps.max() + 1:,} distinct times, and subjects are seen at fewer "
+            f"than a tenth of them. {remedy}"
+        )
+
+
+def check_single_rows(rows: Rows, times: Array, dated: bool, audit: Audit) -> None:
+    """One row a subject, a status, and times that differ: those are follow-up times."""
+    statuses = len(np.unique(rows.outcome[~np.isnan(rows.outcome)]))
+    if rows.count().max() > 1 or np.ptp(times) == 0 or statuses > _MOST_STATUSES:
+        return
+    name, layout = rows.columns.single["time"].name, rows.layout
+    stop = f"start= for the date of entry, stop={name}, clock=entry and every=30d"
+    if not dated:
+        stop = f"stop={name} and every={step_for_spells(times * 0, times):g}"
+    message = (
+        f"Each subject has one row, and {name!r} differs between them. If it is when follow-up "
+        f"ended, give {stop} in place of time{' and clock' * (layout.clock == 'visit')}. If it is "
+        "only when they were seen, leave time out, and name it in baseline."
+    )
+    if layout.every is not None or (layout.clock == "study" and len(np.unique(times)) > 2):
+        raise InputError(message)
+    audit.warnings.append(message)
+
+
+def check_own_clock(rows: Rows, times: Array, steps: Array, dated: bool, audit: Audit) -> None:
+    """On a subject's own clock, a step should come about as long after entry for everyone."""
+    if steps.max() == 0:
+        return
+    usual, entry = usual_interval(rows.subject, times), rows.earliest(times)
+    elapsed = pd.Series(times - entry[rows.subject])
+    off = (elapsed - elapsed.groupby(steps).transform("median")).abs().to_numpy() > usual / 2
+    every = f"every={shown_length(usual, dated)}"
+    carry = (
+        ""
+        if rows.layout.gaps == "carry"
+        else ", and gaps=carry to follow people through missed visits"
+    )
+    if rows.layout.clock == "entry":
+        if off[steps > 0].mean() > 0.05:
+            audit.warnings.append(
+                "The times are not evenly spaced, so one step comes at different times after entry "
+                f"for different subjects. For steps of one length, give {every}{carry}."
+            )
+        return
+    remedy = f"In place of clock=visit, give clock=entry and {every}{carry}."
+    y = rows.outcome[~np.isnan(rows.outcome)]
+    order = np.lexsort((steps, rows.subject))
+    undone = (np.diff(rows.outcome[order]) < 0) & (np.diff(rows.subject[order]) == 0)
+    if rows.layout.event or rows.ended.any() or (np.isin(y, (0, 1)).all() and not undone.any()):
+        audit.warnings.append(
+            "With clock=visit, the risk of an event is by a subject's first, second or later row, "
+            f"and not by any time, which can hide an effect or make one. {remedy} If each row is a "
+            "spell, or the time of the event is known, give start= and stop= in place of time."
+        )
+    elif off[steps > 0].mean() > 0.02:
+        audit.warnings.append(
+            "Visits are uneven or missed, so with clock=visit one step mixes early and late times, "
+            f"and those who miss visits seem to leave. {remedy}"
+        )
+    elif np.ptp(entry[np.isfinite(entry)]) >= usual:
+        audit.warnings.append(
+            f"Subjects enter at different times, and clock=visit does not adjust for that. {remedy}"
+        )

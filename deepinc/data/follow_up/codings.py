@@ -1,0 +1,149 @@
+"""Refuses, or warns of, an outcome whose coding would mislead if it were taken at its word."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from deepinc.data.arrays import Array
+from deepinc.data.audit import Audit
+from deepinc.data.follow_up.visits import Visits, first, last
+from deepinc.data.names import named_like
+from deepinc.errors import InputError
+
+MOST_STATUSES = 10  # with more distinct values than this, an outcome is no status code
+_DECLARE = "Name the event's values with event=, and any that rule it out with competing=."
+
+
+def _codes(y: Array) -> Array:
+    """The outcome's values, if they are few and whole."""
+    codes = np.unique(y[~np.isnan(y)])
+    return codes if len(codes) <= MOST_STATUSES and (codes % 1 == 0).all() else codes[:0]
+
+
+def _listed(codes: Array) -> str:
+    return ", ".join(f"{code:g}" for code in codes)
+
+
+def refuse_lone_value(visits: Visits) -> None:
+    y, codes = visits.outcome, _codes(visits.outcome)
+    if 0 < len(codes) <= 3 and 0 not in codes and np.isnan(y[visits.seen]).mean() > 0.5:
+        once = (~np.isnan(y)).sum(1).max() == 1 and (~np.isnan(y[:, :-1])).any()
+        if len(codes) == 1 or once:
+            raise InputError(
+                f"The outcome {visits.name!r} holds {_listed(codes)} or nothing. If a blank means "
+                f"no event, say so with event=[{codes[0]:g}], and name any value that rules the "
+                "event out with competing=."
+            )
+
+
+def refuse_copies(visits: Visits) -> None:
+    y = visits.outcome
+    several = (~np.isnan(y)).sum(1) > 1
+    low, high = np.fmin.reduce(y[several], axis=1), np.fmax.reduce(y[several], axis=1)
+    values, counts = np.unique(low[low == high], return_counts=True)
+    # Those who stay at the commonest value say nothing: most people never have a rare event.
+    copies, varying = counts.sum() - counts.max(initial=0), (low != high).sum()
+    if len(values) > 1 and varying <= max(2, copies / 20) and copies > 2 * varying:
+        status = (
+            "If it is a status at the end of follow-up, such as death, name the time of each visit "
+            "as start= and that end as stop=, in place of time, and give every=. "
+        ) * (len(_codes(y)) > 0)
+        raise InputError(
+            f"The outcome {visits.name!r} never changes within {counts.sum():,} of "
+            f"{several.sum():,} subjects. It looks like a final outcome copied onto every row, "
+            f"which would leak the future into the history. {status}For a value at the last time, "
+            "give final_outcome=true; if it really was measured at each step, final_outcome=false."
+        )
+
+
+def refuse_last_rows(visits: Visits) -> None:
+    before_last = visits.steps < last(visits.seen)[:, None]
+    if before_last.any() and np.isnan(visits.outcome[before_last]).all():
+        raise InputError(
+            f"The outcome {visits.name!r} stands only on each subject's last row, at different "
+            "times. If it is an event, name its values with event=, and any that rule it out with "
+            "competing=. If it is a final outcome, give final_outcome=true, and mark the rows that "
+            "end follow-up with ended=."
+        )
+
+
+def check_few_values(visits: Visits, y: Array, audit: Audit) -> None:
+    """With one outcome a subject, only its values and its name can show a status code."""
+    codes = _codes(y)
+    single = (~np.isnan(y)).sum(1).max() == 1 and not np.isin(codes, (0, 1)).all()
+    if single and (codes.tolist() == [1, 2] or _named(visits)):
+        _warn_of_codes(visits, codes, audit)
+
+
+def check_undeclared_event(visits: Visits, audit: Audit) -> None:
+    y, codes = visits.outcome, _codes(visits.outcome)
+    if len(codes) < 2:
+        return
+    marked = _refuse_stopping_codes(visits, codes)
+    usual = max(codes, key=lambda code: (y[:, 0] == code).sum())
+    unusual = (y != usual) & ~np.isnan(y)
+    later = ~np.isnan(y) & (visits.steps > first(unusual)[:, None])
+    # Were it measured afresh at each step, a value would come back about this often.
+    expected = unusual.sum() / (~np.isnan(y)).sum() * later.sum()
+    repeats = (later & unusual).sum()
+    once = (
+        later.any(1).sum() >= 3 and repeats <= expected / 10 and (expected >= 2 or _named(visits))
+    )
+    if not np.isin(codes, (0, 1)).all():
+        if once or (marked and len(codes) <= 3) or any(_absorbs(visits, code) for code in codes):
+            _warn_of_codes(visits, codes, audit)
+    elif once or (usual == 1 and _absorbs(visits, 0)):
+        code = 1 - usual
+        audit.warnings.append(
+            f"{visits.name!r} looks like an event: once it is {code:g}, it "
+            f"{'hardly ever is again' if once else 'stays so'}. The estimate is its mean at each "
+            f"time, and not a cumulative risk. For the risk, give event=[{code:g}]."
+        )
+    elif _named(visits) and repeats:
+        audit.warnings.append(
+            f"{visits.name!r} looks like an event that recurs, and the estimate is its chance in "
+            "each step. Give event=[1] for the risk of a first event, or event=[1] with "
+            "count_events=true for the running count."
+        )
+
+
+def _named(visits: Visits) -> bool:
+    return named_like("status", visits.name)
+
+
+def _absorbs(visits: Visits, code: float) -> bool:
+    """Subjects reach this value from another, and then keep it."""
+    y, reached = visits.outcome, first(visits.outcome == code)
+    later = ~np.isnan(y) & (visits.steps > reached[:, None])
+    arrivals = (later.any(1) & (reached > 0)).sum()
+    return bool(arrivals >= 3 and later.sum() >= 10 and (y[later] == code).mean() >= 0.99)
+
+
+def _warn_of_codes(visits: Visits, codes: Array, audit: Audit) -> None:
+    audit.warnings.append(
+        f"{visits.name!r} looks like a status code ({_listed(codes)}), and the estimate is the "
+        f"mean of those codes. {_DECLARE}"
+    )
+
+
+def _refuse_stopping_codes(visits: Visits, codes: Array) -> bool:
+    """A value after which rows stop is an event. Read as dropout, it would vanish from the mean.
+
+    Returns whether there is such a value that ended= marks.
+    """
+    y, marked = visits.outcome[:, :-1], False
+    goes_on = (visits.steps < last(visits.seen)[:, None])[:, :-1]
+    for code in codes:
+        rows, others = y == code, (y != code) & ~np.isnan(y)
+        stops = (rows & ~goes_on).sum()
+        if stops < max(3, 0.9 * rows.sum()) or (others & goes_on).sum() < others.sum() / 2:
+            continue
+        if (rows & ~visits.ended[:, :-1]).sum() > 0.1 * rows.sum():
+            odd = visits.ids[np.any(rows & goes_on, axis=1)]
+            stray = f" (but not for subject {str(odd[0])!r})" if len(odd) else ""
+            raise InputError(
+                f"Rows stop when {visits.name!r} is {code:g}{stray}, as at a terminal event. "
+                f"{_DECLARE} If the value is a final score, mark those rows with ended=."
+            )
+        marked = True
+    return marked

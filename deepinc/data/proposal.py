@@ -1,0 +1,174 @@
+"""Describes a table whose roles are not yet named, and proposes a study file for it."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from deepinc.data.arrays import Array
+from deepinc.data.audit import Audit
+from deepinc.data.columns.column import DATE, Column
+from deepinc.data.columns.summary import describe_values
+from deepinc.data.columns.times import instants
+from deepinc.data.columns.typed import typed_columns
+from deepinc.data.durations import shown_length, step_for_spells, usual_interval
+from deepinc.data.io.tables import Table, open_table
+from deepinc.data.layout import Layout
+from deepinc.data.names import named_like, stub_of
+from deepinc.errors import InputError
+
+_SAMPLE = 5000  # rows by which to tell what varies within a subject
+_HINTS = {
+    "treatment": "yes or no at each step",
+    "outcome": "measured after its row's treatment",
+    "treated": "the values that count as treated",
+    "event": "the values that are the event; name any that rule it out as competing",
+    "covariates": "keep only those measured before their row's treatment",
+    "baseline": "keep only those known at the start",
+    "every": "the length of a step",
+}
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """What `check` gives for a table alone. Print it."""
+
+    rows: int
+    columns: dict[str, str]  # each one's description
+    data: dict[str, Any]  # settings judged from names and values; None where there is no clue
+    remarks: tuple[str, ...]
+
+    def study_file(self) -> str:
+        lines = ["data:"]
+        for name, value in self.data.items():
+            hint = f"  # {_HINTS[name]}" if name in _HINTS else ""
+            lines.append(f"  {name}: {json.dumps(value, ensure_ascii=False)}{hint}")
+        return "\n".join(lines)
+
+    def __str__(self) -> str:
+        width = max(map(len, self.columns), default=0)
+        lines = [f"{self.rows:,} rows, {len(self.columns)} columns", ""]
+        lines += [f"  {name:<{width}}  {text}" for name, text in self.columns.items()]
+        advice = (
+            "\nThese roles are guessed from names and values. Save the lines below as study.yaml, "
+            "correct them,\nand run `deepinc check study.yaml`.\n"
+        )
+        return "\n".join([*lines, *self.remarks, advice, self.study_file()])
+
+    __repr__ = __str__
+
+
+def propose(table: Table, layout: Layout, source: dict[str, Any]) -> Proposal:
+    audit = Audit()
+    frame = open_table(table, layout, [], audit)
+    names = [name for name in frame.columns[~frame.columns.duplicated(keep=False)] if name]
+    described, columns = {}, {}
+    for name, column in typed_columns(frame, names, layout, audit).items():
+        try:
+            described[name], columns[name] = describe_values(column), column
+        except InputError as error:
+            described[name] = str(error)
+    given = {k: v for k, v in vars(layout).items() if v != getattr(Layout(), k)}
+    data = source | (_wide(columns) or _long(columns, layout)) | given
+    return Proposal(len(frame), described, data, (*audit.notes, *audit.warnings))
+
+
+def _codes(column: Column) -> Array:
+    """Equal for equal cells, and -1 for an empty one."""
+    return np.where(column.filled, pd.factorize(column.cells)[0], -1)
+
+
+def _levels(column: Column) -> int:
+    return int(column.cells[column.filled].nunique())
+
+
+def _pick(role: str, free: dict[str, Column], most: float = np.inf) -> str | None:
+    """Take out of `free` the first column that is named like this role."""
+    found = (n for n, c in free.items() if named_like(role, n) and 1 < _levels(c) <= most)
+    name = next(found, None)
+    free.pop(name or "", None)
+    return name
+
+
+def _wide(columns: dict[str, Column]) -> dict[str, Any]:
+    families: dict[str, list[str]] = {}
+    for name in (name for name in columns if stub_of(name) not in (name, "", *columns)):
+        families.setdefault(stub_of(name), []).append(name)
+    stubs = {stub: columns[names[-1]] for stub, names in families.items() if len(names) > 1}
+    free = {name: c for name, c in columns.items() if stub_of(name) not in stubs}
+    subject = _pick("id", free)
+    repeats = subject and _levels(columns[subject]) < columns[subject].filled.sum()
+    if repeats or not any(named_like(r, stub) for stub in stubs for r in ("treatment", "outcome")):
+        return {}
+    roles = {r: _pick(r, stubs) or _pick(r, free) for r in ("treatment", "outcome")}
+    baseline = [name for name in free if not named_like("row", name)]
+    found = {"wide": True} | ({"id": subject} if subject else {}) | roles
+    return found | {"covariates": list(stubs), "baseline": baseline}
+
+
+def _long(columns: dict[str, Column], layout: Layout) -> dict[str, Any]:
+    free = {n: c for n, c in columns.items() if not named_like("row", n) and _levels(c) > 1}
+    name = _pick("id", free)
+    rows = len(next(iter(columns.values())).cells) if columns else 0
+    subject = _codes(columns[name]) if name else np.arange(rows)
+    repeats = len(np.unique(subject)) < rows
+    sample = np.isin(subject, subject[:_SAMPLE])
+
+    def varies(column: Column) -> bool:
+        codes = pd.Series(_codes(column)[sample]).where(lambda code: code >= 0)
+        return bool((codes.groupby(subject[sample]).nunique() > 1).any())
+
+    found: dict[str, Any] = {"id": name} if name else {}
+    stop, start = _pick("stop", free), _pick("start", free)
+    time = None if start or (stop and not repeats) else _pick("time", free)
+    status = _pick("status", free, most=5)
+    if status and (stop or not repeats) and (stop or time):
+        start, stop = (start or time, stop) if stop else (None, time)
+        found |= ({"start": start} if start else {}) | {"stop": stop}
+    elif repeats:
+        found["time"] = time or start
+    found |= _step(found, columns, subject, layout)
+    found["treatment"] = _pick("treatment", free, most=6)
+    found["outcome"] = status or _pick("outcome", free)
+    for role, setting in (("treatment", "treated"), ("outcome", "event")):
+        unclear = found[role] and (role == "treatment" or status)
+        if unclear and columns[found[role]].answers() is None:
+            found[setting] = []
+    usable = {n: c for n, c in free.items() if c.all_numbers or _is_category(c)}
+    varying = [name for name, column in usable.items() if repeats and varies(column)]
+    return found | {"covariates": varying, "baseline": [n for n in usable if n not in varying]}
+
+
+def _is_category(column: Column) -> bool:
+    return _levels(column) <= 20 and not all(map(DATE.fullmatch, column.labels()[1]))
+
+
+def _step(
+    found: dict[str, Any], columns: dict[str, Column], subject: Array, layout: Layout
+) -> dict[str, Any]:
+    """`every`, `clock` and `time_order`, where the times call for them."""
+    name = found.get("stop") or found.get("time")
+    if not name:
+        return {}
+    try:
+        times, dated = instants(columns[name], layout)
+        start = instants(columns[found["start"]], layout)[0] if "start" in found else times * 0
+    except InputError:
+        return {"time_order": pd.unique(columns[name].cells.astype(str))[:50].tolist()}
+    known = ~np.isnan(times + start)
+    times, start, subject = times[known], start[known], subject[known]
+    entry = (
+        pd.Series(start if "stop" in found else times).groupby(subject).transform("min").to_numpy()
+    )
+    if "stop" in found:
+        every = step_for_spells(start - entry, times - entry)
+    elif len(np.unique(times)) > 2 * np.bincount(subject + 1).max():
+        every = usual_interval(subject, times)
+    else:
+        return {}
+    clock = {"clock": "entry"} if (entry > entry.min()).mean() > 0.2 else {}
+    return {"every": shown_length(every, dated) if dated else float(f"{every:.6g}")} | clock
