@@ -9,6 +9,7 @@ import pytest
 from file_makers import TABLE, assert_clean, first_x
 
 import deepinc
+from deepinc.data.audit import Audit
 from deepinc.data.columns.times import instants
 from deepinc.data.columns.typed import typed_columns
 from deepinc.data.layout import Layout
@@ -26,7 +27,7 @@ def csv(tmp_path):
 
 
 def column_of(cells, **options):
-    return typed_columns(pd.DataFrame({"x": cells}), ["x"], Layout(**options))["x"]
+    return typed_columns(pd.DataFrame({"x": cells}), ["x"], Layout(**options), Audit())["x"]
 
 
 POINTS, COMMAS = ["8.799", "9.970", "9.074"], ["8,799", "9,970", "9,074"]
@@ -41,10 +42,12 @@ def test_an_unused_column_warns_and_does_not_decide(csv):
 
 
 @pytest.mark.parametrize(("x", "dose", "mark"), [(POINTS, "2,5", "."), (COMMAS, "2.5", ",")])
-def test_a_used_column_does_not_make_thousands_of_another(x, dose, mark, csv):
+def test_a_used_column_does_not_make_thousands_of_another_in_silence(x, dose, mark, csv):
     path, named = csv(x=x, y=[1, 5, 3], dose=[dose] * 3), {"covariates": ["x", "dose"]}
-    with pytest.raises(deepinc.InputError, match=r"'x' .* decimals or thousands"):
-        read(path, **named)
+    with pytest.warns(
+        deepinc.DeepincWarning, match=f"'x' is read as a thousands .* decimal='{mark}'"
+    ):
+        assert read(path, **named).panel.covariates[0, 0].tolist() == [8799, 2.5]
     assert read(path, **named, decimal=mark).panel.covariates[0, 0].tolist() == [8.799, 2.5]
 
 

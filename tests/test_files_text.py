@@ -40,7 +40,7 @@ def test_only_named_columns_are_converted(file):
     frame = opened(path, "id", "a", wide=True, time_order=["K", 1])[0]
     assert frame.iloc[0].tolist() == ["1", "0", "1", "(not read)", "(not read)"]
     with pytest.raises(deepinc.InputError, match="'Age' was not read"):
-        typed_columns(frame, ["Age"], Layout())["Age"].numbers()
+        typed_columns(frame, ["Age"], Layout(), Audit())["Age"].numbers()
 
 
 def test_a_cell_may_span_lines_but_not_swallow_rows(file):

@@ -51,7 +51,7 @@ def test_own_visit_dates_are_counted_by_visit():
     table = TABLE.assign(
         time=pd.Timestamp("2020-01-01") + pd.to_timedelta(40 * TABLE["time"] + TABLE["id"], "D")
     )
-    with pytest.raises(deepinc.InputError, match="clock=visit"):
+    with pytest.raises(deepinc.InputError, match="every=40d, with clock=entry"):
         read(table)
     assert_same_panel(CLEAN, read(table, clock="visit").panel)
 
@@ -226,7 +226,11 @@ def survival():
     [
         (lambda t: t.assign(y=t["y"] + 1), {}, "Rows stop when 'y' is 2"),
         (lambda t: t.assign(y=1 - t["y"]), {}, "Rows stop when 'y' is 0"),
-        (lambda t: t.assign(y=t["y"].map({0: "Alive", 1: "Dead"})), {}, "1 for an event"),
+        (
+            lambda t: t.assign(y=t["y"].map({0: "Alive", 1: "Dead"})),
+            {},
+            "are the event with event=",
+        ),
         (lambda t: t.assign(a=t["a"].mask(t["y"] == 1)), {}, "on a row without a treatment"),
         (
             lambda t: t.assign(**{k: t[k].mask(t["e"] > t["y"]) for k in "axy"}, e=t["e"]),

@@ -9,7 +9,7 @@ from deepinc.errors import InputError, suggest
 # Words in a column's name that hint at its role. They only ever prompt a question or a proposal.
 _HINTS = {
     "row": r"^(rownames|index|unnamed.*)$",
-    "id": r"(^|_)(id|pid|nr|seqn|subj\w*|patient|person)($|_)|^id(code|no|num)|[a-z]{4}id$",
+    "id": r"(^|_)(id|nr|seqn|subj\w*|patient|person)($|_)|^id(code|no)|(^p|pat|ent|on|rand)id$",
     "start": r"^t?(start|begin|from|entry)",
     "stop": r"^t?(stop|end|exit)($|_|time|date)|^(fu|surv|follow_?up)_?(time|days|years|months)?$",
     "time": r"time|visit|wave|year|month|week|^days?($|_)|date|period|step|round",

@@ -130,7 +130,7 @@ def _long(columns: dict[str, Column], layout: Layout) -> dict[str, Any]:
         start, stop = (start or time, stop) if stop else (None, time)
         found |= ({"start": start} if start else {}) | {"stop": stop}
     elif repeats:
-        found["time"] = time or start
+        found["time"] = time or start or _completes_key(free, subject)
     found |= _step(found, columns, subject, layout)
     found["treatment"] = _pick("treatment", free, most=6)
     found["outcome"] = status or _pick("outcome", free)
@@ -141,6 +141,14 @@ def _long(columns: dict[str, Column], layout: Layout) -> dict[str, Any]:
     usable = {n: c for n, c in free.items() if c.all_numbers or _is_category(c)}
     varying = [name for name, column in usable.items() if repeats and varies(column)]
     return found | {"covariates": varying, "baseline": [n for n in usable if n not in varying]}
+
+
+def _completes_key(free: dict[str, Column], subject: Array) -> str | None:
+    """Take out the column with the fewest values that no subject has twice."""
+    for name in sorted(free, key=lambda name: _levels(free[name])):
+        if not pd.DataFrame({"id": subject, "time": _codes(free[name])}).duplicated().any():
+            return free.pop(name).name
+    return None
 
 
 def _is_category(column: Column) -> bool:

@@ -33,16 +33,20 @@ class Stranded:
 def hopeless_run(passed: Bool[ndarray, " rows"], ends: Bool[ndarray, " rows"] | None = None) -> int:
     """How many leading rows all but fail a gate, if chance cannot explain it; or else 0.
 
-    A run may stop only at `ends`, so that it does not split rows with one value.
+    They are compared with the rows that come next, since a chance that fades smoothly is a matter
+    for the fitted models. A run may stop only at `ends`, so as not to split rows with one value.
     """
     sizes, passes = np.arange(1, len(passed) + 1), np.cumsum(passed)
     fits = (passes <= _HARDLY_ANY * sizes) & (True if ends is None else ends)
     if not fits.any() or not passed.any():
         return 0
-    odds = bdtr(passes[fits], sizes[fits], passed.mean())
+    sizes, within = sizes[fits], passes[fits]
+    end = np.minimum(2 * sizes, len(passed))
+    near = (passes[end - 1] - within) / np.maximum(end - sizes, 1)
+    odds = bdtr(within, sizes, np.minimum(near, passed.mean()))
     # Chances too small to tell apart go to the longest run.
     best = len(odds) - 1 - np.argmin(odds[::-1])
-    return int(sizes[fits][best]) if odds[best] < _BY_CHANCE else 0
+    return int(sizes[best]) if odds[best] < _BY_CHANCE else 0
 
 
 def stranded_groups(panel: Panel) -> tuple[Panel, list[Stranded]]:

@@ -57,7 +57,7 @@ def follow_up_cautions(panel: Panel, grid: Grid, audit: Audit) -> list[str]:
             "Use an earlier horizon, or leave" if panel.measured[: affected[0]].any() else "Leave"
         )
         found.append(
-            f"Hardly anyone for whom {group.description} stays until time "
+            f"Hardly anyone for whom {group.description} is observed at time "
             f"{panel.times[affected[0]]}, as when a study closes or a site shuts. No data speak "
             f"for {shares[affected[0]]:.0%} of the subjects there, so such cells are not reliable. "
             f"{earlier} that group out of the table and report on the rest."

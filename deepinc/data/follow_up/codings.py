@@ -37,7 +37,7 @@ def refuse_lone_value(visits: Visits) -> None:
 
 
 def refuse_copies(visits: Visits) -> None:
-    y = visits.outcome
+    y = np.where(visits.seen, visits.outcome, np.nan)  # an event may be carried past the last visit
     several = (~np.isnan(y)).sum(1) > 1
     low, high = np.fmin.reduce(y[several], axis=1), np.fmax.reduce(y[several], axis=1)
     values, counts = np.unique(low[low == high], return_counts=True)

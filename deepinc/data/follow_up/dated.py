@@ -11,7 +11,7 @@ from deepinc.data.audit import Audit
 from deepinc.data.columns.times import instants
 from deepinc.data.durations import length_of, shown_length, shown_time, step_labels
 from deepinc.data.follow_up import clocks
-from deepinc.data.follow_up.rows import Rows, from_first_treatment
+from deepinc.data.follow_up.rows import Rows, beyond_until, from_first_treatment
 from deepinc.data.follow_up.spells import steps_until
 from deepinc.data.follow_up.visits import Visits, empty_cells
 
@@ -29,11 +29,11 @@ def place_visits(rows: Rows, audit: Audit) -> Visits:
         rows, times = rows.take(keep), times[keep]
     place = (times - (origin if entry is None else entry[rows.subject])) / every
     steps = np.ceil(place - 0.5 - 1e-9).astype(int)  # a tie goes to the earlier step
-    count = steps.max() + 1
+    count, beyond = steps.max() + 1, np.zeros(len(rows.ids), bool)
     if layout.until is not None:
         count = min(count, 1 + steps_until(layout, origin if entry is None else None, dated, audit))
         keep = steps < count
-        audit.lose("after until=", 0, (~keep & ~np.isnan(rows.outcome)).sum())
+        beyond = beyond_until(rows, keep, audit)
         rows, place, steps = rows.take(keep), place[keep], steps[keep]
     cells = empty_cells(len(rows.ids), count, "Raise every, or end earlier with until=.")
     since = "entry" if entry is not None else shown_time(origin, dated)
@@ -42,7 +42,7 @@ def place_visits(rows: Rows, audit: Audit) -> Visits:
     )
     audit.unit = "day" if dated else "time" if entry is not None else None
     labels = step_labels(every * np.arange(count) + (0 if dated or entry is not None else origin))
-    return _merged(rows, cells, place, steps, labels, entry, audit)
+    return replace(_merged(rows, cells, place, steps, labels, entry, audit), beyond=beyond)
 
 
 def _merged(

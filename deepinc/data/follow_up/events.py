@@ -56,11 +56,11 @@ def _only_at_the_end(y: Array, visits: Visits) -> bool:
 def _declared(visits: Visits, layout: Layout, audit: Audit) -> Outcome:
     y, steps = visits.outcome, visits.steps
     if not layout.stop:
-        if _only_at_the_end(y, visits) and (y[:, -1] == 0).any():
+        if _only_at_the_end(y, visits) and (y[:, -1] == 0).any() and not layout.count_events:
             return Outcome(y, "binary", final_only=True)
         if layout.final_outcome:  # the subject's status is copied onto all their rows
-            closing = steps == last(visits.informative)[:, None]
-            y = np.where(closing | ~visits.seen, y, 0.0)
+            closing = steps == visits.last_record(visits.informative)[:, None]
+            y = np.where(closing | ~visits.informative, y, 0.0)
             audit.notes.append(f"{visits.name!r} falls in the step of each subject's last row.")
         else:
             if layout.final_outcome is None:
@@ -77,10 +77,12 @@ def _without_blanks(visits: Visits, layout: Layout, audit: Audit) -> Array:
     y, steps = visits.outcome, visits.steps
     ending = visits.ended | ((y > 0) & (not layout.count_events))
     live = steps < first(ending | visits.censored)[:, None]
-    interior = steps < last(~np.isnan(y) | visits.ended)[:, None]
+    interior = steps < visits.last_record(~np.isnan(y) | visits.ended)[:, None]
     blank, denied = np.isnan(y) & visits.seen & live, (y == 0) & live
     filled = np.where(np.isnan(y) & live & interior, 0.0, y)
-    if (denied & (steps < last(visits.informative)[:, None])).any():  # it is written visit by visit
+    if (
+        denied & (steps < visits.last_record(visits.informative)[:, None])
+    ).any():  # it is written visit by visit
         unexamined = (blank & interior).any(0) & ~denied.any(0)
         audit.unexamined = np.flatnonzero(unexamined).tolist()
         skipped = blank & interior & ~unexamined

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -11,7 +13,7 @@ from deepinc.data.audit import Audit
 from deepinc.data.columns.times import instants, order_times
 from deepinc.data.durations import time_until
 from deepinc.data.follow_up import clocks
-from deepinc.data.follow_up.rows import Rows, from_first_treatment
+from deepinc.data.follow_up.rows import Rows, beyond_until, from_first_treatment
 from deepinc.data.follow_up.visits import Visits, empty_cells
 from deepinc.errors import InputError
 
@@ -24,12 +26,13 @@ def place_on_grid(rows: Rows, audit: Audit) -> Visits:
     times, dated = (ranks * 1.0, False) if kind == "labels" else instants(column, rows.layout)
     audit.columns.append((column.name, "time", f"{kind}, {labels[0]} to {labels[-1]}"))
     clocks.check_single_rows(rows, times, dated, audit)
-    entry = None
+    entry, beyond = None, np.zeros(len(rows.ids), bool)
     if clock != "study":
         entry, keep = from_first_treatment(rows, times, audit)
         rows, ranks, times = rows.take(keep), ranks[keep], times[keep]
     if rows.layout.until is not None:
-        keep = _wanted(rows, times, entry, dated, kind, audit)
+        keep = _wanted(rows, times, entry, dated, kind)
+        beyond = beyond_until(rows, keep, audit)
         rows, ranks, times, labels = (
             rows.take(keep),
             ranks[keep],
@@ -57,7 +60,8 @@ def place_on_grid(rows: Rows, audit: Audit) -> Visits:
     clocks.refuse_own_dates(rows, steps, remedy)
     cells = empty_cells(len(rows.ids), len(labels), remedy)
     cells[rows.subject, steps] = np.arange(len(steps))
-    return Visits.of(rows, cells, labels, entry if clock == "entry" else None)
+    visits = Visits.of(rows, cells, labels, entry if clock == "entry" else None)
+    return replace(visits, beyond=beyond)
 
 
 def _refuse_repeats(rows: Rows, ranks: Array, labels: list[Label]) -> None:
@@ -80,9 +84,7 @@ def _refuse_repeats(rows: Rows, ranks: Array, labels: list[Label]) -> None:
     )
 
 
-def _wanted(
-    rows: Rows, times: Array, entry: Array | None, dated: bool, kind: str, audit: Audit
-) -> Array:
+def _wanted(rows: Rows, times: Array, entry: Array | None, dated: bool, kind: str) -> Array:
     """The rows up to `until`."""
     if kind == "labels":
         raise InputError("until needs times that are numbers or dates. Use horizons= instead.")
@@ -90,6 +92,4 @@ def _wanted(
     reach = time_until(rows.layout.until, times.min() if entry is None else None, dated)
     if reach < 0:
         raise InputError(f"until is {rows.layout.until}, before the first time. Raise it.")
-    keep = times - origin <= reach + 1e-9 * abs(reach)
-    audit.lose("after until=", 0, (~keep & ~np.isnan(rows.outcome)).sum())
-    return keep
+    return times - origin <= reach + 1e-9 * abs(reach)

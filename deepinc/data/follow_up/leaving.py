@@ -26,7 +26,7 @@ class FollowUp:
 def follow(visits: Visits, layout: Layout, audit: Audit) -> FollowUp:
     ids, steps = visits.ids, visits.steps
     if layout.event and layout.final_outcome:  # a competing status is copied onto every row too
-        closing = steps == last(visits.informative)[:, None]
+        closing = steps == visits.last_record(visits.informative)[:, None]
         visits = replace(visits, ended=np.any(visits.ended, axis=1, keepdims=True) & closing)
     outcome = read_outcome(visits, layout, audit)
     y, entered = outcome.values, visits.seen[:, 0]
@@ -47,6 +47,8 @@ def follow(visits: Visits, layout: Layout, audit: Audit) -> FollowUp:
 
     # Rows at the end with neither a treatment nor an outcome are leaving, and no gap.
     reach = entered * (1 + last(visits.informative & (steps < stop[:, None])))
+    if outcome.known_through_gaps and layout.gaps == "carry":
+        reach = np.where(entered & visits.beyond, np.minimum(stop, len(steps)), reach)
     skipped = np.zeros(len(ids), bool)
     if not outcome.final_only:
         blank = first(np.isnan(y) & visits.seen) + 1

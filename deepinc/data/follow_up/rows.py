@@ -120,6 +120,12 @@ def _outcome(column: Column, layout: Layout) -> tuple[Array, Array]:
     return column.numbers() if answers is None else answers, competing
 
 
+def beyond_until(rows: Rows, keep: Array, audit: Audit) -> Array:
+    """The subjects with a record among the rows that `until` cuts off."""
+    audit.lose("after until=", 0, (~keep & ~np.isnan(rows.outcome)).sum())
+    return rows.count(~keep & (~np.isnan(rows.treatment) | ~np.isnan(rows.outcome))) > 0
+
+
 def from_first_treatment(rows: Rows, times: Array, audit: Audit) -> tuple[Array, Array]:
     """Each subject's own clock starts at their first known treatment.
 

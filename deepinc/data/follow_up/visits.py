@@ -13,7 +13,7 @@ from deepinc.data.follow_up.rows import Rows
 
 @dataclass(frozen=True, eq=False)
 class Visits:
-    """Each array is (n, T), but for `ids` and `entry`."""
+    """Each array is (n, T), but for `ids`, `entry` and `beyond`."""
 
     name: str  # of the outcome's column
     ids: Array
@@ -24,6 +24,7 @@ class Visits:
     ended: Array
     censored: Array
     entry: Array | None = None  # when each subject's own clock starts
+    beyond: Array | bool = False  # the subject has a record after `until`
 
     @classmethod
     def of(cls, rows: Rows, cells: Array, times: list[Label], entry: Array | None) -> Visits:
@@ -57,6 +58,10 @@ class Visits:
     def informative(self) -> Array:
         """The step shows that the subject had not left."""
         return self.seen | ~np.isnan(self.outcome) | self.ended
+
+    def last_record(self, marks: Array) -> Array:
+        """The last marked step of each subject, or T for one with a record after `until`."""
+        return np.where(self.beyond, len(self.times), last(marks))
 
     def grid(self, values: Array) -> Array:
         """A column's values on the grid, with NaN where there is no row."""

@@ -25,6 +25,7 @@ from deepinc.learners.tabular.thin import constant_step_propensity
 from deepinc.learners.unsaved import Unsaved
 
 _FEWEST_ROWS = 8  # below this, a step's regression is its mean
+_SMALLEST_COMPONENT = 5e-3  # of the targets, against the largest
 
 
 @dataclass(frozen=True)
@@ -121,7 +122,7 @@ class _Models:
         mean = np.average(y, axis=0, weights=weights)
         # Columns are smooth in delta and horizon, so a few components carry them all.
         scores, size, axes = np.linalg.svd(y - mean, full_matrices=False)
-        kept = size > max(5e-3 * size[0], 1e-9)
+        kept = size > max(_SMALLEST_COMPONENT * size[0], 1e-9)
         out = np.tile(mean, (len(at), 1))
         if kept.any():
             unit, model = size[0] / np.sqrt(len(y)), self.learner.regressor
