@@ -15,7 +15,7 @@ from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
 from deepinc.data.proposal import propose
 from deepinc.data.study import Study
-from deepinc.errors import DeepincWarning, require_known
+from deepinc.errors import DeepincWarning, InputError, require_known
 from deepinc.result import Result
 from deepinc.results.analysis import analyse, examine, prepare
 from deepinc.results.record import Origin
@@ -94,9 +94,12 @@ def run(
         return Result(analyse(study, settings, origin, jobs))
     store = RunFolder(Path(folder))
     store.claim(study, settings, origin)
-    result = Result(
-        store.read() if store.finished else analyse(study, settings, origin, jobs, store)
-    )
+    try:
+        record = store.read() if store.finished else analyse(study, settings, origin, jobs, store)
+    except InputError:
+        store.release()
+        raise
+    result = Result(record)
     result.save(folder)
     return result
 

@@ -1,8 +1,10 @@
 import html
 import re
 import shlex
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from importlib.resources import files
 from pathlib import Path
 
@@ -44,6 +46,21 @@ def test_every_config_composes_and_instantiates(choice):
 )
 def test_the_plugin_configs_compose(cli, choice, plugin):
     assert plugin in cli("fit", f"hydra/{choice}", "--cfg", "hydra")
+
+
+def test_a_search_is_kept_in_a_database(cli):
+    words = ["fit", "-m", "hydra/sweeper=search", "hydra.sweeper.n_trials=1", "data.n=60"]
+    words += [*QUICK_WORDS, "hydra.sweeper.study_name=mine"]
+    assert "database URL" in cli(*words, "hydra.sweeper.storage=search.db", status=2)
+    for _ in range(2):
+        cli(*words, "hydra.sweeper.storage=sqlite:///search.db")
+    with closing(sqlite3.connect("search.db")) as database:
+        assert database.execute("select state from trials").fetchall() == [("COMPLETE",)] * 2
+
+
+def test_slurm_is_refused_where_there_is_none(cli, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    assert "hydra/launcher=local" in cli("fit", "-m", "hydra/launcher=slurm", "seed=1,2", status=2)
 
 
 def test_the_command_line_has_pythons_defaults():

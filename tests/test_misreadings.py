@@ -231,7 +231,8 @@ def test_the_headline_gives_the_observed_figure(clinic, result):
         result.summary()
         .splitlines()[0]
         .endswith(
-            f"had nobody left; among the {len(seen)} subjects observed, the mean is {seen.mean():.2f}."
+            f"had nobody left; among the {len(seen)} subjects observed, "
+            f"the mean is {seen.mean():.2f}."
         )
     )
 

@@ -165,9 +165,12 @@ def test_a_loss_that_turns_nan_is_reported():
 
 
 @pytest.mark.parametrize("name", ["abacus", "tpu"])
-def test_an_absent_accelerator_is_refused(name):
+def test_an_absent_accelerator_is_refused(name, tmp_path):
     with pytest.raises(deepinc.InputError, match="accelerator=cpu"):
-        deepinc.fit(balanced(), **ROLES, **QUICK | {"trainer": {"accelerator": name}})
+        deepinc.fit(
+            balanced(), **ROLES, **QUICK | {"trainer": {"accelerator": name}}, folder=tmp_path
+        )
+    assert not list(tmp_path.iterdir())  # so the same folder takes the mended settings
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

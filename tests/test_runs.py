@@ -1,5 +1,6 @@
 """Nothing is lost: resuming, refusing, loading."""
 
+import codecs
 import errno
 import json
 import shutil
@@ -17,6 +18,7 @@ from tensorboard.plugins.hparams import metadata
 import deepinc
 from deepinc.learners.neural.learner import NeuralLearner
 from deepinc.runs.board import log_curves
+from deepinc.runs.files import write_csv
 from deepinc.runs.folder import RunFolder
 
 from helpers import LINEAR, QUICK, QUICK_WORDS, ROLES, balanced
@@ -128,6 +130,28 @@ def test_a_folder_with_another_run_is_left_alone(clinic, copy):
     with pytest.raises(deepinc.InputError, match="other data"):
         deepinc.fit(table.assign(pulse=table["pulse"] + 1), **roles, **QUICK, folder=copy)
     assert contents(copy) == before
+
+
+def test_a_csv_file_with_accents_is_marked_for_excel(tmp_path):
+    table = pd.DataFrame({"group": ["Zürich", "体重"], "estimate": [1.5, 2]})
+    write_csv(tmp_path / "t.csv", table)
+    assert (tmp_path / "t.csv").read_bytes().startswith(codecs.BOM_UTF8)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "t.csv"), table)
+
+
+def test_workers_end_with_a_killed_parent():
+    code = (
+        "import os, time, joblib; from deepinc.crossfit.workers import side_by_side\n"
+        "def work(): print(os.getpid(), flush=True); time.sleep(60)\n"
+        "list(side_by_side('', [joblib.delayed(work)()] * 2, 2, {}))"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as parent:
+        parent.stdout.readline()
+        parent.kill()
+        # The pipe closes only once every process that holds it has gone.
+        parent.communicate(timeout=30)
+    assert parent.returncode != 0
 
 
 def test_a_users_own_file_is_not_replaced(result, tmp_path):

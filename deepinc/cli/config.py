@@ -144,10 +144,32 @@ def _plain_errors() -> Iterator[None]:
                 "or add -m to `deepinc fit` to sweep over the values."
             ) from None
         raise InputError(f"The settings cannot be read: {str(error).splitlines()[0]}") from None
-    except OSError as error:
-        raise RunError(
+    except Exception as error:
+        if advice := _plugin_advice(error):
+            raise advice from None
+        raise
+
+
+def _plugin_advice(error: Exception) -> Exception | None:
+    """Known by their modules, since the plugins are an extra that may not be installed."""
+    package, text = type(error).__module__.partition(".")[0], str(error).strip()
+    if isinstance(error, RuntimeError) and 'Could not detect "srun"' in text:
+        return InputError(
+            "This machine has no Slurm: the command srun is not on the PATH. Run it on a cluster's "
+            "login node, or give hydra/launcher=local."
+        )
+    if package == "submitit":
+        return RunError(f"Slurm did not run the job: {text}\nCheck the hydra.launcher settings.")
+    if package == "sqlalchemy":
+        return InputError(
+            f"hydra.sweeper.storage cannot be used: {text.splitlines()[0]}. Give a database URL, "
+            "such as sqlite:///search.db."
+        )
+    if isinstance(error, OSError):
+        return RunError(
             f"Cannot use {error.filename}: {error.strerror}. Mend that, or choose another folder."
-        ) from None
+        )
+    return None
 
 
 def _nearest(name: str) -> str:

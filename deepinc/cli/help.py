@@ -14,7 +14,7 @@ multiplied by delta, in a study that follows people over time and loses some.
 Settings are written name=value. `deepinc COMMAND --help` gives examples."""
 
 _TABLE = """\
-The table (long: a row for each subject and time)
+The table
   data.path=FILE                 CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R
   data.id= data.time= data.treatment= data.outcome=      its four main columns
   'data.covariates=[x1,x2]'      confounders measured before each treatment
@@ -22,6 +22,11 @@ The table (long: a row for each subject and time)
   data.treated=small             the treated value, if it is not 1, yes or true
   'data.time_order=[K,1,2]'      the order of times that are labels
   data.ended= data.cluster= data.weights=     terminal events, clusters, weights
+  data.start= data.stop=         in place of time: spells, or a follow-up time
+  data.every=30d data.until=1y   the length of a step, and the last time
+  'data.event=[2]' 'data.competing=[1]'       the outcome's values that end follow-up
+  data.gaps=carry                follow people through missed visits
+  data.clock=entry               start each subject at their own first time
   data.wide=true                 the table has columns such as A_1, A_2
   data.final_outcome=true        one final outcome is copied onto every row
   data=wages, data=star          public examples"""
@@ -54,6 +59,7 @@ The fit
     "check": f"""\
 Show each column's role, who is present, treated and lost at each step, and what
 was set aside. It takes the arguments of `deepinc fit`, and trains nothing.
+Given only data.path, it describes the table and proposes a study file.
 
   deepinc check data.path=t.csv data.id=id data.time=time data.treatment=a data.outcome=y
 

@@ -122,6 +122,12 @@ class RunFolder(Store):
         )
         self._require_same(mine)  # another run may have started at the same moment
 
+    def release(self) -> None:
+        """Undo a claim under which no fold was trained, so that mended settings can use it."""
+        if not self.finished and not (self.path / "weights").exists():
+            shutil.rmtree(self.path / "tensorboard", ignore_errors=True)
+            (self.path / MANIFEST).unlink(missing_ok=True)
+
     def _require_same(self, mine: dict[str, Any]) -> None:
         theirs = self.manifest()
         saved = self.read_settings().record()
