@@ -10,7 +10,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
 
-from deepinc.crossfit.workers import count_jobs
+from deepinc.crossfit.workers import require_jobs
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
 from deepinc.data.proposal import propose
@@ -72,7 +72,7 @@ def check(table: Table, *, jobs: int = 1, folder: Folder | None = None, **option
     It is a `Study`, with `panel` and `counts()`. With no column named, it instead describes
     the table and proposes a study file.
     """
-    count_jobs(jobs)
+    require_jobs(jobs)
     layout, settings = split_options(options)
     if layout.names_nothing:
         return propose(table, layout, Origin.of(table, layout).source or {"path": None})
@@ -89,7 +89,7 @@ def load(folder: Folder) -> Result:
 def run(
     study: Study, settings: Settings, origin: Origin, jobs: int, folder: Folder | None
 ) -> Result:
-    count_jobs(jobs)
+    require_jobs(jobs)
     if folder is None:
         return Result(analyse(study, settings, origin, jobs))
     store = RunFolder(Path(folder))

@@ -141,9 +141,9 @@ def test_a_csv_file_with_accents_is_marked_for_excel(tmp_path):
 
 def test_workers_end_with_a_killed_parent():
     code = (
-        "import os, time, joblib; from deepinc.crossfit.workers import side_by_side\n"
+        "import os, time; from deepinc.crossfit.workers import side_by_side\n"
         "def work(): print(os.getpid(), flush=True); time.sleep(60)\n"
-        "list(side_by_side('', [joblib.delayed(work)()] * 2, 2, {}))"
+        "list(side_by_side('', [work] * 2, 2, {}))"
     )
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
     with subprocess.Popen([sys.executable, "-c", code], **pipes) as parent:

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +10,6 @@ import pandas as pd
 import pytest
 import torch
 from jaxtyping import TypeCheckError
-from joblib import delayed
 from pytorch_lightning import Callback
 from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger
@@ -165,7 +165,7 @@ def test_folds_take_the_gpus_in_turn(monkeypatch):
 
 def test_cpu_workers_see_no_gpu():
     environment = Settings().chosen_learner().worker_environment()
-    tasks = [delayed(os.getenv)("CUDA_VISIBLE_DEVICES")] * 2
+    tasks = [partial(os.getenv, "CUDA_VISIBLE_DEVICES")] * 2
     assert list(side_by_side("", tasks, 2, environment)) == ["", ""]
     assert not Settings(trainer={"accelerator": "gpu"}).chosen_learner().worker_environment()
 

@@ -2,7 +2,7 @@
 
 from deepinc.cli.config import compose, read_settings
 from deepinc.cli.source import open_source, show_study
-from deepinc.crossfit.workers import count_jobs
+from deepinc.crossfit.workers import require_jobs
 from deepinc.data.proposal import propose
 from deepinc.results.analysis import examine, prepare
 
@@ -10,7 +10,7 @@ from deepinc.results.analysis import examine, prepare
 def main(arguments: list[str]) -> None:
     config = compose("fit", arguments)
     data = config.pop("data")
-    count_jobs(config.pop("jobs"))
+    require_jobs(config.pop("jobs"))
     settings = read_settings(config)
     table, origin = open_source(data)
     if origin.layout.names_nothing:

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from joblib import delayed
 
 from deepinc.crossfit.folds import Folds, Split, draw_folds
 from deepinc.crossfit.job import FoldJob
@@ -63,7 +63,7 @@ def cross_fit(
     )
     resampled, learned = [], {}
     job = FoldJob(panel, grid, estimator, settings.bounds(panel), learner, store)
-    tasks = [delayed(job)(split, states.get(split.name), k) for k, split in enumerate(folds)]
+    tasks = [partial(job, split, states.get(split.name), k) for k, split in enumerate(folds)]
     finished = side_by_side("Fitting folds", tasks, jobs, learner.worker_environment())
     # Outputs that are on disk can wait there until the workers need their memory no longer.
     for split, state, sent in list(finished) if store.keeps else finished:

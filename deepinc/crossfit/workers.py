@@ -6,29 +6,27 @@ import os
 import threading
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
-
-from joblib import Parallel, cpu_count
-from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, SpinnerColumn, TimeElapsedColumn
 
 from deepinc.errors import InputError, require_number
 
 
-def count_jobs(jobs: int) -> int:
+def require_jobs(jobs: int) -> None:
     require_number("jobs", jobs, -1, 4096, whole=True)
     if jobs == 0:
         raise InputError("jobs cannot be 0. Give a number of processes, or -1 for all cores.")
-    return cpu_count() if jobs == -1 else jobs
 
 
 def side_by_side(
-    title: str, tasks: Sequence[Any], jobs: int, environment: dict[str, str]
+    title: str, tasks: Sequence[Callable[[], Any]], jobs: int, environment: dict[str, str]
 ) -> Iterator[Any]:
-    """The results of joblib's `delayed` tasks, in order: no sum depends on which finishes first."""
-    jobs = max(1, min(count_jobs(jobs), len(tasks)))
+    """The tasks' results, in order: no sum depends on which finishes first."""
+    from joblib import Parallel, cpu_count, delayed  # slow to import, and a check needs none
+
+    require_jobs(jobs)
+    jobs = max(1, min(cpu_count() if jobs == -1 else jobs, len(tasks)))
     extra = (
         {"initializer": _start_worker, "initargs": (os.getpid(), environment)} if jobs > 1 else {}
     )
@@ -36,11 +34,20 @@ def side_by_side(
     with _progress_bar(title) as bar, warnings.catch_warnings():
         # loky replaces a worker whose memory has grown, between tasks. Nothing is lost.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs")
-        yield from bar.track(parallel(tasks), total=len(tasks))
+        yield from bar.track(parallel(delayed(task)() for task in tasks), total=len(tasks))
 
 
-def _progress_bar(title: str) -> Progress:
+def _progress_bar(title: str) -> Any:
     """Shown only at a terminal, and cleared when it is done."""
+    from rich.console import Console
+    from rich.progress import (
+        BarColumn,
+        MofNCompleteColumn,
+        Progress,
+        SpinnerColumn,
+        TimeElapsedColumn,
+    )
+
     console = Console(stderr=True)
     columns = SpinnerColumn(), title, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     return Progress(*columns, console=console, transient=True, disable=not console.is_terminal)

@@ -54,24 +54,27 @@ def stranded_groups(panel: Panel) -> tuple[Panel, list[Stranded]]:
     if panel.n > _MOST_SUBJECTS:
         panel = panel.take(np.random.default_rng(0).permutation(panel.n)[:_MOST_SUBJECTS])
     steps, found = np.arange(panel.steps), []
-    baseline = _named(panel.baseline, panel.baseline_names, "a baseline column")
+    seen = np.concatenate(
+        [panel.covariates, panel.treatment[..., None], panel.outcome[..., None]], 2
+    )
+    names = panel.covariate_names or ("a covariate",) * panel.covariates.shape[2]
+    names = (*names, "the treatment", "the outcome")
+    baseline = panel.baseline_names or ("a baseline column",) * panel.baseline.shape[1]
+    coded, coded_baseline = _has_levels(seen[panel.present]), _has_levels(panel.baseline)
     for s in range(panel.steps):
         # A baseline column can strand people a few at a time, so look at the horizon as a whole.
-        running = ~(panel.ended & (panel.length <= s + 1))
-        gates = [(baseline, running & panel.measured[s], panel.recorded[:, s], steps == s)]
-        before = _named(panel.covariates[:, s], panel.covariate_names, "a covariate")
-        before.append(("the treatment", panel.treatment[:, s] * 1.0))
-        gates.append((before, panel.present[:, s], panel.stays[:, s], steps >= s))
-        after = [*before, ("the outcome", panel.outcome[:, s])]
-        gates.append((after, panel.may_return[:, s], panel.returns[:, s], steps > s))
-        for columns, rows, passed, horizons in gates:
-            if passed[rows].all() or not passed[rows].any():
-                continue
-            for name, values in columns:
-                for how, group in _failing(values[rows], passed[rows]):
+        running = ~(panel.ended & (panel.length <= s + 1)) & panel.measured[s]
+        gates = [
+            (baseline, panel.baseline, coded_baseline, running, panel.recorded, steps == s),
+            (names, seen[:, s, :-1], coded[:-1], panel.present[:, s], panel.stays, steps >= s),
+            (names, seen[:, s], coded, panel.may_return[:, s], panel.returns, steps > s),
+        ]
+        for labels, values, levelled, rows, passed, horizons in gates:
+            for j in _suspects(values[rows], passed[rows, s], levelled):
+                for how, group in _failing(values[rows, j], passed[rows, s]):
                     subjects = np.zeros(panel.n, bool)
                     subjects[rows] = group
-                    found.append(Stranded(f"{name} is {how}", subjects, horizons))
+                    found.append(Stranded(f"{labels[j]} is {how}", subjects, horizons))
     return panel, found
 
 
@@ -83,10 +86,26 @@ def shares_of(sample: Panel, groups: list[Stranded]) -> Float[ndarray, "groups T
     return group_shares(sample, subgroup_members(sample)) @ stranded
 
 
-def _named(
-    values: Float[ndarray, "n columns"], names: tuple[str, ...], unnamed: str
-) -> list[tuple[str, Float[ndarray, " n"]]]:
-    return list(zip(names or [unnamed] * values.shape[1], values.T, strict=True))
+def _has_levels(values: Float[ndarray, "rows columns"]) -> Bool[ndarray, " columns"]:
+    """The column may mark a group by a value between its ends, or by its blanks."""
+    sample = values[:: 1 + len(values) // 2000]
+    counts = np.array([len(np.unique(column)) for column in sample.T], int)
+    return np.isnan(values).any(0) | ((counts > 2) & (counts <= _MOST_LEVELS))
+
+
+def _suspects(
+    values: Float[ndarray, "rows columns"],
+    passed: Bool[ndarray, " rows"],
+    levelled: Bool[ndarray, " columns"],
+) -> list[int]:
+    """The columns that are worth sorting: most of the rows at one of their ends fail."""
+    if passed.all() or not passed.any():
+        return []
+    shortest = int(np.log(_BY_CHANCE) / np.log1p(-passed.mean())) + 1
+    if shortest > (~passed).sum():
+        return []
+    ends = (np.argpartition(side * values, shortest - 1, axis=0)[:shortest] for side in (1, -1))
+    return np.flatnonzero(levelled | np.any([passed[e].mean(0) < 0.5 for e in ends], 0)).tolist()
 
 
 def _failing(

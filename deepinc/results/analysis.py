@@ -14,7 +14,7 @@ from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
 from deepinc.data.study import Study
 from deepinc.errors import InputError, suggest
-from deepinc.results.cautions import cautions, follow_up_cautions
+from deepinc.results.cautions import cautions, stranded_caution, unexamined_caution
 from deepinc.results.question import make_grid
 from deepinc.results.record import Origin, Record
 from deepinc.results.scores import head_scores
@@ -45,7 +45,8 @@ def prepare(table: Table, layout: Layout, settings: Settings) -> Study:
 def examine(study: Study, settings: Settings) -> Study:
     """Add the warnings that a fit would give about follow-up, for a check that fits nothing."""
     grid = make_grid(study.panel, settings)
-    study.audit.warnings += follow_up_cautions(study.panel, grid, study.audit)
+    study.audit.warnings += stranded_caution(study.panel, grid)
+    study.audit.warnings += unexamined_caution(study.panel, grid, study.audit)
     return study
 
 

@@ -47,8 +47,8 @@ def _positivity(diagnostics: pd.DataFrame) -> Iterator[str]:
             )
 
 
-def follow_up_cautions(panel: Panel, grid: Grid, audit: Audit) -> list[str]:
-    """What the table alone shows to be wrong with these horizons."""
+def stranded_caution(panel: Panel, grid: Grid) -> list[str]:
+    """Names the column that marks a group which cannot reach these horizons."""
     sample, groups = stranded_groups(panel)
     shares, found = shares_of(sample, groups)[0], []
     if affected := [t for t in grid.horizons if shares[t] >= SMALLEST_SHARE]:
@@ -62,6 +62,11 @@ def follow_up_cautions(panel: Panel, grid: Grid, audit: Audit) -> list[str]:
             f"for {shares[affected[0]]:.0%} of the subjects there, so such cells are not reliable. "
             f"{earlier} that group out of the table and report on the rest."
         )
+    return found
+
+
+def unexamined_caution(panel: Panel, grid: Grid, audit: Audit) -> list[str]:
+    found = []
     if blind := [panel.times[t] for t in grid.horizons if t in audit.unexamined]:
         others = [str(time) for t, time in enumerate(panel.times) if t not in audit.unexamined]
         found.append(
@@ -77,8 +82,9 @@ def cautions(record: Record) -> tuple[str, ...]:
     found = estimator.cautions(record.panel)
     if estimator.models and (caveat := settings.chosen_learner().caveat):
         found.append(caveat)
-    if estimator.models:
-        found += follow_up_cautions(record.panel, record.grid, record.study.audit)
+    if (record.weights.stranded >= SMALLEST_SHARE).any():
+        found += stranded_caution(record.panel, record.grid)
+    found += unexamined_caution(record.panel, record.grid, record.study.audit)
     diagnostics, contrasts = record.asked(record.diagnostics), record.asked(record.contrasts)
     for count, why in _unreliable(diagnostics):
         found.append(f"{count:,} of {len(diagnostics):,} cells are not reliable {why}")

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import delayed
 
 from deepinc.crossfit.workers import side_by_side
 from deepinc.data.layout import Layout
@@ -64,7 +64,7 @@ def run_studies(
     todo = [
         k for k in experiment.numbers[experiment.part :: experiment.parts] if not paths[k].exists()
     ]
-    tasks = [delayed(_one_study)(experiment, settings, k, paths[k]) for k in todo]
+    tasks = [partial(_one_study, experiment, settings, k, paths[k]) for k in todo]
     list(
         side_by_side("Running studies", tasks, jobs, settings.chosen_learner().worker_environment())
     )

@@ -32,7 +32,8 @@ class Columns:
 
     def as_given(self, rows: np.ndarray) -> pd.DataFrame:
         """The rows of the user's table behind these rows of the long form."""
-        return self.table[self.table.index.isin(self.single["id"].cells.index[rows])]
+        numbers = self.single["id"].cells.index[rows]
+        return self.table.iloc[np.flatnonzero(self.table.index.isin(numbers))]
 
 
 def select(table: Table, layout: Layout, by: str | None, only: str | None, audit: Audit) -> Columns:

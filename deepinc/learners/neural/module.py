@@ -134,7 +134,8 @@ class NuisanceModule(pl.LightningModule):
                     "your own for overflow."
                 )
         for name, loss in (losses | {"loss": sum(losses.values())} if losses else {}).items():
-            self.log(f"{name}/{part}", loss, batch_size=1)
+            if self.loggers or self.options.callbacks:  # each call costs a tenth of a batch
+                self.log(f"{name}/{part}", loss, batch_size=1)
             self.curves[f"{name}/{part}"].append((self.epochs_done, loss))
         return losses, rows
 
