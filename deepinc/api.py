@@ -76,7 +76,7 @@ def check(table: Table, *, jobs: int = 1, folder: Folder | None = None, **option
     layout, settings = split_options(options)
     if layout.names_nothing:
         return propose(table, layout, Origin.of(table, layout).source or {"path": None})
-    study = examine(prepare(table, layout, settings), settings)
+    study = examine(table, layout, settings)
     _warn([study.audit.with_example(text) for text in study.audit.warnings])
     return study
 

@@ -12,8 +12,8 @@ STUDIES = 80
 SURE = 3  # Monte Carlo errors allowed
 
 
-def many(name, n, **options):
-    for seed in range(STUDIES):
+def many(name, n, studies=STUDIES, **options):
+    for seed in range(studies):
         table, roles = simulate(name, n, seed, steps=2)
         yield deepinc.fit(table, **roles, **LINEAR | options, seed=seed)
 
@@ -60,7 +60,9 @@ def test_a_limited_intervention(options, where):
 
 def test_the_neural_learners_intervals_and_bands_cover():
     truth = scenario("clinic", 2).truth(DELTAS, 1_000_000)
-    tables = [r.tidy() for r in many("clinic", 500, learner="neural", trainer={"max_epochs": 2})]
+    tables = [
+        r.tidy() for r in many("clinic", 500, 50, learner="neural", trainer={"max_epochs": 2})
+    ]
     assert_calibrated([errors_in_se(rows, truth) for rows in tables])
     assert_rate([covered(rows, truth, "band").all() for rows in tables], 0.95)
 

@@ -4,7 +4,7 @@ from deepinc.cli.config import compose, read_settings
 from deepinc.cli.source import open_source, show_study
 from deepinc.crossfit.workers import require_jobs
 from deepinc.data.proposal import propose
-from deepinc.results.analysis import examine, prepare
+from deepinc.results.analysis import examine
 
 
 def main(arguments: list[str]) -> None:
@@ -16,4 +16,4 @@ def main(arguments: list[str]) -> None:
     if origin.layout.names_nothing:
         print(propose(table, origin.layout, origin.source))
         return
-    show_study(examine(prepare(table, origin.layout, settings), settings), origin, preview=True)
+    show_study(examine(table, origin.layout, settings), origin)

@@ -53,7 +53,7 @@ def _simulated(data: dict[str, Any], reading: dict[str, Any]) -> tuple[Table, di
     }
 
 
-def show_study(study: Study, origin: Origin, preview: bool = False) -> None:
+def show_study(study: Study, origin: Origin) -> None:
     if "scenario" in origin.source:
         print(
             f"A simulated study ({origin.source['scenario']}). For your own table, give "
@@ -61,6 +61,6 @@ def show_study(study: Study, origin: Origin, preview: bool = False) -> None:
         )
     if "credit" in origin.source:
         print(origin.source["credit"])
-    print(study if preview else study.overview(), flush=True)
+    print(study, flush=True)
     for warning in study.audit.warnings[bool(study.audit.first) :]:  # the overview has that one
         print(f"Warning: {study.audit.with_example(warning)}", file=sys.stderr)

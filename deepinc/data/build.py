@@ -31,7 +31,11 @@ _FEWEST_CHANCES = 30  # to change treatment, before "nobody does" is taken as a 
 
 
 def read_study(
-    table: Table, layout: Layout, by: str | None = None, only: str | None = None
+    table: Table,
+    layout: Layout,
+    by: str | None = None,
+    only: str | None = None,
+    previewed: bool = False,
 ) -> Study:
     """`by` names a column of subgroups; `only` names a 0/1 column of the rows where delta acts."""
     audit = Audit()
@@ -78,7 +82,7 @@ def read_study(
     )
     _review(columns, panel, audit)
     audit.close(panel.n, followed.outcomes[keep].sum())
-    return Study(panel, audit, preview(columns, panel))
+    return Study(panel, audit, preview(columns, panel) if previewed else "")
 
 
 def _described(outcome: Outcome, columns: Columns) -> str:

@@ -25,9 +25,9 @@ from deepinc.settings import Settings
 RENEWABLE = ("deltas", "horizons", "level", "draws", "against", "scale", "cap", "floor")
 
 
-def prepare(table: Table, layout: Layout, settings: Settings) -> Study:
+def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = False) -> Study:
     """Everything that can be refused is refused here, before any training."""
-    study = read_study(table, layout, settings.by, settings.only)
+    study = read_study(table, layout, settings.by, settings.only, previewed)
     if not (kept := settings.chosen_estimator.subjects(study.panel)).all():
         what = "did not finish and are left out"
         study.audit.set_aside(~kept, study.panel.ids, what, "estimator=efficient keeps them.")
@@ -42,8 +42,9 @@ def prepare(table: Table, layout: Layout, settings: Settings) -> Study:
     return study
 
 
-def examine(study: Study, settings: Settings) -> Study:
-    """Add the warnings that a fit would give about follow-up, for a check that fits nothing."""
+def examine(table: Table, layout: Layout, settings: Settings) -> Study:
+    """For a check that fits nothing: with a preview, and a fit's warnings about follow-up."""
+    study = prepare(table, layout, settings, previewed=True)
     grid = make_grid(study.panel, settings)
     study.audit.warnings += stranded_caution(study.panel, grid)
     study.audit.warnings += unexamined_caution(study.panel, grid, study.audit)
