@@ -4,3 +4,5 @@ defaults:
   - data: simulated
   - override hydra/job_logging: none
   - _self_
+
+scheduler: null  # the address of a Dask scheduler, to run the folds on its workers

@@ -12,10 +12,11 @@ import pandas as pd
 from deepinc.data.arrays import Label
 from deepinc.report.summary import summary
 from deepinc.results.analysis import reanalyse
+from deepinc.results.balance import balance_table
 from deepinc.results.question import require_scale
 from deepinc.results.record import Record
 from deepinc.results.scores import labelled_scores, out_of_fold_loss
-from deepinc.results.subjects import prediction_table, representation_table
+from deepinc.results.subjects import prediction_table, representation_table, require_folds
 from deepinc.results.tables import contrast_table
 from deepinc.settings import read_delta
 
@@ -73,6 +74,11 @@ class Result:
     @property
     def warnings(self) -> list[str]:
         return self._record.warnings
+
+    def balance(self) -> pd.DataFrame:
+        """The summaries of the history that best predict treatment or leaving after weighting."""
+        require_folds(self._record)
+        return balance_table(self._record)
 
     def predictions(self) -> pd.DataFrame:
         """A row for each subject and step, with its fold and each head's out-of-fold prediction."""

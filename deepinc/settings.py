@@ -19,7 +19,8 @@ from deepinc.estimation.estimators.efficient import Estimator
 from deepinc.estimation.inference import require_level
 from deepinc.estimation.weights import Bounds
 from deepinc.learners.neural.encoders import ENCODERS
-from deepinc.learners.neural.options import NeuralOptions, Training, Widths
+from deepinc.learners.neural.options import Training, Widths
+from deepinc.learners.options import LearnerOptions
 from deepinc.learners.protocol import Learner
 from deepinc.learners.registry import LEARNERS, make_learner
 from deepinc.learners.unsaved import Unsaved
@@ -54,6 +55,7 @@ class Settings:
     floor: float = 0.01
     seed: int = 0
     network: Any = field(default_factory=Widths)
+    lags: int | None = None
 
     def __post_init__(self) -> None:
         require_choice("estimator", self.estimator, ESTIMATORS)
@@ -63,6 +65,8 @@ class Settings:
         for name, (low, high) in _WHOLE.items():
             require_number(name, getattr(self, name), low, high, whole=True)
             object.__setattr__(self, name, int(getattr(self, name)))
+        if self.lags is not None:
+            require_number("lags", self.lags, 0, 100_000, whole=True)
         require_level(self.level)
         require_number("floor", self.floor, 1e-6, 0.5)
         if not isinstance(self.cap, bool):
@@ -88,7 +92,9 @@ class Settings:
         return ESTIMATORS[self.estimator]
 
     def chosen_learner(self) -> Learner:
-        return make_learner(self.learner, NeuralOptions(self.encoder, self.network, self.trainer))
+        return make_learner(
+            self.learner, LearnerOptions(self.encoder, self.network, self.trainer, self.lags)
+        )
 
     def bounds(self, panel: Panel) -> Bounds:
         return self.chosen_estimator.bounds(panel.n, self.cap, self.floor)

@@ -30,7 +30,7 @@ CONFIGS = [
 @pytest.mark.parametrize("choice", CONFIGS)
 def test_every_config_composes_and_instantiates(choice):
     config = compose("fit", [choice])
-    data, _ = config.pop("data"), config.pop("jobs")
+    data, *_ = map(config.pop, ("data", "jobs", "scheduler"))
     settings = read_settings(config)
     assert settings.encoder(4)(torch.zeros(2, 3, 4)).shape[:2] == (2, 3)
     assert open_study(data, settings)[0].panel.n >= 545
@@ -65,7 +65,7 @@ def test_slurm_is_refused_where_there_is_none(cli, monkeypatch):
 
 def test_the_command_line_has_pythons_defaults():
     config = compose("fit", [])
-    del config["data"], config["jobs"]
+    del config["data"], config["jobs"], config["scheduler"]
     assert read_settings(config) == Settings()
 
 

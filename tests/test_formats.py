@@ -1,6 +1,7 @@
 """Runs that earlier releases saved. Nothing under data/ may be made again with newer code."""
 
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -53,7 +54,8 @@ def test_format_1_can_be_saved_as_the_present_format(tmp_path):
 
 
 def test_a_saved_run_draws_no_folds_and_fits_no_scaling(saved, result, monkeypatch):
-    monkeypatch.delattr(Scaling, "fit")
+    fit = Scaling.fit
+    monkeypatch.setattr(Scaling, "fit", lambda train: replace(fit(train), centre=99.0))
     monkeypatch.delattr("deepinc.crossfit.run.draw_folds")
     assert deepinc.load(saved).estimate().tidy().equals(result.tidy())
 

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import deepinc
@@ -182,7 +183,7 @@ def test_ordinary_tables_get_no_warning(name):
     ("marker", "stranded", "words"),
     [
         (lambda i: i / 10, lambda t: t["b"] >= 55, "'b' is 55 or more"),
-        (lambda i: i % 12, lambda t: t["b"] == 5, "'b' is 5 "),
+        (lambda i: i % 12, lambda t: t["b"] == 5, "'b' is 5."),
         (lambda i: (i % 12).map("site {}".format), lambda t: t["b"] == "site 5", "'site 5' in 'b'"),
     ],
 )
@@ -255,3 +256,57 @@ def test_a_path_alone_gives_a_study_file_that_works(cli):
     Path("study.yaml").write_text(printed[printed.index("data:") :])
     assert deepinc.check("t.csv").data.items() >= roles.items()
     assert "100 subjects, 3 steps" in cli("check", "study.yaml")
+
+
+def spell_table():
+    table = statuses(0)[0].query("not over")
+    return table.assign(start=table["time"] - 1, stop=table["time"]).drop(columns="time")
+
+
+SPELLS = {"time": None, "start": "start", "stop": "stop", "every": 1}
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "words"),
+    [
+        (lambda t: t, {"id": None, "clock": "entry"}, "give id=id"),
+        (lambda t: t.assign(c=t["id"] % 2), {"censored": "c"}, "on their last row only"),
+        (lambda t: t.assign(alive=1 - t["y"]), {"outcome": "alive"}, "event=[0]"),
+        (lambda t: t.assign(y=t["y"] * (1 + t["id"] % 2)), {"event": 1}, "no event: 0, 2."),
+        (lambda t: t.assign(stop=t["x"].abs()), {"start": None}, "as the lengths of rows"),
+        (lambda t: t.assign(start=t["start"] + 20200101, stop=t["stop"] + 20200101), {}, "%Y%m%d"),
+        (lambda t: t.assign(start="2020-01-01", stop="9999-12-31"), {}, "far in the future"),
+        (lambda t: t, {"until": 2003}, "nobody is followed that long"),
+        (
+            lambda t: t[(t["stop"] != 3) | (t["id"] % 3 == 0) & (t["y"] == 0)],
+            {"gaps": "carry"},
+            "gaps=end",
+        ),
+    ],
+)
+def test_spells_that_would_mislead(change, options, words):
+    assert said(spell_table(), **SPELLS) == ""
+    assert words in said(change(spell_table()), **SPELLS | options)
+
+
+def test_until_does_not_move_a_final_outcome():
+    assert "Leave until out" in said(balanced(), final_outcome=True, until=2)
+
+
+def test_an_outcome_from_before_a_single_treatment_is_questioned():
+    wide = pd.DataFrame(
+        np.random.default_rng(0).normal(size=(40, 3)), columns=["y_0", "y_1", "y_2"]
+    )
+    wide, options = (
+        wide.assign(a=[0, 1] * 20),
+        {"wide": True, "id": None, "time": None, "covariates": []},
+    )
+    assert "'y_0' is read as an outcome of 'a'" in said(wide, **options)
+    panel = read(wide, **options, baseline=["y_0"]).panel
+    assert (panel.times, said(wide, **options, baseline=["y_0"])) == ((1, 2), "")
+    assert deepinc.check(wide).data["baseline"] == ["y_0"]
+
+
+def test_a_site_that_shuts_is_found_by_its_cluster():
+    table = balanced(300).assign(site=lambda t: t["id"] % 10).query("site != 4 or time < 3")
+    assert "those for whom 'site' has one value" in said(table, cluster="site")

@@ -237,3 +237,52 @@ def test_spells_on_the_command_line_replay_from_their_run(cli, monkeypatch):
     words += ["data.every=30d", "data.until=2020-03-31", "learner=linear", "jobs=1", "horizons=90d"]
     assert "at day 90" in cli("fit", *words, "hydra.run.dir=run")
     cli("fit", "run/config.yaml", "hydra.run.dir=run")  # a folder accepts only its own run
+
+
+def periods(starts, stops):
+    """Treatment alternates from row to row, and subject i has the event at the end of row i."""
+    rows = [(i, starts[k], stops[k], k % 2, int(k == i)) for i in range(12) for k in range(i + 1)]
+    return pd.DataFrame(rows, columns=["id", "start", "stop", "a", "y"]).assign(x=0)
+
+
+K = np.arange(13)
+MONTHS = pd.date_range("2020-01-01", periods=13, freq="MS")
+MONTH_ENDS = pd.DatetimeIndex([pd.Timestamp("2019-01-31") + pd.DateOffset(months=k) for k in K])
+
+
+@pytest.mark.parametrize(
+    ("starts", "stops", "options"),
+    [
+        (MONTHS, MONTHS[1:], {"every": "1mo", "until": "2021-01-01"}),
+        (MONTH_ENDS, MONTH_ENDS[1:], {"every": "1mo", "until": "1y"}),
+        (MONTHS, MONTHS[1:] - pd.Timedelta(days=1), {"every": "1mo"}),
+        ((K / 12).round(4), (K[1:] / 12).round(4), {"every": 0.0833}),
+        ((K / 12).round(2), (K[1:] / 12).round(2), {"every": "1/12"}),
+        (
+            (50.1234 + K / 12).round(3),
+            (50.1234 + K[1:] / 12).round(3),
+            {"every": "1/12", "clock": "entry"},
+        ),
+        (K, K, {"every": 1}),
+        (K + 1, K + 1, {"every": 1}),
+        (30 * K, 30 * K + 29, {"every": 30}),
+        (30 * K + (K > 0), 30 * K + 30, {"every": 30}),
+        (pd.to_timedelta(K, "W"), pd.to_timedelta(K[1:], "W"), {"every": "1w"}),
+    ],
+)
+def test_one_row_is_one_step_however_its_period_is_written(starts, stops, options):
+    panel = read(periods(starts, stops), **SPELLS | options).panel
+    np.testing.assert_array_equal(panel.length, panel.ids.astype(int) + 1)
+    np.testing.assert_array_equal(panel.treatment, panel.present & (K[:12] % 2 == 1))
+    assert panel.ended.all()
+
+
+@pytest.mark.parametrize(("times", "every"), [(MONTHS, "1mo"), ((K / 12).round(2), "1/12")])
+def test_the_suggested_step_is_that_of_the_rows(times, every):
+    with pytest.raises(deepinc.InputError, match=f"try every={every};"):
+        read(periods(times, times[1:]), **SPELLS | {"every": None})
+
+
+def test_events_before_the_origin_are_not_counted():
+    panel = read(spells((-9, -2, 1, 1), (-2, 10, 1, 1)), **SPELLS, **COUNT).panel
+    assert panel.outcome[0, 0] == 1

@@ -34,7 +34,7 @@ _TEXTS = {
         "until",
     )
 }
-_TEXTS |= {"by", "only"}
+_TEXTS |= {"by", "only", "scheduler"}
 _LISTS = {"horizons", "window"} | {f"data.{name}" for name in LISTS}
 _CODE = {"trainer.callbacks", "trainer.loggers"}  # a study file may come from anyone
 _FOLDERS = {"hydra.run.dir", "hydra.sweep.dir"}  # here ${now:...} is meant
@@ -157,7 +157,8 @@ def _from_file(path: Path) -> list[str]:
         if name in (field.name for field in fields(Layout)) or name == "path":
             raise InputError(f"In {path}, {name!r} describes the table. Move it under `data:`.")
         require_known(
-            [name.partition(".")[0]], ["data", "jobs", *(field.name for field in fields(Settings))]
+            [name.partition(".")[0]],
+            ["data", "jobs", "scheduler", *(field.name for field in fields(Settings))],
         )
         if name.endswith(".own") or (name in _CODE and value):
             raise InputError(

@@ -11,6 +11,7 @@ def main(arguments: list[str]) -> None:
     config = compose("fit", arguments)
     data = config.pop("data")
     require_jobs(config.pop("jobs"))
+    del config["scheduler"]
     settings = read_settings(config)
     table, origin = open_source(data)
     if origin.layout.names_nothing:

@@ -173,7 +173,13 @@ def _plugin_advice(error: Exception) -> Exception | None:
 
 
 def _nearest(name: str) -> str:
-    known = [*(f.name for f in fields(Settings)), "jobs", *NODES["_experiment"], "hydra.run.dir"]
+    known = [
+        *(f.name for f in fields(Settings)),
+        "jobs",
+        "scheduler",
+        *NODES["_experiment"],
+        "hydra.run.dir",
+    ]
     known += flatten(NODES["_settings"]["network"], "network.")
     for group, node in (
         ("data", "data/_table"),

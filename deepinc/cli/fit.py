@@ -10,6 +10,7 @@ from omegaconf import DictConfig
 from deepinc.api import run
 from deepinc.cli.config import in_sweep, job_folder, jobs_here, launch, read_settings, values
 from deepinc.cli.source import open_study, show_study
+from deepinc.crossfit.workers import dask_cluster
 from deepinc.data.study import Study
 from deepinc.report.summary import summary
 from deepinc.results.question import make_grid
@@ -29,12 +30,14 @@ def job(composed: DictConfig) -> float:
     with job_folder() as folder:
         config = values(composed)
         data, jobs = config.pop("data"), jobs_here(config.pop("jobs"))
+        scheduler = config.pop("scheduler")
         settings = read_settings(config)
         study, origin = open_study(data, settings)
         if not in_sweep():
             show_study(study, origin)
             print(f"\nRun folder: {folder}\n", flush=True)
-        result = run(study, settings, _with_truth(origin, study, settings), jobs, folder)
+        with dask_cluster(scheduler):
+            result = run(study, settings, _with_truth(origin, study, settings), jobs, folder)
     if in_sweep():
         loss = (
             "no out-of-fold loss" if isnan(result.loss) else f"out-of-fold loss {result.loss:.4f}"

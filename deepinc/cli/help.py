@@ -53,6 +53,7 @@ The fit
   network.rank=3                 also network.embedding and network.head_width
   learner=forest                 or neural, linear, stack
   folds=  repeats=  seed=  jobs=
+  scheduler=tcp://HOST:8786      run the folds on a Dask cluster
   hydra.run.dir=FOLDER           where to write; give it again to resume
 
 `deepinc fit --cfg job` lists every setting; docs/settings.md explains them.""",

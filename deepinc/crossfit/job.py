@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +18,8 @@ from deepinc.estimation.grid import Grid
 from deepinc.estimation.inference import group_shares, subgroup_members
 from deepinc.estimation.weights import Bounds
 from deepinc.learners.protocol import Learner, State, Task
+
+_ONE_AT_A_TIME = threading.Lock()  # a worker may have several threads, and torch has one seed
 
 
 def scoring_horizon(panel: Panel) -> int:
@@ -44,7 +47,7 @@ class FoldJob:
         release_memory(self.panel)
         task = replace(split.task(self.panel, self.grid.window), position=position)
         # One thread, so that folds side by side neither compete nor change the numbers.
-        with threadpool_limits(1):
+        with _ONE_AT_A_TIME, threadpool_limits(1):
             state = state or self.store.get("weights", split.name)
             if state is None:
                 with (Store() if split.resample else self.store).log_folder(split.name) as folder:

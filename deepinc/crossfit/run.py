@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -12,7 +13,7 @@ from deepinc.crossfit.folds import Folds, Split, draw_folds
 from deepinc.crossfit.job import FoldJob
 from deepinc.crossfit.memory import release_memory
 from deepinc.crossfit.store import Store
-from deepinc.crossfit.workers import side_by_side
+from deepinc.crossfit.workers import on_a_cluster, side_by_side
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid
@@ -20,6 +21,8 @@ from deepinc.estimation.inference import group_shares, subgroup_members
 from deepinc.estimation.predictions import Gates
 from deepinc.learners.protocol import State
 from deepinc.settings import Settings
+
+Finished = Iterable[tuple[Split, State, State | None]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,10 +66,9 @@ def cross_fit(
     )
     resampled, learned = [], {}
     job = FoldJob(panel, grid, estimator, settings.bounds(panel), learner, store)
-    tasks = [partial(job, split, states.get(split.name), k) for k, split in enumerate(folds)]
-    finished = side_by_side("Fitting folds", tasks, jobs, learner.worker_environment())
-    # Outputs that are on disk can wait there until the workers need their memory no longer.
-    for split, state, sent in list(finished) if store.keeps else finished:
+    for split, state, sent in (_on_cluster if on_a_cluster() else _here)(
+        job, list(folds), states, jobs
+    ):
         learned[split.name], output = state, sent or _collected(job, split, state)
         if split.resample:
             resampled.append(output["means"])
@@ -80,6 +82,35 @@ def cross_fit(
         release_memory(panel)
     replicates = np.array(resampled) if resampled else means
     return CrossFit(folds, influence, replicates, dict(predictions), learned)
+
+
+def _here(job: FoldJob, splits: list[Split], states: dict[str, State], jobs: int) -> Finished:
+    tasks = [partial(job, split, states.get(split.name), k) for k, split in enumerate(splits)]
+    finished = side_by_side("Fitting folds", tasks, jobs, job.learner.worker_environment())
+    # Outputs that are on disk can wait there until the workers need their memory no longer.
+    return list(finished) if job.store.keeps else finished
+
+
+def _on_cluster(job: FoldJob, splits: list[Split], states: dict[str, State], jobs: int) -> Finished:
+    """Its workers may not see the run folder, so this process does all the reading and writing."""
+    store = job.store
+    states = {
+        s.name: state
+        for s in splits
+        if (state := states.get(s.name) or store.get("weights", s.name))
+    }
+    todo = [s for s in splits if s.name not in states or store.get("partial", s.name) is None]
+    arriving = iter(_here(replace(job, store=Store()), todo, states, jobs))
+    for split in splits:
+        if split not in todo:
+            yield split, states[split.name], None
+            continue
+        _, state, output = next(arriving)
+        assert output is not None
+        store.put("weights", split.name, state)
+        store.put("partial", split.name, output)
+        yield split, state, output
+    next(arriving, None)  # lets joblib finish
 
 
 def _collected(job: FoldJob, split: Split, state: State) -> State:

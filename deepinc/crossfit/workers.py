@@ -7,9 +7,10 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from typing import Any
 
+from deepinc.data.io.request import optional
 from deepinc.errors import InputError, require_number
 
 
@@ -19,6 +20,45 @@ def require_jobs(jobs: int) -> None:
         raise InputError("jobs cannot be 0. Give a number of processes, or -1 for all cores.")
 
 
+def on_a_cluster() -> bool:
+    """The caller's joblib.parallel_config names a backend, such as Dask's, on other machines.
+
+    joblib's own backends all give way to processes: threads would share torch's random state.
+    """
+    from joblib.parallel import get_active_backend
+
+    return type(get_active_backend()[0]).__module__ != "joblib._parallel_backends"
+
+
+def _callers_jobs() -> int:
+    """The n_jobs of the caller's joblib.parallel_config. A joblib worker starts none of its own."""
+    from joblib.parallel import get_active_backend
+
+    backend, jobs = get_active_backend()
+    return 1 if backend.nesting_level or not isinstance(jobs, int) else jobs
+
+
+@contextmanager
+def dask_cluster(scheduler: str | None) -> Iterator[None]:
+    """Send the folds to the Dask scheduler at this address, if there is one."""
+    if scheduler is None:
+        yield
+        return
+    from joblib import parallel_config
+
+    try:
+        client = optional("distributed", "dask").Client(str(scheduler), timeout=10)
+    except (OSError, ValueError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(
+            f"No Dask scheduler answers at {scheduler} ({error}). Give its address, as in "
+            "scheduler=tcp://HOST:8786, or leave scheduler out to use this machine."
+        ) from None
+    with client, parallel_config(backend="dask"):
+        yield
+
+
 def side_by_side(
     title: str, tasks: Sequence[Callable[[], Any]], jobs: int, environment: dict[str, str]
 ) -> Iterator[Any]:
@@ -26,11 +66,14 @@ def side_by_side(
     from joblib import Parallel, cpu_count, delayed  # slow to import, and a check needs none
 
     require_jobs(jobs)
-    jobs = max(1, min(cpu_count() if jobs == -1 else jobs, len(tasks)))
-    extra = (
-        {"initializer": _start_worker, "initargs": (os.getpid(), environment)} if jobs > 1 else {}
-    )
-    parallel = Parallel(jobs, backend="loky", return_as="generator", batch_size=1, **extra)
+    options: dict[str, Any] = {"n_jobs": -1}
+    if not on_a_cluster():
+        jobs = _callers_jobs() if jobs == 1 else jobs
+        jobs = max(1, min(cpu_count() + 1 + jobs if jobs < 0 else jobs, len(tasks)))
+        options = {"n_jobs": jobs, "backend": "loky"}
+        if jobs > 1:
+            options |= {"initializer": _start_worker, "initargs": (os.getpid(), environment)}
+    parallel = Parallel(return_as="generator", batch_size=1, **options)
     with _progress_bar(title) as bar, warnings.catch_warnings():
         # loky replaces a worker whose memory has grown, between tasks. Nothing is lost.
         warnings.filterwarnings("ignore", "A worker stopped while some jobs")

@@ -79,6 +79,7 @@ def read_study(
         absorbing=_absorbing(treatment, seen, audit),
         baseline_names=tuple(baseline.names),
         covariate_names=tuple(covariates.names),
+        cluster_name=single["cluster"].name if "cluster" in single else "",
     )
     _review(columns, panel, audit)
     audit.close(panel.n, followed.outcomes[keep].sum())

@@ -22,6 +22,7 @@ _DAYS = {
     "mo|months?": 365.25 / 12,
     "y|years?": 365.25,
 }
+_MONTH = 365.25 / 12
 _CALENDAR = (1, 2, 7, 14, 30, 60, 90, 180, 365)
 _STEPS = 16  # in a suggested grid
 
@@ -48,7 +49,40 @@ def length_of(name: str, value: Any, dated: bool) -> float:
             f"{name} is {value!r}, but the times are plain numbers, whose unit deepinc cannot "
             f"know. Give {name} as a number in that same unit."
         )
+    decimals = len(repr(size).partition(".")[2])
+    if name == "every" and not unit and size < 0.5 and decimals >= 3:
+        fraction = 1 / round(1 / size)  # 0.0833 stands for 1/12, or the steps would drift
+        size = fraction if abs(fraction - size) <= 0.5 * 10.0**-decimals else size
     return size * (unit or 1)
+
+
+def calendar_unit(every: Any) -> tuple[str, float]:
+    """For dates, the unit in which steps are labelled, and its days."""
+    unit = _parts("every", every)[1]
+    return (
+        ("month", _MONTH) if unit == _MONTH else ("year", 365.25) if unit == 365.25 else ("day", 1)
+    )
+
+
+def calendar_days(days: Array, origin: Array | float) -> Array:
+    """The time between dates, with every calendar month made as long as the average one."""
+
+    def month(day: Array | float) -> Array:
+        return np.floor(day).astype(int).astype("datetime64[D]").astype("datetime64[M]")
+
+    def first_day(months: Array) -> Array:
+        return months.astype("datetime64[D]").astype(int)
+
+    def anniversary(count: Array) -> Array:
+        start = first_day(month(origin) + count)
+        offset = origin - first_day(month(origin))
+        return np.minimum(start + offset, first_day(month(origin) + count + 1) - 1 + offset % 1)
+
+    whole = (month(days) - month(origin)).astype(int)
+    whole -= days < anniversary(whole)
+    return _MONTH * (
+        whole + (days - anniversary(whole)) / (anniversary(whole + 1) - anniversary(whole))
+    )
 
 
 def time_until(value: Any, origin: float | None, dated: bool) -> float:
@@ -65,7 +99,9 @@ def time_until(value: Any, origin: float | None, dated: bool) -> float:
 
 
 def shown_length(size: float, dated: bool) -> str:
-    return f"{size:.6g}{'d' * dated}"
+    if dated:
+        return f"{round(size / _MONTH)}mo" if round(size / _MONTH, 6) % 1 == 0 else f"{size:.6g}d"
+    return f"1/{round(1 / size)}" if round(1 / size, 6) in (3, 6, 12, 24, 52) else f"{size:.6g}"
 
 
 def shown_time(time: float, dated: bool) -> str:
@@ -79,9 +115,10 @@ def step_for_spells(starts: Array, lengths: Array) -> float:
     """The grid on which the rows change, if there is one; else a round share of follow-up."""
     longest, changes = np.quantile(lengths, 0.9), np.unique(starts[starts > 0])
     if len(changes) > 2 and longest / changes[0] <= 100:
-        multiples = changes / changes[0]
-        if np.allclose(multiples, multiples.round(), atol=0.02):
-            return float(changes[0])
+        for step in (1 / max(round(1 / changes[0]), 1), 1 / 12, changes[0]):
+            multiples = changes / step
+            if np.allclose(multiples, multiples.round(), atol=0.065) and multiples[0] < 1.5:
+                return float(step)
     whole = (lengths == lengths.round()).mean() > 0.9
     wanted = max(longest / _STEPS, 1.0 if whole else 1e-9)
     scale = 10 ** np.floor(np.log10(wanted))
@@ -97,15 +134,18 @@ def usual_interval(subject: Array, times: Array) -> float:
     return float(f"{np.median(gaps):.3g}") if len(gaps) else 1.0
 
 
-def in_steps(times: Array, every: float, written: Array) -> Array:
+def in_steps(times: Array, every: float, written: Array, roundings: int) -> Array:
     """times / every, made whole where rounding in the table could explain the difference.
 
-    `written` are the table's own numbers: 0.17 and 0.1667 both stand for two steps of 1/12.
+    `written` are the table's own numbers: 0.17 and 0.1667 both stand for two steps of 1/12. A
+    time since entry is the difference of two of them, and so has two `roundings`.
     """
     exact = (np.allclose(written, written.round(d), rtol=2e-7, atol=0) for d in range(7))
     decimals = next((d for d, fits in enumerate(exact) if fits), 7)
     steps = times / every
-    slack = min(0.499 * 10.0**-decimals / every, 0.05) + 1e-6 * np.abs(steps)
+    slack = min(0.499 * 10.0**-decimals / every, 0.05) * (
+        roundings if decimals else 1
+    ) + 1e-6 * np.abs(steps)
     return np.where(np.abs(steps - steps.round()) <= slack, steps.round(), steps)
 
 

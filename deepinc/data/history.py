@@ -16,8 +16,6 @@ from deepinc.data.follow_up.gaps import carried
 from deepinc.data.follow_up.roles import Columns
 from deepinc.data.follow_up.visits import Visits
 
-ENTRY = "the time of entry"
-
 
 @dataclass(eq=False)
 class Named:
@@ -92,5 +90,7 @@ def _baseline(features: list[Feature], visits: Visits, audit: Audit) -> Named:
         baseline.add(feature.encode(np.where(late, np.nan, values)), *feature.names)
     if visits.entry is not None and np.ptp(visits.entry) > 0:
         audit.notes.append("The time of entry joins the baseline, since calendar time confounds.")
-        baseline.add(visits.entry, ENTRY)
+        baseline.add(
+            visits.entry - visits.entry.min(), "the time of entry, counted from the first,"
+        )
     return baseline

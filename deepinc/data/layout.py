@@ -119,6 +119,10 @@ class Layout:
             "every and until need times. Name their column as time, or as stop if it is the end of "
             "follow-up.": (self.every or self.until is not None)
             and not (self.time or self.stop or self.wide),
+            "final_outcome is a value at the end of the study, which until would move earlier. "
+            "Leave until out.": self.final_outcome
+            and self.until is not None
+            and not (self.event or self.stop),
             "competing and count_events need event, the values of the outcome that are the "
             "event.": (self.competing or self.count_events) and not self.event,
         }

@@ -14,6 +14,8 @@ _HINTS = {
     "stop": r"^t?(stop|end|exit)($|_|time|date)|^(fu|surv|follow_?up)_?(time|days|years|months)?$",
     "time": r"time|visit|wave|year|month|week|^days?($|_)|date|period|step|round",
     "status": r"status|event|cause|^dead|death|died|^cens|fate|fail",
+    "survival": r"^(is_)?(cens|alive|surviv)",
+    "length": r"time|days|months|years|weeks|duration|length",
     "treatment": r"treat|trt|^a$|^tx$|^rx$|drug|expos|therapy|^arm$",
     "outcome": r"outcome|^y$|score|response",
 }

@@ -41,6 +41,7 @@ class Panel:
     absorbing: tuple[bool, bool] = (False, False)  # nobody starts treatment late; nobody stops
     baseline_names: tuple[str, ...] = ()  # for messages
     covariate_names: tuple[str, ...] = ()
+    cluster_name: str = ""
 
     def __post_init__(self) -> None:
         for array in self.arrays().values():

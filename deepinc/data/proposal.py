@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -15,7 +16,7 @@ from deepinc.data.columns.column import DATE, Column
 from deepinc.data.columns.summary import describe_values
 from deepinc.data.columns.times import instants
 from deepinc.data.columns.typed import typed_columns
-from deepinc.data.durations import shown_length, step_for_spells, usual_interval
+from deepinc.data.durations import shown_length, step_for_spells, tidy_duration, usual_interval
 from deepinc.data.io.tables import Table, open_table
 from deepinc.data.layout import Layout
 from deepinc.data.names import named_like, stub_of
@@ -106,6 +107,8 @@ def _wide(columns: dict[str, Column]) -> dict[str, Any]:
         return {}
     roles = {r: _pick(r, stubs) or _pick(r, free) for r in ("treatment", "outcome")}
     baseline = [name for name in free if not named_like("row", name)]
+    if roles["treatment"] in columns:  # a single treatment comes after the outcome numbered 0
+        baseline += [n for n in families.get(roles["outcome"] or "", []) if re.search(r"\D0+$", n)]
     found = {"wide": True} | ({"id": subject} if subject else {}) | roles
     return found | {"covariates": list(stubs), "baseline": baseline}
 
@@ -124,7 +127,7 @@ def _long(columns: dict[str, Column], layout: Layout) -> dict[str, Any]:
 
     found: dict[str, Any] = {"id": name} if name else {}
     stop, start = _pick("stop", free), _pick("start", free)
-    time = None if start or (stop and not repeats) else _pick("time", free)
+    time = None if start or (stop and not repeats) else _pick("time" if repeats else "length", free)
     status = _pick("status", free, most=5)
     if status and (stop or not repeats) and (stop or time):
         start, stop = (start or time, stop) if stop else (None, time)
@@ -179,4 +182,4 @@ def _step(
     else:
         return {}
     clock = {"clock": "entry"} if (entry > entry.min()).mean() > 0.2 else {}
-    return {"every": shown_length(every, dated) if dated else float(f"{every:.6g}")} | clock
+    return {"every": tidy_duration("every", shown_length(every, dated))} | clock

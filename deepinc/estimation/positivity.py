@@ -19,6 +19,7 @@ _HARDLY_ANY = 0.02  # the share of a group that may pass all the same
 _BY_CHANCE = 1e-6  # small, since every column is tried at every step
 _MOST_SUBJECTS = 20_000
 _MOST_LEVELS = 100
+_LARGE_CLUSTER = 0.04  # of the subjects
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,12 @@ def stranded_groups(panel: Panel) -> tuple[Panel, list[Stranded]]:
     names = (*names, "the treatment", "the outcome")
     baseline = panel.baseline_names or ("a baseline column",) * panel.baseline.shape[1]
     coded, coded_baseline = _has_levels(seen[panel.present]), _has_levels(panel.baseline)
+    # Small clusters may leave whole and at random, which clustered errors allow for.
+    sites = (
+        np.flatnonzero(np.bincount(panel.cluster) >= _LARGE_CLUSTER * panel.n)
+        if panel.cluster_name
+        else ()
+    )
     for s in range(panel.steps):
         # A baseline column can strand people a few at a time, so look at the horizon as a whole.
         running = ~(panel.ended & (panel.length <= s + 1)) & panel.measured[s]
@@ -75,6 +82,14 @@ def stranded_groups(panel: Panel) -> tuple[Panel, list[Stranded]]:
                     subjects = np.zeros(panel.n, bool)
                     subjects[rows] = group
                     found.append(Stranded(f"{labels[j]} is {how}", subjects, horizons))
+        for site in sites:
+            rows = running & (panel.cluster == site)
+            passed, rate = (
+                panel.recorded[rows, s].sum(),
+                panel.recorded[running, s].sum() / max(running.sum(), 1),
+            )
+            if passed <= _HARDLY_ANY * rows.sum() and bdtr(passed, rows.sum(), rate) < _BY_CHANCE:
+                found.append(Stranded(f"{panel.cluster_name!r} has one value", rows, steps == s))
     return panel, found
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from pkgutil import resolve_name
 from typing import Any
 
-from deepinc.learners.neural.options import NeuralOptions
+from deepinc.learners.options import LearnerOptions
 from deepinc.learners.protocol import Learner
 
 # Imported only when chosen, since scikit-learn is slow to load.
@@ -17,10 +17,10 @@ LEARNERS = {
 }
 
 
-def make_learner(choice: Any, options: NeuralOptions) -> Learner:
+def make_learner(choice: Any, options: LearnerOptions) -> Learner:
     """From a name, or from scikit-learn models of the user's own."""
     if isinstance(choice, str):
         return resolve_name(LEARNERS[choice])(options)
     from deepinc.learners.tabular.own import own_learner
 
-    return own_learner(choice)
+    return own_learner(choice, options.lags)

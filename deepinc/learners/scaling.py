@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.learners.protocol import State
+from deepinc.learners.summaries import lag
 
 _LEVELS = np.linspace(0.002, 0.998, 65)
 _MOST_ROWS = 200_000
@@ -84,6 +85,7 @@ class Inputs:
     covariates: Array  # (n, T, P)
     treatment: Array  # (n, T, 1), as -1 or 1
     outcome: Array  # (n, T, Q)
+    derived: Array  # (n, T, K): functions of H_s, which a learner may add
 
     def take(self, subjects: Array | slice) -> Inputs:
         return Inputs(*(array[subjects] for array in vars(self).values()))
@@ -91,10 +93,6 @@ class Inputs:
     def arrivals(self) -> Array:
         """(n, T, ...): what joins the history at step s, namely X_s, A_{s-1} and Y_{s-1}."""
         return np.concatenate([self.covariates, lag(self.treatment), lag(self.outcome)], axis=-1)
-
-
-def lag(values: Array) -> Array:
-    return np.concatenate([np.zeros_like(values[:, :1]), values[:, :-1]], axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,6 +130,7 @@ class Scaling:
             self.covariates(panel.covariates),
             np.where(panel.treatment, 1, -1).astype(np.float32)[..., None],
             self.outcome(panel.outcome[..., None]),
+            np.zeros((*panel.present.shape, 0), np.float32),
         )
 
     def target(self, y: Array) -> Array:

@@ -14,6 +14,7 @@ from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
 from deepinc.data.study import Study
 from deepinc.errors import InputError, suggest
+from deepinc.results.balance import balance_cautions
 from deepinc.results.cautions import cautions, stranded_caution, unexamined_caution
 from deepinc.results.question import make_grid
 from deepinc.results.record import Origin, Record
@@ -65,7 +66,8 @@ def analyse(
     weights = estimator.diagnose(panel, grid, fitted.gates(), settings.bounds(panel))
     scores = head_scores(panel, fitted.predictions)
     record = tabulated(Record(study, settings, origin, grid, fitted, weights, scores=scores))
-    return replace(record, cautions=cautions(record))
+    imbalance = balance_cautions(record) if estimator.cross_fitted else []
+    return replace(record, cautions=(*imbalance, *cautions(record)))
 
 
 def reanalyse(record: Record, changes: dict[str, Any], encoder: Any, jobs: int) -> Record:

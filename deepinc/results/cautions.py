@@ -57,9 +57,9 @@ def stranded_caution(panel: Panel, grid: Grid) -> list[str]:
             "Use an earlier horizon, or leave" if panel.measured[: affected[0]].any() else "Leave"
         )
         found.append(
-            f"Hardly anyone for whom {group.description} is observed at time "
-            f"{panel.times[affected[0]]}, as when a study closes or a site shuts. No data speak "
-            f"for {shares[affected[0]]:.0%} of the subjects there, so such cells are not reliable. "
+            f"Hardly anyone in one group is observed at time {panel.times[affected[0]]}, as when a "
+            f"study closes or a site shuts: those for whom {group.description}. No data speak for "
+            f"{shares[affected[0]]:.0%} of the subjects there, so such cells are not reliable. "
             f"{earlier} that group out of the table and report on the rest."
         )
     return found

@@ -14,7 +14,7 @@ from deepinc.results.record import Record
 
 
 def prediction_table(record: Record) -> pd.DataFrame:
-    _require_folds(record)
+    require_folds(record)
     panel, fitted, frames = record.panel, record.fitted, []
     subject = np.nonzero(panel.present)[0]
     for repeat, gates in enumerate(fitted.gates()):
@@ -28,7 +28,7 @@ def prediction_table(record: Record) -> pd.DataFrame:
 
 
 def representation_table(record: Record, fold: int, repeat: int, encoder: Any) -> pd.DataFrame:
-    _require_folds(record)
+    require_folds(record)
     panel, settings = record.panel, record.settings.with_encoder(encoder)
     require_number("fold", fold, 1, settings.folds, whole=True)
     require_number("repeat", repeat, 1, settings.repeats, whole=True)
@@ -39,7 +39,7 @@ def representation_table(record: Record, fold: int, repeat: int, encoder: Any) -
     return pd.DataFrame(_rows(panel, split.test) | {f"z{j + 1}": v for j, v in enumerate(z.T)})
 
 
-def _require_folds(record: Record) -> None:
+def require_folds(record: Record) -> None:
     if not record.settings.chosen_estimator.cross_fitted:
         raise InputError(
             f"estimator={record.settings.estimator} holds nobody out, so it has no out-of-fold "

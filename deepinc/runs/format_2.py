@@ -33,6 +33,7 @@ _PANEL = (
     "absorbing",
     "baseline_names",
     "covariate_names",
+    "cluster_name",
 )
 _SUBJECTS = (
     *("ids", "length", "ended", "baseline", "covariates", "treatment", "outcome", "eligible"),

@@ -74,10 +74,6 @@ def _apart(code: float, count: int, rest: Array) -> bool:
     spacing = np.abs(np.diff(rest[:_TAIL])).max()
     if gap > max(span / 2, 3 * spacing) and (abs(code) > 9 or count >= 3):
         return True
-    if code < 0 <= rest.min():  # the only negative value
-        return (
-            count >= 2
-            and (code < -1 or len(rest) > 10)
-            and gap > 2 * np.median(np.abs(np.diff(rest[:_TAIL]))) - 1
-        )
+    if code < 0 <= rest.min():  # the only negative value; -1, 0, 1 is a scale
+        return count >= 2 and (code < -1 or len(rest) > 5)
     return count >= 3 and abs(code) > 9 and gap > max(span / 10, 5 * spacing)

@@ -7,11 +7,21 @@ import pandas as pd
 
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
-from deepinc.data.durations import shown_length, step_for_spells, usual_interval
+from deepinc.data.columns.column import Column
+from deepinc.data.durations import (
+    calendar_unit,
+    length_of,
+    shown_length,
+    step_for_spells,
+    time_until,
+    usual_interval,
+)
 from deepinc.data.follow_up.rows import Rows
+from deepinc.data.layout import Layout
 from deepinc.errors import InputError
 
 _MOST_STATUSES = 5
+_FAR_FUTURE = 200 * 365  # days from 1970
 
 
 def own_dates_remedy(rows: Rows, times: Array, dated: bool) -> str:
@@ -22,7 +32,9 @@ def own_dates_remedy(rows: Rows, times: Array, dated: bool) -> str:
     staggered = (entry > entry.min()).mean() > 0.2 and rows.layout.clock != "entry"
     return (
         f"If subjects have their own visit times, give the length of a step, as in every={every}"
-        f"{', with clock=entry to start each at their own first visit' * bool(staggered)}."
+        f"{', with clock=entry to start each at their own first visit' * bool(staggered)}. If "
+        "the rows are spells, or the end of follow-up is known, give start= and stop= in place of "
+        "time."
     )
 
 
@@ -94,3 +106,36 @@ def check_own_clock(rows: Rows, times: Array, steps: Array, dated: bool, audit: 
         audit.warnings.append(
             f"Subjects enter at different times, and clock=visit does not adjust for that. {remedy}"
         )
+
+
+def steps_until(layout: Layout, origin: float | None, dated: bool, audit: Audit) -> int:
+    """How many whole steps fit between the origin and `until`."""
+    steps = time_until(layout.until, origin, dated) / length_of("every", layout.every, dated)
+    if steps < (1 if layout.stop else 0) - 0.01:
+        raise InputError(f"until is {layout.until}, before the end of the first step. Raise it.")
+    if abs(steps - round(steps)) <= 0.01 + 0.09 * (
+        dated and calendar_unit(layout.every)[1] > 1
+    ):  # months differ
+        return round(steps)
+    audit.warnings.append(
+        f"until is {layout.until}, which is not a whole number of steps, so follow-up ends at the "
+        "step before it. To reach it exactly, choose a step length that divides it."
+    )
+    return int(steps)
+
+
+def warn_if_unreached(layout: Layout, unreached: bool, audit: Audit) -> None:
+    if unreached:
+        since = " It counts from each subject's entry." * (layout.clock != "study")
+        audit.warnings.append(f"until is {layout.until}, but nobody is followed that long.{since}")
+
+
+def refuse_false_times(column: Column, times: Array, dated: bool) -> None:
+    """With `every`, differences between times matter, and not only their order."""
+    day, month = times % 100, times // 100 % 100
+    if not dated and ((times > 18e6) & (times < 21e6) & (day <= 31) & (month <= 12)).all():
+        remedy = "If they are dates, give date_format=%Y%m%d."
+        column.refuse(times > 0, "holds numbers that look like dates", remedy)
+    if dated and (far := times > _FAR_FUTURE).any():
+        remedy = "If it means that follow-up is still open, put the date on which the study closed."
+        column.refuse(far, "has a date far in the future", remedy)

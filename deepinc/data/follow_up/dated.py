@@ -9,16 +9,16 @@ import numpy as np
 from deepinc.data.arrays import Array, Label
 from deepinc.data.audit import Audit
 from deepinc.data.columns.times import instants
-from deepinc.data.durations import length_of, shown_length, shown_time, step_labels
+from deepinc.data.durations import calendar_unit, length_of, shown_length, shown_time, step_labels
 from deepinc.data.follow_up import clocks
 from deepinc.data.follow_up.rows import Rows, beyond_until, from_first_treatment
-from deepinc.data.follow_up.spells import steps_until
 from deepinc.data.follow_up.visits import Visits, empty_cells
 
 
 def place_visits(rows: Rows, audit: Audit) -> Visits:
     layout, column = rows.layout, rows.column("time")
     times, dated = instants(column, layout)
+    clocks.refuse_false_times(column, times, dated)
     every = length_of("every", layout.every, dated)
     span = " to ".join(shown_time(time, dated) for time in (times.min(), times.max()))
     audit.columns.append((column.name, "time", f"{'dates' if dated else 'numbers'}, {span}"))
@@ -31,7 +31,9 @@ def place_visits(rows: Rows, audit: Audit) -> Visits:
     steps = np.ceil(place - 0.5 - 1e-9).astype(int)  # a tie goes to the earlier step
     count, beyond = steps.max() + 1, np.zeros(len(rows.ids), bool)
     if layout.until is not None:
-        count = min(count, 1 + steps_until(layout, origin if entry is None else None, dated, audit))
+        wanted = 1 + clocks.steps_until(layout, origin if entry is None else None, dated, audit)
+        clocks.warn_if_unreached(layout, wanted > count, audit)
+        count = min(count, wanted)
         keep = steps < count
         beyond = beyond_until(rows, keep, audit)
         rows, place, steps = rows.take(keep), place[keep], steps[keep]
@@ -40,8 +42,12 @@ def place_visits(rows: Rows, audit: Audit) -> Visits:
     audit.notes.append(
         f"Each visit goes to the nearest multiple of {shown_length(every, dated)} from {since}."
     )
-    audit.unit = "day" if dated else "time" if entry is not None else None
-    labels = step_labels(every * np.arange(count) + (0 if dated or entry is not None else origin))
+    audit.unit, days = (
+        calendar_unit(layout.every) if dated else (None if entry is None else "time", 1)
+    )
+    labels = step_labels(
+        every / days * np.arange(count) + (0 if dated or entry is not None else origin)
+    )
     return replace(_merged(rows, cells, place, steps, labels, entry, audit), beyond=beyond)
 
 
@@ -57,6 +63,14 @@ def _merged(
     """Of two visits in one step the nearer counts, but an event on either is kept."""
     cell, events = (rows.subject, steps), _events(rows, place)
     final = rows.ended | (events & (not rows.layout.count_events))
+    if (final & np.isnan(rows.treatment) & (place > steps + 0.05)).sum() >= max(
+        3, final.sum() / 10
+    ):
+        audit.warnings.append(
+            "Events stand on dates of their own and go to the nearest step, so the risk at each "
+            "time includes events up to half a step later. For exact times, name the visit's date "
+            "as start= and the end of follow-up as stop=, in place of time."
+        )
     ending = np.full(cells.shape, np.inf)
     np.minimum.at(ending, cell, np.where(final, place, np.inf))
     after = place > ending[cell]

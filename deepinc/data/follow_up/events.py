@@ -61,7 +61,11 @@ def _declared(visits: Visits, layout: Layout, audit: Audit) -> Outcome:
         if layout.final_outcome:  # the subject's status is copied onto all their rows
             closing = steps == visits.last_record(visits.informative)[:, None]
             y = np.where(closing | ~visits.informative, y, 0.0)
-            audit.notes.append(f"{visits.name!r} falls in the step of each subject's last row.")
+            audit.warnings.append(
+                f"{visits.name!r} is taken to fall in the step of each subject's last row. If it "
+                "came later, the risk is too high: name the time of each visit as start= and the "
+                "end of follow-up as stop=, in place of time."
+            )
         else:
             if layout.final_outcome is None:
                 codings.refuse_copies(visits)

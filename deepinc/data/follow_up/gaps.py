@@ -20,6 +20,8 @@ def settle(
     gap, events = unbroken < reach, (first(terminal) < reach)
     if layout.gaps == "carry":
         _report_carrying(visits, events, reach, layout, audit)
+        if outcome.known_through_gaps:
+            _check_events_in_gaps(visits, reach, audit)
         return reach, ""
     carry = "gaps=carry" + ", without clock=visit," * (layout.clock == "visit")
     own_row = gap & events & (first(terminal) == unbroken)
@@ -42,11 +44,12 @@ def settle(
     audit.set_aside(gap & events, visits.ids, what, f"{carry} keeps it.")
     after = (visits.steps >= unbroken[:, None]) & (visits.steps < reach[:, None])
     rows = ((visits.rows >= 0) & after).sum()
+    caveat = ", if an event between visits would have been recorded" * outcome.known_through_gaps
     unit = "steps" if layout.stop else "rows"
     what = (
         f"missed a visit or a treatment, so their follow-up ends there ({rows:,} {unit} set aside)"
     )
-    return unbroken, audit.set_aside(gap, visits.ids, what, f"{carry} follows them on.")
+    return unbroken, audit.set_aside(gap, visits.ids, what, f"{carry} follows them on{caveat}.")
 
 
 def _report_carrying(
@@ -68,6 +71,19 @@ def _report_carrying(
             f"{unclosed.sum():,} subjects without the event are followed only to theirs, which "
             "inflates the risk. Give each of them a last row, with the status alone, at the time "
             "until which an event would have been recorded."
+        )
+
+
+def _check_events_in_gaps(visits: Visits, reach: Array, audit: Audit) -> None:
+    followed, events = visits.steps < reach[:, None], visits.outcome > 0
+    seen, unseen = followed & visits.seen, followed & ~visits.seen
+    expected = events[seen].mean() * unseen.sum() if seen.any() else 0
+    if expected >= 5 and events[unseen].sum() <= expected / 5:
+        audit.warnings.append(
+            f"Only {events[unseen].sum():,} events fall in the {unseen.sum():,} missed steps, "
+            f"where about {expected:,.0f} would be expected. If an event there goes "
+            "unrecorded, or is found only at the next visit, the estimate is too low. gaps=end "
+            "does not assume this."
         )
 
 

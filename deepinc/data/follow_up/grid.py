@@ -31,7 +31,7 @@ def place_on_grid(rows: Rows, audit: Audit) -> Visits:
         entry, keep = from_first_treatment(rows, times, audit)
         rows, ranks, times = rows.take(keep), ranks[keep], times[keep]
     if rows.layout.until is not None:
-        keep = _wanted(rows, times, entry, dated, kind)
+        keep = _wanted(rows, times, entry, dated, kind, audit)
         beyond = beyond_until(rows, keep, audit)
         rows, ranks, times, labels = (
             rows.take(keep),
@@ -84,7 +84,9 @@ def _refuse_repeats(rows: Rows, ranks: Array, labels: list[Label]) -> None:
     )
 
 
-def _wanted(rows: Rows, times: Array, entry: Array | None, dated: bool, kind: str) -> Array:
+def _wanted(
+    rows: Rows, times: Array, entry: Array | None, dated: bool, kind: str, audit: Audit
+) -> Array:
     """The rows up to `until`."""
     if kind == "labels":
         raise InputError("until needs times that are numbers or dates. Use horizons= instead.")
@@ -92,4 +94,5 @@ def _wanted(rows: Rows, times: Array, entry: Array | None, dated: bool, kind: st
     reach = time_until(rows.layout.until, times.min() if entry is None else None, dated)
     if reach < 0:
         raise InputError(f"until is {rows.layout.until}, before the first time. Raise it.")
+    clocks.warn_if_unreached(rows.layout, reach > 1.5 * (times - origin).max(), audit)
     return times - origin <= reach + 1e-9 * abs(reach)

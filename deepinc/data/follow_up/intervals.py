@@ -12,7 +12,9 @@ from deepinc.data.audit import Audit
 from deepinc.data.columns.summary import describe_values
 from deepinc.data.columns.times import instants
 from deepinc.data.durations import shown_time
+from deepinc.data.follow_up.clocks import refuse_false_times
 from deepinc.data.follow_up.rows import Rows
+from deepinc.data.names import named_like
 from deepinc.errors import InputError
 
 
@@ -42,6 +44,13 @@ def read_intervals(rows: Rows, audit: Audit) -> tuple[Rows, Intervals]:
         order = np.lexsort((stop, start, rows.subject))
         rows, start, stop = rows.take(order), start[order], stop[order]
     else:
+        grouped = (~_follows(rows)).sum() == len(rows.ids)
+        falls = (np.diff(stop, prepend=0) < 0)[_follows(rows)]
+        if grouped and len(falls) >= 10 and 0.2 < falls.mean() < 0.8:
+            raise InputError(
+                "The stops rise and fall within subjects, as the lengths of rows would. If they "
+                "are lengths, add them up within each subject; if not, sort the rows by them."
+            )
         order = np.lexsort((stop, rows.subject))
         rows, stop = rows.take(order), stop[order]
         start = _implied_starts(rows, stop, dated)
@@ -64,13 +73,22 @@ def read_intervals(rows: Rows, audit: Audit) -> tuple[Rows, Intervals]:
         rows.column("stop").refuse(overlap, "runs past the start of the subject's next row", remedy)
     if (twice := repeats & (following == start) & (start < stop)).any():
         rows.column("start").refuse(twice, "has one start twice for a subject", "Keep one row.")
-    if goes_on.any() and (following - hold == 1)[goes_on].mean() > 0.9:
-        audit.notes.append("Each row starts one unit after the last stops, so both ends are in it.")
-        if not dated and start.min() == 1:  # as with months 1 to 3, and then 4 to 6
-            start = start - 1
-        else:
-            hold = np.where(following - hold == 1, following, hold)
     return rows, Intervals(start, hold, stop, dated)
+
+
+def with_both_ends(
+    rows: Rows, spans: Intervals, on_steps: Callable[[Array], Array], audit: Audit
+) -> Intervals:
+    """Closes the holes between rows that hold both their ends, as in days 1 to 30 and 31 to 60."""
+    later = _follows(rows)
+    if not later.any() or (spans.start - np.roll(spans.hold, 1) == 1)[later].mean() <= 0.9:
+        return spans
+    audit.notes.append("Each row starts one unit after the last stops, so both ends are in it.")
+    at_start, at_stop = ((on_steps(spans.start - k) % 1 == 0)[later].mean() for k in (0, 1))
+    from_one = on_steps(spans.start - 1) == 0
+    if at_stop > at_start or (from_one & ~later).sum() > (~later).sum() / 2:
+        return replace(spans, start=spans.start - (later | from_one))
+    return replace(spans, hold=spans.hold + 1, stop=spans.stop + 1)
 
 
 def _follows(rows: Rows) -> Array:
@@ -81,6 +99,7 @@ def _follows(rows: Rows) -> Array:
 def _times(rows: Rows, role: str, audit: Audit) -> tuple[Array, bool]:
     column = rows.column(role)
     times, dated = instants(column, rows.layout)
+    refuse_false_times(column, times, dated)
     span = " to ".join(shown_time(time, dated) for time in (times.min(), times.max()))
     audit.columns.append((column.name, role, f"{'dates' if dated else 'numbers'}, {span}"))
     return times, dated
@@ -104,6 +123,11 @@ def _status_on_last_row(rows: Rows, repeats: Array, unused: Array, audit: Audit)
             f"With stop=, the outcome is an event, but {column.name!r} is not 0/1 "
             f"({describe_values(column)}). Name the event's values with event=, and any that rule "
             "it out with competing=. For a measured outcome, give time= in place of start and stop."
+        )
+    if not layout.event and named_like("survival", column.name):
+        raise InputError(
+            f"By its name, {column.name!r} may be 1 for those without the event. Say which value "
+            "is the event, as in event=[0] or event=[1]."
         )
     events = rows.outcome == 1
     whole = repeats | bool(layout.final_outcome)

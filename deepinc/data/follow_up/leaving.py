@@ -42,7 +42,7 @@ def follow(visits: Visits, layout: Layout, audit: Audit) -> FollowUp:
         lose(what, subjects, np.zeros(len(ids), int), warning)
     terminal = visits.ended | ((outcome.kind == "risk") & (y == 1))
     stop = np.minimum(first(terminal), first(visits.censored)) + 1
-    _report_later_rows(visits, terminal, stop, entered, layout, audit)
+    _report_later_rows(visits, outcome.kind == "risk", stop, entered, layout, audit)
     lose("after an event or a mark of leaving", entered, stop)
 
     # Rows at the end with neither a treatment nor an outcome are leaving, and no gap.
@@ -98,12 +98,12 @@ def _not_entered(visits: Visits, layout: Layout, audit: Audit) -> list[tuple[str
 
 
 def _report_later_rows(
-    visits: Visits, terminal: Array, stop: Array, entered: Array, layout: Layout, audit: Audit
+    visits: Visits, risk: bool, stop: Array, entered: Array, layout: Layout, audit: Audit
 ) -> None:
     later = entered & (last(visits.seen) >= stop)
     what = "have rows after a terminal event or a mark of leaving, which are not used"
     option = "Check the outcome and the ended= or censored= column."
-    if layout.event:
+    if layout.event or (risk and not layout.ended and not layout.censored):
         option = "The first event ends follow-up."
     audit.set_aside(later, visits.ids, what, option)
     y = visits.outcome

@@ -11,6 +11,7 @@ from deepinc.data import limits
 from deepinc.data.audit import Audit
 from deepinc.data.columns.column import Column
 from deepinc.data.columns.typed import typed_columns
+from deepinc.data.durations import length_of
 from deepinc.data.follow_up.wide import lengthen
 from deepinc.data.io.tables import Table, open_table
 from deepinc.data.layout import ROLES, Layout
@@ -65,8 +66,7 @@ def select(table: Table, layout: Layout, by: str | None, only: str | None, audit
         )
     used = {*single.values(), *covariates, *baseline}
     audit.unused = [name for name in names if name and name not in used]
-    if one_point:
-        _check_one_point(single, audit)
+    _check_omissions(single, layout, one_point, audit)
     columns = typed_columns(frame, used, layout, audit)
     return Columns(
         layout,
@@ -83,6 +83,10 @@ def _completed(frame: pd.DataFrame, layout: Layout, audit: Audit) -> tuple[pd.Da
     """Without an id each row is a subject, and without times the treatment is at one point."""
     if layout.id is None:
         frame, layout = frame.assign(**{"(row)": frame.index}), replace(layout, id="(row)")
+    timed = find(layout.stop or layout.time, "time", list(frame.columns)) if layout.every else None
+    if timed and frame[timed].dtype.kind == "m":  # durations are read in days
+        until = layout.until and length_of("until", layout.until, dated=True)
+        layout = replace(layout, every=length_of("every", layout.every, dated=True), until=until)
     if layout.stop and layout.time:  # visits that repeat the end of follow-up
         return frame, replace(layout, start=layout.time, time=None)
     if not layout.stop and not layout.time:
@@ -91,20 +95,27 @@ def _completed(frame: pd.DataFrame, layout: Layout, audit: Audit) -> tuple[pd.Da
     return frame, layout
 
 
-def _check_one_point(single: dict[str, str], audit: Audit) -> None:
-    """Leaving out time is easily an oversight. The names of the unused columns may show it."""
-    ids, times, stops = (
-        [name for name in audit.unused if named_like(role, name)] for role in ("id", "time", "stop")
+def _check_omissions(single: dict[str, str], layout: Layout, one_point: bool, audit: Audit) -> None:
+    """Leaving out id or time is easily an oversight. The unused columns' names may show it."""
+    ids, times, stops, lengths = (
+        [name for name in audit.unused if named_like(role, name)]
+        for role in ("id", "time", "stop", "length")
     )
-    if ids and times and single["id"] == "(row)":
+    if single["id"] == "(row)" and ids and (layout.stop or (one_point and times)):
+        time = f" and time={times[0]}" if one_point else ""
         audit.warnings.append(
             f"Each row is read as a subject of its own. If subjects have several rows, give "
-            f"id={ids[0]} and time={times[0]}. If they do not, id={ids[0]} alone confirms it."
+            f"id={ids[0]}{time}. If they do not, id={ids[0]} confirms it."
         )
-    elif (stops or times) and named_like("status", single["outcome"]):
+    elif (
+        one_point
+        and (stops or lengths)
+        and (layout.event or named_like("status", single["outcome"]))
+    ):
         audit.warnings.append(
             f"{single['outcome']!r} is read as an outcome for which everyone was followed equally "
-            f"long. If {(stops + times)[0]!r} is the length of follow-up, name it as stop=."
+            "long. If follow-up varies, name its length as stop=. The table has "
+            f"{', '.join(map(repr, dict.fromkeys(stops + lengths)))}."
         )
 
 

@@ -73,7 +73,7 @@ def read_rows(columns: Columns, audit: Audit) -> Rows:
             single[role].refuse(absent, "has a row without a value", f"Give every row its {role}.")
     audit.columns.append((single["id"].name, "id", f"{len(ids):,} subjects"))
     treatment = _treatment(single["treatment"], layout, audit)
-    outcome, competing = _outcome(single["outcome"], layout)
+    outcome, competing = _outcome(single["outcome"], layout, audit)
     audit.columns += [(single[role].name, role, describe_values(single[role])) for role in marks]
     none = np.zeros(len(used), bool)
     ended = competing | marks.get("ended", none)
@@ -94,12 +94,15 @@ def _treatment(column: Column, layout: Layout, audit: Audit) -> Array:
         treatment = column.among(layout.treated, "treated")
         kind = f"treated if {' or '.join(map(label, layout.treated))}; "
     else:
-        treatment, kind = column.flags("Name the values that count as treated with treated=."), ""
+        remedy = (
+            "Name the values that count as treated with treated=, and any unknown with missing=."
+        )
+        treatment, kind = column.flags(remedy), ""
     audit.columns.append((column.name, "treatment", kind + describe_values(column)))
     return treatment
 
 
-def _outcome(column: Column, layout: Layout) -> tuple[Array, Array]:
+def _outcome(column: Column, layout: Layout, audit: Audit) -> tuple[Array, Array]:
     """The outcome, and whether each row is a competing event."""
     competing = np.zeros(len(column.cells), bool)
     if layout.event:
@@ -108,6 +111,16 @@ def _outcome(column: Column, layout: Layout) -> tuple[Array, Array]:
             competing = column.among(layout.competing, "competing") == 1
         if (both := competing & (event == 1)).any():
             column.refuse(both, "has a value in both event and competing", "Keep it in one.")
+        codes, texts = column.labels()
+        others = {
+            text.casefold(): text for text in texts[np.unique(codes[(event == 0) & ~competing])]
+        }
+        if len(others) > 1:
+            audit.warnings.append(
+                f"These values of {column.name!r} are all read as no event: "
+                f"{', '.join(list(others.values())[:12])}. Make sure that none is the event, or "
+                "rules it out."
+            )
         return event, competing
     answers = column.answers()
     if answers is None and column.is_text:
@@ -135,6 +148,9 @@ def from_first_treatment(rows: Rows, times: Array, audit: Audit) -> tuple[Array,
     keep = times >= entry[rows.subject]
     what = "have rows before their first known treatment, and nothing on those rows is used"
     early = (rows.count(~keep) > 0) & np.isfinite(entry)
-    warning = audit.set_aside(early, rows.ids, what, "Fill in the treatment to keep them.")
+    option = (
+        "Fill in the treatment to keep them, or copy any confounder there to a baseline column."
+    )
+    warning = audit.set_aside(early, rows.ids, what, option)
     audit.lose("before a first treatment", 0, (~keep & ~np.isnan(rows.outcome)).sum(), warning)
     return entry, keep

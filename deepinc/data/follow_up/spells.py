@@ -13,18 +13,19 @@ import numpy as np
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
 from deepinc.data.durations import (
+    calendar_days,
+    calendar_unit,
     in_steps,
     length_of,
     shown_length,
     shown_time,
     step_for_spells,
     step_labels,
-    time_until,
 )
-from deepinc.data.follow_up.intervals import Intervals, read_intervals
+from deepinc.data.follow_up.clocks import steps_until, warn_if_unreached
+from deepinc.data.follow_up.intervals import Intervals, read_intervals, with_both_ends
 from deepinc.data.follow_up.rows import Rows, from_first_treatment
 from deepinc.data.follow_up.visits import Visits, empty_cells
-from deepinc.data.layout import Layout
 from deepinc.errors import InputError
 
 _COARSE = 0.2  # the share of a step's subjects who may be lost, or change treatment, inside it
@@ -37,52 +38,57 @@ def place_spells(rows: Rows, audit: Audit) -> Visits:
     if layout.clock == "entry":
         entry, keep = from_first_treatment(rows, spans.start, audit)
         rows, spans = rows.take(keep), spans.take(keep)
-    written = np.concatenate([spans.start, spans.stop])
-    spans = spans.map(lambda t: t - (origin if entry is None else entry[rows.subject]))
+    written, zero = (
+        np.concatenate([spans.start, spans.stop]),
+        origin if entry is None else entry[rows.subject],
+    )
     if layout.every is None:
-        size = step_for_spells(spans.start, rows.latest(spans.stop)[rows.count() > 0])
         raise InputError(
             f"With stop=, give the length of a step too. For this table, try "
-            f"every={shown_length(size, dated)}; until= then sets the last time of interest."
+            f"every={_suggestion(rows, spans, zero)}; until= then sets the last time of interest."
         )
     every = length_of("every", layout.every, dated)
-    spans = spans.map(lambda t: in_steps(t, every, written))
+    unit, days = calendar_unit(layout.every) if dated else ("time", 1)
+
+    def on_steps(times: Array) -> Array:
+        elapsed = times - zero if days == 1 else calendar_days(times, zero)
+        return in_steps(elapsed, every, written, 1 + (entry is not None))
+
+    spans = with_both_ends(rows, spans, on_steps, audit).map(on_steps)
     count = max(int(spans.stop.max()), 0)
     if layout.until is not None:
         wanted = steps_until(layout, origin if entry is None else None, dated, audit)
         count = min(wanted, int(np.ceil(spans.stop.max())))
+        warn_if_unreached(layout, wanted > count, audit)
     if count < 1:
         raise InputError(
             f"A step of {shown_length(every, dated)} is longer than follow-up. Lower every."
         )
     cells = empty_cells(len(rows.ids), count, "Raise every, or end earlier with until=.")
-    labels = step_labels(every * np.arange(1, count + 1))
+    labels = step_labels(every / days * np.arange(1, count + 1))
     since = "entry" if entry is not None else shown_time(origin, dated)
     audit.notes.append(
         f"Steps last {shown_length(every, dated)} from {since}, and are labelled by their ends. "
         "Someone lost in the first half of a step leaves before its outcome, and in the second "
         "half after it."
     )
-    audit.unit = "day" if dated else "time"
+    audit.unit = unit
     _fill(cells, rows, spans)
-    visits, lost = _with_events(Visits.of(rows, cells, labels, entry), rows, spans)
+    visits, lost = _with_events(Visits.of(rows, cells, labels, entry), rows, spans, audit)
     _check_coarseness(visits, rows, spans, lost, audit)
     audit.recount((~np.isnan(visits.outcome)).sum())
     return visits
 
 
-def steps_until(layout: Layout, origin: float | None, dated: bool, audit: Audit) -> int:
-    """How many whole steps fit between the origin and `until`."""
-    steps = time_until(layout.until, origin, dated) / length_of("every", layout.every, dated)
-    if steps < (1 if layout.stop else 0) - 0.01:
-        raise InputError(f"until is {layout.until}, before the end of the first step. Raise it.")
-    if abs(steps - round(steps)) <= 0.01:
-        return round(steps)
-    audit.warnings.append(
-        f"until is {layout.until}, which is not a whole number of steps, so follow-up ends at the "
-        "step before it. To reach it exactly, choose a step length that divides it."
-    )
-    return int(steps)
+def _suggestion(rows: Rows, spans: Intervals, zero: Array | float) -> str:
+    def step(elapsed: Intervals) -> float:
+        return step_for_spells(elapsed.start, rows.latest(elapsed.stop)[rows.count() > 0])
+
+    if spans.dated:
+        monthly = shown_length(step(spans.map(lambda times: calendar_days(times, zero))), True)
+        if monthly.endswith("mo"):
+            return monthly
+    return shown_length(step(spans.map(lambda times: times - zero)), spans.dated)
 
 
 def _fill(cells: Array, rows: Rows, spans: Intervals) -> None:
@@ -97,17 +103,22 @@ def _fill(cells: Array, rows: Rows, spans: Intervals) -> None:
     cells[rows.subject[row], low[row] + np.arange(len(row)) - (sizes.cumsum() - sizes)[row]] = row
 
 
-def _with_events(visits: Visits, rows: Rows, spans: Intervals) -> tuple[Visits, Array]:
+def _with_events(
+    visits: Visits, rows: Rows, spans: Intervals, audit: Audit
+) -> tuple[Visits, Array]:
     """Also gives the time at which each subject was lost, or infinity."""
     events, stop, steps = rows.outcome == 1, spans.stop, visits.steps
     final = rows.ended | (events & (not rows.layout.count_events))
     over = np.minimum(rows.earliest(stop, rows.ended | rows.left), rows.latest(stop))
     live = stop <= over[rows.subject]
+    what = "have rows after a competing event or a mark of leaving, which are not used"
+    option = "If the mark stands for the subject as a whole, keep it on their last row only."
+    audit.set_aside(rows.count(~live) > 0, rows.ids, what, option)
     ending = rows.earliest(stop, final & live)
     lost = np.where(np.isinf(ending), over, np.inf)
 
     step = np.maximum(np.ceil(stop) - 1, 0).astype(int)
-    inside = live & (step < len(steps))
+    inside = live & (step < len(steps)) & ((stop > 0) | (spans.start >= 0))
     outcome, ended = np.zeros(visits.rows.shape), np.zeros(visits.rows.shape, bool)
     np.add.at(outcome, (rows.subject[inside & events], step[inside & events]), 1)
     ended[rows.subject[inside & rows.ended], step[inside & rows.ended]] = True

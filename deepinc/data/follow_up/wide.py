@@ -9,13 +9,13 @@ import pandas as pd
 
 from deepinc.data import limits
 from deepinc.data.audit import Audit
+from deepinc.data.columns.marks import MARKS
 from deepinc.data.columns.typed import typed_columns
 from deepinc.data.follow_up.stubs import Family, family_of, name_at
+from deepinc.data.follow_up.wide_checks import check_times, question_order, refuse_single_times
 from deepinc.data.layout import Layout
 from deepinc.data.names import find, matches, stub_of, tidy
 from deepinc.errors import InputError, suggest
-
-_MARKS = ("censored", "observed", "ended")
 
 
 def lengthen(
@@ -23,7 +23,7 @@ def lengthen(
 ) -> tuple[pd.DataFrame, Layout]:
     """Roles name stubs, such as A for A_1. A column without a time is repeated on every row."""
     columns, treatment, outcome = list(frame.columns), tidy(layout.treatment), tidy(layout.outcome)
-    marks = [tidy(name) for role in _MARKS if (name := getattr(layout, role)) is not None]
+    marks = [tidy(name) for role in MARKS if (name := getattr(layout, role)) is not None]
     families = {
         stub: family
         for stub in (treatment, *marks, *map(tidy, (*layout.covariates, *extra)), outcome)
@@ -41,7 +41,7 @@ def lengthen(
         )
         families[outcome], labels = shifted, [str(int(time) + 1) for time in times]
     for stub, family in families.items():
-        _check_times(stub, family, times, stub == outcome, columns)
+        check_times(stub, family, times, stub == outcome, columns)
         if stub not in marks and times[-1] not in family:
             audit.warnings.append(
                 f"There is no {name_at(family, times[-1])!r}, so the numbers may not line up. "
@@ -49,7 +49,8 @@ def lengthen(
                 f"{'after' if stub == outcome else 'before'} the treatment with its number. If it "
                 "is not, renumber the columns so that those of one step share a number."
             )
-    _refuse_single_times(layout, families, times, columns)
+    refuse_single_times(layout, families, times, columns)
+    question_order(layout, families, frame, audit)
     if outcome not in families:  # one outcome, measured at the end
         families[find(outcome, "outcome", columns)] = {times[-1]: find(outcome, "outcome", columns)}
 
@@ -122,52 +123,3 @@ def _shifted(
     elif list(family) != following:
         return {}
     return {time: family[later] for time, later in zip(times, following, strict=True)}
-
-
-def _refuse_single_times(
-    layout: Layout, families: dict[str, Family], times: list[str], columns: list[str]
-) -> None:
-    """One time's column, repeated on every row, would show each step its future."""
-    for name in layout.covariates:
-        if tidy(name) not in families and matches(name, columns) and len(times) > 1:
-            raise InputError(
-                f"In a wide table, covariates are stubs, such as L for L_{times[0]}, but {name!r} "
-                "is one column. Give its stub, or name it in baseline if it was known at the "
-                "start."
-            )
-    for role in _MARKS:
-        if (mark := getattr(layout, role)) and tidy(mark) not in families and len(times) > 1:
-            raise InputError(
-                f"In a wide table, {role} needs a column for each time, such as {mark}_{times[0]}."
-            )
-    later = {name for family in families.values() for t, name in family.items() if t != times[0]}
-    later |= set(families.get(tidy(layout.outcome), {}).values())
-    for name in layout.baseline:
-        if later & {*matches(name, columns)}:
-            raise InputError(
-                f"{name!r} was measured after the first time. Remove it from baseline."
-            )
-    for name in matches(layout.outcome, columns):
-        siblings = family_of(stub_of(name), columns, layout.time_order)
-        if name in [column for t, column in siblings.items() if t in times[:-1]]:
-            raise InputError(
-                f"The outcome {name!r} comes before the last treatment. Name the stub, "
-                f"{stub_of(name)!r}, and choose the time with horizons=."
-            )
-
-
-def _check_times(
-    stub: str, family: Family, times: list[str], outcome: bool, columns: list[str]
-) -> None:
-    if plain := matches(stub, columns):
-        raise InputError(
-            f"{stub!r} could mean the column {plain[0]!r} or the columns {list(family.values())}. "
-            "Rename one."
-        )
-    if stray := [name for time, name in family.items() if time not in times]:
-        order = "the outcome that follows" if outcome else "what goes with"
-        raise InputError(
-            f"Column {stray[0]!r} has no treatment at its time; the treatment's times are "
-            f"{times}. Give {order} a treatment that treatment's number, or rename the column to "
-            "use it as a baseline column."
-        )

@@ -23,6 +23,7 @@ class HeadRows:
 @dataclass(frozen=True, eq=False)
 class Batch:
     history: Float[Tensor, "n T inputs"]  # the encoder's input at step s: nothing later than H_s
+    derived: Float[Tensor, "n T derived"]  # those of its inputs that summarise the history
     after: Float[Tensor, "n T seen"]  # A_s and Y_s
     heads: dict[str, HeadRows]  # the gates that are learned, and "outcome": m_t at t
     skip_outcome: Float[Tensor, "n T arm"]  # standardised, less the mean at that step

@@ -9,15 +9,15 @@ from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.estimators.efficient import Predictor
 from deepinc.learners.neural.encoders import ENCODERS
-from deepinc.learners.neural.options import NeuralOptions
 from deepinc.learners.neural.schedule import unmet_requests
+from deepinc.learners.options import LearnerOptions
 from deepinc.learners.protocol import Learner, State, Task
 from deepinc.learners.unsaved import Unsaved
 
 
 @dataclass(frozen=True)
 class NeuralLearner(Learner):
-    options: NeuralOptions
+    options: LearnerOptions
     architecture = "neural-2"
     earlier_architectures = ("neural-1",)  # the same weights, with a floor under every row
     settings = ("encoder", "network", "trainer")

@@ -11,8 +11,8 @@ from torch.nn import functional
 from deepinc.estimation.intervention import in_window
 from deepinc.learners.neural.batch import Batch
 from deepinc.learners.neural.causality import output_width
-from deepinc.learners.neural.options import NeuralOptions
 from deepinc.learners.neural.preprocessing import Preprocessing
+from deepinc.learners.options import LearnerOptions
 
 _FADES = (1.0, 3.0, 10.0, 30.0)
 
@@ -36,7 +36,7 @@ class Network(nn.Module):
     shifts: Tensor
     fades: Tensor
 
-    def __init__(self, options: NeuralOptions, preprocessing: Preprocessing, data: Batch) -> None:
+    def __init__(self, options: LearnerOptions, preprocessing: Preprocessing, data: Batch) -> None:
         super().__init__()
         steps, widths = preprocessing.task.train.steps, options.widths
         hidden, rank = widths.head_width, widths.rank

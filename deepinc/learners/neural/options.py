@@ -63,10 +63,3 @@ class Training:
             given = getattr(self, name)
             listed = given if isinstance(given, list | tuple) else [given] * (given is not None)
             object.__setattr__(self, name, tuple(listed))
-
-
-@dataclass(frozen=True)
-class NeuralOptions:
-    encoder: Any  # an `Encoder`, or what stands for one in a loaded run
-    widths: Widths
-    training: Training

@@ -17,9 +17,9 @@ from deepinc.learners.heads import Head
 from deepinc.learners.neural.batch import Batch
 from deepinc.learners.neural.isolation import isolated
 from deepinc.learners.neural.network import Network
-from deepinc.learners.neural.options import NeuralOptions
 from deepinc.learners.neural.preprocessing import Preprocessing
 from deepinc.learners.neural.refit import FrozenNetwork, RidgeRefit
+from deepinc.learners.options import LearnerOptions
 from deepinc.learners.protocol import State, Task
 from deepinc.learners.sequential import BackwardPass
 
@@ -30,13 +30,13 @@ _MOST_SUBJECTS = 10_000  # more add nothing to a regression on a few dozen featu
 class Ensemble:
     """A fold's networks, each with the weights of every head's best epoch."""
 
-    options: NeuralOptions
+    options: LearnerOptions
     preprocessing: Preprocessing
     data: Batch
     members: list[State]
 
     @classmethod
-    def of(cls, task: Task, options: NeuralOptions, state: State, panel: Panel) -> Ensemble:
+    def of(cls, task: Task, options: LearnerOptions, state: State, panel: Panel) -> Ensemble:
         preprocessing = Preprocessing.from_state(task, state)
         saved = state.get("networks", {})
         members = [saved.get(f"network_{k + 1}", {}) for k in range(options.training.networks)]
@@ -71,7 +71,7 @@ class Ensemble:
         return network.eval()
 
 
-def predict(task: Task, options: NeuralOptions, state: State, test: Panel) -> BackwardPass:
+def predict(task: Task, options: LearnerOptions, state: State, test: Panel) -> BackwardPass:
     train = task.train
     if train.n > _MOST_SUBJECTS:
         train = train.take(np.random.default_rng(task.seed).permutation(train.n)[:_MOST_SUBJECTS])
@@ -83,11 +83,13 @@ def predict(task: Task, options: NeuralOptions, state: State, test: Panel) -> Ba
         outcome = preprocessing.standardised(ensemble.head("outcome"))
         frozen = [FrozenNetwork.of(network, data, train) for network in ensemble.value_networks()]
     scaling = preprocessing.scaling
-    refit = RidgeRefit(panel, data.after.numpy(), outcome, frozen, scaling.spread)
+    refit = RidgeRefit(
+        panel, data.derived.numpy(), data.after.numpy(), outcome, frozen, scaling.spread
+    )
     return BackwardPass(panel, train.n, gates, refit, scaling.centre)
 
 
-def represent(task: Task, options: NeuralOptions, state: State, test: Panel) -> Array:
+def represent(task: Task, options: LearnerOptions, state: State, test: Panel) -> Array:
     """z of each network in turn, with the weights that the backward pass uses."""
     with isolated(task.seed), torch.no_grad():
         ensemble = Ensemble.of(task, options, state, test)

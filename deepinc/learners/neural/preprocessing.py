@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,7 +15,8 @@ from deepinc.data.panel import Panel
 from deepinc.estimation.intervention import acts
 from deepinc.learners.heads import Given, Head, gate_heads, with_certainties
 from deepinc.learners.neural.batch import Batch, HeadRows, map_tensors
-from deepinc.learners.neural.skip import fit_skip, predict_skip
+from deepinc.learners.neural.derived import Derived
+from deepinc.learners.neural.skip import fit_skip, missing_summaries, predict_skip
 from deepinc.learners.protocol import State, Task
 from deepinc.learners.scaling import Scaling, soft_clip
 
@@ -28,23 +29,31 @@ class Preprocessing:
     task: Task
     scaling: Scaling
     skip: State
+    derived: Derived = field(default_factory=Derived)
 
     @classmethod
     def fit(cls, task: Task) -> Preprocessing:
         self = cls(task, Scaling.fit(task.train), {})
         order = np.random.default_rng(task.seed).permutation(task.train.n)
         some = task.train.take(order[:_MOST_SKIP_SUBJECTS])
-        skip = fit_skip(
-            self.scaling(some), self.scaling, self.heads(some), some.weights, self.binary
+        inputs, given = (
+            self.scaling(some),
+            (self.scaling, self.heads(some), some.weights, self.binary),
         )
-        return replace(self, skip=skip)
+        derived = Derived.components_of(inputs.covariates[some.present])
+        skip = fit_skip(derived(inputs), *given)
+        if found := missing_summaries(skip, derived(inputs), *given, derived.signals(inputs)):
+            derived = derived.with_summaries(found, inputs, some.present)
+            skip = fit_skip(derived(inputs), *given)
+        return replace(self, skip=skip, derived=derived)
 
     def state(self) -> State:
-        return {"scaling": self.scaling.state(), "skip": self.skip}
+        return {"scaling": self.scaling.state(), "skip": self.skip, "derived": self.derived.state()}
 
     @classmethod
     def from_state(cls, task: Task, state: State) -> Preprocessing:
-        return cls(task, Scaling.from_state(state["scaling"]), state.get("skip", {}))
+        derived = Derived.from_state(state["derived"]) if "derived" in state else Derived()
+        return cls(task, Scaling.from_state(state["scaling"]), state.get("skip", {}), derived)
 
     @property
     def binary(self) -> bool:
@@ -99,7 +108,7 @@ class Preprocessing:
         return whole
 
     def _tensors(self, panel: Panel) -> Batch:
-        inputs, heads = self.scaling(panel), self.heads(panel)
+        inputs, heads = self.derived(self.scaling(panel)), self.heads(panel)
         skip = predict_skip(self.skip, inputs, self.scaling, heads)
         outcome = self.standardised(skip["outcome"]) - self.levels[:, None]
         outcome = outcome * panel.measured[:, None]
@@ -107,11 +116,12 @@ class Preprocessing:
         propensity = self.chance("propensity", expit(logit), panel)
         clock = np.stack([np.linspace(-1, 1, panel.steps), np.arange(panel.steps) == 0], axis=-1)
         parts = [inputs.arrivals(), inputs.baseline[:, None], clock, soft_clip(outcome)]
-        parts.append(2 * propensity[..., None] - 1)
+        parts += [2 * propensity[..., None] - 1, inputs.derived]
         parts = [np.broadcast_to(part, (panel.n, panel.steps, part.shape[-1])) for part in parts]
         weights = (panel.weights / self.task.train.weights.mean()).astype(np.float32)[:, None]
         return Batch(
             history=_numbers(np.concatenate(parts, axis=-1, dtype=np.float32)),
+            derived=_numbers(inputs.derived),
             after=_numbers(np.concatenate([inputs.treatment, inputs.outcome], axis=-1)),
             heads={
                 name: HeadRows(*map(_numbers, (skip[name], head.target, head.rows * weights)))

@@ -58,6 +58,7 @@ class FrozenNetwork:
 @dataclass(frozen=True, eq=False)
 class RidgeRefit:
     panel: Panel
+    derived: Float[ndarray, "n T derived"]
     after: Float[ndarray, "n T seen"]  # A_s and Y_s
     outcome: Float[ndarray, "n T arm"]  # the outcome head, standardised
     networks: list[FrozenNetwork]
@@ -89,7 +90,8 @@ class RidgeRefit:
 
     def _history(self, s: int) -> Float[ndarray, "rows components"]:
         rows = self.panel.present[:, s]
-        return np.hstack([soft_clip(net.components[rows, s]) for net in self.networks])
+        components = [soft_clip(net.components[rows, s]) for net in self.networks]
+        return np.hstack([*components, self.derived[rows, s] / 2])
 
     def _loadings(self, regression: StepRegression) -> Float[ndarray, "factor columns"]:
         """Scaled so that the networks are averaged."""

@@ -6,7 +6,7 @@ model, and large ones lose nothing.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.signal import lfilter
@@ -15,8 +15,10 @@ from scipy.special import expit
 from deepinc.data.arrays import Array
 from deepinc.learners.heads import Given, Head
 from deepinc.learners.protocol import State
-from deepinc.learners.scaling import Inputs, Scaling, lag
+from deepinc.learners.scaling import Inputs, Scaling
+from deepinc.learners.search import Regression, search
 from deepinc.learners.sparse import fit_sparse
+from deepinc.learners.summaries import Summary, lag
 
 # The z^2 that each kind of term must pass; see `fit_sparse`.
 _MAIN, _EXTRA, _PAIR, _GROUP = 2.0, 7.0, 10.0, 1.5
@@ -25,6 +27,7 @@ _WIDEST = 80  # with more inputs than this, only main effects are tried
 _WIDEST_FOR_PAIRS = 14
 _MOST_CELLS = 16_000_000
 _CHUNK_ROWS = 20_000
+_SEARCH_ROWS = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,6 +58,12 @@ def _history_terms(inputs: Inputs, scaling: Scaling) -> tuple[list[_Terms], list
         _Terms(hats, _GROUP, together=True),
     ]
     arm = [_Terms(np.ones((1, 1), np.float32), _MAIN, by_arm=True)]
+    if (derived := inputs.derived).shape[-1]:
+        left, right = np.triu_indices(derived.shape[-1], 1)
+        further = [_curves(derived), derived * lag(inputs.treatment), derived * clock]
+        history += [_Terms(derived, _MAIN), *(_Terms(values, _EXTRA) for values in further)]
+        history.append(_Terms(derived[..., left] * derived[..., right], _PAIR))
+        arm.append(_Terms(derived, _EXTRA, by_arm=True))
     if main.shape[-1] > _WIDEST:
         return history, arm
 
@@ -113,6 +122,53 @@ def fit_skip(
     return state
 
 
+def missing_summaries(
+    state: State,
+    inputs: Inputs,
+    scaling: Scaling,
+    heads: dict[str, Head],
+    weights: Array,
+    binary: bool,
+    signals: Array,
+) -> list[Summary]:
+    """The summaries of `signals` that these fitted paths lack. Subjects come in random order."""
+    present = np.any([head.rows for head in heads.values()], axis=0)
+    some = slice(np.searchsorted(present.sum(1).cumsum(), _SEARCH_ROWS) + 1)
+    inputs, rows = inputs.take(some), present[some]
+    terms, regressions = _terms(inputs, scaling), []
+    for name in (name for name in heads if name in state):
+        head, coef = heads[name], state[name]["coef"]
+        w = (head.rows[some] * weights[some, None])[rows]
+        if not w.any():
+            continue
+        kept = [
+            replace(term, values=term.values[..., part != 0])
+            for term, part in _paired(terms[head.given], coef)
+        ]
+        intercepts = state[name]["intercepts"][np.nonzero(rows)[1]]
+        x = np.column_stack(
+            [
+                _model_matrix(kept, inputs.treatment, rows)[0],
+                intercepts - intercepts.mean(),
+                np.ones(len(w), np.float32),
+            ]
+        )
+        start = np.append(coef[coef != 0], [1, intercepts.mean()])
+        logistic = binary or name != "outcome"
+        regressions.append(
+            Regression(x, head.target[some][rows] * 1.0, w * w.sum() / (w @ w), logistic, start)
+        )
+    smooth = np.ones(signals.shape[-1], bool)
+    smooth[: len(scaling.smooth_arrivals)] = scaling.smooth_arrivals
+    return search(signals[some], smooth, rows, regressions) if regressions else []
+
+
+def _paired(terms: list[_Terms], coef: Array) -> list[tuple[_Terms, Array]]:
+    """Each group of terms with its own coefficients."""
+    ends = np.cumsum([term.values.shape[-1] for term in terms])
+    return list(zip(terms, np.split(coef, ends[:-1]), strict=True))
+
+
 def _model_matrix(terms: list[_Terms], treatment: Array, rows: Array) -> tuple[Array, Array, Array]:
     x = np.empty((rows.sum(), sum(term.values.shape[-1] for term in terms)), np.float32)
     groups, hurdles = np.arange(x.shape[1]), np.empty(x.shape[1])
@@ -158,9 +214,8 @@ def predict_skip(
         terms = _terms(inputs.take(chunk), scaling)
         for name in heads.keys() & state.keys():
             own, arms = terms[heads[name].given], out[name][chunk]
-            ends = np.cumsum([term.values.shape[-1] for term in own])
             arms[:] = state[name]["intercepts"][:, None]
-            for term, coef in zip(own, np.split(state[name]["coef"], ends[:-1]), strict=True):
+            for term, coef in _paired(own, state[name]["coef"]):
                 if coef.any():
                     part = term.values[..., coef != 0] @ coef[coef != 0]
                     arms[..., 0] += -part if term.by_arm else part

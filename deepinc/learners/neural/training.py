@@ -17,13 +17,14 @@ from deepinc.learners.neural.instruments import RunBoard, own_callbacks, own_log
 from deepinc.learners.neural.isolation import isolated, quiet_lightning
 from deepinc.learners.neural.module import PARTS, NuisanceModule
 from deepinc.learners.neural.network import Network
-from deepinc.learners.neural.options import NeuralOptions, Training
+from deepinc.learners.neural.options import Training
 from deepinc.learners.neural.preprocessing import Preprocessing
 from deepinc.learners.neural.schedule import Batches, schedules
+from deepinc.learners.options import LearnerOptions
 from deepinc.learners.protocol import State, Task
 
 
-def train(task: Task, options: NeuralOptions) -> State:
+def train(task: Task, options: LearnerOptions) -> State:
     shape = options.widths.embedding, task.train.steps
     with isolated(task.seed):
         require_fresh(options.encoder, shape[0])

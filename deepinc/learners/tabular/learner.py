@@ -19,8 +19,9 @@ from deepinc.estimation.estimators.efficient import Predictor
 from deepinc.estimation.predictions import Gates
 from deepinc.learners.heads import Given, gate_heads, with_certainties
 from deepinc.learners.protocol import Learner, State, Task
-from deepinc.learners.scaling import Inputs, Scaling
+from deepinc.learners.scaling import Scaling
 from deepinc.learners.sequential import BackwardPass, StepRegression
+from deepinc.learners.tabular.history import FlatHistory, chosen_lags
 from deepinc.learners.tabular.thin import constant_step_propensity
 from deepinc.learners.unsaved import Unsaved
 
@@ -36,6 +37,7 @@ class TabularLearner(Learner):
     regressor: Any
     description: str
     caveat: str = ""
+    lags: int | None = None
     architecture = "tabular-1"
 
     def review(self, train: Panel) -> list[str]:
@@ -48,13 +50,31 @@ class TabularLearner(Learner):
 
     def fit(self, task: Task) -> State:
         """The models are not kept: they depend on the deltas, and only pickle could save them."""
-        return self.stamped({"scaling": Scaling.fit(task.train).state()})
+        return self.stamped(
+            {
+                "scaling": Scaling.fit(task.train).state(),
+                "lags": np.array(chosen_lags(self.lags, task.train.steps)),
+            }
+        )
 
     def predict(self, task: Task, state: State, test: Panel) -> Predictor:
         self.require_known(state)
         scaling, panel = Scaling.from_state(state["scaling"]), task.train.join(test)
-        models = _Models(self, task, panel, scaling(panel), scaling.spread)
+        # A run of format 1 has no such entry, and used the whole history.
+        history = FlatHistory(scaling(panel), int(state.get("lags", panel.steps)))
+        models = _Models(self, task, panel, history, scaling.spread)
         return BackwardPass(panel, task.train.n, models.gates(), models, scaling.centre)
+
+
+def _components(y: Array) -> tuple[Array, Array, Array]:
+    """The singular value decomposition; through y y' where that is much the smaller matrix."""
+    if y.shape[1] <= 2 * len(y):
+        return np.linalg.svd(y, full_matrices=False)
+    size, scores = np.linalg.eigh(y @ y.T)
+    size, scores = np.sqrt(np.maximum(size[::-1], 1e-300)), scores[:, ::-1]
+    leading = size >= _SMALLEST_COMPONENT * size[0]
+    size, scores = size[leading], scores[:, leading]
+    return scores, size, scores.T @ y / size[:, None]
 
 
 def _weight_argument(model: Any) -> str:
@@ -74,7 +94,7 @@ class _Models:
     learner: TabularLearner
     task: Task
     panel: Panel
-    inputs: Inputs
+    history: FlatHistory
     spread: float
 
     def gates(self) -> Gates:
@@ -105,13 +125,7 @@ class _Models:
         return self._regress(regression, x, x)
 
     def _features(self, s: int, given: Given) -> Array:
-        """A_s comes first, then Y_s, where they are given; then H_s."""
-        inputs = self.inputs.take(self.panel.present[:, s])
-        now = [inputs.treatment[:, s], inputs.outcome[:, s]][:given]
-        past = [inputs.covariates[:, : s + 1], inputs.treatment[:, :s], inputs.outcome[:, :s]]
-        flat = [part.reshape(len(part), part.shape[1] * part.shape[2]) for part in past]
-        x = np.hstack([*now, inputs.baseline, *flat])
-        return x if x.shape[1] else np.zeros((len(x), 1), np.float32)
+        return self.history.at(s, self.panel.present[:, s], given)
 
     def _regress(self, regression: StepRegression, x: Array, at: Array) -> Array:
         shape = (len(at), *regression.targets.shape[1:])
@@ -121,7 +135,7 @@ class _Models:
         weights = self.panel.weights[self.panel.present[:, regression.step]][regression.fit_rows]
         mean = np.average(y, axis=0, weights=weights)
         # Columns are smooth in delta and horizon, so a few components carry them all.
-        scores, size, axes = np.linalg.svd(y - mean, full_matrices=False)
+        scores, size, axes = _components(y - mean)
         kept = size > max(_SMALLEST_COMPONENT * size[0], 1e-9)
         out = np.tile(mean, (len(at), 1))
         if kept.any():

@@ -14,6 +14,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.svm import SVR
 
 from deepinc.data.arrays import Array
+from deepinc.learners.options import LearnerOptions
 from deepinc.learners.ridge import ridge
 from deepinc.learners.sparse import fit_sparse
 from deepinc.learners.tabular.learner import TabularLearner
@@ -94,23 +95,25 @@ class SuperLearner(RegressorMixin, BaseEstimator):
         ]
 
 
-def linear(_: object) -> TabularLearner:
+def linear(options: LearnerOptions) -> TabularLearner:
     return TabularLearner(
         Logistic(),
         Linear(),
         "linear and logistic regressions at each step",
         "learner=linear misses confounding that is not linear in the history, and its intervals "
         "do not allow for that. Confirm the result with the default learner.",
+        lags=options.lags,
     )
 
 
-def forest(_: object) -> TabularLearner:
-    return TabularLearner(_forest(), _forest(), "random forests at each step")
+def forest(options: LearnerOptions) -> TabularLearner:
+    return TabularLearner(_forest(), _forest(), "random forests at each step", lags=options.lags)
 
 
-def stack(_: object) -> TabularLearner:
+def stack(options: LearnerOptions) -> TabularLearner:
     return TabularLearner(
         SuperLearner(),
         SuperLearner(),
         "a super learner of a support vector machine, a random forest and nearest neighbours",
+        lags=options.lags,
     )

@@ -12,7 +12,7 @@ from deepinc.learners.tabular.models import Linear
 from deepinc.learners.unsaved import Unsaved
 
 
-def own_learner(choice: Any) -> TabularLearner:
+def own_learner(choice: Any, lags: int | None) -> TabularLearner:
     """`choice` is one model, or a pair (classifier, regressor)."""
     if isinstance(choice, Unsaved):
         return TabularLearner(choice, choice, "a scikit-learn model at each step")
@@ -36,7 +36,7 @@ def own_learner(choice: Any) -> TabularLearner:
             "To choose that model, give learner=(classifier, regressor)."
         )
     description = f"{names[0]} for the probabilities and {names[1]} for the outcome, at each step"
-    return TabularLearner(classifier, regressor, description, caveat)
+    return TabularLearner(classifier, regressor, description, caveat, lags)
 
 
 def _is_model(model: Any) -> bool:

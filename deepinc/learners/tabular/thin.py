@@ -7,7 +7,7 @@ import numpy as np
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.learners.heads import Head
-from deepinc.learners.scaling import lag
+from deepinc.learners.summaries import lag
 
 _BY_DESIGN = 1e-4  # if chance would do it more rarely than this, the study did it on purpose
 
