@@ -310,3 +310,10 @@ def test_an_outcome_from_before_a_single_treatment_is_questioned():
 def test_a_site_that_shuts_is_found_by_its_cluster():
     table = balanced(300).assign(site=lambda t: t["id"] % 10).query("site != 4 or time < 3")
     assert "those for whom 'site' has one value" in said(table, cluster="site")
+
+
+def test_a_final_grade_that_ends_follow_up_is_not_taken_for_a_status():
+    table = balanced().assign(e=lambda t: t["time"] == 1 + t["id"] % 3)
+    table = table.assign(y=(1 + table["id"] // 3 % 3).where(table["e"]))
+    panel = read(table[table["time"] <= 1 + table["id"] % 3], ended="e").panel
+    assert panel.carried_outcome[:, -1].mean() == table["y"].mean()

@@ -51,9 +51,8 @@ def cross_fit(
     earlier: CrossFit | None = None,
 ) -> CrossFit:
     """`earlier` lends its folds and its trained states."""
-    folds, states = (
-        (earlier.folds, earlier.states) if earlier else (draw_folds(panel, settings), {})
-    )
+    folds = earlier.folds if earlier else draw_folds(panel, settings)
+    states = earlier.states if earlier else {}
     estimator, shape = settings.chosen_estimator, (len(grid.horizons), len(grid.deltas))
     if (influence := estimator.without_models(panel, grid)) is not None:
         return CrossFit(folds, influence, np.zeros((1, 1, *shape)), {}, {})
@@ -66,9 +65,8 @@ def cross_fit(
     )
     resampled, learned = [], {}
     job = FoldJob(panel, grid, estimator, settings.bounds(panel), learner, store)
-    for split, state, sent in (_on_cluster if on_a_cluster() else _here)(
-        job, list(folds), states, jobs
-    ):
+    run = _on_cluster if on_a_cluster() else _side_by_side
+    for split, state, sent in run(job, list(folds), states, jobs):
         learned[split.name], output = state, sent or _collected(job, split, state)
         if split.resample:
             resampled.append(output["means"])
@@ -84,7 +82,9 @@ def cross_fit(
     return CrossFit(folds, influence, replicates, dict(predictions), learned)
 
 
-def _here(job: FoldJob, splits: list[Split], states: dict[str, State], jobs: int) -> Finished:
+def _side_by_side(
+    job: FoldJob, splits: list[Split], states: dict[str, State], jobs: int
+) -> Finished:
     tasks = [partial(job, split, states.get(split.name), k) for k, split in enumerate(splits)]
     finished = side_by_side("Fitting folds", tasks, jobs, job.learner.worker_environment())
     # Outputs that are on disk can wait there until the workers need their memory no longer.
@@ -100,7 +100,7 @@ def _on_cluster(job: FoldJob, splits: list[Split], states: dict[str, State], job
         if (state := states.get(s.name) or store.get("weights", s.name))
     }
     todo = [s for s in splits if s.name not in states or store.get("partial", s.name) is None]
-    arriving = iter(_here(replace(job, store=Store()), todo, states, jobs))
+    arriving = iter(_side_by_side(replace(job, store=Store()), todo, states, jobs))
     for split in splits:
         if split not in todo:
             yield split, states[split.name], None

@@ -27,7 +27,7 @@ def _listed(codes: Array) -> str:
 def refuse_lone_value(visits: Visits) -> None:
     y, codes = visits.outcome, _codes(visits.outcome)
     if 0 < len(codes) <= 3 and 0 not in codes and np.isnan(y[visits.seen]).mean() > 0.5:
-        once = (~np.isnan(y)).sum(1).max() == 1 and (~np.isnan(y[:, :-1])).any()
+        once = (~np.isnan(y)).sum(1).max() == 1 and (~np.isnan(y) & ~visits.ended)[:, :-1].any()
         if len(codes) == 1 or once:
             raise InputError(
                 f"The outcome {visits.name!r} holds {_listed(codes)} or nothing. If a blank means "

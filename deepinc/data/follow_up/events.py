@@ -25,7 +25,8 @@ def read_outcome(visits: Visits, layout: Layout, audit: Audit) -> Outcome:
     y = visits.outcome
     if layout.event or layout.stop:
         return _declared(visits, layout, audit)
-    codings.refuse_lone_value(visits)
+    if not layout.final_outcome:
+        codings.refuse_lone_value(visits)
     kind: OutcomeKind = "binary" if np.isin(y[~np.isnan(y)], (0, 1)).all() else "continuous"
     if layout.final_outcome:
         y = _final_values(visits, audit)
@@ -84,9 +85,8 @@ def _without_blanks(visits: Visits, layout: Layout, audit: Audit) -> Array:
     interior = steps < visits.last_record(~np.isnan(y) | visits.ended)[:, None]
     blank, denied = np.isnan(y) & visits.seen & live, (y == 0) & live
     filled = np.where(np.isnan(y) & live & interior, 0.0, y)
-    if (
-        denied & (steps < visits.last_record(visits.informative)[:, None])
-    ).any():  # it is written visit by visit
+    before_last = steps < visits.last_record(visits.informative)[:, None]
+    if (denied & before_last).any():  # "no event" is written visit by visit
         unexamined = (blank & interior).any(0) & ~denied.any(0)
         audit.unexamined = np.flatnonzero(unexamined).tolist()
         skipped = blank & interior & ~unexamined

@@ -80,7 +80,7 @@ def _check_events_in_gaps(visits: Visits, reach: Array, audit: Audit) -> None:
     expected = events[seen].mean() * unseen.sum() if seen.any() else 0
     if expected >= 5 and events[unseen].sum() <= expected / 5:
         audit.warnings.append(
-            f"Only {events[unseen].sum():,} events fall in the {unseen.sum():,} missed steps, "
+            f"{events[unseen].sum():,} event(s) fall in the {unseen.sum():,} missed steps, "
             f"where about {expected:,.0f} would be expected. If an event there goes "
             "unrecorded, or is found only at the next visit, the estimate is too low. gaps=end "
             "does not assume this."

@@ -52,9 +52,8 @@ def follow(visits: Visits, layout: Layout, audit: Audit) -> FollowUp:
     skipped = np.zeros(len(ids), bool)
     if not outcome.final_only:
         blank = first(np.isnan(y) & visits.seen) + 1
-        skipped = blank < (
-            reach if layout.gaps == "carry" else np.minimum(reach, first(~visits.seen))
-        )
+        unbroken = reach if layout.gaps == "carry" else np.minimum(reach, first(~visits.seen))
+        skipped = blank < unbroken
         if layout.skips == "end":
             what = "skipped an outcome, and their follow-up ends there"
             audit.set_aside(skipped, ids, what, "skips=keep follows them on.")
