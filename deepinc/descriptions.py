@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import inspect
-import re
 from collections.abc import Mapping
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 
 from deepinc.learners.neural.encoders import ENCODERS
 from deepinc.learners.neural.options import Training
-from deepinc.learners.unsaved import Unsaved
+from deepinc.learners.unsaved import Unsaved, short_digest, steady
 
 
 def flatten(nested: Mapping[str, Any], prefix: str = "", joint: str = ".") -> dict[str, Any]:
@@ -55,9 +55,7 @@ def describe_encoder(encoder: Any) -> dict[str, Any]:
     except (OSError, TypeError):  # typed at a prompt
         source = ""
     digest = hashlib.sha256(f"{module!r}{source}".encode()).hexdigest()[:12]
-    return {
-        "own": _steady(f"{getattr(maker, '__name__', type(maker).__name__)} {options} {digest}")
-    }
+    return {"own": steady(f"{getattr(maker, '__name__', type(maker).__name__)} {options} {digest}")}
 
 
 def describe_learner(learner: Any) -> str | dict[str, str]:
@@ -67,29 +65,13 @@ def describe_learner(learner: Any) -> str | dict[str, str]:
         return {"own": learner.description}
     models = learner if isinstance(learner, tuple | list) else [learner]
     # A long repr is cut short, so it alone could make two learners look the same.
-    options = _steady(str([model.get_params() for model in models if hasattr(model, "get_params")]))
-    return {"own": f"{_steady(repr(learner))} {hashlib.sha256(options.encode()).hexdigest()[:12]}"}
+    options = str([model.get_params() for model in models if hasattr(model, "get_params")])
+    return {"own": f"{steady(repr(learner))} {short_digest(options)}"}
 
 
 def describe_training(training: Training) -> dict[str, Any]:
     """Loggers are left out, since they cannot change a number."""
-    described = {name: value for name, value in vars(training).items() if name != "loggers"}
+    described = {f.name: getattr(training, f.name) for f in fields(training) if f.name != "loggers"}
     if training.callbacks:
-        described["callbacks"] = {"own": ", ".join(map(_callback, training.callbacks))}
+        described["callbacks"] = {"own": training.callback_text}
     return described
-
-
-def _callback(callback: Any) -> str:
-    if isinstance(callback, Unsaved):
-        return callback.description
-    arguments = inspect.signature(type(callback).__init__).parameters
-    simple = {
-        name: value
-        for name in arguments
-        if isinstance(value := getattr(callback, name, None), str | int | float)
-    }
-    return f"{type(callback).__name__} {simple}"
-
-
-def _steady(text: str) -> str:
-    return " ".join(re.sub(r" at 0x\w+", "", text).split())

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import yaml
 
 import deepinc
 from deepinc.learners.scaling import Scaling
@@ -47,10 +48,21 @@ def test_format_1_answers_a_new_delta_as_it_did(name):
 def test_format_1_can_be_saved_as_the_present_format(tmp_path):
     old = deepinc.load(FORMAT_1 / "lstm")
     new = deepinc.load(old.save(tmp_path))
-    assert "Assumptions" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "We used deepinc 0.1.0" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert new.summary() == old.summary()
     assert new.predictions().equals(old.predictions())
     assert new.estimate(deltas=[3]).tidy().equals(old.estimate(deltas=[3]).tidy())
+
+
+def test_the_same_fit_is_accepted_by_its_format_1_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr("deepinc.runs.outputs.all_figures", lambda record: [])
+    folder = shutil.copytree(FORMAT_1 / "linear", tmp_path / "run")
+    settings = yaml.safe_load((folder / "config.yaml").read_text())
+    roles, old = settings.pop("data"), deepinc.load(folder)
+    # Not the table itself, whose last digits may differ between machines.
+    monkeypatch.setattr("deepinc.api.prepare", lambda *_: old._record.study)
+    assert deepinc.fit(None, **roles, **settings, folder=folder).tidy().equals(old.tidy())
+    assert yaml.safe_load((folder / "config.yaml").read_text())["lags"] == 3
 
 
 def test_a_saved_run_draws_no_folds_and_fits_no_scaling(saved, result, monkeypatch):

@@ -55,6 +55,14 @@ def test_a_missed_summary_is_named_and_adding_it_mends_the_estimate():
     assert told.balance()["balanced"].all()
 
 
+def test_a_trial_randomised_by_cluster_is_balanced():
+    table, rng = balanced(900, 2), np.random.default_rng(0)
+    table["c"] = table["id"] // 30
+    x, a, y = rng.normal(size=(3, 30))[:, table["c"]]
+    table = table.assign(x=x, a=a > 0, y=y + table["y"] / 9)
+    assert deepinc.fit(table, **ROLES, **LINEAR, cluster="c").balance()["balanced"].all()
+
+
 def test_where_nothing_is_missing_nothing_is_found():
     task = Task(read(study("plain")).panel, 0)
     assert Preprocessing.fit(task).derived.summaries == []

@@ -109,7 +109,7 @@ def test_the_share_treated_is_the_shifted_propensity():
 )
 def test_the_methods_paragraph_is_true_of_its_estimator(clinic, estimator, said, unsaid):
     options = LINEAR | {"deltas": [0, 1], "estimator": estimator, "resamples": 10}
-    text = methods(deepinc.fit(clinic[0], **clinic[1], **options)._record, "")
+    text = methods(deepinc.fit(clinic[0], **clinic[1], **options)._record)
     assert [words for words in said + unsaid if words in text] == said
 
 

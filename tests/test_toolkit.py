@@ -11,7 +11,11 @@ import pytest
 import torch
 from jaxtyping import TypeCheckError
 from pytorch_lightning import Callback
-from pytorch_lightning.callbacks import EarlyStopping, ModelCheckpoint
+from pytorch_lightning.callbacks import (
+    EarlyStopping,
+    GradientAccumulationScheduler,
+    ModelCheckpoint,
+)
 from pytorch_lightning.loggers import CSVLogger
 
 import deepinc
@@ -116,8 +120,21 @@ def test_lightnings_own_classes_work_for_each_fold_apart(tmp_path):
     logs = [pd.read_csv(path) for path in sorted(tmp_path.glob("log/fold_*/*/*/metrics.csv"))]
     # One epoch sets the best loss, and two more fail to beat it.
     assert [log["loss/train"].count() for log in logs] == [3, 3]
-    assert len(list(tmp_path.glob("checkpoints/*.ckpt"))) == 2
+    assert len(list(tmp_path.glob("checkpoints/fold_?-network_1-*.ckpt"))) == 2
     assert result.tidy().equals(fit(max_epochs=3).tidy())
+
+
+def test_a_folder_knows_its_callbacks_as_they_were_given(tmp_path, monkeypatch):
+    monkeypatch.setattr("deepinc.runs.outputs.all_figures", lambda record: [])
+
+    def run(batches):
+        callbacks = [Spy(), GradientAccumulationScheduler({0: batches})]
+        options = QUICK | {"trainer": {"max_epochs": 1, "callbacks": callbacks}}
+        return deepinc.fit(balanced(), **ROLES, **options, folder=tmp_path).tidy()
+
+    assert run(1).equals(run(1))
+    with pytest.raises(deepinc.InputError, match=r"other settings \(trainer\)"):
+        run(5)
 
 
 def test_a_saved_run_only_describes_its_callbacks(cli):

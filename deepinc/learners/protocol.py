@@ -37,6 +37,7 @@ class Learner(ABC):
     architecture: str
     earlier_architectures: tuple[str, ...] = ()
     caveat: str = ""
+    if_unbalanced: str = "a learner that can learn it, such as learner=neural"
     settings: tuple[str, ...] = ()  # the groups of settings that it reads
 
     @abstractmethod

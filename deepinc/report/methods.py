@@ -7,7 +7,7 @@ from deepinc.report import text
 from deepinc.results.record import Record
 
 
-def methods(record: Record, version: str) -> str:
+def methods(record: Record) -> str:
     settings, layout = record.settings, record.origin.layout
     run = Procedure(
         quantity=text.quantity(record),
@@ -30,6 +30,6 @@ def methods(record: Record, version: str) -> str:
     sentences.append(
         f"Standard errors came from {estimator.standard_errors(run)}{clustered}, and "
         f"{100 * settings.level:g}% uniform bands from {settings.draws:,} draws of the multiplier "
-        f"bootstrap. We used deepinc {version}."
+        f"bootstrap. We used deepinc {record.origin.release}."
     )
     return " ".join(sentences)

@@ -34,7 +34,7 @@ def page(record: Record, images: dict[str, bytes], versions: dict[str, str]) -> 
         tests=test_lines(record),
         level=f"{100 * record.settings.level:g}%",
         estimator=record.settings.chosen_estimator,
-        methods=methods(record, versions["deepinc"]),
+        methods=methods(record),
         command=command(record),
         short=short_table(record),
         counts=record.study.counts(),

@@ -21,6 +21,7 @@ from deepinc.results.record import Origin, Record
 from deepinc.results.scores import head_scores
 from deepinc.results.tables import tabulated
 from deepinc.settings import Settings
+from deepinc.version import __version__
 
 # What can change without training again.
 RENEWABLE = ("deltas", "horizons", "level", "draws", "against", "scale", "cap", "floor")
@@ -78,5 +79,5 @@ def reanalyse(record: Record, changes: dict[str, Any], encoder: Any, jobs: int) 
         )
     settings = replace(record.settings, **changes).with_encoder(encoder)
     settings.chosen_learner().review(record.panel)
-    origin = replace(record.origin, truth=None)
+    origin = replace(record.origin, truth=None, release=__version__)
     return analyse(record.study, settings, origin, jobs, earlier=record.fitted)

@@ -62,13 +62,11 @@ def balance_table(record: Record) -> pd.DataFrame:
 
 def balance_cautions(record: Record) -> list[str]:
     table = balance_table(record)
-    remedy = "or a learner that can learn it, such as learner=neural"
-    if record.settings.chosen_learner().settings:
-        remedy = "or more training, as with trainer.networks=3"
+    remedy = record.settings.chosen_learner().if_unbalanced
     return [
         f"The learning fell short: after weighting, {row.feature} still predicts {row.predicts} "
         f"(z = {abs(row.z):.0f}), and it predicts the outcome too, so the estimates may be biased. "
-        f"Try adding it as a covariate, {remedy}."
+        f"Try adding it as a covariate, or {remedy}."
         for row in table[~table["balanced"].astype(bool)].head(1).itertuples()
     ]
 
@@ -99,8 +97,10 @@ def _standardised(values: Array) -> Array:
 
 
 def _score(panel: Panel, values: Array, error: Array) -> tuple[Array, Array]:
-    """z for each feature's sum against the errors, with subjects as the units; and that sum."""
+    """z for each feature's sum against the errors, with clusters as the units; and that sum."""
     weighted = (panel.weights[:, None] * error)[panel.present].astype(np.float32)
     sums = np.add.reduceat(values * weighted[:, None], panel.length.cumsum() - panel.length)
+    order = np.argsort(panel.cluster, kind="stable")
+    sums = np.add.reduceat(sums[order], np.unique(panel.cluster[order], return_index=True)[1])
     total = sums.sum(0, dtype=float)
     return total / np.sqrt((sums**2).sum(0, dtype=float) + 1e-12), total

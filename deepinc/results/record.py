@@ -21,6 +21,7 @@ from deepinc.estimation.grid import Grid
 from deepinc.estimation.inference import Sampling, subgroup_members
 from deepinc.estimation.reliability import estimable
 from deepinc.settings import Settings
+from deepinc.version import __version__
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +31,7 @@ class Origin:
     layout: Layout
     source: dict[str, Any] = field(default_factory=dict)  # path, dataset or scenario; and credit
     truth: Array | None = None  # (T, D) for a simulated study, at the deltas of the grid
+    release: str = __version__  # that computed the numbers, whichever saves them
 
     @classmethod
     def of(cls, table: object, layout: Layout) -> Origin:

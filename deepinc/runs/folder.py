@@ -107,7 +107,7 @@ class RunFolder(Store):
         """Make the folder this run's, unless it holds another."""
         mine = {"data": fingerprint(study.panel), "settings": settings.record()}
         if (self.path / MANIFEST).exists():
-            self._require_same(mine)
+            self._require_same(mine["data"], settings, study.panel.steps)
             return
         if self.path.is_file():
             raise InputError(f"{self.path} is a file, not a folder. Choose another name.")
@@ -120,7 +120,9 @@ class RunFolder(Store):
             self.path / MANIFEST,
             {"format_version": FORMAT_VERSION, "versions": _versions(), **mine, **about},
         )
-        self._require_same(mine)  # another run may have started at the same moment
+        self._require_same(
+            mine["data"], settings, study.panel.steps
+        )  # another run may have started at the same moment
 
     def release(self) -> None:
         """Undo a claim under which no fold was trained, so that mended settings can use it."""
@@ -128,11 +130,12 @@ class RunFolder(Store):
             shutil.rmtree(self.path / "tensorboard", ignore_errors=True)
             (self.path / MANIFEST).unlink(missing_ok=True)
 
-    def _require_same(self, mine: dict[str, Any]) -> None:
+    def _require_same(self, data: Any, settings: Settings, steps: int) -> None:
         theirs = self.manifest()
         saved = self.read_settings().record()
-        changed = [name for name, value in mine["settings"].items() if saved[name] != value]
-        if theirs["data"] != mine["data"] or changed:
+        mine = FORMATS[theirs["format_version"]].comparable(settings, steps).record()
+        changed = [name for name, value in mine.items() if saved[name] != value]
+        if theirs["data"] != data or changed:
             what = f"other settings ({', '.join(changed)})" if changed else "other data"
             raise InputError(
                 f"{self.path} holds a run with {what}, and was left as it is. {_ELSEWHERE}"

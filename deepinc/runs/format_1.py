@@ -45,12 +45,16 @@ _LAYOUT = (
 def settings(manifest: dict[str, Any]) -> Settings:
     saved = manifest["settings"]
     trainer = {key: saved["trainer"][key] for key in _TRAINER}
-    if trainer["validation"] == 0.2:  # the default then, and what no value means now
-        trainer["validation"] = None
     network = {"embedding": 16, "head_width": 32, "rank": 6}
-    return Settings.from_record(
-        {key: saved[key] for key in _SETTINGS} | {"trainer": trainer, "network": network}
-    )
+    given = {key: saved[key] for key in _SETTINGS} | {"trainer": trainer, "network": network}
+    return comparable(Settings.from_record(given), 0)
+
+
+def comparable(given: Settings, steps: int) -> Settings:
+    """With None for the two values that this format had as its defaults, or could not change."""
+    if given.trainer.validation == 0.2:
+        given = replace(given, trainer=replace(given.trainer, validation=None))
+    return replace(given, lags=None) if given.lags == steps else given
 
 
 def tables(content: dict[str, Any]) -> dict[str, pd.DataFrame]:
@@ -64,6 +68,8 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
     arrays, chosen = read_arrays(folder / "influence.npz"), settings(manifest)
     folds = draw_folds(panel, chosen)
     neural = manifest["settings"]["learner"] == "neural"
+    if not neural:  # a tabular learner saw the whole history
+        chosen = replace(chosen, lags=panel.steps)
     states = {
         split.name: _state(
             folder / "weights" / f"{split.name}.npz", panel.take(split.train), neural
@@ -76,7 +82,7 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
     record = Record(
         Study(panel, _audit(content["account"])),
         chosen,
-        Origin(layout, manifest["source"], arrays.get("truth")),
+        Origin(layout, manifest["source"], arrays.get("truth"), manifest["versions"]["deepinc"]),
         Grid(np.array(content["horizons"]), arrays["deltas"], window and (window[0], window[1])),
         CrossFit(folds, arrays["influence"], arrays["replicates"], predictions, states),
         _diagnostics(arrays["diagnostics"]),

@@ -1,6 +1,7 @@
 """Format 2, which this release writes: JSON and arrays, with nothing instantiated by name.
 
-Every key is spelled out here, so that no rename elsewhere can change the format.
+Settings are keyed by their public names, which never change. Every other key is listed here, so
+that a rename elsewhere fails and does not alter the format.
 """
 
 from __future__ import annotations
@@ -75,13 +76,17 @@ def write(record: Record, folder: Path) -> None:
         "architectures": {name: str(s["architecture"]) for name, s in fitted.states.items()},
         "tables": {name: t.to_dict("list") for name, t in _picked(record, _TABLES).items()},
         "cautions": record.cautions,
+        "computed_by": record.origin.release,
     }
     write_json(folder / RESULT, plain(content))
 
 
 def settings(manifest: dict[str, Any]) -> Settings:
-    """Their keys are the public names, which never change."""
     return Settings.from_record(manifest["settings"])
+
+
+def comparable(given: Settings, steps: int) -> Settings:
+    return given
 
 
 def tables(content: dict[str, Any]) -> dict[str, pd.DataFrame]:
@@ -106,7 +111,12 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
     return Record(
         Study(panel, Audit(**{key: content["audit"][key] for key in _AUDIT}, flow=flow)),
         settings(manifest),
-        Origin(Layout(**manifest["layout"]), manifest["source"], arrays.get("truth")),
+        Origin(
+            Layout(**manifest["layout"]),
+            manifest["source"],
+            arrays.get("truth"),
+            content["computed_by"],
+        ),
         Grid(np.array(content["horizons"]), arrays["deltas"], _frozen(content["window"])),
         fitted,
         Diagnostics(**{key: arrays["diagnostics"][key] for key in _WEIGHTS}),

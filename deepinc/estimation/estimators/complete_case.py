@@ -10,7 +10,6 @@ from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.diagnostics import Diagnostics, diagnose_subsets
 from deepinc.estimation.estimators.efficient import (
-    TERMINAL_EVENT_BIAS,
     Estimator,
     Procedure,
 )
@@ -48,9 +47,6 @@ class CompleteCase(Estimator):
         self, panel: Panel, grid: Grid, repeats: Sequence[Gates], bounds: Bounds
     ) -> Diagnostics:
         return diagnose_subsets(panel, grid, _followers(panel, grid))
-
-    def cautions(self, panel: Panel) -> list[str]:
-        return [self.caveat] + [TERMINAL_EVENT_BIAS] * bool(panel.ends[:, :-1].any())
 
     def methods(self, run: Procedure) -> str:
         return (

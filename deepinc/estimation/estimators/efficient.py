@@ -17,7 +17,7 @@ from deepinc.estimation.positivity import shares_of, stranded_groups
 from deepinc.estimation.predictions import Gates, StepOutcomes
 from deepinc.estimation.weights import Bounds
 
-TERMINAL_EVENT_BIAS = (
+_TERMINAL_EVENT_BIAS = (
     "With terminal events, this estimator is biased even if people leave and are treated "
     "completely at random: those whose follow-up ends early have fewer chances to be left out, "
     "so they count too much. Use the default estimator."
@@ -95,7 +95,8 @@ class Estimator:
         )
 
     def cautions(self, panel: Panel) -> list[str]:
-        return [self.caveat] if self.caveat else []
+        selected = bool(self.population and panel.ends[:, :-1].any())
+        return [self.caveat] * bool(self.caveat) + [_TERMINAL_EVENT_BIAS] * selected
 
     def methods(self, run: Procedure) -> str:
         """What was estimated, and how."""

@@ -6,7 +6,6 @@ from numpy import ndarray
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.estimators.efficient import (
-    TERMINAL_EVENT_BIAS,
     Estimator,
     Procedure,
 )
@@ -28,9 +27,6 @@ class Finishers(Estimator):
                 "default."
             )
         return panel.observed[:, -1]
-
-    def cautions(self, panel: Panel) -> list[str]:
-        return [self.caveat] + [TERMINAL_EVENT_BIAS] * bool(panel.ends[:, :-1].any())
 
     def methods(self, run: Procedure) -> str:
         return (

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from pytorch_lightning import Callback
+from pytorch_lightning.callbacks import ModelCheckpoint
 from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
 
 from deepinc.errors import InputError, suggest
@@ -29,7 +30,7 @@ class RunBoard(TensorBoardLogger):
         """The run's hyperparameters are written once, elsewhere."""
 
 
-def own_callbacks(given: Collection[Any], metrics: Collection[str]) -> list[Callback]:
+def own_callbacks(given: Collection[Any], metrics: Collection[str], label: str) -> list[Callback]:
     """One with state, such as EarlyStopping, is copied, or a fold would hear of another."""
     _require_all(given, Callback, "callbacks", "EarlyStopping(monitor='loss/validation')")
     for callback in given:
@@ -40,7 +41,11 @@ def own_callbacks(given: Collection[Any], metrics: Collection[str]) -> list[Call
                 f"{type(callback).__name__} monitors {monitor!r}, which is not logged for this "
                 f"study. {suggest(monitor, metrics)}"
             )
-    return [copy.deepcopy(callback) if callback.state_dict() else callback for callback in given]
+    callbacks = [copy.deepcopy(item) if item.state_dict() else item for item in given]
+    for callback in callbacks:
+        if isinstance(callback, ModelCheckpoint):  # all folds write to its one folder
+            callback.filename = f"{label}-{callback.filename or '{epoch}'}"
+    return callbacks
 
 
 def own_loggers(given: Collection[Any], subfolder: str) -> list[Logger]:

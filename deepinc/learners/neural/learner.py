@@ -20,6 +20,7 @@ class NeuralLearner(Learner):
     options: LearnerOptions
     architecture = "neural-2"
     earlier_architectures = ("neural-1",)  # the same weights, with a floor under every row
+    if_unbalanced = "more training, as with trainer.networks=3"
     settings = ("encoder", "network", "trainer")
 
     @property
@@ -34,7 +35,10 @@ class NeuralLearner(Learner):
                 "This run used an encoder of your own, and a run folder holds no code. In "
                 "Python, pass it again, as in result.estimate(encoder=...)."
             )
-        return unmet_requests(train, self.options.training)
+        unused = ["lags is for tabular learners. The network sees the whole history."]
+        return unmet_requests(train, self.options.training) + unused * (
+            self.options.lags is not None
+        )
 
     def worker_environment(self) -> dict[str, str]:
         # torch's optimisers would start CUDA on any GPU that they can see.

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 from deepinc.errors import InputError, require_number
+from deepinc.learners.unsaved import Unsaved, short_digest
 
 # Given the width of its input, builds a causal module from (batch, T, width) to (batch, T, any).
 Encoder = Callable[[int], Any]
@@ -63,3 +65,15 @@ class Training:
             given = getattr(self, name)
             listed = given if isinstance(given, list | tuple) else [given] * (given is not None)
             object.__setattr__(self, name, tuple(listed))
+
+    @cached_property
+    def callback_text(self) -> str:
+        """Taken once, before training, since a callback may change itself as it runs."""
+        return ", ".join(map(_described, self.callbacks))
+
+
+def _described(callback: object) -> str:
+    if isinstance(callback, Unsaved):
+        return callback.description
+    state = repr(getattr(callback, "__dict__", None))
+    return f"{type(callback).__name__} {short_digest(state)}"

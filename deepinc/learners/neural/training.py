@@ -58,7 +58,9 @@ def gpu_of(task: Task, options: Training) -> int | None:
 
 def _trainer(module: NuisanceModule, task: Task, name: str, gpu: int | None) -> pl.Trainer:
     options, heads = module.options, [*module.data.heads, "value", "loss"]
-    callbacks = own_callbacks(options.callbacks, [f"{h}/{part}" for h in heads for part in PARTS])
+    callbacks = own_callbacks(
+        options.callbacks, [f"{h}/{part}" for h in heads for part in PARTS], f"{task.name}-{name}"
+    )
     loggers = own_loggers(options.loggers, f"{task.name}/{name}")
     if task.log_folder is not None:
         loggers.append(RunBoard(task.log_folder, module, name))
