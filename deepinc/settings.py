@@ -56,6 +56,7 @@ class Settings:
     seed: int = 0
     network: Any = field(default_factory=Widths)
     lags: int | None = None
+    memory: int | None = None
 
     def __post_init__(self) -> None:
         require_choice("estimator", self.estimator, ESTIMATORS)
@@ -67,6 +68,14 @@ class Settings:
             object.__setattr__(self, name, int(getattr(self, name)))
         if self.lags is not None:
             require_number("lags", self.lags, 0, 100_000, whole=True)
+        if self.memory is not None:
+            require_number("memory", self.memory, 1, 1000, whole=True)
+            object.__setattr__(self, "memory", int(self.memory))
+            if self.estimator != "efficient":
+                raise InputError(
+                    f"memory does not work with estimator={self.estimator}. Use the default "
+                    "estimator, or leave memory out."
+                )
         require_level(self.level)
         require_number("floor", self.floor, 1e-6, 0.5)
         if not isinstance(self.cap, bool):

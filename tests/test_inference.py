@@ -1,4 +1,5 @@
 from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 import pytest
@@ -7,6 +8,7 @@ from scipy import stats
 from deepinc.estimation import Gates, Grid, Sampling, bands
 from deepinc.estimation.contrasts import constrained, contrast
 from deepinc.estimation.diagnostics import diagnose
+from deepinc.estimation.weight_sums import added, weight_sums
 from deepinc.estimation.weights import Bounds
 
 from law import make_panel
@@ -104,9 +106,11 @@ def test_diagnostics_by_hand():
         Gates(half, half, ones, ones).prepared(panel, 0.01),
         Grid(np.array([1]), np.array([3.0])),
     )
-    found = diagnose(
-        panel, grid, gates, np.ones((1, 3), bool), Bounds(cap=2, floor=0.01), np.zeros((1, 2))
-    )
+    parts = [
+        weight_sums(panel.take(rows), grid, gates.map(itemgetter(rows)), Bounds(2, 0.01), 3)
+        for rows in ([0], [1, 2])
+    ]
+    found = diagnose(panel, grid, added(parts), np.zeros((1, 2)))
     # Each treated step multiplies a weight by 1.5 / 0.5, so the weights are 3, 9 and 0.
     expected = {
         "observed": 2,

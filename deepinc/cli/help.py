@@ -46,6 +46,7 @@ The question
   horizons=last                  or all, or a list of times
   'window=[1,12]'  only=COLUMN   when, and on which rows, delta acts
   by=COLUMN                      a curve for each subgroup
+  memory=7                       in a long study, fade the weights over 7 steps
   against=1  scale=ratio         the contrast; or difference, or odds_ratio
 
 The fit
@@ -71,7 +72,7 @@ go to a new folder inside the run's; the first ones stay as they are.
 
   deepinc estimate FOLDER 'deltas=[0.8,1.25]' level=0.9
 
-You can change deltas, horizons, level, draws, against, scale, cap and floor.""",
+You can change deltas, horizons, level, draws, against, scale, cap, floor and memory.""",
     "compare": """\
 Rank the runs under a folder by out-of-fold loss (lower is better), name those
 that failed, and write compare.csv and a plot of all their curves there.
@@ -87,6 +88,7 @@ See which deltas a study can support, before there are data.
   n=  steps=  rate=              subjects, steps, and the chance of treatment
   mean=  effect=                 the outcome; by default 0/1 with even chances
   sd=  bound=                    its spread and largest size, if it is not 0/1
+  memory=                        the memory whose gain is shown; 7 by default
 
 It supposes one treatment rate for everyone, and no dropout.""",
     "study": """\
@@ -94,8 +96,8 @@ Measure bias, RMSE and coverage over many simulated studies whose truth is known
 
   deepinc study scenario=clinic n=1000 studies=100 hydra.run.dir=outputs/clinic
 
-  scenario=    clinic, single, survey, delayed, survival, paper09, paper28,
-               paper50, eager_birth or eager_loss
+  scenario=    clinic, single, survey, delayed, survival, diary, diary_lasting,
+               diary_1000, paper09, paper28, paper50, eager_birth or eager_loss
   first=       the number of the first study; other numbers give other data
   parts= part= share the studies among a launcher's jobs; see docs/sweeps.md
 

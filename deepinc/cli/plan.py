@@ -13,6 +13,7 @@ supported       the expected effective sample size (ess) is {LOWEST_ESS} or more
 most_steps      the longest study, or window, in which that holds
 variance_ratio  against always or never treating, both by inverse weighting
 t_min           from this many steps on, that ratio is surely below 1
+memory_ess      the ess with memory=7, or the memory given, which assumes that no effect lasts
 
 This supposes one treatment rate for everyone. Dropout lowers the sample size further."""
 

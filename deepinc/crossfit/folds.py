@@ -24,8 +24,12 @@ class Split:
     seed: int
     resample: bool = False  # a bootstrap replicate, of which only the means are kept
 
-    def task(self, panel: Panel, window: tuple[int, int] | None) -> Task:
-        return Task(panel.take(self.train), self.seed, window, self.name)
+    def task(self, panel: Panel, window: tuple[int, int] | None, most: int | None = None) -> Task:
+        """With a random `most` of the training subjects, if there are more."""
+        train = self.train
+        if most is not None and len(train) > most:
+            train = np.sort(np.random.default_rng(self.seed).choice(train, most, replace=False))
+        return Task(panel.take(train), self.seed, window, self.name)
 
 
 @dataclass(frozen=True, eq=False)

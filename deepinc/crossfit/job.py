@@ -9,6 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from deepinc.crossfit.folds import Split
+from deepinc.crossfit.ladder import Ladder
 from deepinc.crossfit.memory import release_memory
 from deepinc.crossfit.store import Store
 from deepinc.data.arrays import Array
@@ -16,10 +17,12 @@ from deepinc.data.panel import Panel
 from deepinc.estimation.estimators.efficient import Estimator, Predictor
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.inference import group_shares, subgroup_members
+from deepinc.estimation.weight_sums import Sums, added, weight_sums
 from deepinc.estimation.weights import Bounds
 from deepinc.learners.protocol import Learner, State, Task
 
 _ONE_AT_A_TIME = threading.Lock()  # a worker may have several threads, and torch has one seed
+_HUGE = 5_000_000  # rows, past which predictions are kept in single precision
 
 
 def scoring_horizon(panel: Panel) -> int:
@@ -29,6 +32,15 @@ def scoring_horizon(panel: Panel) -> int:
     """
     observed = panel.measured * panel.observed.sum(0)
     return int(np.flatnonzero(observed >= min(panel.n / 4, observed.max()))[-1])
+
+
+def prediction_type(panel: Panel) -> type:
+    return np.float32 if panel.present.size > _HUGE else np.float64
+
+
+def sample_of(state: State) -> int | None:
+    """How many of its training subjects a fold used, if not all."""
+    return int(state["sample"]) if "sample" in state else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +57,16 @@ class FoldJob:
     ) -> tuple[Split, State, State | None]:
         """The fold's state, and its output unless the store has it. Finished work is reused."""
         release_memory(self.panel)
-        task = replace(split.task(self.panel, self.grid.window), position=position)
+        state = state or self.store.get("weights", split.name)
+        most = self.learner.most_subjects(self.panel.steps) if state is None else sample_of(state)
+        task = replace(split.task(self.panel, self.grid.window, most), position=position)
         # One thread, so that folds side by side neither compete nor change the numbers.
         with _ONE_AT_A_TIME, threadpool_limits(1):
-            state = state or self.store.get("weights", split.name)
             if state is None:
                 with (Store() if split.resample else self.store).log_folder(split.name) as folder:
                     state = self.learner.fit(replace(task, log_folder=folder))
+                if task.train.n < len(split.train):
+                    state["sample"] = np.array(task.train.n)
                 self.store.put("weights", split.name, state)
             output = self.store.get("partial", split.name)
             if output is None:
@@ -63,21 +78,48 @@ class FoldJob:
         return split, state, output
 
     def _evaluate(self, task: Task, state: State, split: Split) -> State:
-        test = self.panel.take(split.test)
-        release_memory(self.panel)
-        predictor = self.learner.predict(task, state, test)
-        influence = np.empty((test.n, len(self.grid.horizons), len(self.grid.deltas)))
-        for block in self.grid.blocks(4 * test.n):
-            release_memory(self.panel)
-            columns = np.isin(self.grid.horizons, block.horizons)
-            influence[:, columns] = self.estimator.influence(test, block, predictor, self.bounds)
-        if split.resample:
-            return {"means": np.tensordot(group_shares(test, subgroup_members(test)), influence, 1)}
-        forecast = _forecast(predictor, test, scoring_horizon(self.panel))
-        return {
-            "influence": influence,
-            "predictions": predictor.gates.by_name() | {"outcome": forecast},
+        """`subjects` holds arrays with a row for each one held out, and `sums` adds over them."""
+        most = self.learner.most_subjects(self.panel.steps)
+        count = 1 if most is None else -(-2 * len(split.test) // most)
+        parts = [
+            self._evaluate_part(task, state, self.panel.take(rows), split.resample)
+            for rows in np.array_split(split.test, count)
+        ]
+        subjects = {
+            name: np.concatenate([part.pop(name) for part, _ in parts]) for name in [*parts[0][0]]
         }
+        if split.resample:
+            drawn = self.panel.take(split.test)
+            shares = group_shares(drawn, subgroup_members(drawn))
+            return {"means": np.tensordot(shares, subjects["influence"], 1)}
+        regimes = zip(*(sums for _, sums in parts), strict=True)
+        return {"subjects": subjects, "sums": {str(k): added(r) for k, r in enumerate(regimes)}}
+
+    def _evaluate_part(
+        self, task: Task, state: State, test: Panel, resample: bool
+    ) -> tuple[dict[str, Array], list[Sums]]:
+        release_memory(self.panel)
+        predictor, bounds = self.learner.predict(task, state, test), self.bounds
+        gates, sums = predictor.gates.prepared(test, bounds.floor), []
+        found = {"influence": np.empty((test.n, len(self.grid.horizons), len(self.grid.deltas)))}
+        for regime in self.grid.regimes():
+            faded = predictor.faded(regime, bounds)
+            source = predictor if faded is None else Ladder(predictor)
+            for block in regime.blocks(4 * test.n):
+                release_memory(self.panel)
+                columns = np.isin(self.grid.horizons, block.horizons)
+                found["influence"][:, columns] = self.estimator.influence(
+                    test, block, source, bounds
+                )
+            if isinstance(source, Ladder):
+                found["ladder"] = source.influence(test, regime, gates, bounds)
+            if not resample:
+                sums.append(weight_sums(test, regime, gates, bounds, self.panel.n, faded))
+        if not resample:
+            forecast = _forecast(predictor, test, scoring_horizon(self.panel))
+            for name, values in (predictor.gates.by_name() | {"outcome": forecast}).items():
+                found[name] = values.astype(prediction_type(self.panel), copy=False)
+        return found, sums
 
 
 def _forecast(predictor: Predictor, test: Panel, horizon: int) -> Array:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
 from deepinc.crossfit.folds import Folds, Split, draw_folds
-from deepinc.crossfit.job import FoldJob
+from deepinc.crossfit.job import FoldJob, prediction_type
 from deepinc.crossfit.memory import release_memory
 from deepinc.crossfit.store import Store
 from deepinc.crossfit.workers import on_a_cluster, side_by_side
@@ -19,6 +19,7 @@ from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.inference import group_shares, subgroup_members
 from deepinc.estimation.predictions import Gates
+from deepinc.estimation.weight_sums import Sums, added
 from deepinc.learners.protocol import State
 from deepinc.settings import Settings
 
@@ -32,6 +33,9 @@ class CrossFit:
     replicates: Array  # (repeats or resamples, groups, H, D): the estimate from each
     predictions: dict[str, Array]  # the gates and "outcome", each (repeats, n, T)
     states: dict[str, State]
+    # What the diagnostics are made from. A run folder does not keep these.
+    sums: list[list[Sums]] = field(default_factory=list)  # by repeat, and regime of the grid
+    ladder: Array | None = None  # (n, memories, deltas): influence values, averaged over repeats
 
     def gates(self) -> list[Gates]:
         """One for each repeat."""
@@ -61,9 +65,9 @@ def cross_fit(
     influence = np.zeros((panel.n, *shape))
     means = np.zeros((settings.repeats, len(shares), *shape))
     predictions: dict[str, Array] = defaultdict(
-        lambda: np.zeros((settings.repeats, *panel.present.shape))
+        lambda: np.zeros((settings.repeats, *panel.present.shape), prediction_type(panel))
     )
-    resampled, learned = [], {}
+    resampled, learned, sums, ladder = [], {}, defaultdict(list), None
     job = FoldJob(panel, grid, estimator, settings.bounds(panel), learner, store)
     run = _on_cluster if on_a_cluster() else _side_by_side
     for split, state, sent in run(job, list(folds), states, jobs):
@@ -71,15 +75,22 @@ def cross_fit(
         if split.resample:
             resampled.append(output["means"])
             continue
-        for h in range(shape[0]):  # a horizon at a time, to spare memory
-            influence[split.test, h] += output["influence"][:, h] / settings.repeats
-        means[split.repeat] += np.tensordot(shares[:, split.test], output["influence"], 1)
-        for name, values in output["predictions"].items():
-            predictions[name][split.repeat, split.test] = values
+        sums[split.repeat].append(output["sums"])
+        for name, values in output["subjects"].items():
+            if name == "influence":
+                for h in range(shape[0]):  # a horizon at a time, to spare memory
+                    influence[split.test, h] += values[:, h] / settings.repeats
+                means[split.repeat] += np.tensordot(shares[:, split.test], values, 1)
+            elif name == "ladder":
+                ladder = np.zeros((panel.n, *values.shape[1:])) if ladder is None else ladder
+                ladder[split.test] += values / settings.repeats
+            else:
+                predictions[name][split.repeat, split.test] = values
         output.clear()  # or it would stay in memory while the next fold runs
         release_memory(panel)
     replicates = np.array(resampled) if resampled else means
-    return CrossFit(folds, influence, replicates, dict(predictions), learned)
+    totals = [[added(part[k] for part in parts) for k in parts[0]] for parts in sums.values()]
+    return CrossFit(folds, influence, replicates, dict(predictions), learned, totals, ladder)
 
 
 def _side_by_side(

@@ -54,7 +54,7 @@ def read_history(
     remedy = "Name fewer covariates, merge categories, or use a sample of subjects."
     limits.require_within(width, limits.COLUMNS, "Covariates, with one for each category", remedy)
     limits.require_within(
-        present.size * (width + 10), limits.CELLS, "Subjects x steps x (covariates + 10)", remedy
+        present.size * (width + 10), limits.HISTORY, "Subjects x steps x (covariates + 10)", remedy
     )
     return _covariates(varying, visits, present, outcome), _baseline(fixed, visits, audit)
 

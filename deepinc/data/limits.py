@@ -3,12 +3,14 @@
 from deepinc.errors import InputError
 
 BYTES = 4_000_000_000
-ROWS = 20_000_000
+ROWS = 40_000_000
+GRID = 40_000_000  # subjects x steps
 STEPS = 2_000
 COLUMNS = 1_000
 LEVELS = 200
 GROUPS = 20
 CELLS = 300_000_000
+HISTORY = 600_000_000  # subjects x steps x (covariates + 10)
 
 
 def require_within(count: int, limit: int, what: str, remedy: str) -> None:

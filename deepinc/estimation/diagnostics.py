@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 
 import numpy as np
 from jaxtyping import Bool, Float, Real
@@ -10,9 +10,8 @@ from numpy import ndarray
 
 from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.inference import group_shares
-from deepinc.estimation.predictions import Gates
-from deepinc.estimation.weights import Bounds, cumulative_weights
+from deepinc.estimation.inference import subgroup_members
+from deepinc.estimation.weight_sums import Sums, moments
 
 Cells = Real[ndarray, "groups H D"]
 
@@ -31,114 +30,68 @@ class Diagnostics:
     capped_weight: Cells  # the share of all weight that the cap has taken off
     floored: Cells  # the share of subjects on whom the floor has bound
     stranded: Cells  # the share in groups of which hardly anyone is observed
+    # With memory, the p-value of the test of lasting effects, in the cells that rest on it.
+    lasting: Cells | None = None
+
+    def by_name(self) -> dict[str, Cells]:
+        return {name: values for name, values in vars(self).items() if values is not None}
 
     @classmethod
     def mean(cls, repeats: list[Diagnostics]) -> Diagnostics:
-        return cls(*(np.mean([getattr(r, f.name) for r in repeats], 0) for f in fields(cls)))
+        names = repeats[0].by_name()
+        return cls(**{name: np.mean([getattr(r, name) for r in repeats], 0) for name in names})
+
+    @classmethod
+    def joined(cls, parts: list[Diagnostics]) -> Diagnostics:
+        """From runs of horizons, in order."""
+        names = parts[0].by_name()
+        return cls(**{name: np.hstack([getattr(p, name) for p in parts]) for name in names})
 
 
 def diagnose(
-    panel: Panel,
-    grid: Grid,
-    gates: Gates,
-    members: Bool[ndarray, "groups n"],
-    bounds: Bounds,
-    stranded: Float[ndarray, "groups T"],
+    panel: Panel, grid: Grid, sums: Sums, stranded: Float[ndarray, "groups T"]
 ) -> Diagnostics:
-    """`gates` are `prepared`."""
-    shares, cap, floor = group_shares(panel, members), bounds.cap, bounds.floor
-    heads = members / np.maximum(members.sum(1, keepdims=True), 1)
-    frozen = np.zeros((panel.n, len(grid.deltas)))  # the weights of those who have ended
-    capped, trimmed = np.zeros(frozen.shape, bool), np.zeros((len(members), len(grid.deltas)))
-    vanished = np.zeros_like(trimmed)
-    chance, floored = np.ones(panel.n), np.zeros(panel.n, bool)
-    tiny = min(0.1, 1.5 / np.sqrt(panel.n))
-    cells = []
-    for s, (carried, shift) in enumerate(cumulative_weights(panel, grid, gates)):
-        rows = panel.present[:, s]
-        stay, record, back = (
-            g[rows, s] for g in (gates.retention, gates.recording, gates.returning)
-        )
-        arriving, here = carried * shift.weight, shares[:, rows]
-        capped[rows] |= carried > cap
-        trimmed = np.maximum(trimmed, here @ np.maximum(carried - cap, 0))
-        floored[rows] |= stay <= floor
-        # Count a subject when their chance first turns tiny: until then their weight is stable.
-        attend = gates.attendance(panel, s)
-        last = (attend * record, back)
-        turns = [(chance[rows] >= tiny) & (chance[rows] * stay * g < tiny) for g in last]
-        if s in grid.horizons:
-            weight = frozen.copy()
-            weight[rows] = arriving * (panel.recorded[rows, s] / (attend * stay * record))[:, None]
-            cell = _weight_summary(panel, s, weight, members, shares)
-            cell["vanishing"] = vanished + (here * turns[0]) @ arriving
-            cell["capped"], cell["capped_weight"] = heads @ capped, trimmed
-            at_horizon = floored.copy()
-            at_horizon[rows] |= np.minimum(attend, record) <= floor
-            cell["floored"], cell["stranded"] = heads @ at_horizon[:, None], stranded[:, [s]]
-            cells.append({name: np.broadcast_to(v, trimmed.shape) for name, v in cell.items()})
-        vanished = vanished + (here * turns[1]) @ arriving
-        chance[rows] *= stay * back
-        floored[rows] |= back <= floor
-        frozen[panel.ends[:, s]] = (arriving / stay[:, None])[panel.ends[rows, s]]
-    stacked = {name: np.stack([cell[name] for cell in cells], 1) for name in cells[0]}
-    return Diagnostics(**stacked, straying=_straying(panel, grid, gates, shares, tiny))
-
-
-def _straying(
-    panel: Panel, grid: Grid, gates: Gates, shares: Float[ndarray, "groups n"], tiny: float
-) -> Cells:
-    """Treatment positivity, which only delta = 0 and infinity need.
-
-    The weights cannot show its failure in a small part of the population: those who would have
-    had the large ones are not in the data.
-    """
-    found = np.zeros((len(shares), grid.horizons[-1] + 1, len(grid.deltas)))
-    static = grid.intervention.static
-    if static.any():
-        rules = replace(grid, deltas=grid.deltas[static])
-        chance = np.ones((panel.n, len(rules.deltas)))
-        for s, (carried, _) in enumerate(cumulative_weights(panel, rules, gates)):
-            rows = panel.present[:, s]
-            before = chance[rows]
-            chance[rows] *= rules.intervention.adherence(panel, gates, s)
-            turns = (before >= tiny) & (chance[rows] < tiny)
-            found[:, s, static] = shares[:, rows] @ (carried * turns)
-    return found.cumsum(1)[:, grid.horizons]
+    """`sums` are over all of the panel."""
+    members = subgroup_members(panel)
+    sizes = np.maximum(members.sum(1), 1)[:, None, None]
+    totals = np.maximum(members @ panel.weights, 1e-300)[:, None, None]
+    counts = [_counts(panel, members & panel.observed[:, s]) for s in grid.horizons]
+    found = _spread(sums, totals) | {
+        **{name: np.stack([c[name] for c in counts], 1)[..., None] for name in counts[0]},
+        **{name: sums[name] / totals for name in ("vanishing", "straying")},
+        **{name: sums[name] / sizes for name in ("capped", "floored")},
+        "capped_weight": np.maximum.accumulate(sums["trimmed"], 1)[:, grid.horizons] / totals,
+        "stranded": stranded[:, grid.horizons, None],
+    }
+    return Diagnostics(**{k: np.broadcast_to(v, sums["largest"].shape) for k, v in found.items()})
 
 
 def diagnose_subsets(panel: Panel, grid: Grid, chosen: Bool[ndarray, "n H D"]) -> Diagnostics:
     """For plain means over the subjects `chosen`, which have no fitted weights."""
-    everyone = np.ones((1, panel.n), bool)
-    shares, shape = group_shares(panel, everyone), (1, *chosen.shape[1:])
-    found = {field.name: np.full(shape, np.nan) for field in fields(Diagnostics)}
+    shares, shape = panel.weights[None] / panel.weights.sum(), (1, *chosen.shape[1:])
+    found = {f.name: np.full(shape, np.nan) for f in fields(Diagnostics) if f.default is not None}
     for h, d in np.ndindex(chosen.shape[1:]):
         weight = chosen[:, h, d, None] / max((shares @ chosen[:, h, d]).item(), 1e-300)
-        cell = _weight_summary(panel, int(grid.horizons[h]), weight, chosen[None, :, h, d], shares)
-        for name, value in cell.items():
+        sums = moments(panel, int(grid.horizons[h]), weight, shares)
+        for name, value in (_spread(sums, 1.0) | _counts(panel, chosen[None, :, h, d])).items():
             found[name][0, h, d] = value.item()
     return Diagnostics(**found)
 
 
-def _weight_summary(
-    panel: Panel,
-    s: int,
-    weight: Float[ndarray, "n D"],
-    members: Bool[ndarray, "groups n"],
-    shares: Float[ndarray, "groups n"],
-) -> dict[str, ndarray]:
-    def kish(subjects: Bool[ndarray, " n"]) -> Float[ndarray, "groups D"]:
-        share = shares * subjects
-        squares = share**2 @ weight**2
-        return np.nan_to_num((share @ weight) ** 2 / np.where(squares > 0, squares, np.nan))
+def _spread(sums: Sums, totals: ndarray | float) -> dict[str, ndarray]:
+    def kish(kind: str) -> ndarray:
+        squares = sums[f"{kind}_squares"]
+        return np.nan_to_num(sums[f"{kind}_total"] ** 2 / np.where(squares > 0, squares, np.nan))
 
-    seen, y = members & panel.observed[:, s], panel.carried_outcome[:, s]
-    continuous = panel.kind == "continuous"
+    binary = "ones_total" in sums
     return {
-        "observed": seen.sum(1, keepdims=True),
-        "clusters": np.array([[len(np.unique(panel.cluster[group]))] for group in seen]),
-        "ess": kish(panel.observed[:, s]),
-        "mean_weight": shares @ weight,
-        "max_weight": np.array([weight[group].max(0, initial=0) for group in members]),
-        "events": np.array(np.nan) if continuous else np.minimum(kish(y == 0), kish(y == 1)),
+        "ess": kish("all"),
+        "mean_weight": sums["all_total"] / totals,
+        "max_weight": sums["largest"],
+        "events": np.minimum(kish("zeros"), kish("ones")) if binary else np.array(np.nan),
     }
+
+
+def _counts(panel: Panel, seen: Bool[ndarray, "groups n"]) -> dict[str, ndarray]:
+    clusters = [np.count_nonzero(np.bincount(panel.cluster[group])) for group in seen]
+    return {"observed": seen.sum(1), "clusters": np.array(clusters)}

@@ -22,6 +22,7 @@ class Grid:
     horizons: Any  # H steps in rising order; a list becomes an array
     deltas: Any  # D factors on the odds, likewise
     window: tuple[int, int] | None = None  # the first and last step at which delta acts
+    memory: int | None = None  # the steps over which the weights fade
 
     def __post_init__(self) -> None:
         horizons, deltas = np.asarray(self.horizons), np.asarray(self.deltas, float)
@@ -46,6 +47,15 @@ class Grid:
     def shifted(self, panel: Panel) -> Bool[ndarray, "n T"]:
         """The rows on which delta acts."""
         return acts(panel, self.window)
+
+    def regimes(self) -> list[Grid]:
+        """The horizons with exact weights, and then those with faded ones, if there are any.
+
+        Up to twice the memory nothing could test the fading, so the weights there are exact.
+        """
+        late = self.horizons >= (np.inf if self.memory is None else 2 * self.memory)
+        parts = ((self.horizons[~late], None), (self.horizons[late], self.memory))
+        return [replace(self, horizons=h, memory=memory) for h, memory in parts if len(h)]
 
     def blocks(self, subjects: int, cells: int = 8_000_000) -> Iterator[Grid]:
         """The grid in runs of horizons, each small enough to hold for this many subjects."""

@@ -16,22 +16,28 @@ from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.predictions import Gates, StepOutcomes
-from deepinc.estimation.weights import attendance_weight, cumulative_weights
+from deepinc.estimation.weights import Carried, attendance_weight, cumulative_weights
 
 
 def influence_values(
-    panel: Panel, grid: Grid, gates: Gates, outcomes: Iterable[StepOutcomes], cap: float = np.inf
+    panel: Panel,
+    grid: Grid,
+    gates: Gates,
+    outcomes: Iterable[StepOutcomes],
+    cap: float = np.inf,
+    faded: Carried | None = None,
 ) -> Float[ndarray, "n H D"]:
     """Uncentred influence values phi.
 
     `gates` are `prepared`. `outcomes` runs backwards from the last horizon to step 0, and is
-    consumed a step at a time. `cap` bounds W_{s-1} in the sum, and not in the product.
+    consumed a step at a time. `cap` bounds W_{s-1} in the sum, and not in the product. `faded`
+    weights take the place of that product.
     """
     if grid.horizons[-1] >= panel.steps:
         raise InputError(
             f"There is no horizon {grid.horizons[-1]}. Steps count from 0 to {panel.steps - 1}."
         )
-    carried = [np.minimum(weight, cap) for weight, _ in cumulative_weights(panel, grid, gates)]
+    carried = faded or [weight for weight, _ in cumulative_weights(panel, grid, gates)]
     phi = np.zeros((panel.n, len(grid.horizons), len(grid.deltas)))
     value = phi[:0, :0]
     steps = iter(outcomes)
@@ -41,7 +47,7 @@ def influence_values(
         m, shift = _checked(next(steps, None), s, shape), grid.intervention.at(panel, gates, s)
         following, value = value, shift.value(m)
         term = correction(panel, gates, m, grid.ahead(s), value, following)
-        term *= (carried[s] * shift.weight)[:, None]
+        term *= (np.minimum(carried[s], cap) * shift.weight)[:, None]
         if panel.attendance_gate and s in grid.horizons:
             term[:, 0] *= attendance_weight(panel, gates, s)[:, None]
         phi[rows, -term.shape[1] :] += term

@@ -13,6 +13,8 @@ from deepinc.estimation.positivity import SMALLEST_SHARE
 
 FEWEST_OBSERVED = 10
 LOWEST_ESS = 50
+LASTING_LEVEL = 0.01  # of the test of lasting effects
+
 _MILDER = (
     "Use deltas nearer 1, an earlier horizon, or a shorter window= of steps in which delta acts."
 )
@@ -26,9 +28,18 @@ class Rule:
     remedy: str = _MILDER
     positivity: bool = True  # at delta = 0 or infinity, failing it shows a lack of positivity
 
+    @property
+    def collapse(self) -> bool:
+        """It fails when the weights have grown too uneven."""
+        return self.remedy == _MILDER
+
 
 def estimable(cells: Diagnostics) -> Bool[ndarray, "groups H D"]:
     return (cells.observed >= FEWEST_OBSERVED) & (cells.clusters >= 2)
+
+
+def _lasting(cells: Diagnostics) -> Bool[ndarray, "groups H D"]:
+    return (np.ones(cells.ess.shape) if cells.lasting is None else cells.lasting) < LASTING_LEVEL
 
 
 # A cell's reason is that of the first rule that it fails.
@@ -48,6 +59,12 @@ _RULES = (
         "some kinds of subject almost never stay this long",
         lambda cells: cells.vanishing > 0.05,
         "The data cannot say what would have happened to them; use an earlier horizon.",
+        positivity=False,
+    ),
+    Rule(
+        "treatment has lasting effects, which memory assumes away",
+        _lasting,
+        "Try a larger memory, or leave it out and use a window= or an earlier horizon.",
         positivity=False,
     ),
     Rule(

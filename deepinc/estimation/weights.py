@@ -3,7 +3,7 @@
 W_0 = 1,    W_s = W_{s-1} w_s R_s R'_s / (omega_s omega'_s)
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from deepinc.estimation.predictions import Gates
 
 # A product over hundreds of steps must not overflow, even when squared.
 _LARGEST = 1e60
+Carried = Sequence[Float[ndarray, "_ D"]]  # W_{s-1} of the subjects present at each step
 
 
 @dataclass(frozen=True)
@@ -26,16 +27,27 @@ class Bounds:
 
 
 def cumulative_weights(
-    panel: Panel, grid: Grid, gates: Gates
+    panel: Panel, grid: Grid, gates: Gates, faded: Carried | None = None
 ) -> Iterator[tuple[Float[ndarray, "rows D"], Shift]]:
-    """W_{s-1} of the subjects present, with that step's q and w, up to the last horizon."""
+    """W_{s-1} of the subjects present, with that step's q and w, up to the last horizon.
+
+    `faded` takes the place of the exact product.
+    """
     weight = np.ones((panel.n, len(grid.deltas)))
     for s in range(grid.horizons[-1] + 1):
         rows, shift = panel.present[:, s], grid.intervention.at(panel, gates, s)
-        yield weight, shift
-        passing = gates.retention[rows, s] * gates.returning[rows, s]
-        weight = np.minimum(weight * shift.weight / passing[:, None], _LARGEST)
-        weight = weight[panel.returns[rows, s]]
+        yield weight if faded is None else faded[s], shift
+        if faded is None:
+            weight = passed_on(panel, gates, s, weight, shift)[panel.returns[rows, s]]
+
+
+def passed_on(
+    panel: Panel, gates: Gates, step: int, carried: Float[ndarray, "rows D"], shift: Shift
+) -> Float[ndarray, "rows D"]:
+    """W_{s-1} w_s / (omega_s omega'_s): the weight of each subject, if they pass both gates."""
+    rows = panel.present[:, step]
+    passing = gates.retention[rows, step] * gates.returning[rows, step]
+    return np.minimum(carried * shift.weight / passing[:, None], _LARGEST)
 
 
 def attendance_weight(panel: Panel, gates: Gates, step: int) -> Float[ndarray, " rows"]:
@@ -43,10 +55,12 @@ def attendance_weight(panel: Panel, gates: Gates, step: int) -> Float[ndarray, "
     return panel.attends[panel.present[:, step], step] / gates.attendance(panel, step)
 
 
-def share_treated(panel: Panel, grid: Grid, gates: Gates) -> Float[ndarray, "T D"]:
+def share_treated(
+    panel: Panel, grid: Grid, gates: Gates, faded: Carried | None = None
+) -> Float[ndarray, "T D"]:
     """The share treated under each delta, of those who have had no terminal event."""
     shares = []
-    for s, (carried, shift) in enumerate(cumulative_weights(panel, grid, gates)):
+    for s, (carried, shift) in enumerate(cumulative_weights(panel, grid, gates, faded)):
         survey = panel.weights[panel.present[:, s]]
         total = survey @ carried
         shares.append(survey @ (carried * shift.propensity) / np.where(total > 0, total, np.nan))

@@ -50,6 +50,10 @@ class Learner(ABC):
         """Before any training: refuse what cannot work, and say what cannot be done as asked."""
         return []
 
+    def most_subjects(self, steps: int) -> int | None:
+        """How many it trains on, at most. With a limit, it also predicts a part at a time."""
+        return None
+
     def represent(self, task: Task, state: State, test: Panel) -> Array:
         """(n, T, any): the learned summary of each history."""
         raise InputError("This learner has no representation. Fit with learner=neural.")

@@ -24,6 +24,12 @@ def soft_clip(z: Array) -> Array:
     return inner + 2 * np.tanh((z - inner) / 2)
 
 
+def standardised(x: Array, count: int) -> Array:
+    """Columns on the scale of their first `count` rows."""
+    centre, spread = x[:count].mean(0), np.maximum(x[:count].std(0), 1e-3)
+    return soft_clip((x - centre) / spread).astype(np.float32)
+
+
 @dataclass(frozen=True, eq=False)
 class Scaler:
     """Standardises columns, and adds normal scores for skewed ones and flags for missing values."""

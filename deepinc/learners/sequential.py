@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
@@ -11,9 +11,12 @@ import numpy as np
 
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
+from deepinc.estimation.fading import faded_weights
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.influence import correction
 from deepinc.estimation.predictions import Gates, StepOutcomes
+from deepinc.estimation.weights import Bounds, Carried
+from deepinc.learners.projection import RidgeProjection
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,9 @@ class Regressions(Protocol):
     def after_outcome(self, regression: StepRegression) -> Array:
         """Regress on (H, A, Y)."""
 
+    def state(self, step: int) -> Array:
+        """(rows, any): what these regressions know of H."""
+
 
 @dataclass(frozen=True, eq=False)
 class BackwardPass:
@@ -44,10 +50,31 @@ class BackwardPass:
     all_gates: Gates
     regressions: Regressions
     centre: float  # regressions run in single precision, so they work around zero
+    _faded: dict[tuple[object, ...], Carried] = field(default_factory=dict)
 
     @property
     def gates(self) -> Gates:
         return self.all_gates.map(lambda values: values[self.n_train :])
+
+    def faded(self, grid: Grid, bounds: Bounds) -> Carried | None:
+        if grid.memory is None:
+            return None
+        key = (grid.memory, bounds, grid.window, *grid.deltas)
+        if len(self._faded.get(key, ())) <= grid.horizons[-1]:
+            self._faded[key] = self.faded_over(np.array([grid.memory * 1.0]), grid, bounds)
+        return self._faded[key]
+
+    def faded_over(self, memories: Array, grid: Grid, bounds: Bounds) -> Carried:
+        """With a memory for each delta of the grid."""
+        panel, gates = self.panel, self.all_gates.prepared(self.panel, bounds.floor)
+
+        def state(step: int) -> Array:
+            propensity = gates.propensity[panel.present[:, step], step, None]
+            return np.hstack([self.regressions.state(step), propensity])
+
+        project = RidgeProjection(panel, self.n_train, state)
+        weights = faded_weights(panel, grid, gates, memories, bounds.cap, project, self.n_train)
+        return [w[panel.present[: self.n_train, s].sum() :] for s, w in enumerate(weights)]
 
     def outcomes(self, grid: Grid, robust_floor: float | None = None) -> Iterator[StepOutcomes]:
         panel = self.panel

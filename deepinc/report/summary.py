@@ -13,6 +13,7 @@ _TESTS = {
     "no effect": "Test of no effect, over all reliable times and deltas",
     "flat curve": "The paper's more cautious test (does a level line fit in the band?)",
     "equal effects in subgroups": "Test that the effects are equal in all subgroups",
+    "no lasting effects": "Test of no lasting effects, which memory assumes (it fails below 0.01)",
 }
 
 

@@ -16,6 +16,7 @@ from deepinc.data.study import Study
 from deepinc.errors import InputError, suggest
 from deepinc.results.balance import balance_cautions
 from deepinc.results.cautions import cautions, stranded_caution, unexamined_caution
+from deepinc.results.lasting import with_memory_checked
 from deepinc.results.question import make_grid
 from deepinc.results.record import Origin, Record
 from deepinc.results.scores import head_scores
@@ -24,7 +25,7 @@ from deepinc.settings import Settings
 from deepinc.version import __version__
 
 # What can change without training again.
-RENEWABLE = ("deltas", "horizons", "level", "draws", "against", "scale", "cap", "floor")
+RENEWABLE = ("deltas", "horizons", "level", "draws", "against", "scale", "cap", "floor", "memory")
 
 
 def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = False) -> Study:
@@ -40,7 +41,9 @@ def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = 
         study = replace(study, panel=study.panel.take(kept))
     make_grid(study.panel, settings)
     first = next(iter(draw_folds(study.panel, replace(settings, resamples=10))))
-    study.audit.warnings += settings.chosen_learner().review(study.panel.take(first.train))
+    learner = settings.chosen_learner()
+    task = first.task(study.panel, None, learner.most_subjects(study.panel.steps))
+    study.audit.warnings += learner.review(task.train)
     return study
 
 
@@ -64,9 +67,10 @@ def analyse(
     panel, estimator = study.panel, settings.chosen_estimator
     grid = make_grid(panel, settings)
     fitted = cross_fit(panel, grid, settings, jobs, store or Store(), earlier)
-    weights = estimator.diagnose(panel, grid, fitted.gates(), settings.bounds(panel))
+    weights = estimator.diagnose(panel, grid, fitted.sums)
     scores = head_scores(panel, fitted.predictions)
-    record = tabulated(Record(study, settings, origin, grid, fitted, weights, scores=scores))
+    record = Record(study, settings, origin, grid, fitted, weights, scores=scores)
+    record = tabulated(with_memory_checked(record))
     imbalance = balance_cautions(record) if estimator.cross_fitted else []
     return replace(record, cautions=(*imbalance, *cautions(record)))
 

@@ -77,6 +77,34 @@ def unexamined_caution(panel: Panel, grid: Grid, audit: Audit) -> list[str]:
     return found
 
 
+_LONG = 15  # steps, from which memory=7 fades the weights
+
+
+def _memory(record: Record) -> Iterator[str]:
+    """Offers memory where the weights have collapsed, and says what its test cannot show."""
+    memory, panel, cells = record.settings.memory, record.panel, record.asked(record.diagnostics)
+    if memory is None:
+        collapsed = cells["reason"].isin([name for name, rule in RULES.items() if rule.collapse])
+        late = cells["time"].isin(panel.times[_LONG - 1 :]) & ~cells["delta"].isin([0, 1, np.inf])
+        if (collapsed & late).any() and record.settings.estimator == "efficient":
+            yield (
+                "The weights collapse over this many steps. window= mends that by changing the "
+                "question, since delta then acts at those steps alone. memory=7 keeps the question, "
+                "but assumes that the distant past matters only through the present, and tests that."
+            )
+    elif record.ladder is None:
+        yield (
+            f"memory={memory} changes nothing here, since the weights are exact for the first "
+            f"{2 * memory} steps."
+        )
+    elif panel.final_only or panel.kind == "risk":
+        yield (
+            "With an outcome that comes only once, the test of lasting effects has little power. "
+            "Passing it is weak support for memory, so see whether the estimate drifts as memory "
+            "grows."
+        )
+
+
 def cautions(record: Record) -> tuple[str, ...]:
     settings, estimator, scores = record.settings, record.settings.chosen_estimator, record.scores
     found = estimator.cautions(record.panel)
@@ -89,6 +117,7 @@ def cautions(record: Record) -> tuple[str, ...]:
     for count, why in _unreliable(diagnostics):
         found.append(f"{count:,} of {len(diagnostics):,} cells are not reliable {why}")
     found += [*_reference(record.diagnostics, settings), *_positivity(record.diagnostics)]
+    found += _memory(record)
     undefined = contrasts["estimate"].isna() & (diagnostics["observed"] >= FEWEST_OBSERVED)
     if undefined.any() and settings.scale != "difference":
         found.append(

@@ -34,7 +34,9 @@ def make_grid(panel: Panel, settings: Settings) -> Grid:
             )
         window = first, last
     require_scale(settings.scale, panel)
-    grid = Grid(horizons, np.unique([*settings.deltas, 1.0, settings.against]), window)
+    grid = Grid(
+        horizons, np.unique([*settings.deltas, 1.0, settings.against]), window, settings.memory
+    )
     columns, remedy = len(horizons) * len(grid.deltas), "Ask for fewer horizons or deltas."
     limits.require_within(panel.n * columns, limits.CELLS, "Subjects x horizons x deltas", remedy)
     columns *= max(1, len(panel.group_labels))

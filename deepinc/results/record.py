@@ -57,6 +57,7 @@ class Record:
     tests: pd.DataFrame = field(default_factory=pd.DataFrame)
     scores: pd.DataFrame = field(default_factory=pd.DataFrame)
     cautions: tuple[str, ...] = ()
+    ladder: pd.DataFrame | None = None  # with memory: the last horizon under other memories
 
     @property
     def panel(self) -> Panel:

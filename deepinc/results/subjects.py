@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from deepinc.crossfit.job import sample_of
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError, require_number
@@ -34,8 +35,9 @@ def representation_table(record: Record, fold: int, repeat: int, encoder: Any) -
     require_number("repeat", repeat, 1, settings.repeats, whole=True)
     split, learner = record.fitted.folds.split(fold, repeat - 1), settings.chosen_learner()
     learner.review(panel)
-    task, test = split.task(panel, record.grid.window), panel.take(split.test)
-    z = learner.represent(task, record.fitted.states[split.name], test)[test.present]
+    state = record.fitted.states[split.name]
+    task, test = split.task(panel, record.grid.window, sample_of(state)), panel.take(split.test)
+    z = learner.represent(task, state, test)[test.present]
     return pd.DataFrame(_rows(panel, split.test) | {f"z{j + 1}": v for j, v in enumerate(z.T)})
 
 

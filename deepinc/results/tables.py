@@ -34,11 +34,15 @@ def tabulated(record: Record) -> Record:
     estimates = _frame(record, _stacked(shown) | flags)
     contrasts, tests = contrast_table(record, estimates, settings.against, settings.scale)
     tests["flat curve"] = raw[0].all_flat(why[:1] == "")
+    if record.weights.lasting is not None:
+        tests["no lasting effects"] = np.fmin.reduce(record.weights.lasting, axis=None)
     return replace(
         record,
         estimates=estimates,
         contrasts=contrasts,
-        diagnostics=_frame(record, vars(record.weights) | {"reliable": why == "", "reason": why}),
+        diagnostics=_frame(
+            record, record.weights.by_name() | {"reliable": why == "", "reason": why}
+        ),
         tests=pd.DataFrame({"hypothesis": list(tests), "p_value": list(tests.values())}),
     )
 

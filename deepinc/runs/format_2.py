@@ -9,7 +9,6 @@ from __future__ import annotations
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from deepinc.crossfit.folds import Folds
@@ -63,7 +62,7 @@ def write(record: Record, folder: Path) -> None:
         "deltas": record.grid.deltas,
         "folds": _picked(fitted.folds, _FOLDS),
         "predictions": fitted.predictions,
-        "diagnostics": _picked(record.weights, _WEIGHTS),
+        "diagnostics": _picked(record.weights, _WEIGHTS) | _present(record.weights, ("lasting",)),
     }
     truth = {} if record.origin.truth is None else {"truth": record.origin.truth}
     write_arrays(folder / "influence.npz", arrays | truth)
@@ -75,6 +74,7 @@ def write(record: Record, folder: Path) -> None:
         "window": record.grid.window,
         "architectures": {name: str(s["architecture"]) for name, s in fitted.states.items()},
         "tables": {name: t.to_dict("list") for name, t in _picked(record, _TABLES).items()},
+        "ladder": None if record.ladder is None else record.ladder.to_dict("list"),
         "cautions": record.cautions,
         "computed_by": record.origin.release,
     }
@@ -97,6 +97,7 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
     subjects, arrays = read_arrays(folder / "panel.npz"), read_arrays(folder / "influence.npz")
     about = {key: _frozen(content["panel"][key]) for key in _PANEL}
     panel = Panel(**about, **{key: subjects[key] for key in _SUBJECTS})
+    chosen, weights = settings(manifest), arrays["diagnostics"]
     flow = [Stage(*(stage[key] for key in _STAGE)) for stage in content["flow"]]
     fitted = CrossFit(
         Folds(**{key: arrays["folds"][key] for key in _FOLDS}),
@@ -110,23 +111,28 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
     )
     return Record(
         Study(panel, Audit(**{key: content["audit"][key] for key in _AUDIT}, flow=flow)),
-        settings(manifest),
+        chosen,
         Origin(
             Layout(**manifest["layout"]),
             manifest["source"],
             arrays.get("truth"),
             content["computed_by"],
         ),
-        Grid(np.array(content["horizons"]), arrays["deltas"], _frozen(content["window"])),
+        Grid(content["horizons"], arrays["deltas"], _frozen(content["window"]), chosen.memory),
         fitted,
-        Diagnostics(**{key: arrays["diagnostics"][key] for key in _WEIGHTS}),
+        Diagnostics(**{key: weights[key] for key in _WEIGHTS}, lasting=weights.get("lasting")),
         **tables(content),
         cautions=tuple(content["cautions"]),
+        ladder=content["ladder"] and table_of(content["ladder"]),
     )
 
 
 def _picked(source: object, keys: tuple[str, ...]) -> dict[str, Any]:
     return {key: getattr(source, key) for key in keys}
+
+
+def _present(source: object, keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: value for key, value in _picked(source, keys).items() if value is not None}
 
 
 def _frozen(value: Any) -> Any:

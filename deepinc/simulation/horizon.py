@@ -24,16 +24,19 @@ def plan(
     sd: float | None = None,
     effect: float = 0.0,
     bound: float | None = None,
+    memory: int = 7,
 ) -> pd.DataFrame:
     """Which deltas can n subjects support over this many steps? A row for each delta.
 
     Everyone is treated with the same chance, `rate`, at each step, and nobody leaves. The outcome
     has this `mean`, plus `effect` if the last step is treated. It is 0/1 unless `sd` is given, and
-    then `upper_bound` and `t_min` need `bound`, its largest size. See docs/paper.md.
+    then `upper_bound` and `t_min` need `bound`, its largest size. `memory_ess` is the effective
+    sample size that a fit with this `memory` would have. See docs/paper.md.
     """
     require_number("n", n, 1, 10**12, whole=True)
     require_number("steps", steps, 1, _LONGEST, whole=True)
     require_number("rate", rate, 1e-6, 1 - 1e-6)
+    require_number("memory", memory, 1, 1000, whole=True)
     means, squares, bound = _outcome(mean, sd, effect, bound)
     chances = np.array([1 - rate, rate])
 
@@ -67,9 +70,27 @@ def plan(
                 "variance_ratio": incremental / rule,
                 "upper_bound": bound**2 * decay * growth / rule,
                 "t_min": np.nan if np.isnan(bound) else t_min,
+                "memory_ess": n / (growth * _faded_square(n, steps, memory, chances, weights))
+                if steps > 2 * memory
+                else n / second_moment,
             }
         )
     return pd.DataFrame(rows)
+
+
+def _faded_square(n: int, steps: int, memory: int, chances: Array, weights: Array) -> float:
+    """The mean square of the faded weight that enters the last step, from its law on a grid."""
+    cap = np.sqrt(n)
+    points = np.append(0, np.geomspace(1e-3, cap + 1, 2000))
+    values, mass = np.ones(1), np.ones(1)
+    for _ in range(min(steps - 1, 50 * memory, 2000)):  # by then the law has settled
+        kept = np.minimum((1 - 1 / memory) * np.outer(values, weights).ravel(), cap)
+        mass = np.outer(mass, chances).ravel()
+        place = np.interp(kept + 1 - mass @ kept, points, np.arange(len(points)))
+        lower = np.minimum(place.astype(int), len(points) - 2)
+        shared = np.append(mass * (1 - place + lower), mass * (place - lower))
+        values, mass = points, np.bincount(np.append(lower, lower + 1), shared, len(points))
+    return float(mass @ values**2)
 
 
 def _outcome(

@@ -67,6 +67,24 @@ def survival(world: World) -> None:
         world.measure(event, expit(3.7 - 0.6 * marker), ended=ended)
 
 
+def diary(world: World, lasting: float = 0.0) -> None:
+    """A walk, chosen afresh each day, eases stress. Each may also lower it for good, by `lasting`.
+
+    Mood depends on today alone, so a lasting effect reaches it only through the covariate.
+    """
+    worry = world.normal()
+    world.baseline = {"worry": worry}
+    stress, walked, walks = world.normal(), np.zeros(world.n), np.zeros(world.n)
+    for _ in range(world.steps):
+        stress = 0.6 * stress + 0.25 * worry - 0.35 * walked - lasting * walks + world.normal(0.7)
+        weather = world.normal()
+        chance = expit(-0.4 - 0.5 * stress + 0.4 * weather + 0.5 * walked)
+        walked = world.treat(chance, stress=stress, weather=weather)
+        walks = walks + walked
+        mood = 5 - stress - 0.2 * np.maximum(stress, 0) + 0.3 * walked + world.normal(0.9)
+        world.measure(mood, expit(1.5 + np.log(world.steps) - 0.3 * stress))
+
+
 def paper_propensity(x1: Array, x2: Array, treated: Array | float) -> Array:
     return 0.5 + (treated - 0.5) * np.clip(np.abs(x1 + x2), 0, 1) / 16
 
@@ -124,6 +142,9 @@ SCENARIOS = {
     "survey": Scenario(survey, 5),
     "delayed": Scenario(delayed, 20),
     "survival": Scenario(survival, 10),
+    "diary": Scenario(diary, 100),
+    "diary_lasting": Scenario(partial(diary, lasting=0.01), 100),
+    "diary_1000": Scenario(diary, 1000),
     "paper09": Scenario(partial(paper, r_d=7.8), 4),
     "paper28": Scenario(partial(paper, r_d=6.3), 4),
     "paper50": Scenario(partial(paper, r_d=4.0), 4),

@@ -138,8 +138,9 @@ class Values:
         """Each row's number, and whether it holds text that is no number."""
         if self._simple is not None and self._simple[1] in (None, self._mark):
             numbers = self._simple[0]
-            absent = np.isin(numbers, self._codes)
-            return np.where(absent, np.nan, numbers), np.zeros(len(numbers), bool)
+            if len(self._codes):
+                numbers = np.where(np.isin(numbers, self._codes), np.nan, numbers)
+            return numbers, np.zeros(len(numbers), bool)
         known = self._known
         if self._mark is None:
             unclear = known & ~self._typed & np.array([*map(could_be_either, self._texts)], bool)

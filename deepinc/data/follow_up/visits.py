@@ -68,13 +68,16 @@ class Visits:
         return np.append(values, np.nan)[self.rows]
 
     def take(self, subjects: Array) -> Visits:
+        """`subjects` is a mask."""
+        if subjects.all():
+            return self
         arrays = {k: v[subjects] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **arrays)  # type: ignore[arg-type]
 
 
 def empty_cells(subjects: int, steps: int, remedy: str) -> Array:
     limits.require_within(steps, limits.STEPS, "Steps", remedy)
-    limits.require_within(subjects * steps, limits.CELLS // 10, "Subjects x steps", "Use a sample.")
+    limits.require_within(subjects * steps, limits.GRID, "Subjects x steps", "Use a sample.")
     return np.full((subjects, steps), -1)
 
 

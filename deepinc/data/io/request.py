@@ -65,7 +65,7 @@ class Request:
         ]
 
     def frame(
-        self, names: Sequence[object], rows: int | Array, convert: Callable[[int], Any]
+        self, names: Sequence[object], rows: int | Array | pd.Index, convert: Callable[[int], Any]
     ) -> pd.DataFrame:
         """Lists every name, and calls `convert` with the position of each wanted column.
 

@@ -1,7 +1,8 @@
-"""Reads delimited text as people and spreadsheets save it. Every cell stays text."""
+"""Reads delimited text as people and spreadsheets save it. Cells stay text, but in a large file."""
 
 from __future__ import annotations
 
+import codecs
 import csv
 import io
 from collections.abc import Iterator
@@ -11,7 +12,8 @@ from pathlib import Path
 import pandas as pd
 
 from deepinc.data import limits
-from deepinc.data.io.encodings import as_utf8
+from deepinc.data.io import text_blocks
+from deepinc.data.io.encodings import as_utf8, codec_name
 from deepinc.data.io.header import PREAMBLE, find_header
 from deepinc.data.io.remarks import SAMPLE, warn_of_commas
 from deepinc.data.io.request import Request
@@ -21,7 +23,28 @@ from deepinc.errors import InputError
 
 def read(path: Path, request: Request) -> pd.DataFrame:
     _count_lines(path)
-    return parse(path.read_bytes(), request)
+    with path.open("rb") as file:
+        head = file.read(text_blocks.BLOCK) + file.readline()
+        large = bool(file.read(1))
+    encoding = codec_name(request.layout.encoding or "utf-8")
+    frame = _read_large(path, head, request) if large and encoding == "utf-8" else None
+    return parse(path.read_bytes() if large else head, request) if frame is None else frame
+
+
+def _read_large(path: Path, head: bytes, request: Request) -> pd.DataFrame | None:
+    data = head.removeprefix(codecs.BOM_UTF8)
+    if not text_blocks.is_plain(data):
+        return None
+    sep, header = _find_delimiter(list(islice(_lines(data), PREAMBLE)), request)
+    *above, last = islice(_lines(data), header + 1)
+    names = _cells(last, sep)
+    if last.count('"') % 2 or len(names) > limits.COLUMNS:
+        return None
+    start = len(head) - len(data) + len("".join([*above, last]).encode())
+    if (found := text_blocks.read_blocks(path, start, sep, names, request)) is None:
+        return None
+    numbers = pd.RangeIndex(header + 2, header + 2 + found[0])
+    return _remarked(request.frame(names, numbers, found[1].pop), data, header + 1, sep, request)
 
 
 def _count_lines(path: Path) -> None:
@@ -50,9 +73,16 @@ def parse(raw: bytes, request: Request) -> pd.DataFrame:
             f"The file cannot be read near line {header + reader.line_num} ({error}). Check its "
             "quotes."
         ) from None
-    frame = request.frame(names, numbers, columns.pop)
+    return _remarked(request.frame(names, numbers, columns.pop), data, above, sep, request)
+
+
+def _remarked(
+    frame: pd.DataFrame, data: bytes, above: int, sep: str, request: Request
+) -> pd.DataFrame:
     sample = (_cells(line, sep) for line in islice(_lines(data), above, above + SAMPLE))
-    warn_of_commas(frame, zip(*(r for r in sample if len(r) == len(names)), strict=True), request)
+    warn_of_commas(
+        frame, zip(*(r for r in sample if len(r) == frame.shape[1]), strict=True), request
+    )
     return frame
 
 

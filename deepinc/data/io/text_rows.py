@@ -23,6 +23,14 @@ def read_regular(
     data: bytes, start: int, above: int, sep: str, width: int, wanted: list[int]
 ) -> Body | None:
     """A fast path through pyarrow, for a file with one whole row on each line."""
+    table = split_regular(data, start, sep, width, wanted)
+    if table is None:
+        return None
+    return np.arange(len(table)) + above + 1, {i: table[str(i)].to_pandas() for i in wanted}
+
+
+def split_regular(data: bytes, start: int, sep: str, width: int, wanted: list[int]) -> Any:
+    """An Arrow table of text, or None."""
     # pyarrow would not see a quote that follows a space.
     spaced = b'"' in data and any(f"{before} ".encode() in data for before in (sep, "\n", "\r"))
     if spaced or sep == " " or not wanted or find_spec("pyarrow") is None:
@@ -43,9 +51,7 @@ def read_regular(
         return None
     feeds, returns = data.count(b"\n", start, end), data.count(b"\r", start, end)
     breaks = feeds + returns - (data.count(b"\r\n", start, end) if returns else 0)
-    if len(table) != breaks + 1:
-        return None
-    return np.arange(len(table)) + above + 1, {i: table[str(i)].to_pandas() for i in wanted}
+    return table if len(table) == breaks + 1 else None
 
 
 def read_rows(reader: Any, header: int, sep: str, names: list[str], wanted: list[int]) -> Body:

@@ -14,8 +14,7 @@ from deepinc.estimation.estimators.efficient import (
     Procedure,
 )
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.predictions import Gates
-from deepinc.estimation.weights import Bounds
+from deepinc.estimation.weight_sums import Sums
 
 
 class CompleteCase(Estimator):
@@ -43,9 +42,7 @@ class CompleteCase(Estimator):
         mean = np.average(weight * y, axis=0, weights=panel.weights)
         return mean + weight * (y - mean)
 
-    def diagnose(
-        self, panel: Panel, grid: Grid, repeats: Sequence[Gates], bounds: Bounds
-    ) -> Diagnostics:
+    def diagnose(self, panel: Panel, grid: Grid, sums: Sequence[Sequence[Sums]]) -> Diagnostics:
         return diagnose_subsets(panel, grid, _followers(panel, grid))
 
     def methods(self, run: Procedure) -> str:

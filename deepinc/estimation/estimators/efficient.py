@@ -11,11 +11,11 @@ from numpy import ndarray
 from deepinc.data.panel import Panel
 from deepinc.estimation.diagnostics import Diagnostics, diagnose
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.inference import subgroup_members
 from deepinc.estimation.influence import influence_values
 from deepinc.estimation.positivity import shares_of, stranded_groups
 from deepinc.estimation.predictions import Gates, StepOutcomes
-from deepinc.estimation.weights import Bounds
+from deepinc.estimation.weight_sums import Sums
+from deepinc.estimation.weights import Bounds, Carried
 
 _TERMINAL_EVENT_BIAS = (
     "With terminal events, this estimator is biased even if people leave and are treated "
@@ -33,6 +33,12 @@ class Predictor(Protocol):
 
     def outcomes(self, grid: Grid, robust_floor: float | None = None) -> Iterator[StepOutcomes]:
         """m for each step, backwards. `robust_floor` asks for doubly robust regression targets."""
+
+    def faded(self, grid: Grid, bounds: Bounds) -> Carried | None:
+        """The weights under the grid's memory, if it has one."""
+
+    def faded_over(self, memories: ndarray, grid: Grid, bounds: Bounds) -> Carried:
+        """Likewise, with a memory for each delta."""
 
 
 @dataclass(frozen=True)
@@ -74,7 +80,9 @@ class Estimator:
     ) -> Float[ndarray, "n H D"]:
         gates = predictor.gates.prepared(panel, bounds.floor)
         outcomes = self.outcomes(panel, grid, predictor, bounds)
-        return influence_values(panel, grid, gates, outcomes, bounds.cap)
+        return influence_values(
+            panel, grid, gates, outcomes, bounds.cap, predictor.faded(grid, bounds)
+        )
 
     def outcomes(
         self, panel: Panel, grid: Grid, predictor: Predictor, bounds: Bounds
@@ -85,13 +93,14 @@ class Estimator:
         """The influence values of an estimator that learns nothing."""
         return None
 
-    def diagnose(
-        self, panel: Panel, grid: Grid, repeats: Sequence[Gates], bounds: Bounds
-    ) -> Diagnostics:
-        members, stranded = subgroup_members(panel), shares_of(*stranded_groups(panel))
-        ready = (gates.prepared(panel, bounds.floor) for gates in repeats)
-        return Diagnostics.mean(
-            [diagnose(panel, grid, gates, members, bounds, stranded) for gates in ready]
+    def diagnose(self, panel: Panel, grid: Grid, sums: Sequence[Sequence[Sums]]) -> Diagnostics:
+        """`sums` has an entry for each repeat and, within it, for each of the grid's regimes."""
+        stranded = shares_of(*stranded_groups(panel))
+        return Diagnostics.joined(
+            [
+                Diagnostics.mean([diagnose(panel, part, repeat[k], stranded) for repeat in sums])
+                for k, part in enumerate(grid.regimes())
+            ]
         )
 
     def cautions(self, panel: Panel) -> list[str]:

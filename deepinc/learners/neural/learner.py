@@ -14,6 +14,8 @@ from deepinc.learners.options import LearnerOptions
 from deepinc.learners.protocol import Learner, State, Task
 from deepinc.learners.unsaved import Unsaved
 
+_MOST_ROWS, _FEWEST_SUBJECTS = 3_000_000, 20_000  # to train on, in a larger study
+
 
 @dataclass(frozen=True)
 class NeuralLearner(Learner):
@@ -39,6 +41,9 @@ class NeuralLearner(Learner):
         return unmet_requests(train, self.options.training) + unused * (
             self.options.lags is not None
         )
+
+    def most_subjects(self, steps: int) -> int:
+        return max(_MOST_ROWS // steps, _FEWEST_SUBJECTS)
 
     def worker_environment(self) -> dict[str, str]:
         # torch's optimisers would start CUDA on any GPU that they can see.

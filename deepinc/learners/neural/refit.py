@@ -88,6 +88,11 @@ class RidgeRefit:
         x = np.hstack([self._history(s), self.after[rows, s], *factors])
         return self._corrected(regression, x, self._loadings(regression), [x])[0]
 
+    def state(self, step: int) -> Float[ndarray, "rows features"]:
+        rows = self.panel.present[:, step]
+        factors = [net.factors[rows, step].mean(1) for net in self.networks]
+        return np.hstack([self._history(step), self.outcome[rows, step], *factors])
+
     def _history(self, s: int) -> Float[ndarray, "rows components"]:
         rows = self.panel.present[:, s]
         components = [soft_clip(net.components[rows, s]) for net in self.networks]

@@ -124,6 +124,9 @@ class _Models:
         x = self._features(regression.step, Given.OUTCOME)
         return self._regress(regression, x, x)
 
+    def state(self, step: int) -> Array:
+        return self._features(step, Given.HISTORY)
+
     def _features(self, s: int, given: Given) -> Array:
         return self.history.at(s, self.panel.present[:, s], given)
 
