@@ -1,6 +1,6 @@
 """Incremental intervention effects for studies with dropout and many visits."""
 
-from deepinc.api import check, fit, load
+from deepinc.api import check, fit, load, pool
 from deepinc.errors import DeepincWarning, InputError, RunError
 from deepinc.result import Result
 from deepinc.simulation.horizon import plan
@@ -16,4 +16,5 @@ __all__ = [
     "fit",
     "load",
     "plan",
+    "pool",
 ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import fields
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,6 +18,7 @@ from deepinc.data.study import Study
 from deepinc.errors import DeepincWarning, InputError, require_known
 from deepinc.result import Result
 from deepinc.results.analysis import analyse, examine, prepare
+from deepinc.results.pooling import pooled
 from deepinc.results.record import Origin
 from deepinc.runs.folder import RunFolder
 from deepinc.settings import Settings
@@ -84,6 +85,21 @@ def check(table: Table, *, jobs: int = 1, folder: Folder | None = None, **option
 def load(folder: Folder) -> Result:
     """Open a saved run. No code in the folder is run."""
     return Result(RunFolder(Path(folder)).read())
+
+
+def pool(results: Iterable[Result | Folder]) -> Result:
+    """Combine the fits of multiply imputed tables by Rubin's rules, bands included.
+
+    Give the results, or their run folders. They must ask the same question; seeds may differ.
+    """
+    if isinstance(results, Result | str | os.PathLike):
+        results = [results]
+    listed = list(results)
+    if not all(isinstance(item, Result | str | os.PathLike) for item in listed):
+        raise InputError("pool takes a list of results or run folders. Fit each table first.")
+    record = pooled([(r if isinstance(r, Result) else load(r))._record for r in listed])
+    _warn(list(record.cautions))
+    return Result(record)
 
 
 def run(

@@ -13,9 +13,11 @@ from deepinc.data.arrays import Label
 from deepinc.report.summary import summary
 from deepinc.results.analysis import reanalyse
 from deepinc.results.balance import balance_table
+from deepinc.results.benchmarks import benchmark_table
 from deepinc.results.question import require_scale
 from deepinc.results.record import Record
 from deepinc.results.scores import labelled_scores, out_of_fold_loss
+from deepinc.results.sensitivity import tipping_table, with_slopes
 from deepinc.results.subjects import prediction_table, representation_table, require_folds
 from deepinc.results.tables import contrast_table
 from deepinc.settings import read_delta
@@ -32,7 +34,7 @@ class Result:
 
     def tidy(self) -> pd.DataFrame:
         """A row for each time and delta: the estimate, its pointwise interval and uniform band."""
-        return self._record.asked(self._record.estimates)
+        return self._record.labelled(self._record.estimates)
 
     def contrast(self, against: float | None = None, scale: str | None = None) -> pd.DataFrame:
         """Each delta against another (1, unless the fit said otherwise), with a band of its own.
@@ -43,9 +45,9 @@ class Result:
         against = settings.against if against is None else read_delta(against)
         scale = settings.scale if scale is None else scale
         if (against, scale) == (settings.against, settings.scale):
-            return record.asked(record.contrasts)
+            return record.labelled(record.contrasts)
         require_scale(scale, record.panel)
-        return record.asked(contrast_table(record, record.estimates, against, scale)[0])
+        return record.labelled(contrast_table(record, record.estimates, against, scale)[0])
 
     def tests(self) -> pd.DataFrame:
         """p-values over all reliable cells at once: no effect, a flat curve, equal subgroups."""
@@ -107,6 +109,29 @@ class Result:
         A loaded run with an encoder of your own needs that `encoder` again.
         """
         return Result(reanalyse(self._record, changes, encoder, jobs))
+
+    def sensitivity(self, confounding: float = 0.0, dropout: float = 0.0) -> Result:
+        """The result had the assumptions failed by these amounts, in the outcome's units.
+
+        `confounding`: at each step, among people with the same history, the treated would have had
+        an outcome higher by this than the untreated, under either treatment. `dropout`: those whose
+        outcome was lost have it higher by this than missing at random predicts. No network is
+        trained, and the amounts replace any that this result already has.
+        """
+        with_slopes(self._record)
+        return self.estimate(confounding=confounding, dropout=dropout)
+
+    def tipping(self) -> pd.DataFrame:
+        """For each time and delta, the `confounding` and the `dropout` that would undo the effect.
+
+        The columns that end in `_interval` give the least that would bring the pointwise interval
+        of the difference to 0. A value is infinite if no amount would do it.
+        """
+        return tipping_table(self._record)
+
+    def benchmarks(self) -> pd.DataFrame:
+        """For each covariate, about what `confounding` and `dropout` would be had it been hidden."""
+        return benchmark_table(self._record)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the run folder. One that holds another run is refused."""

@@ -57,6 +57,9 @@ class Settings:
     network: Any = field(default_factory=Widths)
     lags: int | None = None
     memory: int | None = None
+    confounding: float = 0.0
+    dropout: float = 0.0
+    labels: Any = None
 
     def __post_init__(self) -> None:
         require_choice("estimator", self.estimator, ESTIMATORS)
@@ -76,6 +79,11 @@ class Settings:
                     f"memory does not work with estimator={self.estimator}. Use the default "
                     "estimator, or leave memory out."
                 )
+        for name in ("confounding", "dropout"):
+            require_number(name, getattr(self, name), -1e100, 1e100)
+            object.__setattr__(self, name, float(getattr(self, name)))
+        if self.shifted:
+            self.chosen_estimator.require_sensitivity()
         require_level(self.level)
         require_number("floor", self.floor, 1e-6, 0.5)
         if not isinstance(self.cap, bool):
@@ -87,6 +95,7 @@ class Settings:
             "horizons": self.horizons if named else _labels(self.horizons),
             "window": None if self.window is None else _labels(self.window),
             "encoder": _encoder(self.encoder),
+            "labels": _names(self.labels),
             "trainer": build(Training, self.trainer, "trainer."),
             "network": build(Widths, self.network, "network."),
         }
@@ -99,6 +108,11 @@ class Settings:
     @property
     def chosen_estimator(self) -> Estimator:
         return ESTIMATORS[self.estimator]
+
+    @property
+    def shifted(self) -> bool:
+        """It is a sensitivity analysis."""
+        return bool(self.confounding or self.dropout)
 
     def chosen_learner(self) -> Learner:
         return make_learner(
@@ -139,7 +153,7 @@ class Settings:
                 else {k: restored(v) for k, v in value.items()}
             )
 
-        return cls(**restored(record))
+        return cls(**restored(record) | {"labels": record.get("labels")})
 
     def _deltas(self) -> tuple[float, ...]:
         if self.deltas is None:
@@ -189,6 +203,16 @@ def _listed(value: Any) -> list[Any]:
 
 def _labels(times: Any) -> tuple[str, ...]:
     return tuple(label(time).removesuffix(" 00:00:00") for time in _listed(times))
+
+
+def _names(labels: Any) -> dict[str, str] | None:
+    try:
+        return {str(name): str(text) for name, text in dict(labels or {}).items()} or None
+    except (TypeError, ValueError):
+        raise InputError(
+            "labels must map columns to their names, as in labels={'sbp': 'Systolic pressure "
+            "(mmHg)'}, or labels.sbp=... on the command line."
+        ) from None
 
 
 def _encoder(choice: Any) -> Any:

@@ -61,13 +61,25 @@ def for_hydra(arguments: list[str]) -> tuple[list[str], list[str]]:
         for word in overrides
         if not {word.partition("=")[0], re.split("[.=]", word)[0]} & (replaced - {"data"})
     ]
-    return flags, kept + given
+    words_of = {word: _label(word) for word in kept + given}
+    labels = dict(pair for pair in words_of.values() if pair)
+    # As pairs, since a column's name need not be a key that Hydra accepts.
+    pairs = [f"labels=[{','.join(_quoted([*pair]) for pair in labels.items())}]"] * bool(labels)
+    return flags, [word for word in kept + given if not words_of[word]] + pairs
+
+
+def _label(word: str) -> tuple[str, str] | None:
+    name, _, value = word.lstrip("+").partition("=")
+    return (name.removeprefix("labels."), _unquoted(value)) if name.startswith("labels.") else None
 
 
 def plain_settings(arguments: list[str]) -> dict[str, Any]:
     """name=value pairs, for the commands that need no Hydra config."""
     settings: dict[str, Any] = {}
     for name, value in map(_pair, arguments):
+        if pair := _label(f"{name}={value}"):
+            settings.setdefault("labels", {})[pair[0]] = pair[1]
+            continue
         parsed = _parsed(value)
         if name not in _LISTS:
             parsed = (
@@ -160,6 +172,9 @@ def _from_file(path: Path) -> list[str]:
             [name.partition(".")[0]],
             ["data", "jobs", "scheduler", *(field.name for field in fields(Settings))],
         )
+        if name.startswith("labels."):
+            overrides.append(f"{name}={json.dumps(str(value), ensure_ascii=False)}")
+            continue
         if name.endswith(".own") or (name in _CODE and value):
             raise InputError(
                 f"{path} names code of your own. Remove that entry, and name it on the command "

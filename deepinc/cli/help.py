@@ -6,7 +6,8 @@ multiplied by delta, in a study that follows people over time and loses some.
 
   deepinc fit        estimate the effect curves; alone, it runs a simulated study
   deepinc check      show how a table is read, without training
-  deepinc estimate   get other deltas, horizons or levels from a saved run
+  deepinc estimate   ask a saved run for other deltas, or a sensitivity analysis
+  deepinc pool       combine the runs of multiply imputed tables
   deepinc compare    rank the runs of a sweep
   deepinc plan       see which deltas a study of a given size can support
   deepinc study      measure bias and coverage over many simulated studies
@@ -22,6 +23,7 @@ The table
   data.treated=small             the treated value, if it is not 1, yes or true
   'data.time_order=[K,1,2]'      the order of times that are labels
   data.ended= data.cluster= data.weights=     terminal events, clusters, weights
+  data.strata=                   the strata of a survey
   data.start= data.stop=         in place of time: spells, or a follow-up time
   data.every=30d data.until=1y   the length of a step, and the last time
   'data.event=[2]' 'data.competing=[1]'       the outcome's values that end follow-up
@@ -48,6 +50,7 @@ The question
   by=COLUMN                      a curve for each subgroup
   memory=7                       in a long study, fade the weights over 7 steps
   against=1  scale=ratio         the contrast; or difference, or odds_ratio
+  'labels.y=Weight (kg)'         the name of column y in the report
 
 The fit
   encoder=lstm                   or gru, or transformer
@@ -71,8 +74,16 @@ Answer a new question from a saved run's networks, without training. The results
 go to a new folder inside the run's; the first ones stay as they are.
 
   deepinc estimate FOLDER 'deltas=[0.8,1.25]' level=0.9
+  deepinc estimate FOLDER confounding=0.3 dropout=-0.5     (a sensitivity analysis)
 
-You can change deltas, horizons, level, draws, against, scale, cap, floor and memory.""",
+You can change deltas, horizons, level, draws, against, scale, cap, floor, memory,
+confounding, dropout and labels.""",
+    "pool": """\
+Combine the runs of multiply imputed tables by Rubin's rules, bands included.
+
+  deepinc pool RUN1 RUN2 RUN3 folder=outputs/pooled
+
+Without folder=, the result goes to a new folder inside the first run's.""",
     "compare": """\
 Rank the runs under a folder by out-of-fold loss (lower is better), name those
 that failed, and write compare.csv and a plot of all their curves there.

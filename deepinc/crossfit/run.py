@@ -36,6 +36,13 @@ class CrossFit:
     # What the diagnostics are made from. A run folder does not keep these.
     sums: list[list[Sums]] = field(default_factory=list)  # by repeat, and regime of the grid
     ladder: Array | None = None  # (n, memories, deltas): influence values, averaged over repeats
+    # The influence values' slope in each sensitivity parameter, filled in when first needed.
+    slopes: dict[str, Array] = field(default_factory=dict)
+
+    def mean_gates(self, subjects: Array) -> Gates:
+        """For some subjects, over the repeats."""
+        gates = {k: v[:, subjects].mean(0) for k, v in self.predictions.items() if k != "outcome"}
+        return Gates(**gates)
 
     def gates(self) -> list[Gates]:
         """One for each repeat."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from deepinc.data.arrays import Array
 
@@ -33,6 +34,8 @@ class Audit:
     first: str = ""  # the warning that comes before all else
     unit: str | None = None  # the word before a time's label; "" for a treatment at one point
     unexamined: list[int] = field(default_factory=list)  # steps where no event was looked for
+    terms: list[Any] = field(default_factory=list)  # see `Study.terms`
+    labels: dict[str, str] = field(default_factory=dict)  # the file's own, by column
 
     def name(self, role: str) -> str:
         return next((name for name, its_role, _ in self.columns if its_role == role), role)

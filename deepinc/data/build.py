@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
 from deepinc.data.arrays import Array
@@ -22,11 +24,12 @@ from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
 from deepinc.data.panel import Panel
 from deepinc.data.preview import preview
-from deepinc.data.sampling import read_clusters, read_eligible, read_groups, read_weights
+from deepinc.data.sampling import read_design, read_eligible, read_groups, read_weights
 from deepinc.data.study import Study
 from deepinc.errors import InputError
 
 _KINDS = {"continuous": "number", "binary": "0/1", "risk": "event, estimated as a cumulative risk"}
+_DEATH = re.compile(r"(?i)death|(?<![a-z])(dead(?!l)|died)|deceased|mortal|alive|vital.?stat")
 _FEWEST_CHANCES = 30  # to change treatment, before "nobody does" is taken as a rule of the study
 
 
@@ -58,6 +61,8 @@ def read_study(
     seen, treatment = present & visits.seen, (carried(visits.treatment) == 1) & present
     group, group_labels = read_groups(single.get("by"), visits, audit)
     covariates, baseline = read_history(columns, visits, present, y, audit)
+    eligible = read_eligible(single.get("only"), visits, seen, audit)
+    cluster, strata = read_design(single.get("cluster"), single.get("strata"), visits, audit)
     panel = Panel(
         times=tuple(visits.times),
         kind=outcome.kind,
@@ -70,8 +75,9 @@ def read_study(
         covariates=covariates.joined(),
         treatment=treatment,
         outcome=y,
-        eligible=read_eligible(single.get("only"), visits, seen, audit),
-        cluster=read_clusters(single.get("cluster"), visits, audit),
+        eligible=eligible,
+        cluster=cluster,
+        strata=strata,
         weights=weights[keep],
         group=group,
         unseen=present & ~seen,
@@ -82,6 +88,8 @@ def read_study(
         cluster_name=single["cluster"].name if "cluster" in single else "",
     )
     _review(columns, panel, audit)
+    audit.terms = [baseline.terms, covariates.terms]
+    audit.notes += _death_note(columns, panel, audit.unused)
     audit.close(panel.n, followed.outcomes[keep].sum())
     return Study(panel, audit, preview(columns, panel) if previewed else "")
 
@@ -123,13 +131,31 @@ def _absorbing(treatment: Array, seen: Array, audit: Audit) -> tuple[bool, bool]
     return untreated, treated
 
 
+def _death_note(columns: Columns, panel: Panel, unused: list[str]) -> list[str]:
+    """Dropout is adjusted away, which makes little sense if it is death."""
+    single = columns.single
+    marks = [single[role].name for role in ("censored", "observed") if role in single]
+    deaths = [name for name in (*marks, *unused) if _DEATH.search(name)]
+    if "ended" in single or columns.layout.competing or panel.observed[:, -1].all():
+        return []
+    if not deaths and panel.kind == "risk":
+        return []
+    who = f"If {deaths[0]!r} marks deaths" if deaths else "If some of those who leave have died"
+    return [
+        f"{who}, they are read as dropout, which asks what would "
+        "have happened had nobody died. Where the outcome does not exist after death, use a "
+        "composite outcome that counts death, or give the last row a stated value and mark it with "
+        + ("competing= or ended=." if panel.kind == "risk" else "ended=.")
+    ]
+
+
 def _review(columns: Columns, panel: Panel, audit: Audit) -> None:
     single = columns.single
     history = [
         c for c in columns.covariates + columns.baseline if c.name not in columns.categorical
     ]
     suspects = [single[r] for r in ("treatment", "outcome", "stop", "weights") if r in single]
-    others = [single[r] for r in ("time", "start", "cluster") if r in single]
+    others = [single[r] for r in ("time", "start", "cluster", "strata") if r in single]
     others += [c for c in columns.covariates + columns.baseline if c.name in columns.categorical]
     audit.warnings += sentinel_warnings(suspects + history, others, columns.layout)
     if not columns.covariates and not columns.baseline:

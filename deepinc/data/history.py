@@ -22,11 +22,14 @@ class Named:
     """Arrays side by side on their last axis, with a name for each column."""
 
     parts: list[Array]
-    names: list[str] = field(default_factory=list)
+    names: list[str] = field(default_factory=list)  # as a message would put them
+    terms: list[tuple[str, str]] = field(default_factory=list)  # the column, and its level or ""
 
-    def add(self, values: Array, *names: str) -> None:
+    def add(self, values: Array, source: Feature | str) -> None:
+        names = [source] if isinstance(source, str) else source.names
         self.parts.append(values.reshape(*self.parts[0].shape[:-1], len(names)))
         self.names += names
+        self.terms += [(names[0].rstrip(","), "")] if isinstance(source, str) else source.terms
 
     def joined(self) -> Array:
         return np.concatenate(self.parts, axis=-1)
@@ -64,7 +67,7 @@ def _covariates(features: list[Feature], visits: Visits, present: Array, outcome
     for feature in features:
         values = np.where(present, visits.grid(feature.values), np.nan)
         values = np.where(unseen, carried(values), values) if unseen.any() else values
-        covariates.add(feature.encode(values), *feature.names)
+        covariates.add(feature.encode(values), feature)
     if unseen.any():
         since = visits.steps - carried(np.where(unseen, np.nan, visits.steps))
         covariates.add(np.where(present, since, np.nan), "the steps since a visit")
@@ -87,7 +90,7 @@ def _baseline(features: list[Feature], visits: Visits, audit: Audit) -> Named:
             "missing"
         )
         audit.set_aside(late, visits.ids, what, "Copy it to their first row if it was known then.")
-        baseline.add(feature.encode(np.where(late, np.nan, values)), *feature.names)
+        baseline.add(feature.encode(np.where(late, np.nan, values)), feature)
     if visits.entry is not None and np.ptp(visits.entry) > 0:
         audit.notes.append("The time of entry joins the baseline, since calendar time confounds.")
         baseline.add(

@@ -21,6 +21,7 @@ ROLES = (
     "observed",
     "cluster",
     "weights",
+    "strata",
 )
 LISTS = (
     "covariates",
@@ -69,6 +70,7 @@ class Layout:
     event: Any = ()
     competing: Any = ()
     count_events: bool = False
+    strata: str | None = None
 
     def __post_init__(self) -> None:
         for name in LISTS:

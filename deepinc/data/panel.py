@@ -42,6 +42,7 @@ class Panel:
     baseline_names: tuple[str, ...] = ()  # for messages
     covariate_names: tuple[str, ...] = ()
     cluster_name: str = ""
+    strata: Array | None = None  # (n,) codes; each cluster lies in one
 
     def __post_init__(self) -> None:
         for array in self.arrays().values():

@@ -33,22 +33,54 @@ def read_weights(column: Column | None, visits: Visits, entered: Array, audit: A
     return weights / (np.max(weights[entered], initial=0) or 1.0)
 
 
-def read_clusters(column: Column | None, visits: Visits, audit: Audit) -> Array:
-    if column is None:
-        return np.arange(len(visits.ids))
+def read_design(
+    cluster: Column | None, strata: Column | None, visits: Visits, audit: Audit
+) -> tuple[Array, Array | None]:
+    """Each subject's cluster and stratum."""
+    stratum = None if strata is None else _first_codes(strata, visits, "stratum")
+    units = np.arange(len(visits.ids))
+    if cluster is not None:
+        units = _first_codes(cluster, visits, "cluster")
+        nested = units if stratum is None else _numbered(units * len(units) + stratum)
+        if nested.max() > units.max():
+            audit.warnings.append(
+                f"Values of {cluster.name!r} recur in several strata, and are read as other "
+                "clusters there, as surveys number them. If they are the same, leave strata out."
+            )
+        units, count = nested, nested.max() + 1
+        audit.columns.append((cluster.name, "cluster", f"{count:,} clusters, by first row"))
+        if count < 30:
+            audit.warnings.append(
+                f"There are only {count} clusters, so the standard errors are themselves uncertain."
+            )
+    if strata is not None and stratum is not None:
+        sizes = np.bincount(stratum[np.unique(units, return_index=True)[1]])
+        audit.columns.append((strata.name, "strata", f"{len(sizes):,} strata, by first row"))
+        what = "subject" if cluster is None else "cluster"
+        if (sizes == 1).all():
+            raise InputError(
+                f"Every stratum of {strata.name!r} holds one {what}, so none has a variance. Merge "
+                "them in pairs, or leave strata out."
+            )
+        if lonely := int((sizes == 1).sum()):
+            audit.warnings.append(
+                f"{lonely:,} of the strata hold one {what}, which is compared with the overall "
+                "mean. That overstates the variance; merging such strata avoids it."
+            )
+    return units, stratum
+
+
+def _first_codes(column: Column, visits: Visits, what: str) -> Array:
     column.labels(as_written=True)  # refuses codes that were rounded, and so merged
     first = column.labels()[0][visits.rows[:, 0]]
-    _require(
-        column, first < 0, visits.ids, "is empty in the first row", "Give every subject a cluster."
-    )
-    # Numbered by their first subject, so that renaming clusters changes nothing.
-    _, start, codes = np.unique(first, return_index=True, return_inverse=True)
-    audit.columns.append((column.name, "cluster", f"{len(start):,} clusters, by first row"))
-    if len(start) < 30:
-        audit.warnings.append(
-            f"There are only {len(start)} clusters, so the standard errors are themselves "
-            "uncertain."
-        )
+    remedy = f"Give every subject a {what}."
+    _require(column, first < 0, visits.ids, "is empty in the first row", remedy)
+    return _numbered(first)
+
+
+def _numbered(codes: Array) -> Array:
+    """By their first subject, so that renaming them changes nothing."""
+    _, start, codes = np.unique(codes, return_index=True, return_inverse=True)
     return np.argsort(np.argsort(start))[codes]
 
 

@@ -21,6 +21,19 @@ class Study:
         """The name that `audit` had in release 0.1."""
         return self.audit
 
+    @property
+    def terms(self) -> list[list[tuple[str, str]]]:
+        """For the baseline and then the covariates, each array column's source and level."""
+        widths = {
+            "baseline": self.panel.baseline.shape[1],
+            "covariate": self.panel.covariates.shape[2],
+        }
+        # Format 1 kept no such names.
+        numbered = [
+            [(f"{role} {j + 1}", "") for j in range(width)] for role, width in widths.items()
+        ]
+        return [[(name, level) for name, level in part] for part in self.audit.terms] or numbered
+
     def counts(self) -> pd.DataFrame:
         """A row for each step. Those `cut` at a gap are among those who leave."""
         panel = self.panel

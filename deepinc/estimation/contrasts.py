@@ -23,7 +23,7 @@ def contrast(sampling: Sampling, against: int, scale: str) -> Sampling:
         estimate = np.where((estimate > 0) & (estimate < (1 if odds else np.inf)), estimate, np.nan)
         rest = 1 - estimate if odds else 1.0
         slope = np.nan_to_num(1 / (estimate * rest))
-        sampling = Sampling(np.log(estimate / rest), sampling.root * slope, sampling.df)
+        sampling = replace(sampling, estimate=np.log(estimate / rest), root=sampling.root * slope)
     return sampling.minus(sampling.estimate[..., [against]], sampling.root[..., [against]])
 
 

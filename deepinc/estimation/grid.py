@@ -48,6 +48,11 @@ class Grid:
         """The rows on which delta acts."""
         return acts(panel, self.window)
 
+    def positions(self, part: Grid) -> tuple[Int[ndarray, "H 1"], Int[ndarray, " D"]]:
+        """Where the horizons and deltas of a part of this grid stand in it."""
+        rows = np.searchsorted(self.horizons, part.horizons)
+        return rows[:, None], np.searchsorted(self.deltas, part.deltas)
+
     def regimes(self) -> list[Grid]:
         """The horizons with exact weights, and then those with faded ones, if there are any.
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +28,7 @@ class Sampling:
     estimate: Float[ndarray, "groups H D"]  # NaN where a cell is not estimable
     root: Float[ndarray, "rank groups H D"]
     df: float = np.inf  # finite for clusters, which are often few
+    imputations: int = 0  # if they are pooled, the last rows of `root` are the spread among them
 
     @classmethod
     def of(
@@ -41,9 +42,13 @@ class Sampling:
         shares = group_shares(panel, members)
         estimate = np.tensordot(shares, influence, 1)
         units = np.array([len(np.unique(panel.cluster[group])) for group in members])
-        shares = shares * np.sqrt(units / np.maximum(units - 1, 1))[:, None]
-        chunks = _cluster_scores(panel.cluster, influence, shares, estimate)
         count = len(np.unique(panel.cluster))
+        if panel.strata is None:
+            shares = shares * np.sqrt(units / np.maximum(units - 1, 1))[:, None]
+            chunks, strata = _cluster_scores(panel.cluster, influence, shares, estimate), 1
+        else:
+            chunks = _within_strata(panel, influence, shares, estimate)
+            strata = np.array([len(np.unique(panel.strata[group])) for group in members])
         if count <= estimate.size:
             root = np.concatenate(list(chunks))
         else:
@@ -52,8 +57,29 @@ class Sampling:
         rounding = _norm(root) <= 1e-14 * np.nanmax(np.abs(panel.outcome))
         root[:, rounding] = 0
         # A group of very few clusters is flagged, and must not widen the others' intervals.
-        fewest = units[units >= min(FEWEST_CLUSTERS, units.max())].min()
-        return cls(estimate, root, np.inf if count == panel.n else max(int(fewest) - 1, 1))
+        df = (units - strata)[units >= min(FEWEST_CLUSTERS, units.max())].min()
+        independent = count == panel.n and panel.strata is None
+        return cls(estimate, root, np.inf if independent else max(int(df), 1))
+
+    @classmethod
+    def pooled(cls, parts: Sequence[Sampling]) -> Sampling:
+        """Rubin's rules: the mean covariance within imputations, and that among them."""
+        count, estimates = len(parts), np.array([part.estimate for part in parts])
+        mean = estimates.mean(0)
+        within = np.concatenate([part.root for part in parts]).reshape(-1, mean.size) / count**0.5
+        within = _square_root(within.T @ within) if len(within) > mean.size else within
+        between = np.nan_to_num(estimates - mean) * np.sqrt((1 + 1 / count) / (count - 1))
+        root = np.concatenate([within.reshape(-1, *mean.shape), between])
+        return cls(mean, root, min(part.df for part in parts), count)
+
+    def pooled_df(self) -> Float[ndarray, "groups H D"]:
+        """Each cell's degrees of freedom after imputation, by Barnard and Rubin (1999)."""
+        total = _norm(self.root)
+        share = (_norm(self.root[-self.imputations :]) / np.where(total > 0, total, 1)) ** 2
+        inverse = share**2 / (self.imputations - 1)
+        if np.isfinite(self.df):
+            inverse += (self.df + 3) / ((self.df + 1) * self.df * np.maximum(1 - share, 1e-2))
+        return 1 / np.maximum(inverse, 1e-12)
 
     @property
     def std_error(self) -> Float[ndarray, "groups H D"]:
@@ -71,7 +97,7 @@ class Sampling:
         same = _norm(difference) <= 1e-6 * _norm(self.root)  # rounding again
         difference[:, same] = 0
         change[same & (np.abs(change) <= 1e-6 * (_norm(self.root) + np.abs(estimate)))] = 0
-        return Sampling(change, difference, self.df)
+        return replace(self, estimate=change, root=difference)
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +110,8 @@ class Bands:
     band_high: Float[ndarray, "groups H D"]
     p_value: Float[ndarray, "groups H D"]  # pointwise, against 0
     maxima: Float[ndarray, " draws"]  # draws of the largest absolute t statistic
+    # After pooling, cells differ in their degrees of freedom, and `maxima` are of normal scores.
+    stretch: Float[ndarray, "groups H D"] | None = None  # of the band, against a normal one
 
     def beyond(self, statistic: float) -> float:
         """The bootstrap p-value of a largest t statistic."""
@@ -96,13 +124,16 @@ class Bands:
         cells = cells & (self.std_error > 0)
         if not cells.any():
             return np.nan
+        if self.stretch is not None:
+            return self.beyond(-ndtri(self.p_value[cells].min() / 2))
         return self.beyond(np.abs(self.estimate[cells] / self.std_error[cells]).max())
 
     def all_flat(self, cells: Bool[ndarray, "groups H D"]) -> float:
         """The paper's rule as a p-value: at each horizon, does a level line fit in the band?"""
         estimate = np.where(cells & (self.std_error > 0), self.estimate, np.nan)
         gaps = estimate[..., None] - estimate[..., None, :]
-        widths = self.std_error[..., None] + self.std_error[..., None, :]
+        error = self.std_error * (1 if self.stretch is None else self.stretch)
+        widths = error[..., None] + error[..., None, :]
         return self.beyond(np.fmax.reduce(gaps / np.where(widths > 0, widths, np.nan), axis=None))
 
 
@@ -123,15 +154,23 @@ def bands(sampling: Sampling, level: float, draws: int, seed: int) -> Bands:
         multipliers = rng.standard_normal((min(size, draws - start), len(directions)), np.float32)
         maxima[start : start + size] = np.abs(multipliers @ directions).max(1, initial=0)
     statistic = np.abs(estimate) / np.where(live, error, np.nan)
-    if np.isinf(df):
-        pointwise, p_value = ndtri((1 + level) / 2), 2 * ndtr(-statistic)
+    tail = (1 + level) / 2
+    if sampling.imputations:
+        each, tails = sampling.pooled_df(), (tail, max(ndtr(np.quantile(maxima, level)), tail))
+        pointwise, uniform = (stdtrit(each, chance) for chance in tails)
+        p_value = 2 * stdtr(each, -statistic)
     else:
-        pointwise, p_value = stdtrit(df, (1 + level) / 2), 2 * stdtr(df, -statistic)
-        maxima /= np.sqrt(rng.chisquare(df, draws) / df)
-    near, far = pointwise * error, max(np.quantile(maxima, level), pointwise) * error
+        if np.isinf(df):
+            pointwise, p_value = ndtri(tail), 2 * ndtr(-statistic)
+        else:
+            pointwise, p_value = stdtrit(df, tail), 2 * stdtr(df, -statistic)
+            maxima /= np.sqrt(rng.chisquare(df, draws) / df)
+        uniform = max(np.quantile(maxima, level), pointwise)
+    near, far = pointwise * error, uniform * error
     p_value = np.where(estimate == 0, 1.0, p_value)
     limits = estimate - near, estimate + near, estimate - far, estimate + far
-    return Bands(estimate, error, *limits, p_value, maxima)
+    stretch = uniform / ndtri(tails[1]) if sampling.imputations else None
+    return Bands(estimate, error, *limits, p_value, maxima, stretch)
 
 
 def group_shares(panel: Panel, members: Bool[ndarray, "groups n"]) -> Float[ndarray, "groups n"]:
@@ -156,6 +195,24 @@ def _cluster_scores(
         scores = (influence[rows, None] - estimate) * shares.T[rows, :, None, None]
         scores = scores.reshape(len(rows), -1)
         yield scores if len(rows) < len(edges) else np.add.reduceat(scores, edges[:-1] - edges[0])
+
+
+def _within_strata(
+    panel: Panel,
+    influence: Float[ndarray, "n H D"],
+    shares: Float[ndarray, "groups n"],
+    estimate: Float[ndarray, "groups H D"],
+) -> Iterator[Float[ndarray, "clusters cells"]]:
+    """The clusters' contributions less their stratum's mean. One alone in it is left as it is."""
+    assert panel.strata is not None
+    _, strata = np.unique(panel.strata, return_inverse=True)
+    stratum = strata[np.unique(panel.cluster, return_index=True)[1]]
+    sizes = np.bincount(stratum)[:, None]
+    sums = np.concatenate(list(_cluster_scores(strata, influence, shares, estimate)))
+    means, factors = sums / sizes * (sizes > 1), np.sqrt(sizes / np.maximum(sizes - 1, 1))
+    for scores in _cluster_scores(panel.cluster, influence, shares, estimate):
+        own, stratum = stratum[: len(scores)], stratum[len(scores) :]
+        yield (scores - means[own]) * factors[own]
 
 
 def _square_root(covariance: Float[ndarray, "cells cells"]) -> Float[ndarray, "cells cells"]:

@@ -46,6 +46,10 @@ class Learner(ABC):
     @abstractmethod
     def predict(self, task: Task, state: State, test: Panel) -> Predictor: ...
 
+    def described(self, steps: int) -> str:
+        """`description`, for a study of this length."""
+        return self.description
+
     def review(self, train: Panel) -> list[str]:
         """Before any training: refuse what cannot work, and say what cannot be done as asked."""
         return []

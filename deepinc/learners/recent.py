@@ -28,16 +28,13 @@ class Recent:
         inputs = Scaling.fit(panel)(panel)
         learned = inputs.covariates[panel.present]
         signals = np.concatenate(
-            [lag(inputs.treatment), inputs.covariates @ _leading(learned, 6)], axis=-1
+            [lag(inputs.treatment), inputs.covariates @ leading_axes(learned, 6)], axis=-1
         )
         averages = [
             running(signals / np.float32(span), lambda past, now, k=1 - 1 / span: k * past + now)  # type: ignore[misc]
             for span in spans
         ]
         return cls(inputs.baseline, inputs.arrivals(), np.concatenate(averages, -1), inputs.outcome)
-
-    def at(self, step: int, rows: Array) -> Array:
-        return np.hstack([self.baseline[rows], self.now[rows, step], self.averages[rows, step]])
 
 
 def spans_of(memory: int) -> tuple[float, ...]:
@@ -52,7 +49,7 @@ def random_parts(panel: Panel) -> Iterator[Array]:
     return (np.sort(part) for part in np.array_split(order, count))
 
 
-def _leading(values: Array, most: int) -> Array:
+def leading_axes(values: Array, most: int) -> Array:
     """(columns, components): the columns themselves if they are few."""
     if values.shape[1] <= most or len(values) < 2:
         return np.eye(values.shape[1], min(values.shape[1], most), dtype=np.float32)

@@ -25,7 +25,9 @@ def command(record: Record) -> str:
     given = flatten(study_file(record))
     words = ["deepinc", "fit"] + ["data.path=YOUR_TABLE"] * (not record.origin.source)
     for name, value in given.items():
-        if name.endswith(".own"):
+        if name.startswith("labels."):
+            words.append(f"{name}={_written(value)}")
+        elif name.endswith(".own"):
             words.append(f"{name.removesuffix('.own')}=YOUR_OWN")
         elif value != defaults.get(name) and name != "data.credit":
             words.append(f"{name.removesuffix('.name')}={_written(value)}")

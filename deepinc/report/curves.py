@@ -94,7 +94,11 @@ def _at(table: pd.DataFrame, time: Label) -> pd.DataFrame:
 
 def _effect_name(ax: Axes, record: Record) -> str:
     ax.axhline(float(record.settings.scale != "difference"), color="black", linewidth=0.6)
-    return f"{text.SCALE_NAMES[record.settings.scale]} against δ = {record.settings.against:g}"
+    return text.effect_name(record)
+
+
+def _finish(ax: Axes, record: Record, title: str, x: str, y: str) -> Axes:
+    return style.finish(ax, style.assuming(title, text.assumption(record)), x, y)
 
 
 def curve(ax: Axes, record: Record, time: Label) -> Axes:
@@ -102,15 +106,20 @@ def curve(ax: Axes, record: Record, time: Label) -> Axes:
     x = _in_delta(ax, rows)
     if record.origin.truth is not None:
         ax.plot(x, true_values(record, rows), "--", color=style.ORANGE, label="truth")
-    return style.finish(
-        ax, f"The {text.quantity(record)}{text.at(record, time)}", _DELTA, text.quantity(record)
+    return _finish(
+        ax,
+        record,
+        f"The {text.quantity(record)}{text.at(record, time)}",
+        _DELTA,
+        text.quantity(record),
     )
 
 
 def contrast(ax: Axes, record: Record, time: Label) -> Axes:
     _in_delta(ax, _at(text.overall(record.contrasts), time))
-    return style.finish(
+    return _finish(
         ax,
+        record,
         f"Effect on the {text.quantity(record)}{text.at(record, time)}",
         _DELTA,
         _effect_name(ax, record),
@@ -122,11 +131,14 @@ def subgroups(ax: Axes, record: Record, effects: bool) -> Axes:
     rows = _at(record.contrasts if effects else record.estimates, time)
     for number, group in enumerate(record.panel.group_labels):
         _in_delta(
-            ax, rows[rows["group"] == group], style.colour(number), f"{record.settings.by}: {group}"
+            ax,
+            rows[rows["group"] == group],
+            style.colour(number),
+            f"{text.named(record, 'by')}: {group}",
         )
     title = f"Subgroups{text.at(record, time)}, with their joint band"
-    return style.finish(
-        ax, title, _DELTA, _effect_name(ax, record) if effects else text.quantity(record)
+    return _finish(
+        ax, record, title, _DELTA, _effect_name(ax, record) if effects else text.quantity(record)
     )
 
 
@@ -139,7 +151,7 @@ def over_time(ax: Axes, record: Record) -> Axes:
         x = style.time_axis(ax, rows["time"].tolist())
         _draw(ax, x, rows, style.delta_colour(delta), f"δ = {delta:g}", band=delta in shaded)
     title = f"Effect on the {text.quantity(record)} over time"
-    return style.finish(ax, title, text.time_name(record), _effect_name(ax, record))
+    return _finish(ax, record, title, text.time_name(record), _effect_name(ax, record))
 
 
 def overlay(ax: Axes, curves: dict[str, pd.DataFrame]) -> Axes:

@@ -11,11 +11,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from deepinc.crossfit.job import scoring_horizon
 from deepinc.data.arrays import Array
-from deepinc.report import curves, style, text
+from deepinc.report import assumptions, cohort, curves, style, text
+from deepinc.report.findings import Findings
 from deepinc.results.record import Record
 from deepinc.results.scores import calibration
-from deepinc.results.tables import treated_shares
 
 
 def render(figure: Figure, ending: str) -> bytes:
@@ -31,29 +32,41 @@ def render(figure: Figure, ending: str) -> bytes:
     return out.getvalue()
 
 
-def all_figures(record: Record) -> Iterator[tuple[str, Figure]]:
-    time, new = text.main_time(record), style.new_axes
-    drawn = {
-        "curve": curves.curve(new(), record, time),
-        "contrast": curves.contrast(new(), record, time),
-    }
-    if len(record.grid.horizons) > 1:
-        drawn["over_time"] = curves.over_time(new(), record)
-    if record.panel.group_labels:
-        drawn["subgroups"] = curves.subgroups(new(), record, effects=False)
-        drawn["subgroup_contrasts"] = curves.subgroups(new(), record, effects=True)
-    drawn["follow_up"] = _follow_up(new(), record)
-    drawn["ess"] = _by_delta(new(), record, "ess", "Effective sample size")
-    drawn["max_weight"] = _by_delta(new(), record, "max_weight", "Largest weight")
-    if record.fitted.predictions:
-        drawn["treated"] = _treated(new(), record)
-        drawn["propensity"] = _propensity(new(), record)
-        drawn["always_treated"] = _always(new(), record)
-    for name, ax in drawn.items():
+def all_figures(findings: Findings) -> Iterator[tuple[str, Figure]]:
+    for name, ax in _axes(findings):
         assert isinstance(ax.figure, Figure)
         yield name, ax.figure
-    if len(record.scores):
-        yield "calibration", _calibration(record)
+    if len(findings.record.scores):
+        yield "calibration", _calibration(findings.record)
+
+
+def _axes(findings: Findings) -> Iterator[tuple[str, Axes]]:
+    record, new = findings.record, style.new_axes
+    yield "curve", curves.curve(new(), record, findings.time)
+    yield "contrast", curves.contrast(new(), record, findings.time)
+    if len(record.grid.horizons) > 1:
+        yield "over_time", curves.over_time(new(), record)
+    if record.panel.kind == "risk":
+        yield "risk", cohort.risk(new(), findings)
+    if record.panel.group_labels:
+        yield "subgroups", curves.subgroups(new(), record, effects=False)
+        yield "subgroup_contrasts", curves.subgroups(new(), record, effects=True)
+    yield "follow_up", _follow_up(new(), record)
+    yield "ess", _by_delta(new(), record, "ess", "Effective sample size")
+    yield "max_weight", _by_delta(new(), record, "max_weight", "Largest weight")
+    if record.ladder is not None:
+        yield "memory", assumptions.ladder(new(), record)
+    if not record.fitted.predictions:
+        return
+    yield "propensity", _propensity(new(), record)
+    yield "always_treated", _always(new(), record)
+    yield "treated", _treated(new(), findings)
+    if findings.shares is not None:
+        yield "meaning", cohort.meaning(new(), findings)
+    for what in findings.balance["balance_of"].unique():
+        yield f"balance_{what}", cohort.balance(findings, what)
+    if findings.tipping:
+        yield "sensitivity", assumptions.contour(new(), findings)
 
 
 def _steps(ax: Axes, record: Record) -> tuple[Array, dict[str, Any]]:
@@ -83,17 +96,18 @@ def _follow_up(ax: Axes, record: Record) -> Axes:
     return _finish(ax, record, "Who was present, treated and lost", "subjects")
 
 
-def _treated(ax: Axes, record: Record) -> Axes:
-    (x, marks), deltas = _steps(ax, record), text.landmarks(record.estimates["delta"])
-    for delta, share in zip(deltas, treated_shares(record, deltas).T, strict=True):
+def _treated(ax: Axes, findings: Findings) -> Axes:
+    record, horizon = findings.record, findings.horizon
+    x, marks = _steps(ax, record)
+    for delta, share in zip(horizon.grid.deltas, horizon.shares_by_step().T, strict=True):
         ax.plot(x, share, color=style.delta_colour(delta), label=f"δ = {delta:g}", **marks)
     ax.set_ylim(bottom=0)
     return _finish(ax, record, "The share treated under each δ", "share of those still followed")
 
 
 def _propensity(ax: Axes, record: Record) -> Axes:
-    panel, (x, marks) = record.panel, _steps(ax, record)
-    fitted = record.fitted.predictions["propensity"][0]
+    (some, panel), (x, marks) = record.sample, _steps(ax, record)
+    fitted = record.fitted.predictions["propensity"][0, some]
     levels = np.full((5, panel.steps), np.nan)
     for s in np.flatnonzero(panel.present.sum(0) >= 10):  # fewer would show single subjects
         levels[:, s] = np.quantile(fitted[panel.present[:, s], s], [0.05, 0.25, 0.5, 0.75, 0.95])
@@ -103,18 +117,20 @@ def _propensity(ax: Axes, record: Record) -> Axes:
         ax.plot([], [], color=style.BLUE, alpha=alpha, linewidth=7, label=name)
     ax.plot(x, levels[2], color="black", label="median", **marks)
     ax.set_ylim(-0.02, 1.02)
-    return _finish(ax, record, "The fitted chance of treatment, π", "π")
+    return _finish(ax, record, "The estimated propensity score, π", "π")
 
 
 def _always(ax: Axes, record: Record) -> Axes:
-    panel, (x, marks) = record.panel, _steps(ax, record)
-    fitted = record.fitted.predictions["propensity"][0]
+    (some, panel), (x, marks) = record.sample, _steps(ax, record)
+    fitted = record.fitted.predictions["propensity"][0, some]
     weights = panel.present * panel.weights[:, None]
     for name, chance in (("always treated", fitted), ("never treated", 1 - fitted)):
         mean = (np.cumprod(np.where(panel.present, chance, 1), axis=1) * weights).sum(0)
         mean = np.maximum(mean / np.maximum(weights.sum(0), 1e-300), 1e-30)
         ax.plot(x, np.where(panel.present.sum(0) >= 10, mean, np.nan), label=name, **marks)
-    ax.axhline(1 / panel.n, color=style.GREY, linestyle=":", label="one subject in this study")
+    ax.axhline(
+        1 / record.panel.n, color=style.GREY, linestyle=":", label="one subject in this study"
+    )
     _log_axis(ax)
     return _finish(ax, record, "The mean cumulative product of π, and of 1 - π", "chance")
 
@@ -142,7 +158,9 @@ def _by_delta(ax: Axes, record: Record, column: str, title: str) -> Axes:
 
 
 def _calibration(record: Record) -> Figure:
-    points = calibration(record.panel, record.fitted.predictions)
+    some, panel = record.sample
+    predictions = {name: values[:, some] for name, values in record.fitted.predictions.items()}
+    points = calibration(panel, predictions, scoring_horizon(record.panel))
     rows = -(-len(points) // 2)
     figure = Figure((6.0, 2.6 * rows))
     figure.subplots_adjust(0.14, 0.2 / rows, 0.97, 1 - 0.12 / rows, 0.45, 0.5)

@@ -9,18 +9,21 @@ from deepinc.results.record import Record
 
 
 def headline(record: Record) -> str:
-    """Quotes the reliable delta nearest to 2, whatever its effect."""
+    finding = _finding(record)
+    if not record.settings.shifted:
+        return finding
+    return f"Sensitivity analysis, with {text.assumption(record)}. {finding}"
+
+
+def _finding(record: Record) -> str:
     settings, time, places = record.settings, text.main_time(record), text.digits(record)
-    rows, estimates = text.quotable(record), text.overall(record.estimates)
-    rows, means = (
-        rows[rows["time"] == time],
-        estimates[estimates["time"] == time].set_index("delta"),
-    )
+    row, estimates = text.main_contrast(record), text.overall(record.estimates)
+    means = estimates[estimates["time"] == time].set_index("delta")
     step, among = record.panel.times.index(time), settings.chosen_estimator.population
     lost = not record.panel.observed[:, step].all() and not among
     what = f"the {text.quantity(record)}{text.at(record, time)}{f' among {among}' * bool(among)}"
-    observed = "" if among else f" {_observed(record, step, places)}"
-    if rows.empty:
+    observed = "" if among or record.pooled else f" {_observed(record, step, places)}"
+    if row is None:
         if len(means) > 1 or not means["reliable"].all():
             return (
                 "No change in the odds of treatment can be estimated reliably from these data; the "
@@ -30,7 +33,6 @@ def headline(record: Record) -> str:
         if lost:
             return f"Had nobody left the study, {what} would have been {mean}.{observed}"
         return f"As things are, {what} was {mean}."
-    row = rows.iloc[int(np.abs(np.log(rows["delta"].clip(1e-9, 1e9) / 2)).argmin())]
     mean, other = (means["estimate"].loc[delta] for delta in (row["delta"], settings.against))
     when = (
         "With treatment as it is" if row["delta"] == 1 else f"Had {_change(row['delta'], record)}"
@@ -49,7 +51,7 @@ def headline(record: Record) -> str:
 
 
 def _change(delta: float, record: Record) -> str:
-    treatment, scope = record.study.audit.name("treatment"), text.scope(record)
+    treatment, scope = text.named(record, "treatment"), text.scope(record)
     if delta in (0, np.inf):
         return f"{'nobody' if delta == 0 else 'everyone'} been treated ({treatment}) {scope}"
     how = {2: "doubled", 0.5: "halved"}.get(delta, f"multiplied by {delta:g}")

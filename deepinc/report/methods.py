@@ -1,35 +1,152 @@
-"""The Methods paragraph."""
+"""The Methods paragraph, and its references."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
 
 from deepinc.estimation.estimators.efficient import Procedure
 from deepinc.report import text
 from deepinc.results.record import Record
 
+# Each is listed if the paragraph has its key.
+_REFERENCES = {
+    "Barnard and Rubin, 1999": "Barnard J, Rubin DB (1999). Small-sample degrees of freedom with "
+    "multiple imputation. Biometrika 86, 948-955.",
+    "Chernozhukov and others, 2018": "Chernozhukov V, Chetverikov D, Demirer M, Duflo E, Hansen C, "
+    "Newey W, Robins J (2018). Double/debiased machine learning for treatment and structural "
+    "parameters. The Econometrics Journal 21, C1-C68.",
+    "Kallus and Uehara, 2020": "Kallus N, Uehara M (2020). Double reinforcement learning for "
+    "efficient off-policy evaluation in Markov decision processes. Journal of Machine Learning "
+    "Research 21(167), 1-63.",
+    "Kennedy, 2019": "Kennedy EH (2019). Nonparametric causal effects based on incremental "
+    "propensity score interventions. Journal of the American Statistical Association 114, 645-656.",
+    "Kim, Kennedy and Naimi, 2021": "Kim K, Kennedy EH, Naimi AI (2021). Incremental intervention "
+    "effects in studies with dropout and many timepoints. Journal of Causal Inference 9, 302-344.",
+    "Robins, 1999": "Robins JM (1999). Association, causation, and marginal structural models. "
+    "Synthese 121, 151-179.",
+    "Rubin, 1987": "Rubin DB (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.",
+}
+_MOST_LISTED = 12  # covariates
+
 
 def methods(record: Record) -> str:
-    settings, layout = record.settings, record.origin.layout
+    settings, estimator = record.settings, record.settings.chosen_estimator
     run = Procedure(
         quantity=text.quantity(record),
         scope=text.scope(record),
         subjects=record.panel.n,
-        learner=settings.chosen_learner().description,
+        learner=settings.chosen_learner().described(record.panel.steps),
         folds=settings.folds,
         repeats=settings.repeats,
         resamples=settings.resamples,
         bounds=settings.bounds(record.panel),
     )
-    estimator = settings.chosen_estimator
-    sentences = [estimator.methods(run)]
-    if layout.weights:
-        sentences.append(
-            f"Survey weights ({layout.weights}) entered every "
-            f"{'model and ' * bool(estimator.models)}mean."
+    parts = [estimator.methods(run), *_history(record), *_follow_up(record)]
+    parts += [*_inference(record, run), *_further(record)]
+    return " ".join([*parts, f"We used deepinc {record.origin.release}."])
+
+
+def references(paragraph: str) -> list[str]:
+    return [reference for key, reference in _REFERENCES.items() if key in paragraph]
+
+
+def _history(record: Record) -> Iterator[str]:
+    estimator, panel, names = record.settings.chosen_estimator, record.panel, text.names(record)
+    if not estimator.models:
+        return
+    held = []
+    for role, kind in (("baseline", "baseline"), ("covariate", "time-varying")):
+        columns = [names.get(c, c) for c, its, _ in record.study.audit.columns if its == role]
+        listed = f" ({', '.join(columns)})" * (len(columns) <= _MOST_LISTED)
+        held += [f"{len(columns)} {kind} covariate{'s' * (len(columns) > 1)}{listed}"] * bool(
+            columns
         )
-    clustered = f", clustered by {layout.cluster}" if layout.cluster else ""
-    sentences.append(
-        f"Standard errors came from {estimator.standard_errors(run)}{clustered}, and "
-        f"{100 * settings.level:g}% uniform bands from {settings.draws:,} draws of the multiplier "
-        f"bootstrap. We used deepinc {record.origin.release}."
+    held += [f"earlier treatments{' and outcomes' * (not panel.final_only)}"] * (panel.steps > 1)
+    yield f"The history held {_joined(held)}." if held else "No covariates were adjusted for."
+    sample = record.sample[1]
+    if np.isnan(sample.baseline).any() or np.isnan(sample.covariates[sample.present]).any():
+        yield "Missing covariate values were marked by indicators."
+    if sizes := [int(s["sample"]) for s in record.fitted.states.values() if "sample" in s]:
+        yield f"Each fold's models were trained on a random sample of {sizes[0]:,} subjects."
+    assumed = ["consistency"]
+    assumed += ["no unmeasured confounding"] * (not record.settings.confounding)
+    if "dropout" in estimator.models and not panel.observed[:, panel.measured].all():
+        assumed += ["that lost outcomes were missing at random"] * (not record.settings.dropout)
+        assumed += ["that everyone had some chance of staying"]
+    static = np.isin([*record.settings.deltas, record.settings.against], (0, np.inf)).any()
+    assumed += ["treatment positivity for δ = 0 or ∞"] * bool(static)
+    yield f"We assumed {_joined(assumed)}."
+
+
+def _follow_up(record: Record) -> Iterator[str]:
+    layout, panel = record.origin.layout, record.panel
+    if layout.every:
+        origin = "each subject's entry" if layout.clock == "entry" else "the start of the study"
+        step = f"{layout.every:g}" if isinstance(layout.every, float) else layout.every
+        yield f"Follow-up was cut into {panel.steps} steps of length {step}, from {origin}."
+    if layout.stop:
+        yield (
+            "Treatment and covariates were taken at the start of each step, and losses within a "
+            "step followed the actuarial rule."
+        )
+    if panel.unseen.any():
+        yield "At a missed visit, the last treatment and covariates were carried forward."
+    elif any(record.study.audit.cut):
+        yield f"Follow-up of {sum(record.study.audit.cut):,} subjects was censored at their first gap."
+    if panel.kind == "risk" and (panel.ends & (panel.outcome != 1))[:, :-1].any():
+        yield "Competing events ended follow-up and were not censored."
+    elif panel.kind != "risk" and panel.ends[:, :-1].any():
+        yield "After a terminal event, the outcome kept its last value."
+
+
+def _inference(record: Record, run: Procedure) -> Iterator[str]:
+    settings, layout, estimator = (
+        record.settings,
+        record.origin.layout,
+        record.settings.chosen_estimator,
     )
-    return " ".join(sentences)
+    if layout.weights:
+        models = "model and " * bool(estimator.models)
+        yield f"Survey weights ({text.named(record, 'weights')}) entered every {models}mean."
+    design = [
+        f"{how} by {text.named(record, role)}"
+        for role, how in (("cluster", "clustered"), ("strata", "stratified"))
+        if getattr(layout, role)
+    ]
+    yield (
+        f"Standard errors came from {estimator.standard_errors(run)}"
+        f"{f', {_joined(design)}' if design else ''}, and {100 * settings.level:g}% uniform bands "
+        f"from {settings.draws:,} draws of the multiplier bootstrap. We tested the null of no effect "
+        "by the largest t statistic among the contrasts that passed the diagnostics of the weights."
+    )
+    if record.panel.kind == "risk" and len(record.grid.horizons) > 1:
+        yield "Cumulative risks were made to rise over time by isotonic regression."
+    if record.pooled:
+        yield (
+            f"We pooled {record.pooled[0].imputations} imputations (Rubin, 1987), with adjusted "
+            "degrees of freedom (Barnard and Rubin, 1999)."
+        )
+
+
+def _further(record: Record) -> Iterator[str]:
+    settings = record.settings
+    if record.weights.lasting is not None and settings.memory:
+        yield (
+            f"After step {2 * settings.memory}, the weights were faded with a memory of "
+            f"{settings.memory} steps towards their regression on the present state, in the manner "
+            "of double reinforcement learning (Kallus and Uehara, 2020). This assumes that the past "
+            "acts only through that state, which we tested at the 1% level."
+        )
+    if settings.confounding:
+        yield (
+            "To allow for unmeasured confounding, we set a constant confounding function (Robins, "
+            f"1999) of {settings.confounding:g}."
+        )
+    if settings.dropout:
+        yield f"Lost outcomes were given a delta adjustment of {settings.dropout:g}."
+
+
+def _joined(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -7,15 +7,18 @@ from base64 import b64encode
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from deepinc.report import text
+from deepinc.report import assumptions, text
 from deepinc.report.command import command
+from deepinc.report.findings import Findings
 from deepinc.report.headline import headline
-from deepinc.report.methods import methods
+from deepinc.report.methods import methods, references
 from deepinc.report.summary import short_table, test_lines
 from deepinc.results.record import Record
 
 
-def page(record: Record, images: dict[str, bytes], versions: dict[str, str]) -> str:
+def page(findings: Findings, images: dict[str, bytes], versions: dict[str, str]) -> str:
+    record = findings.record
+    paragraph = methods(record)
     templates = Environment(
         loader=PackageLoader("deepinc.report", "."), autoescape=True, undefined=StrictUndefined
     )
@@ -34,13 +37,30 @@ def page(record: Record, images: dict[str, bytes], versions: dict[str, str]) -> 
         tests=test_lines(record),
         level=f"{100 * record.settings.level:g}%",
         estimator=record.settings.chosen_estimator,
-        methods=methods(record),
+        methods=paragraph,
+        references=references(paragraph),
+        treatment=text.named(record, "treatment"),
+        outcome=text.named(record, "outcome"),
+        tables=findings.tables | _rounded(findings),
+        weighted=bool(record.origin.layout.weights),
+        imputations=record.pooled[0].imputations if record.pooled else 0,
+        shift=assumptions.shift_sentence(record) if record.settings.shifted else "",
+        memory="" if record.weights.lasting is None else assumptions.memory_sentence(record),
+        tipping=assumptions.tipping_sentence(findings) if findings.tipping else "",
         command=command(record),
         short=short_table(record),
         counts=record.study.counts(),
         scores=record.scores.round(4),
         weights=_weights(record),
     )
+
+
+def _rounded(findings: Findings) -> dict[str, pd.DataFrame]:
+    if "benchmarks" not in findings.tables:
+        return {}
+    table, places = findings.benchmarks, text.digits(findings.record)
+    cells = table.iloc[:, 1:].map(lambda gamma: "" if pd.isna(gamma) else f"{gamma:.{places}f}")
+    return {"benchmarks": table.assign(**cells)}
 
 
 def _weights(record: Record) -> pd.DataFrame:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
+from matplotlib.transforms import offset_copy
 
 from deepinc.data.arrays import Array, Label
 
 BLUE, ORANGE, GREY = "#1f5fa8", "#c8551b", "#777777"
+_WIDTH, _OWN = 6.0, "deepinc"
 
 
 def literal(text: object) -> str:
@@ -30,23 +33,50 @@ def delta_colour(delta: float) -> tuple[float, ...] | str:
     return "black" if delta == 1 else colormaps["coolwarm"](share * 0.5 + 0.5 * (delta > 1))
 
 
-def new_axes(height: float = 3.7) -> Axes:
-    # Fixed margins: a layout engine would draw every figure twice.
-    figure = Figure((6.0, height))
-    return figure.add_axes((0.14, 0.58 / height, 0.83, 1 - 0.92 / height))
+def new_axes(height: float = 2.8, left: float = 0.14) -> Axes:
+    """Axes of this height in inches, in a figure that `finish` will size."""
+    return Figure((_WIDTH, height), label=_OWN).add_axes((left, 0, 0.97 - left, 1))
 
 
-def finish(ax: Axes, title: str, x: str, y: str, legend: bool = True) -> Axes:
-    ax.set_title(literal(_fitted(title, 62)), loc="left", fontsize=10.5)
-    ax.set(xlabel=literal(_fitted(x, 70)), ylabel=literal(_fitted(y, 40)))
+def assuming(title: str, assumption: str) -> str:
+    return f"{title}\nwith {assumption}" if assumption else title
+
+
+def finish(ax: Axes, title: str, x: str, y: str, legend: bool = True, below: float = 0) -> Axes:
+    """`below` is the further room, in points, that is needed under the axis."""
+    lines, figure = [fitted(line, 68) for line in title.splitlines()], ax.figure
+    ax.set_title(literal("\n".join(lines)), loc="left", fontsize=10.5)
+    ax.set(xlabel=literal(fitted(x, 70)), ylabel=literal(fitted(y, 40)))
     ax.spines[["top", "right"]].set_visible(False)
-    if legend and ax.get_legend_handles_labels()[0]:
+    handles, labels = ax.get_legend_handles_labels() if legend else ([], [])
+    own, rows = isinstance(figure, Figure) and figure.get_label() == _OWN, 0
+    if labels and (own or (isinstance(figure, Figure) and figure.get_layout_engine())):
+        # Under the axes, where it cannot cover the data.
+        labels = [fitted(label, 60) for label in labels]
+        room = int(88 * ax.get_position().width / 0.83) if own else 80
+        columns = int(np.clip(room // (max(map(len, labels)) + 7), 1, len(labels)))
+        under = offset_copy(ax.transAxes, figure, y=-32 - below, units="points")  # type: ignore[arg-type]
+        place: dict[str, Any] = {
+            "loc": "upper center",
+            "bbox_to_anchor": (0.5, 0),
+            "bbox_transform": under,
+        }
+        ax.legend(handles, labels, ncols=columns, frameon=False, fontsize=8.5, **place)
+        rows = -(-len(labels) // columns)
+    elif labels:  # the caller's own axes may have no room there
         ax.legend(frameon=False, fontsize=8.5)
+    if own and isinstance(figure, Figure):
+        # Fixed margins: a layout engine would draw every figure twice.
+        box, height = ax.get_position(), figure.get_figheight()
+        bottom = 0.58 + below / 72 + 0.19 * rows
+        total = height + bottom + 0.16 + 0.18 * len(lines)
+        figure.set_figheight(total)
+        ax.set_position((box.x0, bottom / total, box.width, height / total))
     return ax
 
 
-def _fitted(text: str, width: int) -> str:
-    return text if len(text) <= width else text[: width - 1] + "…"
+def fitted(text: str, width: int) -> str:
+    return text if len(text) <= width else text[: width - 1].rstrip("\\") + "…"
 
 
 def delta_axis(ax: Axes, deltas: Array) -> Array:

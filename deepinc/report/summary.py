@@ -10,7 +10,7 @@ from deepinc.report.text import SCALE_NAMES, at, digits, landmarks, main_time, q
 from deepinc.results.record import Record
 
 _TESTS = {
-    "no effect": "Test of no effect, over all reliable times and deltas",
+    "no effect": "Test of no effect, over all reliable times and deltas (quote this one)",
     "flat curve": "The paper's more cautious test (does a level line fit in the band?)",
     "equal effects in subgroups": "Test that the effects are equal in all subgroups",
     "no lasting effects": "Test of no lasting effects, which memory assumes (it fails below 0.01)",

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from deepinc.data.arrays import Label
+from deepinc.data.names import fold
 from deepinc.results.record import Record
 from deepinc.results.tables import EVERYONE
 
@@ -16,8 +19,26 @@ def overall(table: pd.DataFrame) -> pd.DataFrame:
     return table[table["group"] == EVERYONE] if "group" in table else table
 
 
+def names(record: Record) -> dict[str, str]:
+    """The labels of the columns that have one: the user's, or else the file's."""
+    audit, own = record.study.audit, record.settings.labels or {}
+    given = {fold(name): label for name, label in (audit.labels | own).items()}
+    return {name: given[fold(name)] for name, _, _ in audit.columns if fold(name) in given}
+
+
+def named(record: Record, role: str) -> str:
+    column = record.study.audit.name(role)
+    return names(record).get(column, column)
+
+
+def assumption(record: Record) -> str:
+    """That of a sensitivity analysis, in brief; or nothing."""
+    gammas = {kind: getattr(record.settings, kind) for kind in ("confounding", "dropout")}
+    return " and ".join(f"{kind} = {gamma:g}" for kind, gamma in gammas.items() if gamma)
+
+
 def quantity(record: Record) -> str:
-    name, event = record.study.audit.name("outcome"), record.origin.layout.event
+    name, event = named(record, "outcome"), record.origin.layout.event
     name += f" = {' or '.join(map(str, event))}" if event and list(map(str, event)) != ["1"] else ""
     if record.origin.layout.count_events:
         return f"mean count of {name}"
@@ -26,11 +47,15 @@ def quantity(record: Record) -> str:
     ] + name
 
 
+def effect_name(record: Record) -> str:
+    return f"{SCALE_NAMES[record.settings.scale]} against δ = {record.settings.against:g}"
+
+
 def time_name(record: Record) -> str:
     """The word before a time's label."""
     audit = record.study.audit
     own = record.origin.layout.clock == "study" and audit.name("time") != "(time)"
-    return audit.unit or (audit.name("time") if own else "step")
+    return audit.unit or (named(record, "time") if own else "step")
 
 
 def moment(record: Record, time: Label) -> str:
@@ -54,6 +79,22 @@ def main_time(record: Record) -> Label:
     estimates = overall(record.estimates)
     choices = quotable(record), estimates.dropna(subset="estimate"), estimates
     return next(table for table in choices if len(table))["time"].tolist()[-1]
+
+
+def main_contrast(record: Record) -> pd.Series[Any] | None:
+    """At the main time, the reliable delta nearest to 2, whatever its effect."""
+    rows = quotable(record)
+    rows = rows[rows["time"] == main_time(record)]
+    distance = np.abs(np.log(rows["delta"].clip(1e-9, 1e9) / 2))
+    return None if rows.empty else rows.iloc[int(distance.argmin())]
+
+
+def interval(row: Any, places: int) -> str:
+    """An estimate with its pointwise limits."""
+    estimate, low, high = (row[name] for name in ("estimate", "conf_low", "conf_high"))
+    if np.isnan(estimate):
+        return ""
+    return f"{estimate:.{places}f} ({low:.{places}f} to {high:.{places}f})"
 
 
 def landmarks(deltas: pd.Series[float], most: int = 7) -> list[float]:

@@ -17,15 +17,20 @@ from deepinc.errors import InputError, suggest
 from deepinc.results.balance import balance_cautions
 from deepinc.results.cautions import cautions, stranded_caution, unexamined_caution
 from deepinc.results.lasting import with_memory_checked
-from deepinc.results.question import make_grid
+from deepinc.results.question import make_grid, require_fitting
 from deepinc.results.record import Origin, Record
 from deepinc.results.scores import head_scores
+from deepinc.results.sensitivity import with_slopes
 from deepinc.results.tables import tabulated
 from deepinc.settings import Settings
 from deepinc.version import __version__
 
 # What can change without training again.
-RENEWABLE = ("deltas", "horizons", "level", "draws", "against", "scale", "cap", "floor", "memory")
+_SHIFTS = ("confounding", "dropout", "labels")  # these need no new predictions either
+RENEWABLE = (
+    *("deltas", "horizons", "level", "draws", "against", "scale", "cap", "floor", "memory"),
+    *_SHIFTS,
+)
 
 
 def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = False) -> Study:
@@ -40,6 +45,7 @@ def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = 
         )
         study = replace(study, panel=study.panel.take(kept))
     make_grid(study.panel, settings)
+    require_fitting(study, settings)
     first = next(iter(draw_folds(study.panel, replace(settings, resamples=10))))
     learner = settings.chosen_learner()
     task = first.task(study.panel, None, learner.most_subjects(study.panel.steps))
@@ -70,8 +76,12 @@ def analyse(
     weights = estimator.diagnose(panel, grid, fitted.sums)
     scores = head_scores(panel, fitted.predictions)
     record = Record(study, settings, origin, grid, fitted, weights, scores=scores)
-    record = tabulated(with_memory_checked(record))
-    imbalance = balance_cautions(record) if estimator.cross_fitted else []
+    return _finished(with_memory_checked(record))
+
+
+def _finished(record: Record) -> Record:
+    record = tabulated(with_slopes(record) if record.settings.shifted else record)
+    imbalance = balance_cautions(record) if record.settings.chosen_estimator.cross_fitted else []
     return replace(record, cautions=(*imbalance, *cautions(record)))
 
 
@@ -81,7 +91,14 @@ def reanalyse(record: Record, changes: dict[str, Any], encoder: Any, jobs: int) 
         raise InputError(
             f"{fixed[0]} cannot change without a new fit. {suggest(fixed[0], RENEWABLE)}"
         )
-    settings = replace(record.settings, **changes).with_encoder(encoder)
-    settings.chosen_learner().review(record.panel)
+    settings = replace(record.settings, **changes)
+    require_fitting(record.study, settings)
+    if {*changes} == {"labels"}:
+        return replace(record, settings=settings)
+    record.require_single("A new question")
     origin = replace(record.origin, truth=None, release=__version__)
+    if changes and {*changes} <= {*_SHIFTS}:
+        return _finished(replace(record, settings=settings, origin=origin))
+    settings = settings.with_encoder(encoder)
+    settings.chosen_learner().review(record.panel)
     return analyse(record.study, settings, origin, jobs, earlier=record.fitted)

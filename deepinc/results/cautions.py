@@ -92,7 +92,7 @@ def _memory(record: Record) -> Iterator[str]:
                 "question, since delta then acts at those steps alone. memory=7 keeps the question, "
                 "but assumes that the distant past matters only through the present, and tests that."
             )
-    elif record.ladder is None:
+    elif record.weights.lasting is None:
         yield (
             f"memory={memory} changes nothing here, since the weights are exact for the first "
             f"{2 * memory} steps."

@@ -6,7 +6,9 @@ import numpy as np
 
 from deepinc.data import limits
 from deepinc.data.columns.column import label, match_key
+from deepinc.data.names import fold
 from deepinc.data.panel import Panel
+from deepinc.data.study import Study
 from deepinc.errors import InputError, require_choice, suggest
 from deepinc.estimation.contrasts import SCALES
 from deepinc.estimation.grid import Grid
@@ -44,6 +46,27 @@ def make_grid(panel: Panel, settings: Settings) -> Grid:
         min(panel.n, columns) * columns, limits.CELLS // 2, "Cells of the covariance", remedy
     )
     return grid
+
+
+def require_fitting(study: Study, settings: Settings) -> None:
+    """Refuse the settings that have no meaning for this study."""
+    columns = [name for name, _, _ in study.audit.columns]
+    for name in settings.labels or ():
+        if fold(name) not in map(fold, columns):
+            raise InputError(
+                f"labels names {name!r}, which is no column of this study. {suggest(name, columns)}"
+            )
+    for kind in ("confounding", "dropout"):
+        if study.panel.kind != "continuous" and abs(getattr(settings, kind)) > 1:
+            raise InputError(
+                f"For a 0/1 outcome, {kind} is a difference in probability, from -1 to 1. For five "
+                "percentage points, give 0.05."
+            )
+    if study.panel.strata is not None and settings.chosen_estimator.bootstrapped:
+        raise InputError(
+            f"The bootstrap of estimator={settings.estimator} does not know strata. Use the default "
+            "estimator, or leave strata out."
+        )
 
 
 def require_scale(scale: str, panel: Panel) -> None:

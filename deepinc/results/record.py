@@ -16,12 +16,15 @@ from deepinc.data.arrays import Array
 from deepinc.data.layout import Layout
 from deepinc.data.panel import Panel
 from deepinc.data.study import Study
+from deepinc.errors import InputError
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.inference import Sampling, subgroup_members
 from deepinc.estimation.reliability import estimable
 from deepinc.settings import Settings
 from deepinc.version import __version__
+
+_SAMPLE_CELLS = 10_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,8 @@ class Record:
     scores: pd.DataFrame = field(default_factory=pd.DataFrame)
     cautions: tuple[str, ...] = ()
     ladder: pd.DataFrame | None = None  # with memory: the last horizon under other memories
+    # After imputation, these stand for `samplings`, and `study` and `fitted` are the first table's.
+    pooled: tuple[Sampling, ...] = ()
 
     @property
     def panel(self) -> Panel:
@@ -72,12 +77,43 @@ class Record:
         """The rows of the deltas that the user listed."""
         return table[table["delta"].isin(self.settings.deltas)].reset_index(drop=True)
 
+    def labelled(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The rows asked for, with the assumption of a sensitivity analysis beside each."""
+        assumed = {kind: getattr(self.settings, kind) for kind in ("confounding", "dropout")}
+        return self.asked(table).assign(**assumed if self.settings.shifted else {})
+
+    def require_single(self, what: str) -> None:
+        if self.pooled:
+            raise InputError(
+                f"{what} needs the fit of one table, and this result pools several. Ask it of each "
+                "fit; any results that it gives can be pooled."
+            )
+
+    @cached_property
+    def sample(self) -> tuple[Array, Panel]:
+        """Enough subjects for a figure or a rough check, and their panel: all, in most studies."""
+        panel = self.panel
+        most = max(_SAMPLE_CELLS // (panel.steps * (panel.covariates.shape[2] + 10)), 2000)
+        if panel.n <= most:
+            return np.arange(panel.n), panel
+        some = np.sort(np.random.default_rng(0).choice(panel.n, most, replace=False))
+        return some, panel.take(some)
+
+    @property
+    def banded_groups(self) -> list[slice]:
+        """Everyone has one band, and the subgroups share another."""
+        return [slice(1), slice(1, None)][: 1 + bool(self.panel.group_labels)]
+
     @cached_property
     def samplings(self) -> list[tuple[slice, Sampling]]:
-        """Everyone has one band, and the subgroups share another."""
-        parts, members = [], subgroup_members(self.panel)
-        for groups in [slice(1), slice(1, None)][: 1 + bool(self.panel.group_labels)]:
-            sampling = Sampling.of(self.panel, self.fitted.influence, members[groups])
+        if self.pooled:
+            return list(zip(self.banded_groups, self.pooled, strict=True))
+        parts, members, influence = [], subgroup_members(self.panel), self.fitted.influence
+        for kind, slope in self.fitted.slopes.items():
+            if gamma := getattr(self.settings, kind):
+                influence = influence + gamma * slope
+        for groups in self.banded_groups:
+            sampling = Sampling.of(self.panel, influence, members[groups])
             if self.settings.chosen_estimator.bootstrapped:
                 sampling = replace(sampling, root=sampling.root[:0])
             estimate = np.where(estimable(self.weights)[groups], sampling.estimate, np.nan)

@@ -34,8 +34,7 @@ class _Scored:
         return float(np.average(losses.mean(0), weights=self.weights))
 
 
-def _scored(panel: Panel, predictions: dict[str, Array]) -> Iterator[_Scored]:
-    horizon = scoring_horizon(panel)
+def _scored(panel: Panel, predictions: dict[str, Array], horizon: int) -> Iterator[_Scored]:
     y = np.broadcast_to(panel.carried_outcome[:, [horizon]], panel.present.shape)
     heads = {name: (head.target, head.rows) for name, head in gate_heads(panel).items()}
     heads["outcome"] = y, panel.present & ~np.isnan(y) & (np.arange(panel.steps) <= horizon)
@@ -48,7 +47,7 @@ def _scored(panel: Panel, predictions: dict[str, Array]) -> Iterator[_Scored]:
 def head_scores(panel: Panel, predictions: dict[str, Array]) -> pd.DataFrame:
     """Log loss for the gates; for m at delta = 1, squared error over the outcome's variance."""
     rows = []
-    for scored in _scored(panel, predictions):
+    for scored in _scored(panel, predictions, scoring_horizon(panel)):
         loss = scored.loss(scored.predicted)
         constant = scored.loss(np.full((1, 1), np.average(scored.target, weights=scored.weights)))
         rows.append((scored.head, loss, constant, 1 - loss / constant))
@@ -66,10 +65,10 @@ def out_of_fold_loss(scores: pd.DataFrame, settings: Settings) -> float:
     return float(scores["loss"].sum()) if held_out else np.nan
 
 
-def calibration(panel: Panel, predictions: dict[str, Array]) -> dict[str, Array]:
+def calibration(panel: Panel, predictions: dict[str, Array], horizon: int) -> dict[str, Array]:
     """For each head, (bins, 2): the mean prediction and the mean target in tenths of the rows."""
     curves = {}
-    for scored in _scored(panel, predictions):
+    for scored in _scored(panel, predictions, horizon):
         pairs = np.column_stack([scored.predicted[0], scored.target])
         order = np.argsort(pairs[:, 0], kind="stable")
         bins = np.array_split(order, int(np.clip(len(order) // 20, 1, 10)))

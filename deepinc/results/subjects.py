@@ -42,6 +42,7 @@ def representation_table(record: Record, fold: int, repeat: int, encoder: Any) -
 
 
 def require_folds(record: Record) -> None:
+    record.require_single("A table of one fit's predictions")
     if not record.settings.chosen_estimator.cross_fitted:
         raise InputError(
             f"estimator={record.settings.estimator} holds nobody out, so it has no out-of-fold "

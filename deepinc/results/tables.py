@@ -10,19 +10,20 @@ import pandas as pd
 from deepinc.data.arrays import Array
 from deepinc.errors import InputError
 from deepinc.estimation.contrasts import between_groups, constrained, contrast, on_scale
-from deepinc.estimation.grid import Grid
 from deepinc.estimation.inference import Bands, Sampling, bands
 from deepinc.estimation.reliability import reasons
-from deepinc.estimation.weights import share_treated
 from deepinc.results.record import Record
 
 EVERYONE = "(all)"
 _COLUMNS = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
 
 
-def tabulated(record: Record) -> Record:
-    """The record with its estimates, contrasts, diagnostics and tests."""
-    why, settings = reasons(record.weights), record.settings
+def tabulated(record: Record, why: Array | None = None) -> Record:
+    """The record with its estimates, contrasts, diagnostics and tests.
+
+    `why` gives the reason against each cell, where its weights alone do not.
+    """
+    why, settings = reasons(record.weights) if why is None else why, record.settings
     # A cell that is not reliable must not pull on one that is.
     precision = record.weights.ess * np.where(why == "", 1, 1e-3)
     raw = [_bands(record, sampling) for _, sampling in record.samplings]
@@ -75,13 +76,6 @@ def contrast_table(
     columns = _stacked([on_scale(part, scale, record.panel.kind) for part in found])
     columns |= {"ess": record.weights.ess, "reliable": reliable}
     return _frame(record, columns | {"p_value": np.concatenate([b.p_value for b in found])}), tests
-
-
-def treated_shares(record: Record, deltas: list[float]) -> Array:
-    """(T, deltas), whichever horizons were asked for."""
-    panel = record.panel
-    gates = record.fitted.gates()[0].prepared(panel, record.settings.floor)
-    return share_treated(panel, Grid([panel.steps - 1], deltas, record.grid.window), gates)
 
 
 def _bands(record: Record, sampling: Sampling) -> Bands:

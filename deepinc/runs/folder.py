@@ -45,7 +45,7 @@ _PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "torch", "pytorch-light
 _OWN = (
     *(RESULT, "config.yaml", "summary.txt", "report.html", "panel.npz", "influence.npz"),
     *(f"{name}.csv" for name in ("estimates", "contrasts", "diagnostics", "counts")),
-    *("figures", "weights", "partial", "tensorboard"),
+    *("figures", "tables", "weights", "partial", "tensorboard"),
 )
 _ELSEWHERE = "Choose another folder (hydra.run.dir= on the command line), or delete this one."
 
@@ -103,9 +103,9 @@ class RunFolder(Store):
             )
         return read_json(self.path / RESULT)
 
-    def claim(self, study: Study, settings: Settings, origin: Origin) -> None:
-        """Make the folder this run's, unless it holds another."""
-        mine = {"data": fingerprint(study.panel), "settings": settings.record()}
+    def claim(self, study: Study, settings: Settings, origin: Origin, pooled: str = "") -> None:
+        """Make the folder this run's, unless it holds another. `pooled` tells pooled runs apart."""
+        mine = {"data": fingerprint(study.panel) + pooled, "settings": settings.record()}
         if (self.path / MANIFEST).exists():
             self._require_same(mine["data"], settings, study.panel.steps)
             return

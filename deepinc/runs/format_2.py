@@ -20,6 +20,7 @@ from deepinc.data.study import Study
 from deepinc.descriptions import plain
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.grid import Grid
+from deepinc.estimation.inference import Sampling
 from deepinc.results.record import Origin, Record
 from deepinc.runs.files import RESULT, read_arrays, table_of, write_arrays, write_json
 from deepinc.settings import Settings
@@ -39,7 +40,20 @@ _SUBJECTS = (
     *("ids", "length", "ended", "baseline", "covariates", "treatment", "outcome", "eligible"),
     *("cluster", "weights", "group", "unseen"),
 )
-_AUDIT = ("columns", "unused", "notes", "warnings", "cut", "first", "unit", "unexamined")
+_OPTIONAL = ("strata",)
+_SAMPLING = ("estimate", "root", "df", "imputations")
+_AUDIT = (
+    "columns",
+    "unused",
+    "notes",
+    "warnings",
+    "cut",
+    "first",
+    "unit",
+    "unexamined",
+    "terms",
+    "labels",
+)
 _STAGE = ("what", "subjects", "outcomes")
 _FOLDS = ("fold", "seeds", "copies", "resample_seeds")
 _WEIGHTS = (
@@ -55,13 +69,17 @@ def write(record: Record, folder: Path) -> None:
     for name, state in fitted.states.items():
         if not (path := folder / "weights" / f"{name}.npz").exists():
             write_arrays(path, state)
-    write_arrays(folder / "panel.npz", _picked(record.panel, _SUBJECTS))
+    write_arrays(
+        folder / "panel.npz", _picked(record.panel, _SUBJECTS) | _present(record.panel, _OPTIONAL)
+    )
     arrays = {
         "influence": fitted.influence,
         "replicates": fitted.replicates,
         "deltas": record.grid.deltas,
         "folds": _picked(fitted.folds, _FOLDS),
         "predictions": fitted.predictions,
+        "slopes": fitted.slopes,
+        "pooled": {str(k): _picked(part, _SAMPLING) for k, part in enumerate(record.pooled)},
         "diagnostics": _picked(record.weights, _WEIGHTS) | _present(record.weights, ("lasting",)),
     }
     truth = {} if record.origin.truth is None else {"truth": record.origin.truth}
@@ -96,6 +114,7 @@ def tables(content: dict[str, Any]) -> dict[str, pd.DataFrame]:
 def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Record:
     subjects, arrays = read_arrays(folder / "panel.npz"), read_arrays(folder / "influence.npz")
     about = {key: _frozen(content["panel"][key]) for key in _PANEL}
+    about |= {key: subjects.get(key) for key in _OPTIONAL}
     panel = Panel(**about, **{key: subjects[key] for key in _SUBJECTS})
     chosen, weights = settings(manifest), arrays["diagnostics"]
     flow = [Stage(*(stage[key] for key in _STAGE)) for stage in content["flow"]]
@@ -108,6 +127,7 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
             name: read_arrays(folder / "weights" / f"{name}.npz")
             for name in content["architectures"]
         },
+        slopes=arrays.get("slopes", {}),
     )
     return Record(
         Study(panel, Audit(**{key: content["audit"][key] for key in _AUDIT}, flow=flow)),
@@ -124,6 +144,10 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
         **tables(content),
         cautions=tuple(content["cautions"]),
         ladder=content["ladder"] and table_of(content["ladder"]),
+        pooled=tuple(
+            Sampling(part["estimate"], part["root"], float(part["df"]), int(part["imputations"]))
+            for part in arrays.get("pooled", {}).values()
+        ),
     )
 
 

@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import shutil
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import yaml
+from threadpoolctl import threadpool_limits
 
 from deepinc.descriptions import flatten
 from deepinc.report.command import study_file
 from deepinc.report.figures import all_figures, render
+from deepinc.report.findings import Findings
 from deepinc.report.page import page
 from deepinc.report.summary import summary
 from deepinc.results.record import Record
@@ -21,9 +24,10 @@ from deepinc.runs.files import FAILURE, atomic, write_csv, write_text
 from deepinc.runs.folder import RunFolder
 
 
-def write_run(record: Record, path: Path) -> Path:
+def write_run(record: Record, path: Path, jobs: int = 1) -> Path:
     folder, settings = RunFolder(path), record.settings
-    folder.claim(record.study, settings, record.origin)
+    pooled = b"".join(part.estimate.tobytes() for part in record.pooled)
+    folder.claim(record.study, settings, record.origin, sha256(pooled).hexdigest() * bool(pooled))
     if not folder.finished:
         folder.write(record)
     shutil.rmtree(path / "partial", ignore_errors=True)
@@ -31,7 +35,7 @@ def write_run(record: Record, path: Path) -> Path:
         draft.unlink(missing_ok=True)
 
     for name in ("estimates", "contrasts", "diagnostics"):
-        write_csv(path / f"{name}.csv", record.asked(getattr(record, name)))
+        write_csv(path / f"{name}.csv", record.labelled(getattr(record, name)))
     write_csv(path / "counts.csv", record.study.counts())
     write_text(
         path / "config.yaml",
@@ -39,10 +43,15 @@ def write_run(record: Record, path: Path) -> Path:
     )
     write_text(path / "summary.txt", f"{record.study.overview()}\n\n{summary(record)}\n")
 
-    images = {
-        name: save_figure(figure, path / "figures" / name) for name, figure in all_figures(record)
-    }
-    write_text(path / "report.html", page(record, images, folder.manifest()["versions"]))
+    findings = Findings(record)
+    with threadpool_limits(1):
+        images = {
+            name: save_figure(figure, path / "figures" / name)
+            for name, figure in all_figures(findings)
+        }
+        for name, table in findings.tables.items():
+            write_csv(path / "tables" / f"{name}.csv", table)
+    write_text(path / "report.html", page(findings, images, folder.manifest()["versions"]))
     _write_board(
         record, folder, {name: images[name] for name in ("curve", "calibration") if name in images}
     )
@@ -67,7 +76,7 @@ def _write_board(record: Record, folder: RunFolder, images: dict[str, bytes]) ->
     settings = {
         name: value if isinstance(value, int | float) else str(value)
         for name, value in flatten(record.settings.record()).items()
-        if name != "deltas"
+        if name != "deltas" and not name.startswith("labels")
     }
     total = out_of_fold_loss(record.scores, record.settings)
     kind = "in_sample" if np.isnan(total) else "out_of_fold"

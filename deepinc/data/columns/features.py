@@ -57,11 +57,16 @@ class Feature:
         return self.levels[int(value)] if self.levels else label(value)
 
     @property
+    def terms(self) -> list[tuple[str, str]]:
+        """For each encoded column, this name and the level that it marks, if any."""
+        return [(self.name, level) for level in (self.levels or [""])[-self.width :]]
+
+    @property
     def names(self) -> list[str]:
         """Of the encoded columns, as a message would put them."""
-        levels = self.levels[-self.width :] if self.levels else []
-        return [f"the indicator of {level!r} in {self.name!r}" for level in levels] or [
-            repr(self.name)
+        return [
+            f"the indicator of {level!r} in {name!r}" if level else repr(name)
+            for name, level in self.terms
         ]
 
     def per_subject(self, grid: Array, ids: Array, remedy: str) -> Array:

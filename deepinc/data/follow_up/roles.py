@@ -15,8 +15,11 @@ from deepinc.data.durations import length_of
 from deepinc.data.follow_up.wide import lengthen
 from deepinc.data.io.tables import Table, open_table
 from deepinc.data.layout import ROLES, Layout
-from deepinc.data.names import find, named_like
+from deepinc.data.names import find, fold, named_like
 from deepinc.errors import InputError
+
+# What mice, SAS, SPSS and Stata call the column that numbers a stack of imputed tables.
+_IMPUTATION = (".imp", "imp", "_imputation_", "imputation_", "imputation", "_mi_m", "_mj")
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,8 +45,9 @@ def select(table: Table, layout: Layout, by: str | None, only: str | None, audit
     count = len(layout.covariates) + len(layout.baseline)
     limits.require_within(count, limits.COLUMNS, "Covariates", "Name fewer, or summarise them.")
     wanted = [getattr(layout, role) for role in ROLES] + [*layout.covariates, *layout.baseline]
-    wanted += [by, only, *layout.categorical]
+    wanted += [by, only, *layout.categorical, *_IMPUTATION]
     frame = open_table(table, layout, [str(name) for name in wanted if name is not None], audit)
+    _refuse_stacked(frame, [name for name in wanted[: -len(_IMPUTATION)] if name is not None])
     given, one_point = frame, not (layout.wide or layout.time or layout.stop)
     if layout.wide:
         frame, layout = lengthen(frame, layout, [only] if only else [], audit)
@@ -77,6 +81,20 @@ def select(table: Table, layout: Layout, by: str | None, only: str | None, audit
         given.loc[:, ~given.columns.isin([*audit.unused, ""])],
         one_point,
     )
+
+
+def _refuse_stacked(frame: pd.DataFrame, named: list[str]) -> None:
+    """Read as one table, a stack would have many times the subjects and too narrow intervals."""
+    for name in frame.columns[~frame.columns.duplicated(keep=False)]:
+        if fold(name) in {*map(fold, _IMPUTATION)} - {*map(fold, named)}:
+            sizes = frame[name].astype(str).value_counts().to_numpy()
+            # The first of a stack may be the table as it was, and longer than the others.
+            if len(sizes) > 1 and sizes[min(1, len(sizes) - 2)] == sizes[-1] > 1:
+                raise InputError(
+                    f"Column {name!r} shows that this is a stack of {len(sizes)} imputed tables. Fit "
+                    "each imputation alone, and combine the fits with deepinc.pool(results) or "
+                    "`deepinc pool RUN...`. If it is no such stack, rename that column."
+                )
 
 
 def _completed(frame: pd.DataFrame, layout: Layout, audit: Audit) -> tuple[pd.DataFrame, Layout]:

@@ -17,6 +17,7 @@ from deepinc.data.arrays import Array
 from deepinc.data.io.clock import DAY, LONGEST_SHOWN, dates, durations
 from deepinc.data.io.encodings import WINDOWS_NOTE, codec_name
 from deepinc.data.io.request import Request, optional
+from deepinc.data.names import tidy
 from deepinc.errors import InputError
 
 # Dates are converted here, from each column's display format, because pyreadstat wraps a
@@ -90,6 +91,9 @@ def _read(path: Path, request: Request, kind: str, clock: Clock) -> pd.DataFrame
         warnings.simplefilter("ignore")
         table, header = read(usecols=chosen or names[:1], row_limit=0 if rows else limits.ROWS + 1)
     request.note_labels([name for name in chosen if name in header.variable_value_labels])
+
+    described = header.column_names_to_labels
+    request.audit.labels |= {tidy(name): text for name in chosen if (text := described.get(name))}
 
     def convert(i: int) -> Any:
         cells, stored = table[names[i]], header.readstat_variable_types[names[i]]

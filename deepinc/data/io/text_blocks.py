@@ -28,7 +28,11 @@ def read_blocks(
     """The number of rows after byte `start`, and the wanted columns by position."""
     pa, layout = optional("pyarrow"), request.layout
     wanted = request.positions(names)
-    labels = {fold(name) for name in (layout.id, layout.cluster, *layout.categorical) if name}
+    labels = {
+        fold(name)
+        for name in (layout.id, layout.cluster, layout.strata, *layout.categorical)
+        if name
+    }
     measures = {fold(name) for name in (*layout.covariates, *layout.baseline, layout.outcome or "")}
     roles = {i: request.match(names[i]) for i in wanted}
     kinds: dict[int, str] = {}

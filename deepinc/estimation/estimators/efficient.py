@@ -69,6 +69,17 @@ class Estimator:
     def require(self, deltas: Collection[float], subgroups: bool) -> None:
         """Refuse a question that it cannot answer. This one answers all."""
 
+    @property
+    def has_sensitivity(self) -> bool:
+        """Its influence values are those of everyone's mean, so that a shift can be added."""
+        return not (self.bootstrapped or self.population)
+
+    def require_sensitivity(self) -> None:
+        if not self.has_sensitivity:
+            raise InputError(
+                f"There is no sensitivity analysis for {self.title}. Fit with estimator=efficient."
+            )
+
     def subjects(self, panel: Panel) -> Bool[ndarray, " n"]:
         return np.ones(panel.n, bool)
 
@@ -111,7 +122,8 @@ class Estimator:
         """What was estimated, and how."""
         return (
             f"We estimated the {run.quantity} had each subject's odds of treatment been multiplied "
-            f"by δ {run.scope} and had nobody left (Kim, Kennedy and Naimi, 2021), in "
+            f"by δ {run.scope} and had nobody left, an incremental propensity score intervention "
+            "(Kennedy, 2019; Kim, Kennedy and Naimi, 2021), in "
             f"{run.subjects:,} subjects, using {self.title}. {self.modelling(run)}"
         )
 
@@ -124,7 +136,10 @@ class Estimator:
             f"{', '.join(others).capitalize()} and {last} were modelled on the recorded history "
             f"by {run.learner}"
         )
-        text += f", with {run.folds}-fold cross-fitting" if self.cross_fitted else ""
+        text += (
+            f", with {run.folds}-fold cross-fitting (Chernozhukov and others, 2018)"
+            * self.cross_fitted
+        )
         text += f", repeated {run.repeats} times." if run.repeats > 1 else "."
         if "dropout" in self.models:
             text += f" Probabilities of staying were floored at {run.bounds.floor}."

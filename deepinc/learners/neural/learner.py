@@ -29,7 +29,10 @@ class NeuralLearner(Learner):
     def description(self) -> str:  # type: ignore[override]
         kind = type(self.options.encoder)
         name = kind.__name__ if kind in ENCODERS.values() else "custom"
-        return f"a neural network with a shared {name if name.isupper() else name.lower()} encoder"
+        return (
+            "sparse regressions on searched summaries, corrected by a neural network with a shared "
+            f"{name if name.isupper() else name.lower()} encoder"
+        )
 
     def review(self, train: Panel) -> list[str]:
         if isinstance(self.options.encoder, Unsaved):

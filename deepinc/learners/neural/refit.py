@@ -14,7 +14,7 @@ from deepinc.learners.neural.batch import Batch
 from deepinc.learners.neural.network import Network
 from deepinc.learners.ridge import ridge
 from deepinc.learners.scaling import soft_clip
-from deepinc.learners.sequential import StepRegression
+from deepinc.learners.steps import StepRegression
 
 _COMPONENTS = 12
 Predictions = Float[ndarray, "rows H D"]

@@ -20,7 +20,8 @@ from deepinc.estimation.predictions import Gates
 from deepinc.learners.heads import Given, gate_heads, with_certainties
 from deepinc.learners.protocol import Learner, State, Task
 from deepinc.learners.scaling import Scaling
-from deepinc.learners.sequential import BackwardPass, StepRegression
+from deepinc.learners.sequential import BackwardPass
+from deepinc.learners.steps import StepRegression
 from deepinc.learners.tabular.history import FlatHistory, chosen_lags
 from deepinc.learners.tabular.thin import constant_step_propensity
 from deepinc.learners.unsaved import Unsaved
@@ -39,6 +40,11 @@ class TabularLearner(Learner):
     caveat: str = ""
     lags: int | None = None
     architecture = "tabular-1"
+
+    def described(self, steps: int) -> str:
+        lags = chosen_lags(self.lags, steps)
+        bounded = f" (given the {lags} steps before it, and running summaries of the rest)"
+        return self.description + bounded * (lags < steps - 1)
 
     def review(self, train: Panel) -> list[str]:
         if isinstance(self.regressor, Unsaved):

@@ -1,0 +1,63 @@
+"""Ridge regressions on a short summary of the history, for questions that train no network."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
+from deepinc.estimation.predictions import Gates
+from deepinc.learners.recent import Recent, leading_axes
+from deepinc.learners.ridge import ridge
+from deepinc.learners.steps import StepRegression
+
+_SPANS = (3.0, 10.0)
+_WIDEST = 40
+
+
+@dataclass(frozen=True, eq=False)
+class PlainRegressions:
+    """`Regressions` that also see the fitted propensity, which carries what the learner found."""
+
+    panel: Panel
+    features: Array  # (n, T, any)
+    outcome: Array  # (n, T, any)
+
+    @classmethod
+    def of(cls, panel: Panel, gates: Gates) -> PlainRegressions:
+        recent, shape = Recent.of(panel, _SPANS), panel.present.shape
+        baseline = recent.baseline @ leading_axes(recent.baseline, _WIDEST // 2)
+        now = recent.now @ leading_axes(recent.now[panel.present], _WIDEST)
+        chance = 2 * gates.propensity - 1
+        parts = [np.broadcast_to(baseline[:, None], (*shape, baseline.shape[1])), now]
+        parts += [recent.averages, 2 * np.stack([chance, chance**2, panel.eligible], axis=-1)]
+        return cls(panel, np.concatenate(parts, axis=-1, dtype=np.float32), recent.outcome)
+
+    def state(self, step: int) -> Array:
+        return self.features[self.panel.present[:, step], step]
+
+    def by_arm(self, regression: StepRegression) -> tuple[Array, Array]:
+        x = self.state(regression.step)
+        arms = [np.hstack([x, sign / 2 * x, np.full_like(x[:, :1], sign)]) for sign in (-1, 1)]
+        untreated, treated = self._fitted(regression, self._taken(regression.step, arms), arms)
+        return untreated, treated
+
+    def after_outcome(self, regression: StepRegression) -> Array:
+        s, rows = regression.step, self.panel.present[:, regression.step]
+        x = np.hstack([self.state(s), self.panel.treatment[rows, s, None], self.outcome[rows, s]])
+        return self._fitted(regression, x, [x])[0]
+
+    def _taken(self, step: int, arms: list[Array]) -> Array:
+        treated = self.panel.treatment[self.panel.present[:, step], step, None]
+        return np.where(treated, arms[1], arms[0])
+
+    def _fitted(self, regression: StepRegression, x: Array, at: list[Array]) -> list[Array]:
+        rows, shape = regression.fit_rows, (len(x), *regression.targets.shape[1:])
+        if not regression.targets.any():
+            return [np.zeros(shape, np.float32) for _ in at]
+        weights = self.panel.weights[self.panel.present[:, regression.step]][rows]
+        targets = regression.targets.reshape(rows.sum(), -1).astype(np.float32)
+        coef, intercept = ridge(x[rows], targets, weights)
+        return [(features @ coef + intercept).reshape(shape) for features in at]

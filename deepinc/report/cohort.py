@@ -1,0 +1,69 @@
+"""Figures of the cohort: its risk over time, what each delta means in it, and its balance."""
+
+from __future__ import annotations
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.transforms import offset_copy
+
+from deepinc.report import style, text
+from deepinc.report.findings import Findings
+from deepinc.results.participants import unadjusted_risk
+
+_MOST_COVARIATES = 15
+
+
+def risk(ax: Axes, findings: Findings) -> Axes:
+    record, panel = findings.record, findings.record.panel
+    table, x = text.overall(record.estimates), style.time_axis(ax, panel.times)
+    for delta in text.landmarks(table["delta"], most=5):
+        rows, colour = table[table["delta"] == delta], style.delta_colour(delta)
+        places, sound = x[record.grid.horizons], rows["estimate"].where(rows["reliable"])
+        ax.plot(places, rows["estimate"], ":", color=colour, linewidth=1)
+        marker = "o" if len(rows) <= 12 else None
+        ax.plot(places, sound, color=colour, marker=marker, markersize=3, label=f"δ = {delta:g}")
+    if not table["reliable"].all():
+        ax.plot([], [], ":", color=style.GREY, label="not reliable")
+    competing = (panel.ends & (panel.outcome != 1))[:, :-1].any()
+    name = "Aalen-Johansen" if competing else "Kaplan-Meier"
+    ax.step(
+        x, unadjusted_risk(panel), "--", where="post", color="#2a7f3f", label=f"unadjusted {name}"
+    )
+    ax.set_ylim(bottom=0)
+    assert ax.figure is not None
+    below = offset_copy(ax.get_xaxis_transform(), ax.figure, y=-46, units="points")  # type: ignore[arg-type]
+    counts = panel.present.sum(0)
+    for s in np.unique(np.linspace(0, panel.steps - 1, 6).round().astype(int)):
+        ax.text(x[s], 0, f"{counts[s]:,}", transform=below, ha="center", fontsize=8.5)
+    ax.annotate("at risk", (0, 0), (-58, -46), "axes fraction", "offset points", fontsize=8.5)
+    title = style.assuming(f"The {text.quantity(record)}", text.assumption(record))
+    return style.finish(ax, title, text.time_name(record), "cumulative risk", below=18)
+
+
+def meaning(ax: Axes, findings: Findings) -> Axes:
+    record, shares = findings.record, findings.shares
+    assert shares is not None
+    for delta, row in findings.rows(record.contrasts).iterrows():
+        share, colour = shares.loc[delta], style.delta_colour(delta)
+        ax.hlines(row["estimate"], share["conf_low"], share["conf_high"], color=colour, linewidth=1)
+        ax.vlines(share["estimate"], row["conf_low"], row["conf_high"], color=colour, linewidth=1)
+        face, label = colour if row["reliable"] else "white", f"δ = {delta:g}"
+        ax.plot(share["estimate"], row["estimate"], "o", ms=5, color=colour, mfc=face, label=label)
+    ax.axhline(float(record.settings.scale != "difference"), color="black", linewidth=0.6)
+    title = style.assuming("The effect against the share treated", text.assumption(record))
+    return style.finish(ax, title, "share of steps treated", text.effect_name(record))
+
+
+def balance(findings: Findings, what: str) -> Axes:
+    rows = findings.balance[findings.balance["balance_of"] == what]
+    rows = rows.iloc[np.argsort(rows[["before", "after"]].abs().max(axis=1))[-_MOST_COVARIATES:]]
+    ax, y = style.new_axes(0.3 + 0.2 * len(rows), left=0.36), np.arange(len(rows))
+    ax.axvspan(-0.1, 0.1, color="#eeeeee")
+    ax.plot(rows["before"], y, "o", color=style.ORANGE, mfc="white", ms=5, label="before weighting")
+    ax.plot(rows["after"], y, "o", color=style.BLUE, ms=4, label="after weighting")
+    ax.set_yticks(
+        y, [style.literal(style.fitted(name, 30)) for name in rows["covariate"]], size=8.5
+    )
+    ax.set_ylim(-0.7, len(rows) - 0.3)
+    who = "treated less untreated" if what == "treatment" else "stayed less left"
+    return style.finish(ax, f"Balance for {what}", f"standardised difference, {who}", "")

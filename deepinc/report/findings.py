@@ -1,0 +1,97 @@
+"""What the page, the figures and the tables of one report share, each worked out once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from deepinc.data.arrays import Array, Label
+from deepinc.report import text
+from deepinc.results.benchmarks import benchmark_table
+from deepinc.results.horizon import Horizon
+from deepinc.results.overlap import differences
+from deepinc.results.participants import flow_table, table_one
+from deepinc.results.record import Record
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    record: Record
+
+    @cached_property
+    def time(self) -> Label:
+        return text.main_time(self.record)
+
+    @cached_property
+    def delta(self) -> float | None:
+        """That of the headline, if any contrast is reliable."""
+        row = text.main_contrast(self.record)
+        return None if row is None else float(row["delta"])
+
+    @cached_property
+    def horizon(self) -> Horizon:
+        record = self.record
+        deltas = {*text.landmarks(record.estimates["delta"]), record.settings.against}
+        deltas |= {self.delta} if self.delta is not None else set()
+        step = record.panel.times.index(self.time)
+        return Horizon(record, replace(record.grid, horizons=[step], deltas=sorted(deltas)))
+
+    def rows(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Everyone's at the main time, by delta."""
+        table = text.overall(table)
+        return table[table["time"] == self.time].set_index("delta").loc[self.horizon.grid.deltas]
+
+    @cached_property
+    def shares(self) -> pd.DataFrame | None:
+        return self.horizon.shares() if self.record.fitted.predictions else None
+
+    @cached_property
+    def tipping(self) -> dict[str, Array]:
+        """Empty where there is no sensitivity analysis to show."""
+        record = self.record
+        possible = record.settings.chosen_estimator.has_sensitivity and not record.pooled
+        if self.delta is None or not possible:
+            return {}
+        points = self.horizon.tipping(self.delta)
+        return points if any(np.isfinite(p[0]) and p[0] for p in points.values()) else {}
+
+    @cached_property
+    def benchmarks(self) -> pd.DataFrame:
+        table, names = benchmark_table(self.record), text.names(self.record)
+        return table.assign(covariate=[names.get(name, name) for name in table["covariate"]])
+
+    @cached_property
+    def balance(self) -> pd.DataFrame:
+        modelled = self.record.fitted.predictions
+        return differences(self.record, text.names(self.record)) if modelled else pd.DataFrame()
+
+    @cached_property
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """Those that a paper would print."""
+        study = self.record.study
+        found = {"flow": flow_table(study), "table_1": table_one(study, text.names(self.record))}
+        found |= {"effects": self._effects(), "balance": self.balance}
+        found |= {"benchmarks": self.benchmarks} if self.tipping else {}
+        found |= {} if self.record.ladder is None else {"memory": self.record.ladder}
+        return {name: table for name, table in found.items() if len(table)}
+
+    def _effects(self) -> pd.DataFrame:
+        record, places = self.record, text.digits(self.record)
+        estimates, kind = self.rows(record.estimates), record.panel.kind
+        parts = {} if self.shares is None else {"share treated": (self.shares, 3)}
+        parts["risk" if kind == "risk" else "mean"] = estimates, places
+        parts["difference"] = self.horizon.effects("difference"), places
+        if kind != "continuous" or record.settings.scale == "ratio":
+            parts["ratio"] = self.horizon.effects("ratio"), 2
+        table = pd.DataFrame({"delta": [f"{delta:g}" for delta in estimates.index]})
+        reference = estimates.index == record.settings.against
+        for name, (rows, digits) in parts.items():
+            cells = [text.interval(row, digits) for row in rows.to_dict("records")]
+            table[name] = np.where(
+                reference & (name in ("difference", "ratio")), "reference", cells
+            )
+        sound = estimates["reliable"] & estimates["reliable"][reference].all()
+        return table.assign(reliable=np.where(sound, "yes", "NO"))

@@ -1,0 +1,54 @@
+"""Standardised differences in each column of the history, before and after weighting."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from deepinc.data.arrays import Array
+from deepinc.learners.heads import gate_heads
+from deepinc.learners.summaries import lag
+from deepinc.results.participants import term_name
+from deepinc.results.record import Record
+
+_HEADS = {"treatment": ("propensity",), "dropout": ("retention", "returning")}
+
+
+def differences(record: Record, names: dict[str, str]) -> pd.DataFrame:
+    """The treated less the untreated, and those who stay less those who leave, over all steps.
+
+    Overlap weights need no positivity. "Before" allows for the step alone.
+    """
+    (some, panel), (baseline, covariates) = record.sample, record.study.terms
+    heads, chances = gate_heads(panel), record.fitted.mean_gates(some).by_name()
+    columns = [*panel.baseline.T[..., None], *np.moveaxis(panel.covariates, 2, 0)]
+    titles = [term_name(term, names) for term in (*baseline, *covariates)]
+    for role, values in (("treatment", panel.treatment * 1.0), ("outcome", panel.outcome)):
+        name = record.study.audit.name(role)
+        titles.append(f"previous {names.get(name, name)}")
+        columns.append(np.where(np.arange(panel.steps) > 0, lag(values), np.nan))
+    found = []
+    for what, gates in _HEADS.items():
+        weights = np.zeros((2, 2, *panel.present.shape))  # before and after; passed and not
+        for gate in gates:
+            head = heads[gate]
+            survey = head.rows * panel.weights[:, None]
+            rate = (survey * head.target).sum(0) / np.maximum(survey.sum(0), 1e-300)
+            for k, chance in enumerate((rate, np.where(head.rows, chances[gate], 0))):
+                weights[k] += survey * np.array([head.target * (1 - chance), ~head.target * chance])
+        for title, values in zip(titles, columns, strict=True):
+            values = np.broadcast_to(values, panel.present.shape)
+            found.append((what, title, *_standardised(values, weights, panel.present)))
+    table = pd.DataFrame(found, columns=["balance_of", "covariate", "before", "after"])
+    return table.dropna().reset_index(drop=True)
+
+
+def _standardised(values: Array, weights: Array, present: Array) -> Array:
+    known = present & ~np.isnan(values)
+    x, weights = values[known], weights[..., known]
+    totals = weights.sum(-1)
+    if not (totals > 0).all() or not np.ptp(x):
+        return np.full(2, np.nan)
+    x = (x - x.mean()) / np.ptp(x)
+    means = weights @ x / totals
+    return (means[:, 0] - means[:, 1]) / x.std()

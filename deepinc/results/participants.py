@@ -1,0 +1,98 @@
+"""Who was in the study: the participant flow, Table 1, and the unadjusted risk."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
+from deepinc.data.study import Study
+
+_FEWEST = 5  # a mean of fewer would all but show one subject's value
+
+
+def fates(panel: Panel) -> dict[str, Array]:
+    """Each subject has one."""
+    final = panel.outcome[np.arange(panel.n), panel.length - 1]
+    event = (final == 1) & (panel.kind == "risk")
+    early = panel.ended & (panel.length < panel.steps)
+    stayed = panel.observed[:, -1] | event
+    return {
+        "left before the outcome of their last step": ~stayed & np.isnan(final),
+        "left after the outcome of their last step": ~stayed & ~np.isnan(final),
+        "had the event": event,
+        "had another terminal event" if panel.kind == "risk" else "had a terminal event": early
+        & ~event,
+        "finished": stayed & ~event & ~early,
+    }
+
+
+def flow_table(study: Study) -> pd.DataFrame:
+    stages = [(stage.what, stage.subjects) for stage in study.audit.flow if stage.subjects]
+    rows = [
+        (f"set aside: {what}", -count) if count < 0 else (what, count)
+        for what, count in stages or [("analysed", study.panel.n)]
+    ]
+    rows += [
+        (f"of whom {fate}", int(subjects.sum()))
+        for fate, subjects in fates(study.panel).items()
+        if subjects.any() or fate == "finished"
+    ]
+    return pd.DataFrame(rows, columns=["stage", "subjects"])
+
+
+def table_one(study: Study, names: dict[str, str]) -> pd.DataFrame:
+    """The baseline and the first covariates, as text. Survey weights enter all but the counts."""
+    panel = study.panel
+    treated, stayed = panel.treatment[:, 0], panel.observed[:, -1]
+    groups = {"all": np.ones(panel.n, bool), "untreated": ~treated, "treated": treated}
+    groups |= {} if stayed.all() else {"stayed": stayed, "left": ~stayed}
+    rows = [["subjects", *(f"{group.sum():,}" for group in groups.values())]]
+    for title, values, share in _variables(study, names):
+        cells = (_described(values[g], panel.weights[g], share) for g in groups.values())
+        rows.append([title, *cells])
+    return pd.DataFrame(rows, columns=["characteristic", *groups])
+
+
+def term_name(term: tuple[str, str], names: dict[str, str]) -> str:
+    name, level = term
+    return names.get(name, name) + f": {level}" * bool(level)
+
+
+def _variables(study: Study, names: dict[str, str]) -> Iterator[tuple[str, Array, bool]]:
+    panel, (baseline, covariates) = study.panel, study.terms
+    terms, given = [*baseline, *covariates], {name for name, _, _ in study.audit.columns}
+    for j, values in enumerate([*panel.baseline.T, *panel.covariates[:, 0].T]):
+        name, missing = terms[j][0], np.isnan(values)
+        if name not in given and not np.ptp(np.nan_to_num(values)):  # one that deepinc added
+            continue
+        share = bool(np.isin(values[~missing], (0, 1)).all())
+        yield f"{term_name(terms[j], names)}, {'n (%)' if share else 'mean (SD)'}", values, share
+        if missing.any() and name not in [term[0] for term in terms[j + 1 : j + 2]]:
+            yield f"{names.get(name, name)}: missing, n (%)", missing * 1.0, True
+
+
+def _described(values: Array, weights: Array, share: bool) -> str:
+    known = ~np.isnan(values)
+    if known.sum() < _FEWEST:
+        return ""
+    x, weights = values[known], weights[known]
+    mean = np.average(x, weights=weights)
+    if share:
+        return f"{int(x.sum()):,} ({100 * mean:.1f})"
+    spread = np.sqrt(np.average((x - mean) ** 2, weights=weights) * len(x) / (len(x) - 1))
+    places = int(np.clip(2 - np.floor(np.log10(spread or 1)), 0, 12))
+    return f"{mean:,.{places}f} ({spread:,.{places}f})"
+
+
+def unadjusted_risk(panel: Panel) -> Array:
+    """(T,): the Aalen-Johansen estimate, which without competing events is 1 - Kaplan-Meier."""
+    at_risk = panel.weights @ panel.stays
+    hazard, ending = (
+        panel.weights @ rows / np.where(at_risk > 0, at_risk, np.inf)
+        for rows in (panel.outcome == 1, panel.ends)
+    )
+    return np.cumsum(hazard * np.append(1, np.cumprod(1 - ending)[:-1]))

@@ -1,0 +1,79 @@
+"""Combines the fits of multiply imputed tables, by Rubin's rules."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from deepinc.errors import InputError
+from deepinc.estimation.diagnostics import Diagnostics
+from deepinc.estimation.inference import Sampling
+from deepinc.results.balance import UNBALANCED
+from deepinc.results.cautions import cautions
+from deepinc.results.record import Record
+from deepinc.results.tables import tabulated
+from deepinc.version import __version__
+
+_FREE = ("seed", "labels")  # settings in which the fits may differ
+_ROLES = ("treatment", "outcome", "cluster", "weights", "strata", "treated", "event", "competing")
+
+
+def pooled(records: Sequence[Record]) -> Record:
+    """A cell is reliable only if it is so in every fit."""
+    if len(records) < 2:
+        raise InputError("Pooling needs the fits of two or more imputed tables. Give them all.")
+    first = records[0]
+    for number, record in enumerate(records, 1):
+        record.require_single("Pooling")
+        if differences := _differences(first, record):
+            raise InputError(
+                f"Fit {number} differs from the first in {', '.join(differences)}. Pool only fits "
+                "that ask the same question of imputations of one table."
+            )
+    why = np.array([record.diagnostics["reason"].to_numpy(str) for record in records])
+    why = why[(why != "").argmax(0), np.arange(why.shape[1])].reshape(first.weights.ess.shape)
+    weights = Diagnostics.mean([record.weights for record in records])
+    if weights.lasting is not None:
+        weights = replace(weights, lasting=np.min([r.weights.lasting for r in records], axis=0))  # type: ignore[arg-type]
+    parts = zip(*(record.samplings for record in records), strict=True)
+    record = replace(
+        first,
+        origin=replace(first.origin, truth=None, release=__version__),
+        weights=weights,
+        ladder=None,
+        pooled=tuple(Sampling.pooled([sampling for _, sampling in part]) for part in parts),
+    )
+    record = tabulated(record, why)
+    unbalanced = [text for r in records for text in r.cautions if text.startswith(UNBALANCED)]
+    return replace(record, cautions=(*unbalanced[:1], *_copies(records), *cautions(record)))
+
+
+def _differences(first: Record, other: Record) -> list[str]:
+    ours, theirs = first.settings.record(), other.settings.record()
+    found = [name for name in ours if ours[name] != theirs[name] and name not in _FREE]
+    one, two = first.origin.layout, other.origin.layout
+    found += [role for role in _ROLES if str(getattr(one, role)) != str(getattr(two, role))]
+    same = {
+        "the covariates": {*one.covariates, *one.baseline} == {*two.covariates, *two.baseline},
+        "the times": first.panel.times == other.panel.times
+        and np.array_equal(first.grid.horizons, other.grid.horizons),
+        "the subgroups": first.panel.group_labels == other.panel.group_labels,
+        "the kind of outcome": first.panel.kind == other.panel.kind,
+        # Without an id they are row numbers, which differ between the parts of a stack.
+        "the subjects": abs(first.panel.n - other.panel.n) <= 0.1 * first.panel.n
+        and (one.id is None or np.isin(first.panel.ids, other.panel.ids).mean() >= 0.9),
+    }
+    return found + [name for name, holds in same.items() if not holds]
+
+
+def _copies(records: Sequence[Record]) -> list[str]:
+    tables = {
+        hash(b"".join(v.tobytes() for k, v in record.panel.arrays().items() if k != "ids"))
+        for record in records
+    }
+    return [
+        f"Only {len(tables)} of the {len(records)} pooled tables differ in the columns used, so the "
+        "intervals may miss the uncertainty of imputation. Give each imputation once."
+    ] * (len(tables) < len(records))
