@@ -115,9 +115,10 @@ def run(
     except InputError:
         store.release()
         raise
-    result = Result(record)
-    result.save(folder)
-    return result
+    from deepinc.runs.outputs import write_run  # slow to import
+
+    write_run(record, Path(folder), jobs)
+    return Result(record)
 
 
 def _warn(messages: list[str]) -> None:

@@ -130,7 +130,7 @@ class Result:
         return tipping_table(self._record)
 
     def benchmarks(self) -> pd.DataFrame:
-        """For each covariate, about what `confounding` and `dropout` would be had it been hidden."""
+        """For each covariate, about what `confounding` and `dropout` would be were it hidden."""
         return benchmark_table(self._record)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:

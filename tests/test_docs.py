@@ -70,7 +70,7 @@ def test_the_examples_run(page, cli, tables, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(deepinc, "fit", partial(deepinc.fit, folds=2, trainer={"max_epochs": 1}))
     # Other tests draw every figure; here that would be most of the time.
-    monkeypatch.setattr("deepinc.runs.outputs.all_figures", lambda record: [])
+    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
     text = page.read_text(encoding="utf-8")
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if file := re.match(r"# (\S+\.(?:py|yaml))\n", code):

@@ -55,7 +55,7 @@ def test_format_1_can_be_saved_as_the_present_format(tmp_path):
 
 
 def test_the_same_fit_is_accepted_by_its_format_1_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr("deepinc.runs.outputs.all_figures", lambda record: [])
+    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
     folder = shutil.copytree(FORMAT_1 / "linear", tmp_path / "run")
     settings = yaml.safe_load((folder / "config.yaml").read_text())
     roles, old = settings.pop("data"), deepinc.load(folder)

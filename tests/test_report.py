@@ -2,6 +2,7 @@ import os
 import shutil
 
 import matplotlib
+import numpy as np
 import pandas as pd
 import pytest
 from matplotlib.axes import Axes
@@ -9,10 +10,13 @@ from playwright.sync_api import sync_playwright
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import deepinc
+from deepinc.report.figures import all_figures
+from deepinc.report.findings import Findings
 from deepinc.report.methods import methods
-from deepinc.results.tables import treated_shares
+from deepinc.results.participants import unadjusted_risk
 
-from helpers import LINEAR, QUICK, ROLES, balanced, simulate
+from helpers import LINEAR, QUICK, ROLE_WORDS, ROLES, balanced, simulate
+from law import make_panel
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +47,7 @@ def test_the_page_in_a_browser(browser, steps, tmp_path):
     for width in (360, 1200):
         page = opened(browser, tmp_path, width)
         assert page.inner_text("#finding").startswith("Had the odds of treatment")
-        assert page.locator("figure").count() == 9 + (steps > 1)
+        assert page.locator("figure").count() == 13 + (steps > 1)
     assert len(list((tmp_path / "figures").glob("*.pdf"))) == page.locator("figure").count()
 
 
@@ -93,8 +97,14 @@ def test_unreliable_cells_are_drawn_apart_and_stay_out_of_the_headline():
 
 
 def test_the_share_treated_is_the_shifted_propensity():
-    shares = treated_shares(deepinc.fit(balanced(4000), **ROLES, **LINEAR)._record, [0.25, 3])
-    assert shares.ravel().tolist() == pytest.approx([0.2, 0.75] * 3, abs=0.025)
+    result = deepinc.fit(balanced(4000), **ROLES, **LINEAR | {"deltas": [0.25, 3]})
+    findings, truth = Findings(result._record), [0.2, 0.5, 0.75]
+    assert findings.horizon.shares_by_step().ravel() == pytest.approx(truth * 3, abs=0.025)
+    shares = findings.shares
+    assert shares["estimate"].tolist() == pytest.approx(truth, abs=0.012)
+    # At delta = 1 it is a plain mean of 12,000 fair coins.
+    width = shares["conf_high"][1] - shares["conf_low"][1]
+    assert width == pytest.approx(2 * 1.96 * 0.5 / 12_000**0.5, rel=0.05)
 
 
 @pytest.mark.parametrize(
@@ -115,7 +125,7 @@ def test_the_methods_paragraph_is_true_of_its_estimator(clinic, estimator, said,
 
 @pytest.mark.parametrize("estimator", ["plugin", "gcomp", "complete_case"])
 def test_no_loss_is_called_out_of_fold_that_is_not(estimator, tmp_path, monkeypatch):
-    monkeypatch.setattr("deepinc.runs.outputs.all_figures", lambda record: [])
+    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
     options = LINEAR | {"deltas": [0, 1], "estimator": estimator, "resamples": 10}
     result = deepinc.fit(balanced(), **ROLES, **options, folder=tmp_path)
     assert pd.isna(result.loss)
@@ -124,3 +134,64 @@ def test_no_loss_is_called_out_of_fold_that_is_not(estimator, tmp_path, monkeypa
     assert tags == [f"in_sample/{head}" for head in result.scores()["head"]]
     with pytest.raises(deepinc.InputError, match="holds nobody out"):
         result.predictions()
+
+
+def test_the_tables_of_a_survival_study(browser, tmp_path):
+    table, roles = simulate("survival", 800, steps=4)
+    labels = {"outcome": "relapse", "frailty": "<b>Frailty</b> $x"}
+    result = deepinc.fit(table, **roles, **LINEAR, labels=labels, folder=tmp_path)
+    last, first = (table.groupby("subject").nth(k) for k in (-1, 0))
+    flow = pd.read_csv(tmp_path / "tables/flow.csv").set_index("stage")["subjects"]
+    assert flow["of whom had the event"] == last["outcome"].sum()
+    assert (
+        flow["of whom left before the outcome of their last step"] == last["outcome"].isna().sum()
+    )
+    assert flow.filter(like="of whom").sum() == flow["analysed"] == 800
+    one = pd.read_csv(tmp_path / "tables/table_1.csv").set_index("characteristic")
+    frailty = first.loc[first["treated"] == 1, "frailty"]
+    cell = one["treated"]["<b>Frailty</b> $x, mean (SD)"].strip("')").split(" (")
+    assert [*map(float, cell)] == pytest.approx([frailty.mean(), frailty.std()], abs=0.006)
+    balance = pd.read_csv(tmp_path / "tables/balance.csv").set_index(["balance_of", "covariate"])
+    before, after = balance.loc["treatment", "marker"]
+    assert abs(after) < 0.1 < 0.4 < before
+    page = opened(browser, tmp_path, 360)
+    assert "cumulative risk of relapse" in page.inner_text("#finding")
+    assert page.locator("b").count() == 0
+    assert page.locator("#risk").count() == 1
+    ratio = result.contrast(scale="ratio").iloc[-1]
+    assert f"({ratio['conf_low']:.2f} to {ratio['conf_high']:.2f})" in page.inner_text("body")
+    for draw in all_figures(Findings(result._record)).values():
+        if legend := (ax := draw()).get_legend():
+            box = legend.get_window_extent()
+            assert not box.overlaps(ax.get_window_extent())
+            assert box.x0 >= 0 <= box.y0
+
+
+def test_the_unadjusted_risk_is_aalen_johansen():
+    """Of 10, two have the event and one a competing one; then one is lost, and 2 of 6 have it."""
+    y = np.array([[1, np.nan]] * 2 + [[0, np.nan]] * 2 + [[0, 1]] * 2 + [[0, 0]] * 4)
+    length, ended = np.array([1] * 3 + [2] * 7), np.isin(np.arange(10), (0, 1, 2, 4, 5))
+    panel = make_panel(length, np.zeros((10, 2), bool), y, ended)
+    assert unadjusted_risk(panel).tolist() == pytest.approx([0.2, 0.2 + 0.7 * 2 / 6])
+
+
+def test_labels_come_from_the_file_and_the_command_line(cli, monkeypatch):
+    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
+    table = balanced(100).rename(columns={"x": "own"})
+    table.to_stata("t.dta", variable_labels={"y": "Weight (kg)", "a": "Drug"}, write_index=False)
+    words = [*ROLE_WORDS[:4], "data.covariates=[own]", "learner=linear", "folds=2", "jobs=1"]
+    odd = "Diet, ${strict} é"
+    printed = cli(
+        "fit", "data.path=t.dta", *words, f"labels.a={odd}", "labels.own=x", "hydra.run.dir=r"
+    )
+    assert f"({odd})" in printed
+    assert "mean Weight (kg)" in printed
+    assert f"({odd})" in cli("fit", "r/config.yaml", "jobs=1")
+    assert "mean Mass" in cli("estimate", "r", "labels.y=Mass")
+    assert "no column of this study" in cli("estimate", "r", "labels.z=Mass", status=2)
+
+
+def test_check_says_what_to_do_about_deaths():
+    table = balanced().drop([2, 5]).assign(died=0)
+    assert "If 'died' marks deaths" in str(deepinc.check(table, **ROLES))
+    assert "dropout" not in str(deepinc.check(balanced().assign(died=0), **ROLES))

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from deepinc.errors import InputError
 from deepinc.report.curves import overlay
+from deepinc.report.figures import render
 from deepinc.report.style import new_axes
 from deepinc.runs.compare import compare
 from deepinc.runs.files import write_csv
@@ -19,7 +20,7 @@ def main(arguments: list[str]) -> None:
         print("Out-of-fold loss, in all and for each head; lower is better.")
         print(found.ranking.to_string(index=False, float_format="{:.4f}".format, na_rep=""))
         write_csv(root / "compare.csv", found.ranking)
-        save_figure(overlay(new_axes(), found.curves).figure, root / "compare")
+        save_figure(render(overlay(new_axes(), found.curves)), root / "compare")
         print(f"\nWrote {root / 'compare.csv'} and {root / 'compare.png'}")
     for warning in found.warnings:
         print(f"Warning: {warning}")

@@ -8,6 +8,7 @@ import os
 import sys
 
 from deepinc.cli.help import COMMANDS, OVERVIEW
+from deepinc.crossfit.memory import collect_rarely
 from deepinc.errors import InputError, RunError, suggest
 from deepinc.version import __version__
 
@@ -15,6 +16,8 @@ from deepinc.version import __version__
 def main(arguments: list[str] | None = None) -> int:
     """Exit status: 0 on success, 2 for bad input, 1 for a run that could not finish."""
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if arguments is None:
+        collect_rarely()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name must not fail a finished run
     try:

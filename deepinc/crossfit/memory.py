@@ -1,5 +1,6 @@
 """Hands freed memory back between stages, so that the peaks of processes do not add up."""
 
+import atexit
 import ctypes
 import gc
 import sys
@@ -7,6 +8,12 @@ import sys
 from deepinc.data.panel import Panel
 
 _LARGE = 200_000  # rows; below this it would only cost time
+
+
+def collect_rarely() -> None:
+    """For a process of our own: the collector would take a quarter of its imports and its exit."""
+    gc.set_threshold(200_000, 20, 20)
+    atexit.register(gc.freeze)
 
 
 def release_memory(panel: Panel) -> None:

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from deepinc.crossfit.memory import collect_rarely
 from deepinc.data.io.request import optional
 from deepinc.errors import InputError, require_number
 
@@ -59,17 +60,23 @@ def dask_cluster(scheduler: str | None) -> Iterator[None]:
         yield
 
 
+def worker_count(jobs: int, tasks: int) -> int:
+    from joblib import cpu_count
+
+    jobs = _callers_jobs() if jobs == 1 else jobs
+    return max(1, min(cpu_count() + 1 + jobs if jobs < 0 else jobs, tasks))
+
+
 def side_by_side(
     title: str, tasks: Sequence[Callable[[], Any]], jobs: int, environment: dict[str, str]
 ) -> Iterator[Any]:
     """The tasks' results, in order: no sum depends on which finishes first."""
-    from joblib import Parallel, cpu_count, delayed  # slow to import, and a check needs none
+    from joblib import Parallel, delayed  # slow to import, and a check needs none
 
     require_jobs(jobs)
     options: dict[str, Any] = {"n_jobs": -1}
     if not on_a_cluster():
-        jobs = _callers_jobs() if jobs == 1 else jobs
-        jobs = max(1, min(cpu_count() + 1 + jobs if jobs < 0 else jobs, len(tasks)))
+        jobs = worker_count(jobs, len(tasks))
         options = {"n_jobs": jobs, "backend": "loky"}
         if jobs > 1:
             options |= {"initializer": _start_worker, "initargs": (os.getpid(), environment)}
@@ -99,6 +106,7 @@ def _progress_bar(title: str) -> Any:
 def _start_worker(parent: int, environment: dict[str, str]) -> None:
     if os.getpid() != parent:
         os.environ.update(environment)
+        collect_rarely()
         threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
 
 

@@ -1,4 +1,4 @@
-"""The assumptions of memory and of a sensitivity analysis: in words, and as figures."""
+"""Figures of what the assumptions do: the sensitivity contours, and other memories."""
 
 from __future__ import annotations
 
@@ -10,56 +10,6 @@ from deepinc.report.findings import Findings
 from deepinc.results.record import Record
 
 _BENCHMARKS = 3  # covariates marked on the contour plot
-
-
-def memory_sentence(record: Record) -> str:
-    return (
-        f"This analysis assumes that treatment more than about {record.settings.memory} steps ago "
-        "matters only through a person's present state."
-    )
-
-
-def shift_sentence(record: Record) -> str:
-    settings = record.settings
-    parts = [_confounded(settings.confounding, record)] * bool(settings.confounding)
-    parts += [_informative(settings.dropout, record)] * bool(settings.dropout)
-    return f"These results suppose that {', and that '.join(parts)}."
-
-
-def tipping_sentence(findings: Findings) -> str:
-    record, ways, limits = findings.record, [], []
-    for kind, words in (("confounding", _confounded), ("dropout", _informative)):
-        point, limit = findings.tipping[kind]
-        if _possible(point, record):
-            ways.append(words(float(f"{point:.2g}"), record))
-        if _possible(limit, record):
-            limits.append(f"{kind} = {limit:.2g}")
-    effect = f"The effect at δ = {findings.delta:g}{text.at(record, findings.time)}"
-    sentence = f"{effect} would vanish if {'; or if '.join(ways)}."
-    if not ways:
-        sentence = f"{effect} would not vanish for any possible value of one parameter alone."
-    if findings.tipping["confounding"][1] == 0:
-        return f"{sentence} Its interval includes 0 already."
-    return sentence + f" Its interval would reach 0 at {' or at '.join(limits)}." * bool(limits)
-
-
-def _possible(gamma: float, record: Record) -> bool:
-    return bool(abs(gamma) <= (1e100 if record.panel.kind == "continuous" else 1))
-
-
-def _gap(gamma: float, record: Record) -> str:
-    return f"a {text.quantity(record)} {'higher' if gamma > 0 else 'lower'} by {abs(gamma):g}"
-
-
-def _confounded(gamma: float, record: Record) -> str:
-    return (
-        f"among people with the same history, those treated at a step would have had "
-        f"{_gap(gamma, record)} than the others, under either treatment"
-    )
-
-
-def _informative(gamma: float, record: Record) -> str:
-    return f"those who were lost had {_gap(gamma, record)} than missing at random predicts"
 
 
 def contour(ax: Axes, findings: Findings) -> Axes:

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,54 +20,49 @@ from deepinc.results.record import Record
 from deepinc.results.scores import calibration
 
 
-def render(figure: Figure, ending: str) -> bytes:
-    out = io.BytesIO()
+def render(ax: Axes) -> dict[str, bytes]:
+    """Its whole figure, by the ending of the file."""
+    assert isinstance(ax.figure, Figure)
+    files = {"pdf": io.BytesIO(), "png": io.BytesIO()}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the page's own text still shows such a name
-        figure.savefig(
-            out,
-            format=ending,
-            dpi=150,
-            metadata={"CreationDate": None} if ending == "pdf" else None,
-        )
-    return out.getvalue()
+        ax.figure.savefig(files["pdf"], format="pdf", metadata={"CreationDate": None})
+        ax.figure.savefig(files["png"], format="png", dpi=150)
+    return {ending: file.getvalue() for ending, file in files.items()}
 
 
-def all_figures(findings: Findings) -> Iterator[tuple[str, Figure]]:
-    for name, ax in _axes(findings):
-        assert isinstance(ax.figure, Figure)
-        yield name, ax.figure
-    if len(findings.record.scores):
-        yield "calibration", _calibration(findings.record)
-
-
-def _axes(findings: Findings) -> Iterator[tuple[str, Axes]]:
-    record, new = findings.record, style.new_axes
-    yield "curve", curves.curve(new(), record, findings.time)
-    yield "contrast", curves.contrast(new(), record, findings.time)
+def all_figures(findings: Findings) -> dict[str, Callable[[], Axes]]:
+    """How to draw each figure that this run has."""
+    record, time, new = findings.record, findings.time, style.new_axes
+    drawn: dict[str, Callable[[], Axes]] = {
+        "curve": lambda: curves.curve(new(), record, time),
+        "contrast": lambda: curves.contrast(new(), record, time),
+        "follow_up": lambda: _follow_up(new(), record),
+        "ess": lambda: _by_delta(new(), record, "ess", "Effective sample size"),
+        "max_weight": lambda: _by_delta(new(), record, "max_weight", "Largest weight"),
+    }
     if len(record.grid.horizons) > 1:
-        yield "over_time", curves.over_time(new(), record)
+        drawn["over_time"] = lambda: curves.over_time(new(), record)
     if record.panel.kind == "risk":
-        yield "risk", cohort.risk(new(), findings)
+        drawn["risk"] = lambda: cohort.risk(new(), findings)
     if record.panel.group_labels:
-        yield "subgroups", curves.subgroups(new(), record, effects=False)
-        yield "subgroup_contrasts", curves.subgroups(new(), record, effects=True)
-    yield "follow_up", _follow_up(new(), record)
-    yield "ess", _by_delta(new(), record, "ess", "Effective sample size")
-    yield "max_weight", _by_delta(new(), record, "max_weight", "Largest weight")
+        drawn["subgroups"] = lambda: curves.subgroups(new(), record, effects=False)
+        drawn["subgroup_contrasts"] = lambda: curves.subgroups(new(), record, effects=True)
     if record.ladder is not None:
-        yield "memory", assumptions.ladder(new(), record)
-    if not record.fitted.predictions:
-        return
-    yield "propensity", _propensity(new(), record)
-    yield "always_treated", _always(new(), record)
-    yield "treated", _treated(new(), findings)
+        drawn["memory"] = lambda: assumptions.ladder(new(), record)
+    if len(record.scores):
+        drawn["calibration"] = lambda: _calibration(record)
+    if record.fitted.predictions:
+        drawn["propensity"] = lambda: _propensity(new(), record)
+        drawn["always_treated"] = lambda: _always(new(), record)
+        drawn["treated"] = lambda: _treated(new(), findings)
+        for what in findings.balance["balance_of"].unique():
+            drawn[f"balance_{what}"] = partial(cohort.balance, findings, what)
     if findings.shares is not None:
-        yield "meaning", cohort.meaning(new(), findings)
-    for what in findings.balance["balance_of"].unique():
-        yield f"balance_{what}", cohort.balance(findings, what)
+        drawn["meaning"] = lambda: cohort.meaning(new(), findings)
     if findings.tipping:
-        yield "sensitivity", assumptions.contour(new(), findings)
+        drawn["sensitivity"] = lambda: assumptions.contour(new(), findings)
+    return drawn
 
 
 def _steps(ax: Axes, record: Record) -> tuple[Array, dict[str, Any]]:
@@ -157,7 +153,7 @@ def _by_delta(ax: Axes, record: Record, column: str, title: str) -> Axes:
     return style.finish(ax, title, "δ", "")
 
 
-def _calibration(record: Record) -> Figure:
+def _calibration(record: Record) -> Axes:
     some, panel = record.sample
     predictions = {name: values[:, some] for name, values in record.fitted.predictions.items()}
     points = calibration(panel, predictions, scoring_horizon(record.panel))
@@ -172,4 +168,4 @@ def _calibration(record: Record) -> Figure:
         ax.plot(*pairs.T, "o", color=style.BLUE, markersize=4)
         ax.locator_params(nbins=4)
         style.finish(ax, head, "predicted", "observed")
-    return figure
+    return ax

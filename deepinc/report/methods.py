@@ -60,9 +60,8 @@ def _history(record: Record) -> Iterator[str]:
     for role, kind in (("baseline", "baseline"), ("covariate", "time-varying")):
         columns = [names.get(c, c) for c, its, _ in record.study.audit.columns if its == role]
         listed = f" ({', '.join(columns)})" * (len(columns) <= _MOST_LISTED)
-        held += [f"{len(columns)} {kind} covariate{'s' * (len(columns) > 1)}{listed}"] * bool(
-            columns
-        )
+        if columns:
+            held.append(f"{len(columns)} {kind} covariate{'s' * (len(columns) > 1)}{listed}")
     held += [f"earlier treatments{' and outcomes' * (not panel.final_only)}"] * (panel.steps > 1)
     yield f"The history held {_joined(held)}." if held else "No covariates were adjusted for."
     sample = record.sample[1]
@@ -118,8 +117,9 @@ def _inference(record: Record, run: Procedure) -> Iterator[str]:
     yield (
         f"Standard errors came from {estimator.standard_errors(run)}"
         f"{f', {_joined(design)}' if design else ''}, and {100 * settings.level:g}% uniform bands "
-        f"from {settings.draws:,} draws of the multiplier bootstrap. We tested the null of no effect "
-        "by the largest t statistic among the contrasts that passed the diagnostics of the weights."
+        f"from {settings.draws:,} draws of the multiplier bootstrap. We tested the null of no "
+        "effect by the largest t statistic among the contrasts that passed the diagnostics of "
+        "the weights."
     )
     if record.panel.kind == "risk" and len(record.grid.horizons) > 1:
         yield "Cumulative risks were made to rise over time by isotonic regression."
@@ -136,8 +136,8 @@ def _further(record: Record) -> Iterator[str]:
         yield (
             f"After step {2 * settings.memory}, the weights were faded with a memory of "
             f"{settings.memory} steps towards their regression on the present state, in the manner "
-            "of double reinforcement learning (Kallus and Uehara, 2020). This assumes that the past "
-            "acts only through that state, which we tested at the 1% level."
+            "of double reinforcement learning (Kallus and Uehara, 2020). This assumes that the "
+            "past acts only through that state, which we tested at the 1% level."
         )
     if settings.confounding:
         yield (

@@ -7,7 +7,7 @@ from base64 import b64encode
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from deepinc.report import assumptions, text
+from deepinc.report import sentences, text
 from deepinc.report.command import command
 from deepinc.report.findings import Findings
 from deepinc.report.headline import headline
@@ -44,9 +44,9 @@ def page(findings: Findings, images: dict[str, bytes], versions: dict[str, str])
         tables=findings.tables | _rounded(findings),
         weighted=bool(record.origin.layout.weights),
         imputations=record.pooled[0].imputations if record.pooled else 0,
-        shift=assumptions.shift_sentence(record) if record.settings.shifted else "",
-        memory="" if record.weights.lasting is None else assumptions.memory_sentence(record),
-        tipping=assumptions.tipping_sentence(findings) if findings.tipping else "",
+        shift=sentences.shift_sentence(record) if record.settings.shifted else "",
+        memory="" if record.weights.lasting is None else sentences.memory_sentence(record),
+        tipping=sentences.tipping_sentence(findings) if findings.tipping else "",
         command=command(record),
         short=short_table(record),
         counts=record.study.counts(),

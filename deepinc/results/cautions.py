@@ -89,8 +89,9 @@ def _memory(record: Record) -> Iterator[str]:
         if (collapsed & late).any() and record.settings.estimator == "efficient":
             yield (
                 "The weights collapse over this many steps. window= mends that by changing the "
-                "question, since delta then acts at those steps alone. memory=7 keeps the question, "
-                "but assumes that the distant past matters only through the present, and tests that."
+                "question, since delta then acts at those steps alone. memory=7 keeps the "
+                "question, but assumes that the distant past matters only through the present, "
+                "and tests that."
             )
     elif record.weights.lasting is None:
         yield (

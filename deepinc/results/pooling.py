@@ -74,6 +74,6 @@ def _copies(records: Sequence[Record]) -> list[str]:
         for record in records
     }
     return [
-        f"Only {len(tables)} of the {len(records)} pooled tables differ in the columns used, so the "
-        "intervals may miss the uncertainty of imputation. Give each imputation once."
+        f"Only {len(tables)} of the {len(records)} pooled tables differ in the columns used, so "
+        "the intervals may miss the uncertainty of imputation. Give each imputation once."
     ] * (len(tables) < len(records))

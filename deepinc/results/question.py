@@ -64,8 +64,8 @@ def require_fitting(study: Study, settings: Settings) -> None:
             )
     if study.panel.strata is not None and settings.chosen_estimator.bootstrapped:
         raise InputError(
-            f"The bootstrap of estimator={settings.estimator} does not know strata. Use the default "
-            "estimator, or leave strata out."
+            f"The bootstrap of estimator={settings.estimator} does not know strata. Use the "
+            "default estimator, or leave strata out."
         )
 
 

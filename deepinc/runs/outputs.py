@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import shutil
+from collections import ChainMap
+from functools import partial
 from hashlib import sha256
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import yaml
 from threadpoolctl import threadpool_limits
 
+from deepinc.crossfit.workers import on_a_cluster, side_by_side, worker_count
 from deepinc.descriptions import flatten
 from deepinc.report.command import study_file
-from deepinc.report.figures import all_figures, render
 from deepinc.report.findings import Findings
 from deepinc.report.page import page
 from deepinc.report.summary import summary
@@ -23,8 +24,11 @@ from deepinc.runs.board import log_curves, log_run
 from deepinc.runs.files import FAILURE, atomic, write_csv, write_text
 from deepinc.runs.folder import RunFolder
 
+_SENT = 10_000_000  # numbers, past which sending a record to workers costs more than it saves
 
-def write_run(record: Record, path: Path, jobs: int = 1) -> Path:
+
+def write_run(record: Record, path: Path, jobs: int | None = None) -> Path:
+    """`jobs` are those that have just run its folds, and can draw its figures."""
     folder, settings = RunFolder(path), record.settings
     pooled = b"".join(part.estimate.tobytes() for part in record.pooled)
     folder.claim(record.study, settings, record.origin, sha256(pooled).hexdigest() * bool(pooled))
@@ -45,12 +49,12 @@ def write_run(record: Record, path: Path, jobs: int = 1) -> Path:
 
     findings = Findings(record)
     with threadpool_limits(1):
-        images = {
-            name: save_figure(figure, path / "figures" / name)
-            for name, figure in all_figures(findings)
-        }
         for name, table in findings.tables.items():
             write_csv(path / "tables" / f"{name}.csv", table)
+    images = {}
+    for name, files in _drawn(findings, jobs).items():
+        save_figure(files, path / "figures" / name)
+        images[name] = files["png"]
     write_text(path / "report.html", page(findings, images, folder.manifest()["versions"]))
     _write_board(
         record, folder, {name: images[name] for name in ("curve", "calibration") if name in images}
@@ -59,13 +63,28 @@ def write_run(record: Record, path: Path, jobs: int = 1) -> Path:
     return path
 
 
-def save_figure(figure: Any, stem: Path) -> bytes:
-    """Write a PDF and a PNG, and return the PNG."""
-    for ending in ("pdf", "png"):
-        content = render(figure, ending)
+def _drawn(findings: Findings, jobs: int | None) -> dict[str, dict[str, bytes]]:
+    record = findings.record
+    large = record.fitted.influence.size + record.panel.covariates.size > _SENT
+    alone = jobs is None or large or on_a_cluster()
+    if alone or (count := worker_count(jobs or 1, len(record.fitted.states))) == 1:
+        return _draw(findings, slice(None))
+    tasks = [partial(_draw, findings, slice(k, None, count)) for k in range(count)]
+    environment = record.settings.chosen_learner().worker_environment()
+    return dict(ChainMap(*side_by_side("Drawing figures", tasks, count, environment)))
+
+
+def _draw(findings: Findings, part: slice) -> dict[str, dict[str, bytes]]:
+    from deepinc.report.figures import all_figures, render  # matplotlib is slow to import
+
+    with threadpool_limits(1):
+        return {name: render(draw()) for name, draw in [*all_figures(findings).items()][part]}
+
+
+def save_figure(files: dict[str, bytes], stem: Path) -> None:
+    for ending, content in files.items():
         with atomic(stem.with_suffix(f".{ending}")) as file:
             file.write(content)
-    return content
 
 
 def _write_board(record: Record, folder: RunFolder, images: dict[str, bytes]) -> None:

@@ -91,9 +91,9 @@ def _refuse_stacked(frame: pd.DataFrame, named: list[str]) -> None:
             # The first of a stack may be the table as it was, and longer than the others.
             if len(sizes) > 1 and sizes[min(1, len(sizes) - 2)] == sizes[-1] > 1:
                 raise InputError(
-                    f"Column {name!r} shows that this is a stack of {len(sizes)} imputed tables. Fit "
-                    "each imputation alone, and combine the fits with deepinc.pool(results) or "
-                    "`deepinc pool RUN...`. If it is no such stack, rename that column."
+                    f"Column {name!r} shows that this is a stack of {len(sizes)} imputed tables. "
+                    "Fit each imputation alone, and combine the fits with deepinc.pool(results) "
+                    "or `deepinc pool RUN...`. If it is no such stack, rename that column."
                 )
 
 

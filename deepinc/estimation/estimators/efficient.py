@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from numpy import ndarray
 
 from deepinc.data.panel import Panel
+from deepinc.errors import InputError
 from deepinc.estimation.diagnostics import Diagnostics, diagnose
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.influence import influence_values

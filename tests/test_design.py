@@ -1,0 +1,93 @@
+"""Strata, and the pooling of imputations, against their closed forms."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import deepinc
+
+from helpers import LINEAR, ROLES, balanced, read
+
+
+@pytest.fixture(scope="module")
+def survey():
+    table = balanced(240, 1)
+    table = table.assign(region=table["id"] // 30, psu=table["id"] % 3, w=1 + table["id"] % 7)
+    return table.assign(y=table["y"] + 2 * table["region"], g=table["id"] % 4 == 0)
+
+
+def test_strata_give_the_textbook_variance_of_a_weighted_mean(survey, tmp_path):
+    design = {"strata": "region", "cluster": "psu", "weights": "w", "by": "g"}
+    result = deepinc.fit(survey, **ROLES, **LINEAR, **design)
+    assert any("recur in several strata" in text for text in result.warnings)
+    rows = result.tidy().query("delta == 1")  # where phi is the outcome itself
+    for (_, row), inside in zip(rows.iterrows(), (True, ~survey["g"], survey["g"]), strict=True):
+        w = survey["w"] * inside
+        scores = w * (survey["y"] - np.average(survey["y"], weights=w)) / w.sum()
+        totals = scores.groupby([survey["region"], survey["psu"]]).sum()
+        error = np.sqrt((3 * totals.groupby("region").var()).sum())
+        assert row["std_error"] == pytest.approx(error)
+        assert row["conf_high"] - row["estimate"] == pytest.approx(stats.t.ppf(0.975, 16) * error)
+    again = deepinc.load(result.save(tmp_path)).estimate(draws=500)
+    pd.testing.assert_frame_equal(again.tidy(), result.tidy())
+
+
+def test_strata_of_one_are_said_or_refused(survey):
+    lonely = survey.assign(region=survey["region"].where(survey["id"] > 0, 99))
+    assert "1 of the strata hold one subject" in read(lonely, strata="region").audit.warnings[0]
+    with pytest.raises(deepinc.InputError, match="Merge"):
+        read(survey.assign(s=survey["id"]), strata="s")
+
+
+@pytest.fixture(scope="module")
+def imputed():
+    table, rng = balanced(300, 2), np.random.default_rng(0)
+    return [
+        table.assign(y=table["y"].where(table["id"] % 3 > 0, rng.normal(size=600))) for _ in "abc"
+    ]
+
+
+@pytest.fixture(scope="module")
+def fits(imputed):
+    return [deepinc.fit(table, **ROLES, **LINEAR) for table in imputed]
+
+
+@pytest.mark.parametrize("table", ["tidy", "contrast"])
+def test_pooling_is_rubins_rule(fits, table):
+    *each, pooled = (getattr(r, table)().query("delta != 1") for r in (*fits, deepinc.pool(fits)))
+    estimates, errors = (np.array([t[name] for t in each]) for name in ("estimate", "std_error"))
+    within, between = (errors**2).mean(0), (1 + 1 / 3) * estimates.var(0, ddof=1)
+    reach = stats.t.ppf(0.975, 2 * (1 + within / between) ** 2) * np.sqrt(within + between)
+    np.testing.assert_allclose(pooled["estimate"], estimates.mean(0))
+    np.testing.assert_allclose(pooled["conf_high"], estimates.mean(0) + reach, atol=1e-9)
+    assert (pooled["band_high"] > pooled["conf_high"]).all()
+
+
+def test_a_pooled_run_is_saved_and_keeps_off_the_first(fits, cli, monkeypatch):
+    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
+    folders = [result.save(f"run{k}") for k, result in enumerate(fits)]
+    cli("pool", *folders, "folder=all")
+    pooled = deepinc.pool(fits)
+    pd.testing.assert_frame_equal(deepinc.load("all").contrast(2), pooled.contrast(2))
+    with pytest.raises(deepinc.InputError, match="other data"):
+        pooled.save(folders[0])
+    with pytest.raises(deepinc.InputError, match="Ask it of each fit"):
+        pooled.sensitivity(confounding=1)
+    shifted = deepinc.pool([result.sensitivity(confounding=1) for result in fits])
+    assert (shifted.tidy()["estimate"] < pooled.tidy()["estimate"]).tolist()[2::3] == [True] * 2
+
+
+def test_fits_that_differ_are_not_pooled(fits):
+    with pytest.raises(deepinc.InputError, match="in level"):
+        deepinc.pool([fits[0], fits[1].estimate(level=0.9)])
+    assert "Only 1 of the 2" in deepinc.pool([fits[0], fits[0]]).warnings[0]
+
+
+@pytest.mark.parametrize("roles", [{}, {"id": None, "time": None}])
+def test_a_stack_of_imputations_points_to_pool(imputed, roles, tmp_path):
+    stack = pd.concat([t.assign(**{".imp": k + 1}) for k, t in enumerate(imputed)])
+    stack.to_csv(tmp_path / "stack.csv", index=False)
+    with pytest.raises(deepinc.InputError, match="deepinc pool"):
+        read(tmp_path / "stack.csv", **roles)
+    assert read(stack[stack[".imp"] == 2]).panel.n == 300

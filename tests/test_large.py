@@ -1,0 +1,51 @@
+"""What a large study does in parts must equal what a small one does at once."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import deepinc
+from deepinc.data.io import text_blocks
+from deepinc.learners.neural.learner import NeuralLearner
+from deepinc.report.findings import Findings
+
+from helpers import LINEAR, QUICK, ROLES, assert_same_panel, balanced, read
+
+CHANGES = {
+    "plain": lambda t: t,
+    "padded ids": lambda t: t.assign(id=t["id"].map(lambda i: f"{i % 50:0{2 + i // 50}}")),
+    "late text": lambda t: t.assign(x=t["x"].astype(object).where(t.index != 290, ".")),
+    "late decimals": lambda t: t.assign(x=[*t["x"].round().astype(int).astype(str)[:-1], "0.25"]),
+    "blanks": lambda t: t.assign(y=t["y"].where(t.index % 7 > 0)),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_file_read_in_blocks_is_the_same_panel(change, tmp_path, monkeypatch):
+    CHANGES[change](balanced(100)).to_csv(tmp_path / "t.csv", index=False)
+    whole, found, blocks = read(tmp_path / "t.csv").panel, [], text_blocks.read_blocks
+    monkeypatch.setattr(text_blocks, "BLOCK", 600)
+    monkeypatch.setattr(text_blocks, "read_blocks", lambda *a: found.append(blocks(*a)) or found[0])
+    assert_same_panel(read(tmp_path / "t.csv").panel, whole)
+    assert found[0] is not None
+
+
+def test_subjects_predicted_in_parts_get_the_same_numbers(result, monkeypatch):
+    monkeypatch.setattr(NeuralLearner, "most_subjects", lambda self, steps: 110)
+    again = result.estimate(draws=500)
+    pd.testing.assert_frame_equal(again.tidy(), result.tidy(), rtol=1e-3)
+    pd.testing.assert_frame_equal(again.diagnostics(), result.diagnostics(), rtol=1e-3)
+
+
+def test_a_fold_that_trained_on_a_sample_finds_it_again(clinic, monkeypatch):
+    with monkeypatch.context() as patched:
+        patched.setattr(NeuralLearner, "most_subjects", lambda self, steps: 120)
+        result = deepinc.fit(clinic[0], **clinic[1], **QUICK)
+    pd.testing.assert_frame_equal(result.estimate(draws=500).tidy(), result.tidy(), rtol=1e-3)
+
+
+def test_the_report_of_a_sample_widens_its_interval_to_match(monkeypatch):
+    monkeypatch.setattr("deepinc.results.record._SAMPLE_CELLS", 1)
+    shares = Findings(deepinc.fit(balanced(8000, 1), **ROLES, **LINEAR)._record).shares
+    width = shares["conf_high"][1] - shares["conf_low"][1]
+    assert width == pytest.approx(2 * 1.96 * 0.5 / np.sqrt(2000), rel=0.02)
