@@ -22,6 +22,7 @@ from common import parser, publish
 from deepinc.simulation.scenarios import SCENARIOS
 
 DELTAS = f"deltas={np.geomspace(0.25, 4, 30).round(4).tolist()}"
+_PART = 50_000  # subjects simulated at once
 SHORT = ["folds=2", "horizons=last"]
 # scenario, n, T, settings
 CASES: dict[str, list[tuple[str, int, int, list[str]]]] = {
@@ -36,6 +37,7 @@ CASES: dict[str, list[tuple[str, int, int, list[str]]]] = {
     ],
     "default": [("eager_birth", 1228, 89, [])],
     "subjects": [("clinic", n, 30, []) for n in (10_000, 100_000)],
+    "million": [("clinic", n, 30, ["horizons=last"]) for n in (100_000, 1_000_000)],
     "steps": [("clinic", 1000, steps, ["horizons=last"]) for steps in (20, 200)],
 }
 
@@ -66,10 +68,12 @@ def time_case(
     case: tuple[str, int, int, list[str]], peers: dict[str, Path | None], work: Path
 ) -> dict[str, object]:
     name, n, steps, settings = case
-    world = replace(SCENARIOS[name], steps=steps).draw(n, 0)
-    world.table().to_csv(work / "t.csv", index=False)
+    for part, start in enumerate(range(0, n, _PART)):
+        world = replace(SCENARIOS[name], steps=steps).draw(min(_PART, n - start), part)
+        table = world.table().round(3).eval(f"subject = subject + {start}")
+        table.to_csv(work / "t.csv", index=False, header=not part, mode="a")
     (work / "s.yaml").write_text(yaml.safe_dump({"data": {"path": "t.csv", **world.roles()}}))
-    del world
+    del world, table
     fit = [sys.executable, "-m", "deepinc", "fit", str(work / "s.yaml"), DELTAS, *settings]
     seconds, memory, _ = measure([*fit, f"hydra.run.dir={work / 'run'}"])
     row = {
@@ -99,7 +103,9 @@ def time_case(
 
 def main() -> None:
     arguments = parser(__doc__, "benchmark")
-    arguments.add_argument("--parts", nargs="+", choices=CASES, default=list(CASES))
+    arguments.add_argument(
+        "--parts", nargs="+", choices=CASES, default=[k for k in CASES if k != "million"]
+    )
     arguments.add_argument("--npcausal", type=Path, help="a clone of ehkennedy/npcausal")
     arguments.add_argument(
         "--authors", type=Path, help="a clone of kwangho-joshua-kim/Incremental-dropout"

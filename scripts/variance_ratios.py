@@ -19,6 +19,7 @@ from deepinc.data.arrays import Array
 from deepinc.estimation import Gates, Grid, influence_values
 from deepinc.estimation.influence import no_outcomes
 from deepinc.report import style
+from deepinc.report.figures import render
 from deepinc.runs.outputs import save_figure
 from deepinc.simulation.world import Scenario, World
 
@@ -123,7 +124,7 @@ def main() -> None:
         style.finish(
             ax, f"Simulation {simulation}: against {rule} treating", "steps", "variance ratio"
         )
-        save_figure(ax.figure, options.out / f"simulation_{simulation}_{rule}")
+        save_figure(render(ax), options.out / f"simulation_{simulation}_{rule}")
     publish(table, options.out / "ratios.csv", table[table["steps"].isin([4, 20])])
 
 

@@ -121,3 +121,15 @@ def test_diagnostics_by_hand():
         "floored": 0,
     }
     assert {name: getattr(found, name).item() for name in expected} == pytest.approx(expected)
+
+
+def test_a_band_is_widened_for_a_cell_that_rests_on_few():
+    sampling = Sampling(np.full((1, 1, 3), 2.5), np.eye(3).reshape(3, 1, 1, 3))
+    plain = bands(sampling, 0.95, 4000, 0)
+    wide = bands(sampling, 0.95, 4000, 0, np.array([[[1e9, 40, 3]]]))
+    normal = (plain.band_high - 2.5).ravel()[0]
+    expected = [normal, stats.t.ppf(stats.norm.cdf(normal), 40), 1.1 * normal]
+    assert (wide.band_high - 2.5).ravel() == pytest.approx(expected)
+    assert (wide.conf_high == plain.conf_high).all()
+    for cell, low in zip(np.eye(3, dtype=bool), wide.band_low.ravel(), strict=True):
+        assert (wide.all_zero(cell[None, None]) < 0.05) == (low > 0)

@@ -63,6 +63,8 @@ def _with_truth(origin: Origin, study: Study, settings: Settings) -> Origin:
     if "scenario" not in origin.source or recoded:
         return origin
     scenario, grid = SCENARIOS[origin.source["scenario"]], make_grid(study.panel, settings)
+    if layout.doses or layout.dose_unit != scenario.draw(1, 0).dose_unit:
+        return origin
     size = _TRUTH_ROWS // scenario.steps
     return replace(
         origin,

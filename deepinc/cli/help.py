@@ -21,6 +21,7 @@ The table
   'data.covariates=[x1,x2]'      confounders measured before each treatment
   'data.baseline=[age,sex]'      confounders that do not change
   data.treated=small             the treated value, if it is not 1, yes or true
+  'data.doses=[none,low,high]'   or ordered levels; or data.dose_unit=10 for a number
   'data.time_order=[K,1,2]'      the order of times that are labels
   data.ended= data.cluster= data.weights=     terminal events, clusters, weights
   data.strata=                   the strata of a survey
@@ -108,7 +109,8 @@ Measure bias, RMSE and coverage over many simulated studies whose truth is known
   deepinc study scenario=clinic n=1000 studies=100 hydra.run.dir=outputs/clinic
 
   scenario=    clinic, single, survey, delayed, survival, diary, diary_lasting,
-               diary_1000, paper09, paper28, paper50, eager_birth or eager_loss
+               diary_1000, dosing, paper09, paper28, paper50, eager_birth or
+               eager_loss
   first=       the number of the first study; other numbers give other data
   parts= part= share the studies among a launcher's jobs; see docs/sweeps.md
 

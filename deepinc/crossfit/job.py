@@ -118,7 +118,8 @@ class FoldJob:
         if not resample:
             forecast = _forecast(predictor, test, scoring_horizon(self.panel))
             for name, values in (predictor.gates.by_name() | {"outcome": forecast}).items():
-                found[name] = values.astype(prediction_type(self.panel), copy=False)
+                kind = np.float32 if name == "doses" else prediction_type(self.panel)
+                found[name] = values.astype(kind, copy=False)
         return found, sums
 
 
@@ -127,7 +128,5 @@ def _forecast(predictor: Predictor, test: Panel, horizon: int) -> Array:
     forecast = np.full(test.present.shape, np.nan)
     for m in predictor.outcomes(Grid([horizon], [1])):
         rows = test.present[:, m.step]
-        forecast[rows, m.step] = np.where(
-            test.treatment[rows, m.step], m.treated[:, 0, 0], m.untreated[:, 0, 0]
-        )
+        forecast[rows, m.step] = test.taken(m.arms, m.step)[:, 0, 0]
     return forecast

@@ -28,7 +28,7 @@ def rungs(grid: Grid) -> list[float]:
 def ladder_columns(grid: Grid) -> Array:
     """The positions of the deltas nearest to 1/2 and to 2."""
     logs = np.log(grid.deltas.clip(1e-9, 1e9))
-    distance = np.abs(logs - np.log([[0.5], [2]])) + 100 * (grid.deltas == 1)
+    distance = np.abs(logs - np.log([[0.5], [2.0]])) + 100 * (grid.deltas == 1)
     return np.unique(distance.argmin(1))
 
 
@@ -52,8 +52,7 @@ class Ladder:
     def outcomes(self, grid: Grid, robust_floor: float | None = None) -> Iterator[StepOutcomes]:
         self.kept, columns = [], ladder_columns(grid)
         for m in self.inner.outcomes(grid, robust_floor):
-            parts = [p[:, -1:, columns] for p in (m.untreated, m.treated, m.after) if p is not None]
-            self.kept.append(StepOutcomes(m.step, *parts))
+            self.kept.append(m.map(lambda part: part[:, -1:, columns]))
             yield m
 
     def influence(self, panel: Panel, grid: Grid, gates: Gates, bounds: Bounds) -> Array:

@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from deepinc.crossfit.folds import Folds, Split, draw_folds
-from deepinc.crossfit.job import FoldJob, prediction_type
+from deepinc.crossfit.job import FoldJob
 from deepinc.crossfit.memory import release_memory
 from deepinc.crossfit.store import Store
 from deepinc.crossfit.workers import on_a_cluster, side_by_side
@@ -31,7 +31,7 @@ class CrossFit:
     folds: Folds
     influence: Array  # (n, H, D), averaged over repeats
     replicates: Array  # (repeats or resamples, groups, H, D): the estimate from each
-    predictions: dict[str, Array]  # the gates and "outcome", each (repeats, n, T)
+    predictions: dict[str, Array]  # the gates and "outcome", each (repeats, n, T, ...)
     states: dict[str, State]
     # What the diagnostics are made from. A run folder does not keep these.
     sums: list[list[Sums]] = field(default_factory=list)  # by repeat, and regime of the grid
@@ -71,9 +71,7 @@ def cross_fit(
     shares, learner = group_shares(panel, subgroup_members(panel)), settings.chosen_learner()
     influence = np.zeros((panel.n, *shape))
     means = np.zeros((settings.repeats, len(shares), *shape))
-    predictions: dict[str, Array] = defaultdict(
-        lambda: np.zeros((settings.repeats, *panel.present.shape), prediction_type(panel))
-    )
+    predictions: dict[str, Array] = {}
     resampled, learned, sums, ladder = [], {}, defaultdict(list), None
     job = FoldJob(panel, grid, estimator, settings.bounds(panel), learner, store)
     run = _on_cluster if on_a_cluster() else _side_by_side
@@ -92,12 +90,16 @@ def cross_fit(
                 ladder = np.zeros((panel.n, *values.shape[1:])) if ladder is None else ladder
                 ladder[split.test] += values / settings.repeats
             else:
+                if name not in predictions:
+                    predictions[name] = np.zeros(
+                        (settings.repeats, panel.n, *values.shape[1:]), values.dtype
+                    )
                 predictions[name][split.repeat, split.test] = values
         output.clear()  # or it would stay in memory while the next fold runs
         release_memory(panel)
     replicates = np.array(resampled) if resampled else means
     totals = [[added(part[k] for part in parts) for k in parts[0]] for parts in sums.values()]
-    return CrossFit(folds, influence, replicates, dict(predictions), learned, totals, ladder)
+    return CrossFit(folds, influence, replicates, predictions, learned, totals, ladder)
 
 
 def _side_by_side(

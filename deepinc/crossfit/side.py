@@ -73,4 +73,4 @@ class SideQuestions:
     def _by_arm(self, grid: Grid, step: int, targets: Array) -> StepOutcomes:
         everyone = np.ones(len(targets), bool)
         regression = StepRegression(step, grid.ahead(step), grid.deltas, everyone, targets)
-        return StepOutcomes(step, *(m.clip(0, 1) for m in self.regressions.by_arm(regression)))
+        return StepOutcomes.of(step, [m.clip(0, 1) for m in self.regressions.by_arm(regression)])

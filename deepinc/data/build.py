@@ -6,14 +6,12 @@ import re
 
 import numpy as np
 
-from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
 from deepinc.data.columns.marks import refuse_reversed
 from deepinc.data.columns.sentinels import sentinel_warnings
 from deepinc.data.columns.summary import describe_values
 from deepinc.data.follow_up.dated import place_visits
 from deepinc.data.follow_up.events import Outcome
-from deepinc.data.follow_up.gaps import carried
 from deepinc.data.follow_up.grid import place_on_grid
 from deepinc.data.follow_up.leaving import follow
 from deepinc.data.follow_up.roles import Columns, select
@@ -26,11 +24,11 @@ from deepinc.data.panel import Panel
 from deepinc.data.preview import preview
 from deepinc.data.sampling import read_design, read_eligible, read_groups, read_weights
 from deepinc.data.study import Study
+from deepinc.data.treatment import read_treatment
 from deepinc.errors import InputError
 
 _KINDS = {"continuous": "number", "binary": "0/1", "risk": "event, estimated as a cumulative risk"}
 _DEATH = re.compile(r"(?i)death|(?<![a-z])(dead(?!l)|died)|deceased|mortal|alive|vital.?stat")
-_FEWEST_CHANCES = 30  # to change treatment, before "nobody does" is taken as a rule of the study
 
 
 def read_study(
@@ -58,7 +56,7 @@ def read_study(
     audit.lose("a weight of 0", (followed.length[~keep] > 0).sum(), followed.outcomes[~keep].sum())
     visits, length, y = visits.take(keep), followed.length[keep], outcome.values[keep]
     present = visits.steps < length[:, None]
-    seen, treatment = present & visits.seen, (carried(visits.treatment) == 1) & present
+    seen = present & visits.seen
     group, group_labels = read_groups(single.get("by"), visits, audit)
     covariates, baseline = read_history(columns, visits, present, y, audit)
     eligible = read_eligible(single.get("only"), visits, seen, audit)
@@ -73,7 +71,6 @@ def read_study(
         ended=followed.ended[keep],
         baseline=baseline.joined(),
         covariates=covariates.joined(),
-        treatment=treatment,
         outcome=y,
         eligible=eligible,
         cluster=cluster,
@@ -82,7 +79,7 @@ def read_study(
         group=group,
         unseen=present & ~seen,
         attendance_gate=not outcome.final_only and bool((present & ~seen & np.isnan(y)).any()),
-        absorbing=_absorbing(treatment, seen, audit),
+        **read_treatment(visits, present, layout, audit),
         baseline_names=tuple(baseline.names),
         covariate_names=tuple(covariates.names),
         cluster_name=single["cluster"].name if "cluster" in single else "",
@@ -112,23 +109,6 @@ def _refuse_empty(layout: Layout, entered: bool) -> None:
         "without a treatment, move it to the row before"
         f"{', or give gaps=carry' * (layout.gaps != 'carry')}.{entry}"
     )
-
-
-def _absorbing(treatment: Array, seen: Array, audit: Audit) -> tuple[bool, bool]:
-    """Whether nobody ever starts, and nobody ever stops, judged over all steps."""
-    before, now = treatment[:, :-1][seen[:, 1:]], treatment[:, 1:][seen[:, 1:]]
-    untreated, treated = (
-        bool(len(chances) >= _FEWEST_CHANCES and (chances == state).all())
-        or bool(len(now) >= _FEWEST_CHANCES and (now == before).all())
-        for state, chances in ((False, now[~before]), (True, now[before]))
-    )
-    if untreated or treated:
-        what = "changes" if untreated and treated else "starts" if untreated else "stops"
-        audit.notes.append(
-            f"After the first step nobody {what} treatment, so the propensity is exactly 0 or 1 "
-            "on the rows which that settles."
-        )
-    return untreated, treated
 
 
 def _death_note(columns: Columns, panel: Panel, unused: list[str]) -> list[str]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from deepinc.data.durations import tidy_duration
-from deepinc.errors import InputError, require_choice
+from deepinc.errors import InputError, require_choice, require_number
 
 ROLES = (
     "id",
@@ -32,6 +32,7 @@ LISTS = (
     "missing",
     "event",
     "competing",
+    "doses",
 )
 
 
@@ -71,6 +72,8 @@ class Layout:
     competing: Any = ()
     count_events: bool = False
     strata: str | None = None
+    doses: Sequence[Any] = ()
+    dose_unit: float | None = None
 
     def __post_init__(self) -> None:
         for name in LISTS:
@@ -82,6 +85,8 @@ class Layout:
             object.__setattr__(self, name, tuple(value))
         for name in ("every", "until"):
             object.__setattr__(self, name, tidy_duration(name, getattr(self, name)))
+        if self.dose_unit is not None:
+            require_number("dose_unit", self.dose_unit, 1e-100, 1e100)
         require_choice("clock", self.clock, ("study", "entry", "visit"))
         require_choice("skips", self.skips, ("keep", "end"))
         require_choice("gaps", self.gaps, ("end", "refuse", "carry"))
@@ -108,7 +113,12 @@ class Layout:
         return all(getattr(self, role) is None for role in ROLES) and not self.covariates
 
     def _require_one_shape(self) -> None:
+        codings = bool(self.treated) + bool(self.doses) + (self.dose_unit is not None)
         conflicts = {
+            "treated, doses and dose_unit each say how to read the treatment. Give only one of "
+            "them.": codings > 1,
+            "doses must list two or more levels, from the lowest to the highest, as in "
+            "[none, low, high].": len(self.doses) == 1,
             "start needs stop, the end of each row or of follow-up. For visits alone, name their "
             "column as time.": self.start and not self.stop,
             "start and stop take the place of time. Leave time out.": self.start and self.time,

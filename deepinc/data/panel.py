@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from deepinc.data.arrays import Array, Label, OutcomeKind
+from deepinc.data.doses import DoseScale
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,9 @@ class Panel:
     covariate_names: tuple[str, ...] = ()
     cluster_name: str = ""
     strata: Array | None = None  # (n,) codes; each cluster lies in one
+    # For a treatment that is not yes or no. `treatment` then marks the higher doses.
+    doses: DoseScale | None = None
+    dose: Array | None = None  # (n, T): positions on that scale
 
     def __post_init__(self) -> None:
         for array in self.arrays().values():
@@ -70,6 +75,37 @@ class Panel:
     @property
     def steps(self) -> int:
         return len(self.times)
+
+    @cached_property
+    def amount(self) -> Array:
+        """(n, T): the treatment, in units."""
+        return self.treatment if self.doses is None else self.doses.amounts[self.dose]
+
+    @property
+    def arm_codes(self) -> Array:
+        """(arms, any): how each arm of the outcome's regression enters it."""
+        return np.array([[-1], [1]], np.float32) if self.doses is None else self.doses.codes
+
+    @property
+    def dosing(self) -> tuple[DoseScale, Array]:
+        """`doses` and `dose`, of a panel that has them."""
+        assert self.doses is not None
+        assert self.dose is not None
+        return self.doses, self.dose
+
+    def taken(self, arms: Sequence[Array], step: int | None = None) -> Array:
+        """From values for each arm, what each row took: at all steps, or at one."""
+        rows = slice(None) if step is None else (self.present[:, step], step)
+        if self.doses is None or self.dose is None:
+            treated = self.treatment[rows]
+            return np.where(
+                treated[(..., *[None] * (arms[0].ndim - treated.ndim))], arms[1], arms[0]
+            )
+        mixture = np.moveaxis(
+            self.doses.interpolation.astype(arms[0].dtype)[self.dose[rows]], -1, 0
+        )
+        mixture = mixture[(..., *[None] * (arms[0].ndim + 1 - mixture.ndim))]
+        return np.sum([share * arm for share, arm in zip(mixture, arms, strict=True)], axis=0)
 
     @cached_property
     def present(self) -> Array:

@@ -43,10 +43,10 @@ def _steps(panel: Panel, i: int) -> pd.DataFrame:
     remarks = np.where(panel.unseen[i, :length], "missed", "").astype(object)
     remarks[-1] = f"{remarks[-1]}, {fate}".lstrip(", ")
     outcome = ["" if np.isnan(y) else _short(y) for y in panel.outcome[i, :length]]
-    treated = panel.treatment[i, :length] * 1
-    return pd.DataFrame(
-        {"time": panel.times[:length], "treated": treated, "outcome": outcome, "": remarks}
-    )
+    treated = {"treated": (panel.treatment[i, :length] * 1).tolist()}
+    if panel.doses is not None and panel.dose is not None:
+        treated = {"dose": [*map(panel.doses.name, panel.dose[i, :length])]}
+    return pd.DataFrame({"time": panel.times[:length], **treated, "outcome": outcome, "": remarks})
 
 
 def _short(cell: object) -> str:

@@ -26,7 +26,7 @@ _SAMPLE = 5000  # rows by which to tell what varies within a subject
 _HINTS = {
     "treatment": "yes or no at each step",
     "outcome": "measured after its row's treatment",
-    "treated": "the values that count as treated",
+    "treated": "the values that count as treated; for a dose, use doses or dose_unit instead",
     "event": "the values that are the event; name any that rule it out as competing",
     "covariates": "keep only those measured before their row's treatment",
     "baseline": "keep only those known at the start",

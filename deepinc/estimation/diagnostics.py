@@ -32,6 +32,12 @@ class Diagnostics:
     stranded: Cells  # the share in groups of which hardly anyone is observed
     # With memory, the p-value of the test of lasting effects, in the cells that rest on it.
     lasting: Cells | None = None
+    tail: Cells | None = None  # with doses, the share that delta moves to the rarest, at any step
+
+    @property
+    def sizes(self) -> Cells:
+        """The effective number of subjects, or of events, behind each cell."""
+        return np.fmin(self.ess, self.events)
 
     def by_name(self) -> dict[str, Cells]:
         return {name: values for name, values in vars(self).items() if values is not None}
@@ -63,6 +69,8 @@ def diagnose(
         "capped_weight": np.maximum.accumulate(sums["trimmed"], 1)[:, grid.horizons] / totals,
         "stranded": stranded[:, grid.horizons, None],
     }
+    if "tail" in sums:
+        found["tail"] = np.maximum.accumulate(sums["tail"], 1)[:, grid.horizons] / totals
     return Diagnostics(**{k: np.broadcast_to(v, sums["largest"].shape) for k, v in found.items()})
 
 

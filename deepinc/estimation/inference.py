@@ -14,6 +14,7 @@ from deepinc.data.panel import Panel
 from deepinc.errors import require_number
 
 FEWEST_CLUSTERS = 10
+_WIDEST = 1.1
 _CHUNK_CELLS = 4_000_000
 
 
@@ -45,7 +46,8 @@ class Sampling:
         count = len(np.unique(panel.cluster))
         if panel.strata is None:
             shares = shares * np.sqrt(units / np.maximum(units - 1, 1))[:, None]
-            chunks, strata = _cluster_scores(panel.cluster, influence, shares, estimate), 1
+            chunks = _cluster_scores(panel.cluster, influence, shares, estimate)
+            strata = np.ones_like(units)
         else:
             chunks = _within_strata(panel, influence, shares, estimate)
             strata = np.array([len(np.unique(panel.strata[group])) for group in members])
@@ -110,8 +112,8 @@ class Bands:
     band_high: Float[ndarray, "groups H D"]
     p_value: Float[ndarray, "groups H D"]  # pointwise, against 0
     maxima: Float[ndarray, " draws"]  # draws of the largest absolute t statistic
-    # After pooling, cells differ in their degrees of freedom, and `maxima` are of normal scores.
-    stretch: Float[ndarray, "groups H D"] | None = None  # of the band, against a normal one
+    scores: Float[ndarray, "groups H D"] | None = None  # each cell's statistic, on their scale
+    stretch: Float[ndarray, "groups H D"] | float = 1.0  # of the band, past their quantile
 
     def beyond(self, statistic: float) -> float:
         """The bootstrap p-value of a largest t statistic."""
@@ -124,15 +126,14 @@ class Bands:
         cells = cells & (self.std_error > 0)
         if not cells.any():
             return np.nan
-        if self.stretch is not None:
-            return self.beyond(-ndtri(self.p_value[cells].min() / 2))
-        return self.beyond(np.abs(self.estimate[cells] / self.std_error[cells]).max())
+        scores = np.abs(self.estimate[cells] / self.std_error[cells])
+        return self.beyond((scores if self.scores is None else self.scores[cells]).max())
 
     def all_flat(self, cells: Bool[ndarray, "groups H D"]) -> float:
         """The paper's rule as a p-value: at each horizon, does a level line fit in the band?"""
         estimate = np.where(cells & (self.std_error > 0), self.estimate, np.nan)
         gaps = estimate[..., None] - estimate[..., None, :]
-        error = self.std_error * (1 if self.stretch is None else self.stretch)
+        error = self.std_error * self.stretch
         widths = error[..., None] + error[..., None, :]
         return self.beyond(np.fmax.reduce(gaps / np.where(widths > 0, widths, np.nan), axis=None))
 
@@ -141,8 +142,18 @@ def require_level(level: float) -> None:
     require_number("level", level, 0.5, 0.9999)
 
 
-def bands(sampling: Sampling, level: float, draws: int, seed: int) -> Bands:
-    """Cells with no variance, or no estimate, stay out of the maximum."""
+def bands(
+    sampling: Sampling,
+    level: float,
+    draws: int,
+    seed: int,
+    sizes: Float[ndarray, "groups H D"] | None = None,
+) -> Bands:
+    """Cells with no variance, or no estimate, stay out of the maximum.
+
+    A band reaches far into the tails, where a cell that rests on few subjects is not yet normal.
+    Given their effective `sizes`, it is widened as a t distribution would be, by a tenth at most.
+    """
     require_level(level)
     estimate, error, df = sampling.estimate, sampling.std_error, sampling.df
     live = error > 0
@@ -155,22 +166,29 @@ def bands(sampling: Sampling, level: float, draws: int, seed: int) -> Bands:
         maxima[start : start + size] = np.abs(multipliers @ directions).max(1, initial=0)
     statistic = np.abs(estimate) / np.where(live, error, np.nan)
     tail = (1 + level) / 2
-    if sampling.imputations:
-        each, tails = sampling.pooled_df(), (tail, max(ndtr(np.quantile(maxima, level)), tail))
-        pointwise, uniform = (stdtrit(each, chance) for chance in tails)
-        p_value = 2 * stdtr(each, -statistic)
+    if np.isinf(df):
+        pointwise, p_value = ndtri(tail), 2 * ndtr(-statistic)
     else:
-        if np.isinf(df):
-            pointwise, p_value = ndtri(tail), 2 * ndtr(-statistic)
-        else:
-            pointwise, p_value = stdtrit(df, tail), 2 * stdtr(df, -statistic)
-            maxima /= np.sqrt(rng.chisquare(df, draws) / df)
-        uniform = max(np.quantile(maxima, level), pointwise)
-    near, far = pointwise * error, uniform * error
+        pointwise, p_value = stdtrit(df, tail), 2 * stdtr(df, -statistic)
+    if np.isfinite(df) and not sampling.imputations:
+        maxima /= np.sqrt(rng.chisquare(df, draws) / df)
+    uniform = max(np.quantile(maxima, level), ndtri(tail) if sampling.imputations else pointwise)
+    scores, stretch = statistic, np.ones(estimate.shape)
+    if sampling.imputations:  # each cell has degrees of freedom of its own
+        each = sampling.pooled_df()
+        pointwise, p_value = stdtrit(each, tail), 2 * stdtr(each, -statistic)
+        scores, stretch = -ndtri(p_value / 2), _t_stretch(each, uniform)
+    if sizes is not None:
+        thin = np.minimum(_t_stretch(np.fmax(sizes, 2), min(uniform, 5.0)), _WIDEST)
+        scores, stretch = scores / thin, stretch * thin
+    near, far = pointwise * error, uniform * stretch * error
     p_value = np.where(estimate == 0, 1.0, p_value)
     limits = estimate - near, estimate + near, estimate - far, estimate + far
-    stretch = uniform / ndtri(tails[1]) if sampling.imputations else None
-    return Bands(estimate, error, *limits, p_value, maxima, stretch)
+    return Bands(estimate, error, *limits, p_value, maxima, scores, stretch)
+
+
+def _t_stretch(df: Float[ndarray, " *cells"], normal: float) -> Float[ndarray, " *cells"]:
+    return -stdtrit(df, ndtr(-normal)) / normal
 
 
 def group_shares(panel: Panel, members: Bool[ndarray, "groups n"]) -> Float[ndarray, "groups n"]:

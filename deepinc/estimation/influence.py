@@ -44,7 +44,10 @@ def influence_values(
     for s in range(grid.horizons[-1], -1, -1):
         rows = panel.present[:, s]
         shape = (int(rows.sum()), len(grid.ahead(s)), len(grid.deltas))
-        m, shift = _checked(next(steps, None), s, shape), grid.intervention.at(panel, gates, s)
+        m, shift = (
+            _checked(next(steps, None), s, shape, len(panel.arm_codes)),
+            grid.intervention.at(panel, gates, s),
+        )
         following, value = value, shift.value(m)
         term = correction(panel, gates, m, grid.ahead(s), value, following)
         term *= (np.minimum(carried[s], cap) * shift.weight)[:, None]
@@ -67,7 +70,7 @@ def correction(
     s = m.step
     rows = panel.present[:, s]
     y = np.nan_to_num(panel.outcome[rows, s])[:, None]
-    taken = np.where(panel.treatment[rows, s, None, None], m.treated, m.untreated).astype(float)
+    taken = panel.taken(m.arms, s).astype(float)
     retention = gates.retention[rows, s]
     term = taken - value
     now = int(horizons[0] == s)
@@ -92,16 +95,21 @@ def no_outcomes(panel: Panel, grid: Grid) -> Iterator[StepOutcomes]:
     """m = 0 throughout, which turns phi into inverse probability weighting."""
     for s in range(grid.horizons[-1], -1, -1):
         zeros = np.zeros((panel.present[:, s].sum(), len(grid.ahead(s)), len(grid.deltas)))
-        yield StepOutcomes(s, zeros, zeros)
+        yield StepOutcomes.of(s, [zeros] * len(panel.arm_codes))
 
 
-def _checked(m: StepOutcomes | None, step: int, shape: tuple[int, ...]) -> StepOutcomes:
+def _checked(m: StepOutcomes | None, step: int, shape: tuple[int, ...], arms: int) -> StepOutcomes:
     if m is None or m.step != step:
         raise InputError(
             f"Expected the outcome predictions for step {step}. Give every step, from the last "
             "horizon back to step 0."
         )
-    for values in (m.untreated, m.treated, m.after):
+    if len(m.arms) != arms:
+        raise InputError(
+            f"The outcome predictions need {arms} arms, one for each of panel.doses.knots. Give "
+            "the inner ones as `between`."
+        )
+    for values in (*m.arms, m.after):
         if values is not None and (values.shape != shape or not np.isfinite(values).all()):
             raise InputError(
                 f"The outcome predictions for step {step} must be finite, with shape "

@@ -70,6 +70,11 @@ _RULES = (
     Rule(
         "some kinds of subject almost never follow this rule", lambda cells: cells.straying > 0.05
     ),
+    Rule(
+        "delta leans on the far tail of the dose",
+        lambda cells: (np.zeros(cells.ess.shape) if cells.tail is None else cells.tail) > 0.1,
+        "Use deltas nearer 1, and check the extreme doses for errors.",
+    ),
     Rule("the effective sample size is too small", lambda cells: cells.ess < LOWEST_ESS),
     Rule("the weights do not average 1", lambda cells: np.abs(cells.mean_weight - 1) > 0.25),
     Rule("the cap on the weights binds heavily", lambda cells: cells.capped_weight > 0.1),

@@ -2,7 +2,8 @@
 
     psi - confounding N + dropout P
 
-N is the number of treated steps that delta adds, and P is the chance that the outcome is lost.
+N is the number of treated steps, or of units of dose, that delta adds,
+and P is the chance that the outcome is lost.
 """
 
 from collections.abc import Callable, Sequence
@@ -59,7 +60,7 @@ def totals(
         following, u = value, backward(s, value)
         value = shift.value(u)
         term = shift.weight[:, None] * correction(panel, gates, u, grid.ahead(s), value, following)
-        taken, usual = panel.treatment[rows, s, None], gates.propensity[rows, s, None]
+        taken, usual = panel.amount[rows, s, None], gates.expected(panel, s)[:, None]
         added, counted = kind == "added", in_window(grid.window, panel.steps)[s]
         surprise = shift.weight * (taken - shift.propensity) - added * (taken - usual)
         gain = np.where(kind == "steps", 1, shift.propensity - added * usual) * counted

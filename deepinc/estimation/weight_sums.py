@@ -15,7 +15,7 @@ from deepinc.estimation.inference import subgroup_members
 from deepinc.estimation.predictions import Gates
 from deepinc.estimation.weights import Bounds, Carried, cumulative_weights
 
-# Each is (groups, H, D), but for "trimmed", which has every step.
+# Each is (groups, H, D), but for "trimmed" and "tail", which have every step.
 Sums = dict[str, ndarray]
 
 
@@ -43,6 +43,8 @@ def weight_sums(
         arriving, here = carried * shift.weight, survey[:, rows]
         capped[rows] |= carried > bounds.cap
         sums["trimmed"].append(here @ np.maximum(carried - bounds.cap, 0))
+        if shift.tail is not None:
+            sums["tail"].append(here @ (carried * shift.tail))
         floored[rows] |= stay <= bounds.floor
         # Count a subject when their chance first turns tiny: until then their weight is stable.
         attend = gates.attendance(panel, s)

@@ -24,6 +24,7 @@ class Head:
     target: Array  # (n, T)
     rows: Array  # (n, T): those at risk
     given: Given
+    numeric: bool = False  # the target is no yes or no
 
     def constant(self) -> Array:
         """(T,): the target at each step where it never varies, and NaN where it does."""

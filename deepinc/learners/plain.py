@@ -11,7 +11,8 @@ from deepinc.data.panel import Panel
 from deepinc.estimation.predictions import Gates
 from deepinc.learners.recent import Recent, leading_axes
 from deepinc.learners.ridge import ridge
-from deepinc.learners.steps import StepRegression
+from deepinc.learners.scaling import soft_clip
+from deepinc.learners.steps import StepRegression, arm_terms
 
 _SPANS = (3.0, 10.0)
 _WIDEST = 40
@@ -30,7 +31,10 @@ class PlainRegressions:
         recent, shape = Recent.of(panel, _SPANS), panel.present.shape
         baseline = recent.baseline @ leading_axes(recent.baseline, _WIDEST // 2)
         now = recent.now @ leading_axes(recent.now[panel.present], _WIDEST)
-        chance = 2 * gates.propensity - 1
+        expected, doses = gates.expected(panel), panel.doses
+        chance = 2 * expected - 1
+        if doses is not None:
+            chance = soft_clip((expected - doses.amounts @ doses.shares) / doses.spread) / 2
         parts = [np.broadcast_to(baseline[:, None], (*shape, baseline.shape[1])), now]
         parts += [recent.averages, 2 * np.stack([chance, chance**2, panel.eligible], axis=-1)]
         return cls(panel, np.concatenate(parts, axis=-1, dtype=np.float32), recent.outcome)
@@ -38,20 +42,15 @@ class PlainRegressions:
     def state(self, step: int) -> Array:
         return self.features[self.panel.present[:, step], step]
 
-    def by_arm(self, regression: StepRegression) -> tuple[Array, Array]:
-        x = self.state(regression.step)
-        arms = [np.hstack([x, sign / 2 * x, np.full_like(x[:, :1], sign)]) for sign in (-1, 1)]
-        untreated, treated = self._fitted(regression, self._taken(regression.step, arms), arms)
-        return untreated, treated
+    def by_arm(self, regression: StepRegression) -> list[Array]:
+        arms = arm_terms(self.state(regression.step), self.panel.arm_codes)
+        return self._fitted(regression, self.panel.taken(arms, regression.step), arms)
 
     def after_outcome(self, regression: StepRegression) -> Array:
         s, rows = regression.step, self.panel.present[:, regression.step]
-        x = np.hstack([self.state(s), self.panel.treatment[rows, s, None], self.outcome[rows, s]])
+        taken = self.panel.taken([code[None] for code in self.panel.arm_codes], s)
+        x = np.hstack([self.state(s), taken, self.outcome[rows, s]])
         return self._fitted(regression, x, [x])[0]
-
-    def _taken(self, step: int, arms: list[Array]) -> Array:
-        treated = self.panel.treatment[self.panel.present[:, step], step, None]
-        return np.where(treated, arms[1], arms[0])
 
     def _fitted(self, regression: StepRegression, x: Array, at: list[Array]) -> list[Array]:
         rows, shape = regression.fit_rows, (len(x), *regression.targets.shape[1:])

@@ -10,7 +10,7 @@ import numpy as np
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.learners.scaling import Scaling
-from deepinc.learners.summaries import lag, running
+from deepinc.learners.summaries import running
 
 _CELLS = 25_000_000  # of the summaries, in one part of a large study
 
@@ -28,7 +28,7 @@ class Recent:
         inputs = Scaling.fit(panel)(panel)
         learned = inputs.covariates[panel.present]
         signals = np.concatenate(
-            [lag(inputs.treatment), inputs.covariates @ leading_axes(learned, 6)], axis=-1
+            [inputs.last_treatment, inputs.covariates @ leading_axes(learned, 6)], axis=-1
         )
         averages = [
             running(signals / np.float32(span), lambda past, now, k=1 - 1 / span: k * past + now)  # type: ignore[misc]

@@ -89,16 +89,21 @@ class Inputs:
 
     baseline: Array  # (n, B)
     covariates: Array  # (n, T, P)
-    treatment: Array  # (n, T, 1), as -1 or 1
+    treatment: Array  # (n, T, any): -1 or 1, or the contrasts of a dose
     outcome: Array  # (n, T, Q)
     derived: Array  # (n, T, K): functions of H_s, which a learner may add
+
+    @property
+    def last_treatment(self) -> Array:
+        """(n, T, 1): A_{s-1}, or the linear contrast of that dose."""
+        return lag(soft_clip(self.treatment[..., :1]))
 
     def take(self, subjects: Array | slice) -> Inputs:
         return Inputs(*(array[subjects] for array in vars(self).values()))
 
     def arrivals(self) -> Array:
         """(n, T, ...): what joins the history at step s, namely X_s, A_{s-1} and Y_{s-1}."""
-        return np.concatenate([self.covariates, lag(self.treatment), lag(self.outcome)], axis=-1)
+        return np.concatenate([self.covariates, self.last_treatment, lag(self.outcome)], axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +139,7 @@ class Scaling:
         return Inputs(
             self.baseline(panel.baseline),
             self.covariates(panel.covariates),
-            np.where(panel.treatment, 1, -1).astype(np.float32)[..., None],
+            panel.taken([code[None, None] for code in panel.arm_codes]),
             self.outcome(panel.outcome[..., None]),
             np.zeros((*panel.present.shape, 0), np.float32),
         )

@@ -47,7 +47,7 @@ class BackwardPass:
         panel, gates = self.panel, self.all_gates.prepared(self.panel, bounds.floor)
 
         def state(step: int) -> Array:
-            propensity = gates.propensity[panel.present[:, step], step, None]
+            propensity = gates.expected(panel, step)[:, None]
             return np.hstack([self.regressions.state(step), propensity])
 
         project = RidgeProjection(panel, self.n_train, state)
@@ -76,11 +76,8 @@ class BackwardPass:
 
     def _restored(self, m: StepOutcomes, rows: slice, grid: Grid) -> StepOutcomes:
         """In the outcome's own units. Bounding again undoes the rounding of single precision."""
-        parts = [m.untreated, m.treated] + ([] if m.after is None else [m.after])
         level, horizons = np.float64(self.centre), grid.ahead(m.step)
-        return StepOutcomes(
-            m.step, *(self._fitter.bounded(p[rows] + level, horizons, 0) for p in parts)
-        )
+        return m.map(lambda part: self._fitter.bounded(part[rows] + level, horizons, 0))
 
     @cached_property
     def _fitter(self) -> StepFitter:

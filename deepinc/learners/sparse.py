@@ -38,7 +38,7 @@ def fit_sparse(
         pull = information @ coef + score
         settled = iteration >= (3 if binary else 1)  # judge terms only near the optimum
         for _ in range(6 if settled else 0):
-            precision = _reweigh(information, pull, precision, groups[live], hurdles[live])
+            precision = reweigh(information, pull, precision, groups[live], hurdles[live])
         step = np.linalg.solve(information + np.diag(precision), pull) - coef
         if binary:
             step = _damped(centred, y, weights, coef, step, precision)
@@ -76,7 +76,7 @@ def _quadratic(
     return information, (weights * (y - fit)).astype(x.dtype) @ x
 
 
-def _reweigh(
+def reweigh(
     information: Array, pull: Array, precision: Array, groups: Array, hurdles: Array
 ) -> Array:
     live = np.flatnonzero(precision < _DROPPED)

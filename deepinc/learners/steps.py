@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -25,14 +26,25 @@ class StepRegression:
 
 
 class Regressions(Protocol):
-    def by_arm(self, regression: StepRegression) -> tuple[Array, Array]:
-        """Regress on (H, A); predict at A = 0 and at A = 1."""
+    def by_arm(self, regression: StepRegression) -> Sequence[Array]:
+        """Regress on (H, A), and predict for each arm: A = 0 and A = 1, or the knots of a dose."""
 
     def after_outcome(self, regression: StepRegression) -> Array:
         """Regress on (H, A, Y)."""
 
     def state(self, step: int) -> Array:
         """(rows, any): what these regressions know of H."""
+
+
+def arm_terms(history: Array, codes: Array) -> list[Array]:
+    """For each arm: the history, its product with the treatment, and the treatment."""
+    shape = len(history), codes.shape[1]
+    return [np.hstack([history, c[0] / 2 * history, np.broadcast_to(c, shape)]) for c in codes]
+
+
+def _fill(arms: Array, fitted: Sequence[Array]) -> None:
+    for arm, values in zip(arms, fitted, strict=True):
+        arm[:] = values
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,14 +63,16 @@ class StepFitter:
         rows = np.flatnonzero(panel.present[:, s])
         train = rows < self.n_train
         y = np.nan_to_num(panel.outcome[rows, s] - self.centre).astype(np.float32)[:, None, None]
-        arms = np.empty((2, len(rows), len(horizons), len(grid.deltas)), np.float32)
+        arms = np.empty(
+            (len(panel.arm_codes), len(rows), len(horizons), len(grid.deltas)), np.float32
+        )
         after = None
         now = int(horizons[0] == s)
 
         if now:  # the last regression does not depend on delta
             fit = train & panel.recorded[rows, s]
             regression = StepRegression(s, horizons[:1], np.ones(1), fit, y[fit])
-            arms[0, :, :1], arms[1, :, :1] = self.regressions.by_arm(regression)
+            _fill(arms[:, :, :1], self.regressions.by_arm(regression))
         if len(horizons) > now:
             later, stays, ends = horizons[now:], panel.stays[rows, s], panel.ends[rows, s]
             target, fitted = self._onward(s, later, grid.deltas, following, robust)
@@ -66,9 +80,8 @@ class StepFitter:
                 after = np.concatenate([arms[0, :, :now], fitted], axis=1)
             target[ends] = y[ends]
             regression = StepRegression(s, later, grid.deltas, train & stays, target[train & stays])
-            arms[0, :, now:], arms[1, :, now:] = self.regressions.by_arm(regression)
-        untreated, treated = self.bounded(arms, horizons, self.centre)
-        return StepOutcomes(s, untreated, treated, after)
+            _fill(arms[:, :, now:], self.regressions.by_arm(regression))
+        return StepOutcomes.of(s, [*self.bounded(arms, horizons, self.centre)], after)
 
     def _onward(
         self, s: int, later: Array, deltas: Array, following: Array, robust: Gates | None

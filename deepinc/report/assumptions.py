@@ -52,7 +52,7 @@ def ladder(ax: Axes, record: Record) -> Axes:
         x, colour = np.arange(len(rows)) + 0.12 * k, style.delta_colour(float(str(delta)))
         ax.vlines(x, rows["conf_low"], rows["conf_high"], color=colour)
         ax.plot(x, rows["estimate"], "o", color=colour, markersize=4, label=f"δ = {delta:g}")
-    chosen = int(np.searchsorted(memories, record.settings.memory))
+    chosen = int(np.searchsorted(memories, record.settings.memory or 0))
     ax.axvspan(chosen - 0.3, chosen + 0.4, color="#eeeeee", zorder=0, label="this analysis")
     ax.set_xticks(range(len(memories)), [f"{k:g}" if k < np.inf else "exact" for k in memories])
     time = record.panel.times[record.grid.horizons[-1]]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.transforms import offset_copy
@@ -34,7 +36,7 @@ def risk(ax: Axes, findings: Findings) -> Axes:
     below = offset_copy(ax.get_xaxis_transform(), ax.figure, y=-46, units="points")  # type: ignore[arg-type]
     counts = panel.present.sum(0)
     for s in np.unique(np.linspace(0, panel.steps - 1, 6).round().astype(int)):
-        ax.text(x[s], 0, f"{counts[s]:,}", transform=below, ha="center", fontsize=8.5)
+        ax.text(float(x[s]), 0, f"{counts[s]:,}", transform=below, ha="center", fontsize=8.5)
     ax.annotate("at risk", (0, 0), (-58, -46), "axes fraction", "offset points", fontsize=8.5)
     title = style.assuming(f"The {text.quantity(record)}", text.assumption(record))
     return style.finish(ax, title, text.time_name(record), "cumulative risk", below=18)
@@ -50,8 +52,28 @@ def meaning(ax: Axes, findings: Findings) -> Axes:
         face, label = colour if row["reliable"] else "white", f"δ = {delta:g}"
         ax.plot(share["estimate"], row["estimate"], "o", ms=5, color=colour, mfc=face, label=label)
     ax.axhline(float(record.settings.scale != "difference"), color="black", linewidth=0.6)
-    title = style.assuming("The effect against the share treated", text.assumption(record))
-    return style.finish(ax, title, "share of steps treated", text.effect_name(record))
+    title = style.assuming(
+        f"The effect against the {text.amount_name(record)}", text.assumption(record)
+    )
+    return style.finish(ax, title, text.amount_name(record), text.effect_name(record))
+
+
+def doses(ax: Axes, findings: Findings) -> Axes:
+    scale, deltas = findings.record.panel.doses, findings.horizon.grid.deltas
+    assert scale is not None
+    width = 0.8 / len(deltas)
+    for k, (delta, law) in enumerate(zip(deltas, findings.horizon.dose_laws().T, strict=True)):
+        look: dict[str, Any] = {"color": style.delta_colour(delta), "label": f"δ = {delta:g}"}
+        if scale.levels:
+            ax.bar(scale.amounts - 0.4 + (k + 0.5) * width, law, width, **look)
+        else:
+            ax.step(scale.amounts * scale.unit, law.cumsum(), where="post", **look)
+    if scale.levels:
+        ax.set_xticks(range(len(scale.levels)), [style.literal(name) for name in scale.levels])
+    ax.set_ylim(bottom=0)
+    y = "share of steps" if scale.levels else "share of steps at or below"
+    name = text.named(findings.record, "treatment")
+    return style.finish(ax, "The distribution of the dose under each δ", name, y)
 
 
 def balance(findings: Findings, what: str) -> Axes:
@@ -65,5 +87,9 @@ def balance(findings: Findings, what: str) -> Axes:
         y, [style.literal(style.fitted(name, 30)) for name in rows["covariate"]], size=8.5
     )
     ax.set_ylim(-0.7, len(rows) - 0.3)
-    who = "treated less untreated" if what == "treatment" else "stayed less left"
+    who = (
+        ("higher less lower dose" if findings.record.panel.doses else "treated less untreated")
+        if what == "treatment"
+        else "stayed less left"
+    )
     return style.finish(ax, f"Balance for {what}", f"standardised difference, {who}", "")

@@ -15,8 +15,6 @@ from deepinc.report.summary import true_values
 from deepinc.results.question import step_of
 from deepinc.results.record import Record
 
-_DELTA = "δ, the factor on the odds of treatment"
-
 
 def plot(record: Record, kind: str, time: Label | None, ax: Axes | None) -> Axes:
     require_choice("kind", kind, ("curve", "contrast", "time"))
@@ -88,6 +86,10 @@ def _in_delta(
     return x
 
 
+def _delta_name(record: Record) -> str:
+    return f"δ, the factor on the {text.odds(record)}"
+
+
 def _at(table: pd.DataFrame, time: Label) -> pd.DataFrame:
     return table[table["time"] == time]
 
@@ -110,7 +112,7 @@ def curve(ax: Axes, record: Record, time: Label) -> Axes:
         ax,
         record,
         f"The {text.quantity(record)}{text.at(record, time)}",
-        _DELTA,
+        _delta_name(record),
         text.quantity(record),
     )
 
@@ -121,7 +123,7 @@ def contrast(ax: Axes, record: Record, time: Label) -> Axes:
         ax,
         record,
         f"Effect on the {text.quantity(record)}{text.at(record, time)}",
-        _DELTA,
+        _delta_name(record),
         _effect_name(ax, record),
     )
 
@@ -138,7 +140,11 @@ def subgroups(ax: Axes, record: Record, effects: bool) -> Axes:
         )
     title = f"Subgroups{text.at(record, time)}, with their joint band"
     return _finish(
-        ax, record, title, _DELTA, _effect_name(ax, record) if effects else text.quantity(record)
+        ax,
+        record,
+        title,
+        _delta_name(record),
+        _effect_name(ax, record) if effects else text.quantity(record),
     )
 
 
@@ -168,5 +174,5 @@ def overlay(ax: Axes, curves: dict[str, pd.DataFrame]) -> Axes:
                 number == 0,
             )
     return style.finish(
-        ax, "Runs in order of out-of-fold loss", _DELTA, "estimate", legend=len(curves) <= 12
+        ax, "Runs in order of out-of-fold loss", "δ", "estimate", legend=len(curves) <= 12
     )

@@ -52,9 +52,12 @@ def all_figures(findings: Findings) -> dict[str, Callable[[], Axes]]:
         drawn["memory"] = lambda: assumptions.ladder(new(), record)
     if len(record.scores):
         drawn["calibration"] = lambda: _calibration(record)
-    if record.fitted.predictions:
+    if record.panel.doses is not None:
+        drawn["doses"] = lambda: cohort.doses(new(), findings)
+    elif record.fitted.predictions:
         drawn["propensity"] = lambda: _propensity(new(), record)
         drawn["always_treated"] = lambda: _always(new(), record)
+    if record.fitted.predictions:
         drawn["treated"] = lambda: _treated(new(), findings)
         for what in findings.balance["balance_of"].unique():
             drawn[f"balance_{what}"] = partial(cohort.balance, findings, what)
@@ -97,8 +100,9 @@ def _treated(ax: Axes, findings: Findings) -> Axes:
     x, marks = _steps(ax, record)
     for delta, share in zip(horizon.grid.deltas, horizon.shares_by_step().T, strict=True):
         ax.plot(x, share, color=style.delta_colour(delta), label=f"δ = {delta:g}", **marks)
-    ax.set_ylim(bottom=0)
-    return _finish(ax, record, "The share treated under each δ", "share of those still followed")
+    ax.set_ylim(bottom=None if record.panel.doses else 0)
+    name = text.amount_name(record)
+    return _finish(ax, record, f"The {name} under each δ", name)
 
 
 def _propensity(ax: Axes, record: Record) -> Axes:

@@ -78,10 +78,22 @@ class Findings:
         found |= {} if self.record.ladder is None else {"memory": self.record.ladder}
         return {name: table for name, table in found.items() if len(table)}
 
+    @property
+    def _places(self) -> int:
+        """For the share treated, or the mean dose."""
+        doses = self.record.panel.doses
+        return (
+            3
+            if doses is None
+            else int(np.clip(2 - np.log10(doses.spread * doses.unit) // 1, 0, 12))
+        )
+
     def _effects(self) -> pd.DataFrame:
         record, places = self.record, text.digits(self.record)
         estimates, kind = self.rows(record.estimates), record.panel.kind
-        parts = {} if self.shares is None else {"share treated": (self.shares, 3)}
+        parts = (
+            {} if self.shares is None else {text.amount_name(record): (self.shares, self._places)}
+        )
         parts["risk" if kind == "risk" else "mean"] = estimates, places
         parts["difference"] = self.horizon.effects("difference"), places
         if kind != "continuous" or record.settings.scale == "ratio":

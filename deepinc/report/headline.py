@@ -52,10 +52,12 @@ def _finding(record: Record) -> str:
 
 def _change(delta: float, record: Record) -> str:
     treatment, scope = text.named(record, "treatment"), text.scope(record)
+    if delta in (0, np.inf) and (doses := record.panel.doses):
+        return f"everyone had the dose {doses.name(0 if delta == 0 else -1)} ({treatment}) {scope}"
     if delta in (0, np.inf):
         return f"{'nobody' if delta == 0 else 'everyone'} been treated ({treatment}) {scope}"
     how = {2: "doubled", 0.5: "halved"}.get(delta, f"multiplied by {delta:g}")
-    return f"the odds of treatment ({treatment}) been {how} {scope}"
+    return f"the {text.odds(record)} ({treatment}) been {how} {scope}"
 
 
 def _observed(record: Record, step: int, places: int) -> str:

@@ -27,6 +27,8 @@ _REFERENCES = {
     "Robins, 1999": "Robins JM (1999). Association, causation, and marginal structural models. "
     "Synthese 121, 151-179.",
     "Rubin, 1987": "Rubin DB (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.",
+    "Schindl, Shen and Kennedy, 2024": "Schindl K, Shen S, Kennedy EH (2024). Incremental effects "
+    "for continuous exposures. arXiv:2409.11967.",
 }
 _MOST_LISTED = 12  # covariates
 
@@ -42,6 +44,7 @@ def methods(record: Record) -> str:
         repeats=settings.repeats,
         resamples=settings.resamples,
         bounds=settings.bounds(record.panel),
+        odds=text.odds(record),
     )
     parts = [estimator.methods(run), *_history(record), *_follow_up(record)]
     parts += [*_inference(record, run), *_further(record)]
@@ -93,7 +96,8 @@ def _follow_up(record: Record) -> Iterator[str]:
     if panel.unseen.any():
         yield "At a missed visit, the last treatment and covariates were carried forward."
     elif any(record.study.audit.cut):
-        yield f"Follow-up of {sum(record.study.audit.cut):,} subjects was censored at their first gap."
+        cut = sum(record.study.audit.cut)
+        yield f"Follow-up of {cut:,} subjects was censored at their first gap."
     if panel.kind == "risk" and (panel.ends & (panel.outcome != 1))[:, :-1].any():
         yield "Competing events ended follow-up and were not censored."
     elif panel.kind != "risk" and panel.ends[:, :-1].any():
@@ -132,6 +136,11 @@ def _inference(record: Record, run: Procedure) -> Iterator[str]:
 
 def _further(record: Record) -> Iterator[str]:
     settings = record.settings
+    if record.panel.doses is not None:
+        yield (
+            "The intervention is an exponential tilt of the dose's conditional law (Schindl, Shen "
+            f"and Kennedy, 2024), which we modelled on {len(record.panel.doses.values)} values."
+        )
     if record.weights.lasting is not None and settings.memory:
         yield (
             f"After step {2 * settings.memory}, the weights were faded with a memory of "

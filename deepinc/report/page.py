@@ -42,6 +42,8 @@ def page(findings: Findings, images: dict[str, bytes], versions: dict[str, str])
         treatment=text.named(record, "treatment"),
         outcome=text.named(record, "outcome"),
         tables=findings.tables | _rounded(findings),
+        odds=text.odds(record),
+        amount=text.amount_name(record),
         weighted=bool(record.origin.layout.weights),
         imputations=record.pooled[0].imputations if record.pooled else 0,
         shift=sentences.shift_sentence(record) if record.settings.shifted else "",

@@ -47,9 +47,15 @@ def _gap(gamma: float, record: Record) -> str:
 
 
 def _confounded(gamma: float, record: Record) -> str:
+    who, under = "treated", "either treatment"
+    if doses := record.panel.doses:
+        who, under = (
+            f"with a dose {'one level' if doses.levels else f'{doses.unit:g}'} higher",
+            "any dose",
+        )
     return (
-        f"among people with the same history, those treated at a step would have had "
-        f"{_gap(gamma, record)} than the others, under either treatment"
+        f"among people with the same history, those {who} at a step would have had "
+        f"{_gap(gamma, record)} than the others, under {under}"
     )
 
 

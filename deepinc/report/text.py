@@ -47,6 +47,20 @@ def quantity(record: Record) -> str:
     ] + name
 
 
+def odds(record: Record) -> str:
+    """What delta multiplies."""
+    doses = record.panel.doses
+    if doses is None:
+        return "odds of treatment"
+    lower = "the level below" if doses.levels else f"a dose {doses.unit:g} lower"
+    return f"odds of any dose against {lower}"
+
+
+def amount_name(record: Record) -> str:
+    doses = record.panel.doses
+    return "share treated" if doses is None else "mean dose level" if doses.levels else "mean dose"
+
+
 def effect_name(record: Record) -> str:
     return f"{SCALE_NAMES[record.settings.scale]} against δ = {record.settings.against:g}"
 

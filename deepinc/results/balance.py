@@ -41,6 +41,11 @@ def balance_table(record: Record) -> pd.DataFrame:
         for name, head in gate_heads(panel).items()
         if name in _OF and name in predicted and len(np.unique(head.target[head.rows])) > 1
     }
+    if panel.doses is not None:  # on the scale of a yes or no
+        surprise = panel.amount - predicted["doses"] @ panel.doses.amounts
+        errors["propensity"] = (
+            (panel.present & ~panel.settled) * surprise / (2 * panel.doses.spread)
+        )
     if not errors:
         return pd.DataFrame(columns=_COLUMNS)
     missed = np.nan_to_num(
@@ -76,7 +81,7 @@ def _features(panel: Panel) -> Iterator[tuple[list[str], Array]]:
     """Names, and standardised values on the rows present, for one column at a time."""
     scaling = Scaling.fit(panel)
     inputs, width = scaling(panel), panel.covariates.shape[2]
-    parts = inputs.covariates[..., :width], lag(inputs.treatment), lag(inputs.outcome[..., :1])
+    parts = inputs.covariates[..., :width], inputs.last_treatment, lag(inputs.outcome[..., :1])
     signals = np.concatenate(parts, axis=-1)
     names = [*(panel.covariate_names or ["a covariate"] * width), "the treatment", "the outcome"]
     for j, smooth in enumerate(

@@ -28,7 +28,7 @@ def benchmark_table(record: Record) -> pd.DataFrame:
     forecast = record.fitted.predictions["outcome"][:, some].mean(0)
     baseline, covariates = ([name for name, _ in terms] for terms in record.study.terms)
     known = [_filled(values, panel) for values in (panel.covariates, panel.outcome[..., None])]
-    taken = panel.treatment[..., None] * 1.0
+    taken = panel.amount[..., None] * 1.0
     past = _with_past(np.concatenate([lag(taken), lag(known[1])], axis=-1))
     varying = _with_past(known[0]) if len(covariates) <= _WIDE else known[0]
     owners = np.array(baseline + covariates * (varying.shape[2] // max(len(covariates), 1)), object)

@@ -15,6 +15,7 @@ from deepinc.data.arrays import Array
 from deepinc.estimation.contrasts import contrast, on_scale
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.inference import Bands, Sampling, bands
+from deepinc.estimation.intervention import in_window
 from deepinc.estimation.weights import share_treated
 from deepinc.results.record import Record
 from deepinc.results.sensitivity import KINDS, as_slopes, side_questions, tipped
@@ -49,17 +50,33 @@ class Horizon:
         """(T, D): the share treated at every step, whichever horizons were asked for."""
         questions = self._questions
         whole = replace(self.grid, horizons=[questions.panel.steps - 1]).regimes()[-1]
-        return share_treated(questions.panel, whole, questions.gates, questions.carried(whole))
+        shares = share_treated(questions.panel, whole, questions.gates, questions.carried(whole))
+        return shares * (questions.panel.doses.unit if questions.panel.doses else 1)
 
     def shares(self) -> pd.DataFrame | None:
-        """Of all steps up to the horizon at which delta may act, the share treated."""
+        """Of all steps up to the horizon at which delta may act, the mean treatment."""
         panel, treated, steps = self.record.panel, self._side["treated"], self._side["steps"]
         top, bottom = (np.average(v, axis=0, weights=panel.weights) for v in (treated, steps))
         if not (bottom > 0).all():  # the window has not begun
             return None
         ratio = top / bottom
         found = self._pointwise(Sampling.of(panel, ratio + (treated - ratio * steps) / bottom))
-        return self._table(found).clip(0, 1)
+        return (
+            self._table(found) * panel.doses.unit if panel.doses else self._table(found).clip(0, 1)
+        )
+
+    def dose_laws(self) -> Array:
+        """(doses, D): their shares under each delta, over the same steps."""
+        panel, gates, grid = self._questions.panel, self._questions.gates, self.grid.regimes()[-1]
+        scale, dose = panel.dosing
+        laws = np.zeros((len(scale.values), len(grid.deltas)))
+        for s, carried in enumerate(self._questions.carried(grid)):
+            rows, counted = panel.present[:, s], in_window(grid.window, panel.steps)[s]
+            weights = (
+                panel.weights[rows, None] * carried * grid.intervention.at(panel, gates, s).weight
+            )
+            np.add.at(laws, dose[rows, s], weights * counted)
+        return laws / np.maximum(laws.sum(0), 1e-300)
 
     def effects(self, scale: str) -> pd.DataFrame:
         """The contrasts on a scale, of the estimates as they are reported."""

@@ -12,6 +12,7 @@ from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.inference import Sampling, bands
+from deepinc.estimation.predictions import Gates
 from deepinc.learners.recent import Recent, random_parts, spans_of
 from deepinc.results.record import Record
 
@@ -23,9 +24,10 @@ def with_memory_checked(record: Record) -> Record:
     grid, panel, settings = record.grid.regimes()[-1], record.panel, record.settings
     if grid.memory is None or record.fitted.ladder is None:
         return record
-    propensity = record.fitted.predictions["propensity"].mean(0)
     parts = list(random_parts(panel))
-    scores = np.concatenate([lasting_scores(panel.take(p), grid, propensity[p]) for p in parts])
+    scores = np.concatenate(
+        [lasting_scores(panel.take(p), grid, record.fitted.mean_gates(p)) for p in parts]
+    )
     scores = scores[np.argsort(np.concatenate(parts))] * np.nanmax(np.abs(panel.outcome))
     found = bands(Sampling.of(panel, scores), settings.level, 10_000, settings.seed)
     resting = np.isin(record.grid.horizons, grid.horizons)[:, None] & (grid.deltas != 1)
@@ -40,7 +42,7 @@ def with_memory_checked(record: Record) -> Record:
     return replace(record, weights=weights, ladder=pd.DataFrame(columns, rows).reset_index())
 
 
-def lasting_scores(panel: Panel, grid: Grid, propensity: Array) -> Array:
+def lasting_scores(panel: Panel, grid: Grid, gates: Gates) -> Array:
     """(n, 1 + covariates, kinds of surprise). Each has mean 0 if no effect lasts.
 
     A surprise is A - pi. Those at least twice the memory old should predict neither the outcome nor
@@ -51,7 +53,8 @@ def lasting_scores(panel: Panel, grid: Grid, propensity: Array) -> Array:
     gap, last, recent = 2 * grid.memory, grid.horizons[-1], Recent.of(panel, spans_of(grid.memory))
     kinds = [panel.present & ~panel.unseen]
     kinds += [grid.shifted(panel)] * bool((grid.shifted(panel) != kinds[0]).any())
-    surprises = np.stack([np.where(k, panel.treatment - propensity, 0) for k in kinds], axis=-1)
+    surprise = (panel.amount - gates.expected(panel)) / (panel.doses.spread if panel.doses else 1)
+    surprises = np.stack([np.where(k, surprise, 0) for k in kinds], axis=-1)
     old = np.roll(surprises.cumsum(1), gap, axis=1)
     steps, width = np.arange(panel.steps), min(panel.covariates.shape[2], _MOST_COVARIATES)
     scores = np.zeros((panel.n, 1 + width, len(kinds)))
@@ -68,6 +71,7 @@ def lasting_scores(panel: Panel, grid: Grid, propensity: Array) -> Array:
 
 def _terms(panel: Panel, recent: Recent, subject: Array, step: Array) -> Array:
     now, arm = recent.now[subject, step], panel.treatment[subject, step, None]
+    arm = arm if panel.doses is None else panel.doses.standardised[panel.dose][subject, step, None]
     parts = [recent.baseline[subject], now, np.abs(now), arm, arm * now]
     return np.hstack([*parts, recent.averages[subject, step]], dtype=np.float32)
 

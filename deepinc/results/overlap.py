@@ -23,7 +23,7 @@ def differences(record: Record, names: dict[str, str]) -> pd.DataFrame:
     heads, chances = gate_heads(panel), record.fitted.mean_gates(some).by_name()
     columns = [*panel.baseline.T[..., None], *np.moveaxis(panel.covariates, 2, 0)]
     titles = [term_name(term, names) for term in (*baseline, *covariates)]
-    for role, values in (("treatment", panel.treatment * 1.0), ("outcome", panel.outcome)):
+    for role, values in (("treatment", panel.amount * 1.0), ("outcome", panel.outcome)):
         name = record.study.audit.name(role)
         titles.append(f"previous {names.get(name, name)}")
         columns.append(np.where(np.arange(panel.steps) > 0, lag(values), np.nan))

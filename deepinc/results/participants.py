@@ -48,7 +48,11 @@ def table_one(study: Study, names: dict[str, str]) -> pd.DataFrame:
     """The baseline and the first covariates, as text. Survey weights enter all but the counts."""
     panel = study.panel
     treated, stayed = panel.treatment[:, 0], panel.observed[:, -1]
-    groups = {"all": np.ones(panel.n, bool), "untreated": ~treated, "treated": treated}
+    lower, higher = "untreated", "treated"
+    if panel.doses is not None:
+        least = panel.doses.name(panel.doses.split)
+        lower, higher = f"dose below {least}", f"dose {least} or more"
+    groups = {"all": np.ones(panel.n, bool), lower: ~treated, higher: treated}
     groups |= {} if stayed.all() else {"stayed": stayed, "left": ~stayed}
     rows = [["subjects", *(f"{group.sum():,}" for group in groups.values())]]
     for title, values, share in _variables(study, names):

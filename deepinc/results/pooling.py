@@ -17,7 +17,18 @@ from deepinc.results.tables import tabulated
 from deepinc.version import __version__
 
 _FREE = ("seed", "labels")  # settings in which the fits may differ
-_ROLES = ("treatment", "outcome", "cluster", "weights", "strata", "treated", "event", "competing")
+_ROLES = (
+    "treatment",
+    "outcome",
+    "cluster",
+    "weights",
+    "strata",
+    "treated",
+    "event",
+    "competing",
+    "doses",
+    "dose_unit",
+)
 
 
 def pooled(records: Sequence[Record]) -> Record:

@@ -6,6 +6,7 @@ import numpy as np
 
 from deepinc.data import limits
 from deepinc.data.columns.column import label, match_key
+from deepinc.data.doses import DoseScale
 from deepinc.data.names import fold
 from deepinc.data.panel import Panel
 from deepinc.data.study import Study
@@ -13,6 +14,8 @@ from deepinc.errors import InputError, require_choice, suggest
 from deepinc.estimation.contrasts import SCALES
 from deepinc.estimation.grid import Grid
 from deepinc.settings import Settings
+
+_STEEPEST = 600  # the log of the largest ratio of two powers of delta that a number can hold
 
 
 def make_grid(panel: Panel, settings: Settings) -> Grid:
@@ -62,10 +65,33 @@ def require_fitting(study: Study, settings: Settings) -> None:
                 f"For a 0/1 outcome, {kind} is a difference in probability, from -1 to 1. For five "
                 "percentage points, give 0.05."
             )
+    if study.panel.doses is not None:
+        _require_dose_question(study.panel.doses, settings)
     if study.panel.strata is not None and settings.chosen_estimator.bootstrapped:
         raise InputError(
             f"The bootstrap of estimator={settings.estimator} does not know strata. Use the "
             "default estimator, or leave strata out."
+        )
+
+
+def _require_dose_question(scale: DoseScale, settings: Settings) -> None:
+    deltas = np.array([*settings.deltas, settings.against])
+    if not settings.chosen_estimator.models:
+        raise InputError(
+            f"estimator={settings.estimator} compares the never and the always treated, which has "
+            "no meaning for doses. Use the default estimator, or cut the dose in two with treated=."
+        )
+    if not scale.levels and (np.isinf(deltas).any() or (0 in deltas and not scale.has_atom)):
+        raise InputError(
+            "With dose_unit, delta = inf has no meaning, nor has delta = 0 unless many take the "
+            "lowest dose: each would give everyone the most extreme dose seen. Use other deltas."
+        )
+    finite = deltas[(deltas > 0) & np.isfinite(deltas)]
+    if np.abs(np.log(finite)).max(initial=0) * np.ptp(scale.amounts) > _STEEPEST:
+        raise InputError(
+            f"The doses span {np.ptp(scale.amounts):,.0f} units, and delta acts on each, which is "
+            f"far too strong. Give a dose_unit near their standard deviation, "
+            f"{scale.spread * scale.unit:.2g}, or deltas nearer 1."
         )
 
 

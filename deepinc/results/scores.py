@@ -39,6 +39,8 @@ def _scored(panel: Panel, predictions: dict[str, Array], horizon: int) -> Iterat
     heads = {name: (head.target, head.rows) for name, head in gate_heads(panel).items()}
     heads["outcome"] = y, panel.present & ~np.isnan(y) & (np.arange(panel.steps) <= horizon)
     for name, predicted in predictions.items():
+        if name == "doses":
+            continue
         target, rows = heads[name][0][heads[name][1]].astype(float), heads[name][1]
         if len(target) and np.ptp(target) > 0:
             yield _Scored(name, predicted[:, rows], target, panel.weights[np.nonzero(rows)[0]])
@@ -51,7 +53,23 @@ def head_scores(panel: Panel, predictions: dict[str, Array]) -> pd.DataFrame:
         loss = scored.loss(scored.predicted)
         constant = scored.loss(np.full((1, 1), np.average(scored.target, weights=scored.weights)))
         rows.append((scored.head, loss, constant, 1 - loss / constant))
+    if "doses" in predictions and panel.dose is not None:
+        rows[:0] = [_dose_scores(panel, panel.dose, predictions["doses"])]
     return pd.DataFrame(rows, columns=["head", "loss", "constant_loss", "skill"])
+
+
+def _dose_scores(panel: Panel, dose: Array, law: Array) -> tuple[str, float, float, float]:
+    subject, step = np.nonzero(gate_heads(panel)["propensity"].rows)
+    taken, weights = dose[subject, step], panel.weights[subject]
+    chances = (
+        law[:, subject, step, taken],
+        (np.bincount(taken, weights) / weights.sum())[None, taken],
+    )
+    loss, constant = (
+        float(np.average(-np.log(np.maximum(c, _SURE**2)).mean(0), weights=weights))
+        for c in chances
+    )
+    return "doses", loss, constant, 1 - loss / constant
 
 
 def labelled_scores(scores: pd.DataFrame, settings: Settings) -> pd.DataFrame:

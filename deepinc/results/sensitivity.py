@@ -61,7 +61,7 @@ def tipping_table(record: Record) -> pd.DataFrame:
     table = record.contrasts[
         [name for name in ("group", "time", "delta") if name in record.contrasts]
     ]
-    columns = {}
+    columns: dict[str, Array] = {}
     for kind, other in (KINDS, KINDS[::-1]):
         influence = record.fitted.influence + getattr(settings, other) * slopes[other]
         points = tipped(record, record.grid, influence, slopes[kind]).reshape(2, -1)

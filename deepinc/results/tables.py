@@ -26,7 +26,7 @@ def tabulated(record: Record, why: Array | None = None) -> Record:
     why, settings = reasons(record.weights) if why is None else why, record.settings
     # A cell that is not reliable must not pull on one that is.
     precision = record.weights.ess * np.where(why == "", 1, 1e-3)
-    raw = [_bands(record, sampling) for _, sampling in record.samplings]
+    raw = [_bands(record, part, record.weights.sizes[groups]) for groups, part in record.samplings]
     shown = [
         constrained(part, record.panel.kind, precision[groups])
         for part, (groups, _) in zip(raw, record.samplings, strict=True)
@@ -68,18 +68,22 @@ def contrast_table(
     ]
     defined = ~np.isnan(np.concatenate([effect.estimate for effect in effects]))
     reliable = reliable & reliable[..., [position]] & defined
-    found = [_bands(record, effect) for effect in effects]
+    sizes = np.fmin(record.weights.sizes, record.weights.sizes[..., [position]])
+    found = [
+        _bands(record, e, sizes[g]) for e, g in zip(effects, record.banded_groups, strict=True)
+    ]
     tests = {"no effect": found[0].all_zero(reliable[:1])}
     if len(effects) > 1:
-        gaps = _bands(record, between_groups(effects[1], reliable[1:]))
+        gaps = _bands(record, between_groups(effects[1], reliable[1:]), sizes[1:])
         tests["equal effects in subgroups"] = gaps.all_zero(reliable[1:])
     columns = _stacked([on_scale(part, scale, record.panel.kind) for part in found])
     columns |= {"ess": record.weights.ess, "reliable": reliable}
     return _frame(record, columns | {"p_value": np.concatenate([b.p_value for b in found])}), tests
 
 
-def _bands(record: Record, sampling: Sampling) -> Bands:
-    return bands(sampling, record.settings.level, record.settings.draws, record.settings.seed)
+def _bands(record: Record, sampling: Sampling, sizes: Array) -> Bands:
+    settings = record.settings
+    return bands(sampling, settings.level, settings.draws, settings.seed, sizes)
 
 
 def _frame(record: Record, columns: dict[str, Array]) -> pd.DataFrame:

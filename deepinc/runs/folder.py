@@ -165,6 +165,7 @@ class RunFolder(Store):
 
 def fingerprint(panel: Panel) -> str:
     digest = hashlib.sha256(json.dumps([panel.times, panel.kind, panel.group_labels]).encode())
+    digest.update(json.dumps(panel.doses.values).encode() if panel.doses else b"")
     for name, array in panel.arrays().items():
         if name == "unseen" and not array.any():  # format 1 had no such array
             continue

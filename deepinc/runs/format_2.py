@@ -14,6 +14,7 @@ import pandas as pd
 from deepinc.crossfit.folds import Folds
 from deepinc.crossfit.run import CrossFit
 from deepinc.data.audit import Audit, Stage
+from deepinc.data.doses import DoseScale
 from deepinc.data.layout import Layout
 from deepinc.data.panel import Panel
 from deepinc.data.study import Study
@@ -40,7 +41,8 @@ _SUBJECTS = (
     *("ids", "length", "ended", "baseline", "covariates", "treatment", "outcome", "eligible"),
     *("cluster", "weights", "group", "unseen"),
 )
-_OPTIONAL = ("strata",)
+_OPTIONAL = ("strata", "dose")
+_DOSES = ("values", "shares", "levels", "unit")
 _SAMPLING = ("estimate", "root", "df", "imputations")
 _AUDIT = (
     "columns",
@@ -60,6 +62,7 @@ _WEIGHTS = (
     *("observed", "clusters", "ess", "mean_weight", "max_weight", "events", "vanishing"),
     *("straying", "capped", "capped_weight", "floored", "stranded"),
 )
+_FURTHER = ("lasting", "tail")
 _TABLES = ("estimates", "contrasts", "diagnostics", "tests", "scores")
 
 
@@ -80,12 +83,13 @@ def write(record: Record, folder: Path) -> None:
         "predictions": fitted.predictions,
         "slopes": fitted.slopes,
         "pooled": {str(k): _picked(part, _SAMPLING) for k, part in enumerate(record.pooled)},
-        "diagnostics": _picked(record.weights, _WEIGHTS) | _present(record.weights, ("lasting",)),
+        "diagnostics": _picked(record.weights, _WEIGHTS) | _present(record.weights, _FURTHER),
     }
     truth = {} if record.origin.truth is None else {"truth": record.origin.truth}
     write_arrays(folder / "influence.npz", arrays | truth)
     content = {
         "panel": _picked(record.panel, _PANEL),
+        "doses": record.panel.doses and _picked(record.panel.doses, _DOSES),
         "audit": _picked(record.study.audit, _AUDIT),
         "flow": [_picked(stage, _STAGE) for stage in record.study.audit.flow],
         "horizons": record.grid.horizons.tolist(),
@@ -115,6 +119,7 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
     subjects, arrays = read_arrays(folder / "panel.npz"), read_arrays(folder / "influence.npz")
     about = {key: _frozen(content["panel"][key]) for key in _PANEL}
     about |= {key: subjects.get(key) for key in _OPTIONAL}
+    about["doses"] = content["doses"] and DoseScale(*(_frozen(content["doses"][k]) for k in _DOSES))
     panel = Panel(**about, **{key: subjects[key] for key in _SUBJECTS})
     chosen, weights = settings(manifest), arrays["diagnostics"]
     flow = [Stage(*(stage[key] for key in _STAGE)) for stage in content["flow"]]
@@ -140,7 +145,9 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
         ),
         Grid(content["horizons"], arrays["deltas"], _frozen(content["window"]), chosen.memory),
         fitted,
-        Diagnostics(**{key: weights[key] for key in _WEIGHTS}, lasting=weights.get("lasting")),
+        Diagnostics(
+            **{key: weights[key] for key in _WEIGHTS}, **{key: weights.get(key) for key in _FURTHER}
+        ),
         **tables(content),
         cautions=tuple(content["cautions"]),
         ladder=content["ladder"] and table_of(content["ladder"]),

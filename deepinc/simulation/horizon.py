@@ -82,7 +82,8 @@ def _faded_square(n: int, steps: int, memory: int, chances: Array, weights: Arra
     """The mean square of the faded weight that enters the last step, from its law on a grid."""
     cap = np.sqrt(n)
     points = np.append(0, np.geomspace(1e-3, cap + 1, 2000))
-    values, mass = np.ones(1), np.ones(1)
+    values: Array = np.ones(1)
+    mass: Array = np.ones(1)
     for _ in range(min(steps - 1, 50 * memory, 2000)):  # by then the law has settled
         kept = np.minimum((1 - 1 / memory) * np.outer(values, weights).ravel(), cap)
         mass = np.outer(mass, chances).ravel()

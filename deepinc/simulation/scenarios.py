@@ -85,6 +85,21 @@ def diary(world: World, lasting: float = 0.0) -> None:
         world.measure(mood, expit(1.5 + np.log(world.steps) - 0.3 * stress))
 
 
+def dosing(world: World) -> None:
+    """A painkiller in milligrams: mostly none, and otherwise skewed. More helps less and less."""
+    world.dose_unit, age = 50.0, world.normal()
+    world.baseline = {"age": 50 + 12 * age}
+    pain, units = world.normal(), np.zeros(world.n)
+    for _ in range(world.steps):
+        pain = 0.6 * pain + 0.2 * age - 0.3 * units + world.normal(0.8)
+        chance = expit(-0.9 + 0.8 * pain + 0.8 * (units > 0))
+        units = world.dose(chance, 2 + 4 * expit(pain), 0.2, pain=pain)
+        disability = 4 + pain - 1.5 * np.tanh(units) + world.normal()
+        world.measure(
+            disability, expit(3.2 - 0.4 * pain + 0.3 * units), expit(4.5 - 0.3 * disability)
+        )
+
+
 def paper_propensity(x1: Array, x2: Array, treated: Array | float) -> Array:
     return 0.5 + (treated - 0.5) * np.clip(np.abs(x1 + x2), 0, 1) / 16
 
@@ -145,6 +160,7 @@ SCENARIOS = {
     "diary": Scenario(diary, 100),
     "diary_lasting": Scenario(partial(diary, lasting=0.01), 100),
     "diary_1000": Scenario(diary, 1000),
+    "dosing": Scenario(dosing, 5),
     "paper09": Scenario(partial(paper, r_d=7.8), 4),
     "paper28": Scenario(partial(paper, r_d=6.3), 4),
     "paper50": Scenario(partial(paper, r_d=4.0), 4),

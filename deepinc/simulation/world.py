@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data.arrays import Array
+from deepinc.errors import InputError
 from deepinc.estimation.intervention import in_window
 
 
@@ -26,6 +27,7 @@ class World:
     baseline: dict[str, Array] = field(default_factory=dict)
     rows: list[dict[str, Array]] = field(default_factory=list)
     chances: list[dict[str, Any]] = field(default_factory=list)  # the true gates
+    dose_unit: float | None = None
 
     def normal(self, sd: float = 1.0) -> Array:
         return sd * self.rng.standard_normal(self.n)
@@ -34,8 +36,7 @@ class World:
         return (self.rng.random(self.n) < chance).astype(float)
 
     def treat(self, propensity: Array, **covariates: Array) -> Array:
-        acts = in_window(self.window, self.steps)[len(self.rows)]
-        acts = acts & ((covariates | self.baseline)[self.only] > 0 if self.only else True)
+        acts = self._acts(covariates)
         if np.isinf(self.delta):
             shifted = np.ones(self.n)
         else:
@@ -44,6 +45,23 @@ class World:
         self.rows.append({**covariates, "treated": treated})
         self.chances.append({"propensity": propensity})
         return treated
+
+    def dose(self, chance: Array, shape: Array, scale: float, **covariates: Array) -> Array:
+        """With this chance a gamma variable, in units, and otherwise 0. A tilt keeps that form."""
+        assert self.dose_unit is not None
+        if self.delta >= np.exp(1 / scale):
+            raise InputError(f"This dose has no law at delta = {self.delta:g}. Use a smaller one.")
+        with np.errstate(divide="ignore"):
+            stretch = 1 / (1 - scale * np.log(np.where(self._acts(covariates), self.delta, 1)))
+        odds = chance / (1 - chance) * stretch**shape
+        units = self.coin(odds / (1 + odds)) * self.rng.gamma(shape) * scale * stretch
+        self.rows.append({**covariates, "treated": units * self.dose_unit})
+        self.chances.append({"propensity": chance})
+        return units
+
+    def _acts(self, covariates: dict[str, Array]) -> Array:
+        marked = (covariates | self.baseline)[self.only] > 0 if self.only else True
+        return in_window(self.window, self.steps)[len(self.rows)] & marked
 
     def measure(
         self,
@@ -79,7 +97,8 @@ class World:
         names = [name for name in self.rows[0] if name not in ("treated", "outcome", "ended")]
         roles = {"id": "subject", "time": "visit", "treatment": "treated", "outcome": "outcome"}
         ended = {"ended": "ended"} if "ended" in self.rows[0] else {}
-        return {**roles, "covariates": names, "baseline": list(self.baseline), **ended}
+        dose = {"dose_unit": self.dose_unit} if self.dose_unit else {}
+        return {**roles, "covariates": names, "baseline": list(self.baseline), **ended, **dose}
 
 
 @dataclass(frozen=True)

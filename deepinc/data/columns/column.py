@@ -138,6 +138,26 @@ class Column(Values):
             )
         return answers
 
+    def ranked(self, levels: Sequence[object], option: str) -> Array:
+        """Each value's position among these levels, and NaN for a missing one."""
+        codes, texts = self.labels()
+        keys = [match_key(label(level)) for level in levels]
+        if len(set(keys)) < len(keys):
+            raise InputError(f"{option} lists a level twice. Give each once, lowest first.")
+        known = {match_key(text) for text in texts}
+        for level, key in zip(levels, keys, strict=True):
+            if key not in known:
+                raise InputError(
+                    f"{option} names {level!r}, which is not in column {self.name!r}, or is read "
+                    f"as missing. {suggest(label(level), texts)}"
+                )
+        ranks = [keys.index(key) if key in keys else -1 for key in map(match_key, texts)]
+        found = np.append(ranks, np.nan)[codes]
+        if (found < 0).any():
+            remedy = "Add it there, or list it in missing= if it means no value."
+            self.refuse(found < 0, f"has a value that {option} does not list", remedy)
+        return found
+
     def among(self, chosen: Sequence[object], option: str) -> Array:
         """1 for these values, 0 for any other, and NaN for a missing one."""
         codes, texts = self.labels()

@@ -132,7 +132,7 @@ def _report_skips(visits: Visits, y: Array, length: Array, audit: Audit) -> None
     inner = visits.seen & (visits.steps < length[:, None] - 1) & ~np.isnan(y).all(0)
     skips = np.any(np.isnan(y) & inner, axis=1)
     to_the_end = np.any(inner & (visits.steps > last(~np.isnan(y))[:, None]), axis=1)
-    assigned = not (np.abs(np.diff(visits.treatment, axis=1)) == 1).any()
+    assigned = not (np.abs(np.diff(visits.treatment, axis=1)) > 0).any()
     if to_the_end.sum() >= max(3, (0.2 if assigned else 0.8) * skips.sum()):
         what = (
             "have outcomes that are blank to the end, on rows that still hold a treatment. These "

@@ -22,7 +22,7 @@ class Rows:
     ids: Array  # sorted; a subject may have lost all their rows
     position: Array  # of each row in `columns`
     subject: Array  # its position in `ids`
-    treatment: Array  # 1, 0 or NaN
+    treatment: Array  # 1 or 0, or a dose in units; NaN if it is not recorded
     outcome: Array  # under event=, 1 for the event and 0 for any other value
     ended: Array  # by ended=, or by a competing event
     left: Array
@@ -93,9 +93,20 @@ def _treatment(column: Column, layout: Layout, audit: Audit) -> Array:
     if layout.treated:
         treatment = column.among(layout.treated, "treated")
         kind = f"treated if {' or '.join(map(label, layout.treated))}; "
+    elif layout.doses:
+        treatment = column.ranked(layout.doses, "doses")
+        kind = f"doses {' < '.join(map(label, layout.doses))}; "
+    elif layout.dose_unit is not None:
+        if column.is_text:
+            remedy = "For levels, list them in doses=, lowest first, and leave dose_unit out."
+            column.refuse(column.filled, "holds text, which has no unit", remedy)
+        treatment = column.numbers() / layout.dose_unit
+        kind = f"a dose, in units of {layout.dose_unit:g}; "
     else:
         remedy = (
-            "Name the values that count as treated with treated=, and any unknown with missing=."
+            "Name the values that count as treated with treated=, or list ordered levels with "
+            "doses=, or give the unit of a numeric dose with dose_unit=. List any codes for an "
+            "unknown value in missing=."
         )
         treatment, kind = column.flags(remedy), ""
     audit.columns.append((column.name, "treatment", kind + describe_values(column)))

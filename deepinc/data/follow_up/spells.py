@@ -147,7 +147,7 @@ def _with_events(
 def _check_coarseness(
     visits: Visits, rows: Rows, spans: Intervals, lost: Array, audit: Audit
 ) -> None:
-    changes = (np.diff(rows.treatment, prepend=np.nan) ** 2 == 1) & (
+    changes = (np.diff(rows.treatment, prepend=np.nan) ** 2 > 0) & (
         np.diff(rows.subject, prepend=-1) == 0
     )
     troubles: dict[str, tuple[Array, str]] = {

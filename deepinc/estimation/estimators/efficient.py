@@ -54,6 +54,7 @@ class Procedure:
     repeats: int
     resamples: int
     bounds: Bounds
+    odds: str = "odds of treatment"
 
 
 class Estimator:
@@ -122,7 +123,7 @@ class Estimator:
     def methods(self, run: Procedure) -> str:
         """What was estimated, and how."""
         return (
-            f"We estimated the {run.quantity} had each subject's odds of treatment been multiplied "
+            f"We estimated the {run.quantity} had each subject's {run.odds} been multiplied "
             f"by δ {run.scope} and had nobody left, an incremental propensity score intervention "
             "(Kennedy, 2019; Kim, Kennedy and Naimi, 2021), in "
             f"{run.subjects:,} subjects, using {self.title}. {self.modelling(run)}"

@@ -30,7 +30,7 @@ class Finishers(Estimator):
 
     def methods(self, run: Procedure) -> str:
         return (
-            f"We estimated the {run.quantity} had each subject's odds of treatment been multiplied "
+            f"We estimated the {run.quantity} had each subject's {run.odds} been multiplied "
             f"by δ {run.scope}, using the estimator of Kennedy, 2019, on the {run.subjects:,} "
             "subjects who finished. Those who left were excluded, with no adjustment for "
             f"dropout. {self.modelling(run)}"

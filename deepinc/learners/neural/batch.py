@@ -10,12 +10,14 @@ import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
 
+Treated = Bool[Tensor, "n T"] | Float[Tensor, "n T arm"]  # a dose is a mixture of the arms
+
 
 @dataclass(frozen=True, eq=False)
 class HeadRows:
     """One of the heads whose targets stand in the table."""
 
-    skip: Float[Tensor, "n T arm"]  # the skip path's linear predictor
+    skip: Float[Tensor, "n T _"]  # the skip path's linear predictor, for each arm or each dose
     target: Float[Tensor, "n T"]
     weight: Float[Tensor, "n T"]  # the survey weight, or 0 for a row that is not at risk
 
@@ -29,7 +31,7 @@ class Batch:
     skip_outcome: Float[Tensor, "n T arm"]  # standardised, less the mean at that step
     skip_propensity: Float[Tensor, "n T"]
     outcome: Float[Tensor, "n T"]  # standardised; 0 if missing
-    treated: Bool[Tensor, "n T"]
+    treated: Treated
     recorded: Bool[Tensor, "n T"]
     returns: Bool[Tensor, "n T"]
     attends: Bool[Tensor, "n T"]  # the next step
@@ -44,7 +46,7 @@ class Batch:
         return map_tensors(lambda tensor: tensor.to(device), self)
 
     def chunks(self, rows: int = 30_000) -> list[Batch]:
-        n, steps = self.treated.shape
+        n, steps = self.outcome.shape
         size = max(1, rows // steps)
         return [self.take(slice(start, start + size)) for start in range(0, n, size)]
 

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from deepinc.estimation.intervention import tilt
 from deepinc.learners.neural.batch import Batch
+from deepinc.learners.neural.dose_head import DoseHead
 from deepinc.learners.neural.network import Network, Outputs, taken
 
 # A head's summed loss, and the summed weight of its rows.
@@ -25,15 +26,19 @@ class Columns:
 def head_losses(network: Network, batch: Batch, columns: Columns, binary: bool) -> dict[str, Loss]:
     outputs, losses = network(batch), {}
     for name, head in batch.heads.items():
-        fitted = taken(outputs.heads[name], batch.treated)
-        if binary or name != "outcome":
-            loss = functional.binary_cross_entropy_with_logits(
-                fitted, head.target, reduction="none"
-            )
-        else:
-            loss = (fitted - head.target).square()
+        loss = _row_losses(name, outputs.heads[name], batch, binary)
         losses[name] = (loss * head.weight).sum(), head.weight.sum()
     return losses | {"value": _value_loss(network, batch, outputs, columns)}
+
+
+def _row_losses(name: str, output: Tensor, batch: Batch, binary: bool) -> Float[Tensor, "n T"]:
+    target = batch.heads[name].target
+    if name == "doses":
+        return functional.cross_entropy(output.mT, target.long(), reduction="none")
+    fitted = taken(output, batch.treated)
+    if binary or name != "outcome":
+        return functional.binary_cross_entropy_with_logits(fitted, target, reduction="none")
+    return (fitted - target).square()
 
 
 def _value_loss(network: Network, batch: Batch, outputs: Outputs, columns: Columns) -> Loss:
@@ -47,7 +52,8 @@ def _value_loss(network: Network, batch: Batch, outputs: Outputs, columns: Colum
         # At its horizon a column's m is the outcome head, for which the skip path is steadier.
         skip = (batch.skip_outcome + network.levels[:, None])[..., None]
         at_horizon = steps[:, None] == columns.horizons
-        target = lambda_returns(batch, torch.where(at_horizon[:, None], skip, m), after, columns)
+        m = torch.where(at_horizon[:, None], skip, m)
+        target = lambda_returns(batch, m, after, columns, network.doses)
     weight = batch.stays[..., None] * (steps[:, None] < columns.horizons)
     loss = weight * (fitted - target).square()
     if network.second_gate:
@@ -66,15 +72,20 @@ def _passes(batch: Batch, columns: Columns) -> Bool[Tensor, "n T #columns"]:
 
 def lambda_returns(
     batch: Batch,
-    m: Float[Tensor, "n T 2 columns"],
+    m: Float[Tensor, "n T arm columns"],
     after: Float[Tensor, "n T columns"],
     columns: Columns,
+    doses: DoseHead | None = None,
 ) -> Float[Tensor, "n T columns"]:
     """G_s = V_{s+1} + lambda min(1, w_{s+1}) (G_{s+1} - m_{s+1}(A_{s+1})), for each column."""
     at_horizon = torch.arange(m.shape[1], device=m.device)[:, None] == columns.horizons
     share = torch.where(batch.shifted[..., None], columns.shares, 0.5)
-    q, w = tilt(batch.skip_propensity[..., None], batch.treated[..., None], share, 1 - share)
-    value = torch.lerp(m[:, :, 0], m[:, :, 1], q)
+    if doses is None:
+        q, w = tilt(batch.skip_propensity[..., None], batch.treated[..., None], share, 1 - share)
+        value = torch.lerp(m[:, :, 0], m[:, :, 1], q)
+    else:
+        arms, w = doses.tilted(batch.heads["doses"], share)
+        value = (arms * m).sum(2)
     trace = columns.trace * w.clamp(max=1)
     trace = trace * torch.where(at_horizon, batch.recorded[..., None], batch.stays[..., None] > 0)
     offered = (value - trace * taken(m, batch.treated)).roll(-1, 1)

@@ -37,7 +37,7 @@ class NuisanceModule(pl.LightningModule):
         super().__init__()
         self.network, self.data, self.options = network, data, options
         self.average = swa_utils.AveragedModel(network, multi_avg_fn=_average).requires_grad_(False)
-        self.binary, self.gates = preprocessing.binary, set(preprocessing.constants)
+        self.binary, self.gates = preprocessing.binary, {*preprocessing.constants, "doses"}
         self.fold, train = preprocessing.task.name, preprocessing.task.train
         later = np.flatnonzero((train.measured & train.observed.any(0))[1:]) + 1
         self.horizons = later if len(later) else np.zeros(1, int)

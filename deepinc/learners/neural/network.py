@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 from torch import Tensor, nn
 from torch.nn import functional
 
 from deepinc.estimation.intervention import in_window
-from deepinc.learners.neural.batch import Batch
+from deepinc.learners.neural.batch import Batch, Treated
 from deepinc.learners.neural.causality import output_width
+from deepinc.learners.neural.dose_head import DoseHead
 from deepinc.learners.neural.preprocessing import Preprocessing
 from deepinc.learners.options import LearnerOptions
 
@@ -20,7 +21,7 @@ _FADES = (1.0, 3.0, 10.0, 30.0)
 @dataclass(frozen=True, eq=False)
 class Outputs:
     representation: Float[Tensor, "n T z"]  # a function of H
-    heads: dict[str, Float[Tensor, "n T arm"]]  # the batch's heads, with their skip paths added
+    heads: dict[str, Float[Tensor, "n T _"]]  # the batch's heads, with their skip paths added
     factors: Float[Tensor, "n T arm factor"]  # m = factors . loadings
     factors_after: Float[Tensor, "n T factor"]  # m' = factors_after . loadings
 
@@ -45,8 +46,11 @@ class Network(nn.Module):
         width = output_width(self.encoder, widths.embedding, steps) + widths.embedding
         self.trunk = nn.Linear(width, 3 * hidden // 2)
         self.by_arm = {"retention": 1, "recording": 1, "outcome": 1, "factors": rank}
-        self.heads = _zeroed(nn.Linear(width + hidden, 2 * sum(self.by_arm.values())))
+        train = preprocessing.task.train
+        outputs = len(train.arm_codes) * sum(self.by_arm.values())
+        self.heads = _zeroed(nn.Linear(width + hidden, outputs))
         self.propensity = _zeroed(nn.Linear(width + hidden, 1))
+        self.doses = None if train.doses is None else DoseHead(width + hidden, train.doses)
         self.second_gate = bool({"returning", "attending"} & {*data.heads})
         self.seen = nn.Linear(data.after.shape[-1], 3 * hidden // 2)
         self.after_outcome = {"returning": 1, "factors": rank}
@@ -66,13 +70,19 @@ class Network(nn.Module):
         z = torch.cat([self.encoder(embedded), embedded], -1)
         trunk = self.trunk(z)
         z = torch.cat([z, _hidden(trunk)], -1)
-        common, effect = self.heads(z).chunk(2, -1)
-        arms = _named(torch.stack([common - effect / 2, common + effect / 2], 2), self.by_arm)
+        if self.doses is None:
+            common, effect = self.heads(z).chunk(2, -1)
+            by_arm = torch.stack([common - effect / 2, common + effect / 2], 2)
+            treatment = {"propensity": self.propensity(z)}
+        else:
+            by_arm = self.doses.by_arm(self.heads(z))
+            treatment = {"doses": self.doses(z, batch.heads["doses"])}
+        arms = _named(by_arm, self.by_arm)
         skip = batch.skip_outcome[..., None]
         factors = torch.cat([arms.pop("factors"), skip, torch.ones_like(skip)], -1)
         factors_after = taken(factors, batch.treated)
         logits = {name: part[..., 0] for name, part in arms.items() if name in batch.heads}
-        logits["propensity"] = self.propensity(z)
+        logits |= treatment
         if self.second_gate:
             seen = torch.cat([_hidden(trunk + self.seen(batch.after)), batch.after], -1)
             after = _named(self.after(seen), self.after_outcome)
@@ -103,10 +113,10 @@ class Network(nn.Module):
         return torch.cat([self.learned_loadings(hidden), known], -1)
 
 
-def taken(
-    by_arm: Float[Tensor, "n T 2 *any"], treated: Bool[Tensor, "n T"]
-) -> Float[Tensor, "n T *any"]:
+def taken(by_arm: Float[Tensor, "n T arm *any"], treated: Treated) -> Float[Tensor, "n T *any"]:
     """The arm that each row took."""
+    if treated.is_floating_point():
+        return (by_arm * treated[(..., *[None] * (by_arm.dim() - 3))]).sum(2)
     untreated, other = by_arm.unbind(2)
     return torch.where(treated[(..., *[None] * (by_arm.dim() - 3))], other, untreated)
 

@@ -13,6 +13,7 @@ from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.positivity import hopeless_run
 from deepinc.estimation.predictions import Gates
+from deepinc.learners.dose_law import as_gates
 from deepinc.learners.heads import Head
 from deepinc.learners.neural.batch import Batch
 from deepinc.learners.neural.isolation import isolated
@@ -101,13 +102,16 @@ def represent(task: Task, options: LearnerOptions, state: State, test: Panel) ->
 
 
 def _gates(ensemble: Ensemble, train: Panel, panel: Panel, floor_all: bool) -> Gates:
-    preprocessing, chances = ensemble.preprocessing, {}
+    preprocessing = ensemble.preprocessing
+    chances: dict[str, Array] = {}
     heads = preprocessing.heads(train)
     for name in preprocessing.constants:
+        if name == "propensity" and panel.doses is not None:
+            chances |= as_gates(ensemble.head("doses"), panel)
+            continue
         chance = np.ones(panel.present.shape)
         if name in heads:
-            untreated, treated = np.moveaxis(ensemble.head(name), -1, 0)
-            chance = expit(np.where(panel.treatment, treated, untreated).astype(float))
+            chance = expit(panel.taken([*np.moveaxis(ensemble.head(name), -1, 0)]).astype(float))
             if name != "propensity":
                 chance = _guarded(chance, heads[name], train.weights, floor_all)
         chances[name] = preprocessing.chance(name, chance, panel)

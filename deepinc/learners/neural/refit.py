@@ -11,10 +11,11 @@ from numpy import ndarray
 
 from deepinc.data.panel import Panel
 from deepinc.learners.neural.batch import Batch
+from deepinc.learners.neural.dose_head import strength
 from deepinc.learners.neural.network import Network
 from deepinc.learners.ridge import ridge
 from deepinc.learners.scaling import soft_clip
-from deepinc.learners.steps import StepRegression
+from deepinc.learners.steps import StepRegression, arm_terms
 
 _COMPONENTS = 12
 Predictions = Float[ndarray, "rows H D"]
@@ -41,8 +42,10 @@ class FrozenNetwork:
         ]
         return cls(network, *(torch.cat(part).numpy() for part in zip(*parts, strict=True)))
 
-    def loadings(self, regression: StepRegression) -> Float[ndarray, "factor columns"]:
-        horizons, deltas = regression.horizons, regression.deltas
+    def loadings(
+        self, regression: StepRegression, power: float
+    ) -> Float[ndarray, "factor columns"]:
+        horizons, deltas = regression.horizons, regression.deltas**power
         with torch.no_grad():
             return (
                 self.network.loadings(
@@ -64,23 +67,16 @@ class RidgeRefit:
     networks: list[FrozenNetwork]
     spread: float
 
-    def by_arm(self, regression: StepRegression) -> tuple[Predictions, Predictions]:
+    def by_arm(self, regression: StepRegression) -> list[Predictions]:
         s, rows = regression.step, self.panel.present[:, regression.step]
         if regression.horizons[0] == s:
             factors, loadings = self.outcome[rows, s, :, None], np.ones((1, 1), np.float32)
         else:
             factors = np.concatenate([net.factors[rows, s] for net in self.networks], axis=-1)
             loadings = self._loadings(regression)
-        history = self._history(s)
-        arms = [
-            np.hstack(
-                [history, sign / 2 * history, np.full_like(history[:, :1], sign), factors[:, arm]]
-            )
-            for arm, sign in enumerate((-1, 1))
-        ]
-        took = np.where(self.panel.treatment[rows, s, None], arms[1], arms[0])
-        untreated, treated = self._corrected(regression, took, loadings, arms)
-        return untreated, treated
+        terms = arm_terms(self._history(s), self.panel.arm_codes)
+        arms = [np.hstack([x, factors[:, arm]]) for arm, x in enumerate(terms)]
+        return self._corrected(regression, self.panel.taken(arms, s), loadings, arms)
 
     def after_outcome(self, regression: StepRegression) -> Predictions:
         s, rows = regression.step, self.panel.present[:, regression.step]
@@ -100,7 +96,7 @@ class RidgeRefit:
 
     def _loadings(self, regression: StepRegression) -> Float[ndarray, "factor columns"]:
         """Scaled so that the networks are averaged."""
-        parts = [net.loadings(regression) for net in self.networks]
+        parts = [net.loadings(regression, strength(self.panel.doses)) for net in self.networks]
         return np.concatenate(parts) / np.float32(len(parts))
 
     def _corrected(

@@ -30,9 +30,7 @@ _CHUNK_ROWS = 20_000
 _SEARCH_ROWS = 20_000
 
 
-def fit_skip(
-    inputs: Inputs, scaling: Scaling, heads: dict[str, Head], weights: Array, binary: bool
-) -> State:
+def fit_skip(inputs: Inputs, scaling: Scaling, heads: dict[str, Head], weights: Array) -> State:
     """Coefficients for each head that has rows. Subjects come in random order."""
     steps = inputs.treatment.shape[1]
     width = sum(
@@ -47,7 +45,7 @@ def fit_skip(
             continue
         x, groups, hurdles = model_matrix(terms[head.given], inputs.treatment, rows)
         y, step = head.target[some][rows].astype(float), np.nonzero(rows)[1]
-        w, logistic = weights[some][np.nonzero(rows)[0]], binary or name != "outcome"
+        w, logistic = weights[some][np.nonzero(rows)[0]], not head.numeric
         coef = fit_sparse(x, y, w, groups, hurdles, logistic)
         fitted = x @ coef[:-1].astype(np.float32) + coef[-1]
         del x
@@ -65,7 +63,6 @@ def missing_summaries(
     scaling: Scaling,
     heads: dict[str, Head],
     weights: Array,
-    binary: bool,
     signals: Array,
 ) -> list[Summary]:
     """The summaries of `signals` that these fitted paths lack. Subjects come in random order."""
@@ -86,7 +83,7 @@ def missing_summaries(
         x = model_matrix(kept, inputs.treatment, rows)[0]
         x = np.column_stack([x, intercepts - intercepts.mean(), np.ones_like(intercepts)])
         start = np.append(coef[coef != 0], [1, intercepts.mean()])
-        logistic = binary or name != "outcome"
+        logistic = not head.numeric
         regressions.append(
             Regression(x, head.target[some][rows] * 1.0, w * w.sum() / (w @ w), logistic, start)
         )
@@ -117,11 +114,11 @@ def _step_effects(
 
 
 def predict_skip(
-    state: State, inputs: Inputs, scaling: Scaling, heads: dict[str, Head]
+    state: State, inputs: Inputs, scaling: Scaling, heads: dict[str, Head], codes: Array
 ) -> dict[str, Array]:
-    """For each head, (n, T, arm): its linear predictor, without and with treatment."""
+    """For each head, (n, T, arm): its linear predictor in each arm, which has those `codes`."""
     n, steps, _ = inputs.treatment.shape
-    out = {name: np.zeros((n, steps, 2), np.float32) for name in heads}
+    out = {name: np.zeros((n, steps, len(codes)), np.float32) for name in heads}
     size = max(1, _CHUNK_ROWS // steps)
     for start in range(0, n, size):
         chunk = slice(start, start + size)
@@ -132,6 +129,6 @@ def predict_skip(
             for term, coef in with_coefficients(own, state[name]["coef"]):
                 if coef.any():
                     part = term.values[..., coef != 0] @ coef[coef != 0]
-                    arms[..., 0] += -part if term.by_arm else part
-                    arms[..., 1] += part
+                    for arm, code in enumerate(codes[:, term.contrast]):
+                        arms[..., arm] += code * part if term.by_arm else part
     return out

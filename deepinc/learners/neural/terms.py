@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.signal import lfilter
 
 from deepinc.data.arrays import Array
 from deepinc.learners.heads import Given
-from deepinc.learners.scaling import Inputs, Scaling
+from deepinc.learners.scaling import Inputs, Scaling, soft_clip
 from deepinc.learners.summaries import lag
 
 # The z^2 that each kind of term must pass; see `fit_sparse`.
@@ -25,6 +25,7 @@ class Terms:
     hurdle: float
     together: bool = False  # kept or dropped as one
     by_arm: bool = False  # multiplied by this step's treatment
+    contrast: int = 0  # which of a dose's contrasts stands for it
 
 
 def _curves(x: Array) -> Array:
@@ -47,9 +48,10 @@ def _history_terms(inputs: Inputs, scaling: Scaling) -> tuple[list[Terms], list[
         Terms(hats, GROUP_HURDLE, together=True),
     ]
     arm = [Terms(np.ones((1, 1), np.float32), _MAIN, by_arm=True)]
+    arm += [replace(arm[0], contrast=j) for j in range(1, inputs.treatment.shape[-1])]
     if (derived := inputs.derived).shape[-1]:
         left, right = np.triu_indices(derived.shape[-1], 1)
-        further = [_curves(derived), derived * lag(inputs.treatment), derived * clock]
+        further = [_curves(derived), derived * inputs.last_treatment, derived * clock]
         history += [Terms(derived, _MAIN), *(Terms(values, _EXTRA) for values in further)]
         history.append(Terms(derived[..., left] * derived[..., right], _PAIR))
         arm.append(Terms(derived, _EXTRA, by_arm=True))
@@ -62,10 +64,13 @@ def _history_terms(inputs: Inputs, scaling: Scaling) -> tuple[list[Terms], list[
         left, right = np.triu_indices(main.shape[-1], 1)
         history.append(Terms(main[..., left] * main[..., right], _PAIR))
     arm += [Terms(values, _EXTRA, by_arm=True) for values in (main, curves, clock)]
+    if inputs.treatment.shape[-1] > 1:
+        arm.append(Terms(main, _EXTRA, by_arm=True, contrast=1))
+        history.append(Terms(soft_clip(lag(inputs.treatment[..., 1:])), _MAIN))
     if steps > 1:
         past = [lag(arrivals), *(lfilter([1 - r], [1, -r], arrivals, axis=1) for r in _MEMORIES)]
         history.append(Terms(np.concatenate(past, axis=-1, dtype=np.float32), _EXTRA))
-        history += [Terms(main * by, _EXTRA) for by in (lag(inputs.treatment), first, clock)]
+        history += [Terms(main * by, _EXTRA) for by in (inputs.last_treatment, first, clock)]
     return history, arm
 
 
@@ -97,7 +102,8 @@ def model_matrix(terms: list[Terms], treatment: Array, rows: Array) -> tuple[Arr
     for term in terms:
         span = slice(start, start + term.values.shape[-1])
         values = np.broadcast_to(term.values, (*rows.shape, span.stop - start))[rows]
-        x[:, span], hurdles[span] = values * treatment[rows] if term.by_arm else values, term.hurdle
+        x[:, span] = values * treatment[rows, term.contrast, None] if term.by_arm else values
+        hurdles[span] = term.hurdle
         if term.together:
             groups[span] = start
         start = span.stop

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import logit
 from sklearn.base import clone, is_classifier
 from sklearn.model_selection import GridSearchCV, RandomizedSearchCV
 from sklearn.pipeline import Pipeline
@@ -17,7 +18,8 @@ from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.estimators.efficient import Predictor
 from deepinc.estimation.predictions import Gates
-from deepinc.learners.heads import Given, gate_heads, with_certainties
+from deepinc.learners.dose_law import as_gates, fit_law, index_heads, law_logits
+from deepinc.learners.heads import Given, Head, gate_heads, with_certainties
 from deepinc.learners.protocol import Learner, State, Task
 from deepinc.learners.scaling import Scaling
 from deepinc.learners.sequential import BackwardPass
@@ -27,6 +29,7 @@ from deepinc.learners.tabular.thin import constant_step_propensity
 from deepinc.learners.unsaved import Unsaved
 
 _FEWEST_ROWS = 8  # below this, a step's regression is its mean
+_INNER_FOLDS = 4
 _SMALLEST_COMPONENT = 5e-3  # of the targets, against the largest
 
 
@@ -104,8 +107,12 @@ class _Models:
     spread: float
 
     def gates(self) -> Gates:
-        panel, n_train, chances = self.panel, self.task.train.n, {}
+        panel, n_train = self.panel, self.task.train.n
+        chances: dict[str, Array] = {}
         for name, head in gate_heads(self.task.train).items():
+            if name == "propensity" and panel.doses is not None:
+                chances |= self._dose_gates(head)
+                continue
             constant = head.constant()
             chance = np.tile(np.nan_to_num(constant, nan=1.0), (panel.n, 1))
             if name == "propensity":
@@ -120,11 +127,42 @@ class _Models:
             chances[name] = with_certainties(name, chance, panel)
         return Gates(**chances)
 
-    def by_arm(self, regression: StepRegression) -> tuple[Array, Array]:
-        x = self._features(regression.step, Given.TREATMENT)
-        arms = [np.hstack([np.full_like(x[:, :1], sign), x[:, 1:]]) for sign in (-1, 1)]
-        untreated, treated = np.split(self._regress(regression, x, np.vstack(arms)), 2)
-        return untreated, treated
+    def _dose_gates(self, higher: Head) -> dict[str, Array]:
+        train, heads = self.task.train, index_heads(self.task.train)
+        odds = [logit(self._index(head).clip(1e-3, 1 - 1e-3)) for head in (higher, heads["kept"])]
+        level = self._index(heads["level"])
+        spread = self._index(
+            replace(heads["level"], target=np.abs(heads["level"].target - level[: train.n]))
+        )
+        indices = np.stack([*odds, level, 2 * spread], axis=-1)
+        logits = law_logits(fit_law(train, indices[: train.n]), self.panel, indices)
+        return as_gates(logits, self.panel)
+
+    def _index(self, head: Head) -> Array:
+        """(n, T). Training rows are predicted out of sample too: the law is fitted on them."""
+        panel, n_train = self.panel, self.task.train.n
+        model = self.learner.regressor if head.numeric else self.learner.classifier
+        index = np.zeros(panel.present.shape)
+        for s in np.flatnonzero(head.rows.any(0)).tolist():
+            subjects, x = np.flatnonzero(panel.present[:, s]), self._features(s, Given.HISTORY)
+            y, learns = (
+                np.append(v[:, s], np.zeros(panel.n - n_train))[subjects]
+                for v in (head.target, head.rows)
+            )
+            part = np.where(subjects < n_train, subjects % _INNER_FOLDS, -1)
+            for k in range(_INNER_FOLDS):
+                fit = (learns > 0) & (part != k) if (learns[part != k] > 0).any() else learns > 0
+                predicted = np.full(len(x), y[fit][0])
+                if np.ptp(y[fit]) > 0:
+                    predicted = self._fitted(model, x[fit], y[fit], panel.weights[subjects[fit]])(x)
+                index[subjects, s] += predicted * np.where(part < 0, 1 / _INNER_FOLDS, part == k)
+        return index
+
+    def by_arm(self, regression: StepRegression) -> list[Array]:
+        x, codes = self._features(regression.step, Given.TREATMENT), self.panel.arm_codes
+        arms = np.tile(x, (len(codes), 1))
+        arms[:, : codes.shape[1]] = np.repeat(codes, len(x), axis=0)
+        return np.split(self._regress(regression, x, arms), len(codes))
 
     def after_outcome(self, regression: StepRegression) -> Array:
         x = self._features(regression.step, Given.OUTCOME)

@@ -1,0 +1,96 @@
+"""The values that a dose takes, and the few of them at which its outcome is modelled."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from deepinc.data.arrays import Array
+
+_QUANTILES, _STRIDES = 24, 40  # cuts that round a dose with more values than their sum
+_ATOM = 0.05  # the share of rows from which the lowest dose stands for no treatment
+_TAIL = 0.01  # the share of rows that is the far tail, at each end
+
+
+@dataclass(frozen=True)
+class DoseScale:
+    values: tuple[float, ...]  # in units, rising
+    shares: tuple[float, ...]  # of the rows
+    levels: tuple[str, ...] = ()  # the names of 0, 1, 2 and so on, if the doses are levels
+    unit: float = 1.0  # in the column's own terms
+
+    @classmethod
+    def of(cls, amounts: Array, levels: tuple[str, ...], unit: float) -> tuple[DoseScale, Array]:
+        """The scale, and each amount's position on it. Many values are rounded to local means."""
+        distinct, position = np.unique(amounts, return_inverse=True)
+        if len(distinct) > _QUANTILES + _STRIDES:
+            above = amounts[amounts > distinct[0]]
+            cuts = np.quantile(above, np.arange(1, _QUANTILES) / _QUANTILES, method="lower")
+            cuts = np.unique([*cuts, *np.linspace(distinct[0], distinct[-1], _STRIDES + 1)[:-1]])
+            position = np.unique(np.searchsorted(cuts, amounts), return_inverse=True)[1]
+            distinct = np.bincount(position, amounts) / np.bincount(position)
+        shares = np.bincount(position) / len(position)
+        return cls(tuple(distinct.tolist()), tuple(shares.tolist()), levels, unit), position
+
+    @cached_property
+    def amounts(self) -> Array:
+        return np.array(self.values)
+
+    @cached_property
+    def standardised(self) -> Array:
+        return (self.amounts - self.amounts @ self.shares) / self.spread
+
+    @cached_property
+    def spread(self) -> float:
+        return float(np.sqrt((self.amounts - self.amounts @ self.shares) ** 2 @ self.shares))
+
+    @property
+    def has_atom(self) -> bool:
+        return self.shares[0] >= _ATOM or bool(self.levels)
+
+    @cached_property
+    def split(self) -> int:
+        """The lowest dose that counts as treated, where a table or a check needs two groups."""
+        median = int(np.searchsorted(np.cumsum(self.shares), 0.5)) + 1
+        return 1 if self.has_atom else min(median, len(self.values) - 1)
+
+    @cached_property
+    def in_tail(self) -> Array:
+        below = np.cumsum(self.shares)
+        return (below <= _TAIL) | (1 - below + self.shares <= _TAIL)
+
+    @cached_property
+    def knots(self) -> Array:
+        """The doses that are the arms of the outcome's regression, which is linear between them."""
+        count, first = len(self.values), int(self.has_atom)
+        if count <= 5:
+            return np.arange(count)
+        below = np.cumsum(self.shares[first:]) / sum(self.shares[first:])
+        return np.unique(
+            [0, first, *(first + np.searchsorted(below, [0.15, 0.5, 0.85])), count - 1]
+        )
+
+    @cached_property
+    def interpolation(self) -> Array:
+        """(doses, arms): each dose as a mixture of the arms."""
+        at, arms = self.amounts[self.knots], np.eye(len(self.knots))
+        return np.column_stack([np.interp(self.amounts, at, arm) for arm in arms])
+
+    @cached_property
+    def codes(self) -> Array:
+        """(arms, arms - 1): orthogonal contrasts. The first is linear; the bends count for less."""
+        count, root = len(self.knots), np.sqrt(self.shares)[:, None]
+        at = self.standardised[self.knots]
+        bends = [
+            np.maximum(at - at[k], 0) for k in sorted(range(1, count - 1), key=lambda k: abs(at[k]))
+        ]
+        forms = np.column_stack([np.ones(count), at, *bends])
+        triangle = np.linalg.qr(root * self.interpolation @ forms, mode="r")
+        codes = (forms @ np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]))[:, 1:]
+        return (codes * np.append(1, np.full(count - 2, 0.5))).astype(np.float32)
+
+    def name(self, position: int) -> str:
+        value = self.values[position]
+        return self.levels[round(value)] if self.levels else f"{value * self.unit:.4g}"

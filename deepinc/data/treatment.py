@@ -1,0 +1,64 @@
+"""The treatment on the grid: yes or no, or a dose; and whether it is ever changed."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from deepinc.data import limits
+from deepinc.data.arrays import Array
+from deepinc.data.audit import Audit
+from deepinc.data.columns.column import label
+from deepinc.data.doses import DoseScale
+from deepinc.data.follow_up.gaps import carried
+from deepinc.data.follow_up.visits import Visits
+from deepinc.data.layout import Layout
+
+_FEWEST_CHANCES = 30  # to change treatment, before "nobody does" is taken as a rule of the study
+
+
+def read_treatment(visits: Visits, present: Array, layout: Layout, audit: Audit) -> dict[str, Any]:
+    """The fields of a `Panel` that describe it. Two doses one unit apart are a yes or no."""
+    amount, seen = carried(visits.treatment), present & visits.seen
+    distinct = np.unique(amount[present]) if layout.doses or layout.dose_unit else np.arange(2)
+    if len(distinct) == 1 or (len(distinct) == 2 and np.ptp(distinct) == 1):
+        treatment = (amount > (distinct[0] if len(distinct) == 2 else 0)) & present
+        return {"treatment": treatment, "absorbing": _absorbing(treatment, seen, audit)}
+    levels = tuple(map(label, layout.doses))
+    scale, position = DoseScale.of(amount[present], levels, float(layout.dose_unit or 1))
+    what, remedy = "Subjects x steps x doses", "Round the doses, or use a sample of subjects."
+    limits.require_within(present.size * len(scale.values), limits.CELLS // 2, what, remedy)
+    dose = np.zeros(present.shape, np.int8)
+    dose[present] = position
+    audit.notes.append(f"In the counts, treated means a dose of {scale.name(scale.split)} or more.")
+    if len(scale.values) < len(distinct):
+        moved = np.std(scale.amounts[position] - amount[present]) / scale.spread
+        audit.notes.append(
+            f"The doses are rounded to {len(scale.values)} values, which moves them by {moved:.1%} "
+            "of their standard deviation."
+        )
+    changes = (dose[:, 1:] != dose[:, :-1])[seen[:, 1:]]
+    fixed = bool(len(changes) >= _FEWEST_CHANCES and not changes.any())
+    audit.notes += [
+        "After the first step nobody changes their dose, so that is not learned."
+    ] * fixed
+    treated = dose >= scale.split
+    return {"treatment": treated, "absorbing": (fixed, fixed), "doses": scale, "dose": dose}
+
+
+def _absorbing(treatment: Array, seen: Array, audit: Audit) -> tuple[bool, bool]:
+    """Whether nobody ever starts, and nobody ever stops, judged over all steps."""
+    before, now = treatment[:, :-1][seen[:, 1:]], treatment[:, 1:][seen[:, 1:]]
+    untreated, treated = (
+        bool(len(chances) >= _FEWEST_CHANCES and (chances == state).all())
+        or bool(len(now) >= _FEWEST_CHANCES and (now == before).all())
+        for state, chances in ((False, now[~before]), (True, now[before]))
+    )
+    if untreated or treated:
+        what = "changes" if untreated and treated else "starts" if untreated else "stops"
+        audit.notes.append(
+            f"After the first step nobody {what} treatment, so the propensity is exactly 0 or 1 "
+            "on the rows which that settles."
+        )
+    return untreated, treated
