@@ -28,12 +28,16 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """Effect curves with their bands. Made by `fit` and `load`."""
+    """Incremental effect curves with their confidence bands. Made by `fit`, `load` and `pool`."""
 
     _record: Record
 
     def tidy(self) -> pd.DataFrame:
-        """A row for each time and delta: the estimate, its pointwise interval and uniform band."""
+        """A row for each time and delta: the estimate, its pointwise interval and uniform band.
+
+        The columns are `time`, `delta`, `estimate`, `std_error`, `conf_low`, `conf_high`,
+        `band_low`, `band_high`, `ess` (the effective sample size) and `reliable`.
+        """
         return self._record.labelled(self._record.estimates)
 
     def contrast(self, against: float | None = None, scale: str | None = None) -> pd.DataFrame:
@@ -50,7 +54,10 @@ class Result:
         return record.labelled(contrast_table(record, record.estimates, against, scale)[0])
 
     def tests(self) -> pd.DataFrame:
-        """p-values over all reliable cells at once: no effect, a flat curve, equal subgroups."""
+        """p-values over all reliable cells at once: no effect, a flat curve, equal subgroups.
+
+        With `memory`, the test of no lasting effects is among them.
+        """
         return self._record.tests.copy()
 
     def diagnostics(self) -> pd.DataFrame:
@@ -138,6 +145,11 @@ class Result:
         from deepinc.runs.outputs import write_run  # it draws the figures
 
         return write_run(self._record, Path(folder))
+
+    def _repr_html_(self) -> str:
+        from deepinc.report.notebook import card
+
+        return card(self._record)
 
     def __repr__(self) -> str:
         return self.summary()

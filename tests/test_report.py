@@ -195,3 +195,10 @@ def test_check_says_what_to_do_about_deaths():
     table = balanced().drop([2, 5]).assign(died=0)
     assert "If 'died' marks deaths" in str(deepinc.check(table, **ROLES))
     assert "dropout" not in str(deepinc.check(balanced().assign(died=0), **ROLES))
+
+
+def test_a_notebook_shows_the_finding_and_users_text_stays_text(result):
+    shown = result.estimate(labels={"outcome": "<script>x"})._repr_html_()
+    assert "the mean &lt;script&gt;x at visit 3" in shown
+    assert "<script>" not in shown
+    assert shown.count("<tr") == 4

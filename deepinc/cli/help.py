@@ -1,8 +1,8 @@
 """What --help prints."""
 
 OVERVIEW = """\
-deepinc estimates what would have happened had everyone's odds of treatment been
-multiplied by delta, in a study that follows people over time and loses some.
+deepinc estimates incremental propensity score effects: what would have happened had
+everyone's odds of treatment been multiplied by delta, in a study with dropout.
 
   deepinc fit        estimate the effect curves; alone, it runs a simulated study
   deepinc check      show how a table is read, without training

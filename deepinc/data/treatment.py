@@ -58,7 +58,7 @@ def _absorbing(treatment: Array, seen: Array, audit: Audit) -> tuple[bool, bool]
     if untreated or treated:
         what = "changes" if untreated and treated else "starts" if untreated else "stops"
         audit.notes.append(
-            f"After the first step nobody {what} treatment, so the propensity is exactly 0 or 1 "
-            "on the rows which that settles."
+            f"After the first step nobody {what} treatment, so the propensity score is exactly 0 "
+            "or 1 on the rows which that settles."
         )
     return untreated, treated

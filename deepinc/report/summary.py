@@ -77,18 +77,21 @@ def test_lines(record: Record) -> list[str]:
     ]
 
 
-def summary(record: Record, warnings: list[str] | None = None) -> str:
+def table_title(record: Record) -> str:
     limited = f", with delta acting {scope(record)}" * bool(
         record.settings.window or record.settings.only
     )
-    title = (
+    return (
         f"The {quantity(record)}{at(record, main_time(record))}{limited}, by "
         f"{record.settings.chosen_estimator.title}:"
     )
+
+
+def summary(record: Record, warnings: list[str] | None = None) -> str:
     lines = [
         headline(record),
         "",
-        title,
+        table_title(record),
         short_table(record).to_string(index=False),
         "",
         *test_lines(record),

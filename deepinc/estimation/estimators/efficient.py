@@ -130,7 +130,7 @@ class Estimator:
         )
 
     def standard_errors(self, run: Procedure) -> str:
-        return "the influence function"
+        return "the efficient influence function"
 
     def modelling(self, run: Procedure) -> str:
         *others, last = self.models
@@ -144,7 +144,10 @@ class Estimator:
         )
         text += f", repeated {run.repeats} times." if run.repeats > 1 else "."
         if "dropout" in self.models:
-            text += f" Probabilities of staying were floored at {run.bounds.floor}."
+            text += (
+                " In the inverse probability of censoring weights, probabilities of staying were "
+                f"floored at {run.bounds.floor}."
+            )
         if np.isfinite(run.bounds.cap):
             text += " Cumulative weights were capped at the square root of the sample size."
         return text
