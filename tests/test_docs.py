@@ -1,5 +1,6 @@
 """Runs the commands and examples of the README and the docs, at small sizes."""
 
+import json
 import re
 import shlex
 from dataclasses import fields
@@ -71,13 +72,13 @@ def test_the_examples_run(page, cli, tables, monkeypatch, tmp_path):
     monkeypatch.setattr(deepinc, "fit", partial(deepinc.fit, folds=2, trainer={"max_epochs": 1}))
     # Other tests draw every figure; here that would be most of the time.
     monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
-    text = page.read_text(encoding="utf-8")
+    text, names = page.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if file := re.match(r"# (\S+\.(?:py|yaml))\n", code):
             Path(file[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(file[1]).write_text(code)
         elif language == "python":
-            exec(code, {})
+            exec(code, names)
         elif language == "sh":
             for line in code.replace("\\\n", "").splitlines():
                 program, *words = shlex.split(line.removeprefix("PYTHONPATH=. "), comments=True)
@@ -93,6 +94,18 @@ def test_the_examples_run(page, cli, tables, monkeypatch, tmp_path):
         if anchor:
             headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_notebook_runs_and_is_its_page(cli, monkeypatch):
+    monkeypatch.setattr(deepinc, "fit", partial(deepinc.fit, folds=2, trainer={"max_epochs": 1}))
+    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
+    cells = json.loads((ROOT / "docs/heart.ipynb").read_text(encoding="utf-8"))["cells"]
+    code, names = ["".join(c["source"]) for c in cells if c["cell_type"] == "code"], {}
+    for cell in code:
+        exec(cell, names)
+    assert 0.45 < names["result"].tidy().query("delta == 1")["estimate"].iloc[-1] < 0.65
+    page = (ROOT / "docs/heart.md").read_text(encoding="utf-8")
+    assert code == re.findall(r"```python\n(.*?)\n```", page, re.DOTALL)
 
 
 def test_every_setting_is_explained():

@@ -72,3 +72,10 @@ def test_the_simulated_trial_has_eagers_shape():
 def test_the_benchmark(script, tmp_path):
     script("benchmark").main()
     assert pd.read_csv(tmp_path / "timings.csv")["GB"].item() > 0
+
+
+def test_the_table_for_npcausal_has_no_dropout_and_its_truth(script, tmp_path):
+    script("agreement").main()
+    assert pd.read_csv(tmp_path / "table.csv")["outcome"].notna().sum() == 600
+    rows = pd.read_csv(tmp_path / "agreement.csv")
+    assert ((rows["estimate"] - rows["truth"]).abs() < 3 * rows["std_error"]).all()

@@ -86,7 +86,7 @@ def read_study(
     )
     _review(columns, panel, audit)
     audit.terms = [baseline.terms, covariates.terms]
-    audit.notes += _death_note(columns, panel, audit.unused)
+    audit.notes += _death_note(columns, panel, audit.unused, previewed)
     audit.close(panel.n, followed.outcomes[keep].sum())
     return Study(panel, audit, preview(columns, panel) if previewed else "")
 
@@ -111,14 +111,14 @@ def _refuse_empty(layout: Layout, entered: bool) -> None:
     )
 
 
-def _death_note(columns: Columns, panel: Panel, unused: list[str]) -> list[str]:
-    """Dropout is adjusted away, which makes little sense if it is death."""
+def _death_note(columns: Columns, panel: Panel, unused: list[str], checking: bool) -> list[str]:
+    """Dropout is adjusted away, which makes little sense if it is death. A check always says so."""
     single = columns.single
     marks = [single[role].name for role in ("censored", "observed") if role in single]
     deaths = [name for name in (*marks, *unused) if _DEATH.search(name)]
     if "ended" in single or columns.layout.competing or panel.observed[:, -1].all():
         return []
-    if not deaths and panel.kind == "risk":
+    if not deaths and (panel.kind == "risk" or not checking):
         return []
     who = f"If {deaths[0]!r} marks deaths" if deaths else "If some of those who leave have died"
     return [

@@ -28,9 +28,7 @@ def risk(ax: Axes, findings: Findings) -> Axes:
         ax.plot([], [], ":", color=style.GREY, label="not reliable")
     competing = (panel.ends & (panel.outcome != 1))[:, :-1].any()
     name = "Aalen-Johansen" if competing else "Kaplan-Meier"
-    ax.step(
-        x, unadjusted_risk(panel), "--", where="post", color="#2a7f3f", label=f"unadjusted {name}"
-    )
+    ax.plot(x, unadjusted_risk(panel), "--", color="#2a7f3f", label=f"unadjusted {name}")
     ax.set_ylim(bottom=0)
     assert ax.figure is not None
     below = offset_copy(ax.get_xaxis_transform(), ax.figure, y=-46, units="points")  # type: ignore[arg-type]

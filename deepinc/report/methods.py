@@ -85,7 +85,7 @@ def _history(record: Record) -> Iterator[str]:
 def _follow_up(record: Record) -> Iterator[str]:
     layout, panel = record.origin.layout, record.panel
     if layout.every:
-        origin = "each subject's entry" if layout.clock == "entry" else "the start of the study"
+        origin = "each subject's entry" if layout.clock == "entry" else "a common origin"
         step = f"{layout.every:g}" if isinstance(layout.every, float) else layout.every
         yield f"Follow-up was cut into {panel.steps} steps of length {step}, from {origin}."
     if layout.stop:

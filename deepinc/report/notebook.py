@@ -12,9 +12,9 @@ from deepinc.results.record import Record
 def card(record: Record) -> str:
     lines = [*test_lines(record), *(f"Warning: {warning}" for warning in record.warnings)]
     items = "".join(f"<li>{escape(line)}</li>" for line in lines)
+    finding, table = escape(headline(record)), short_table(record).to_html(index=False, border=0)
     # The classes keep Jupyter from reading dollar signs in users' names as mathematics.
     return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{escape(headline(record))}</strong></p>'
-        f"<p>{escape(table_title(record))}</p>{short_table(record).to_html(index=False, border=0)}"
-        f"<ul>{items}</ul></div>"
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{finding}</strong></p>'
+        f"<p>{escape(table_title(record))}</p>{table}<ul>{items}</ul></div>"
     )

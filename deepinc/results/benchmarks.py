@@ -18,6 +18,7 @@ from deepinc.learners.summaries import lag, running
 from deepinc.results.record import Record
 
 _MOST_STEPS = 20
+_FEWEST_LOST = 10  # about, below which dropout gets no benchmark
 _WIDE = 60  # covariates, past which their earlier values are left out
 
 
@@ -48,7 +49,7 @@ def benchmark_table(record: Record) -> pd.DataFrame:
             if rows.sum() >= 20 and np.ptp(mark[rows] * 1.0) > 0:
                 columns = np.column_stack([terms, mark, forecast[:, s]])[rows]
                 sums[kind] += _omitted(columns, panel.weights[rows], groups)
-    gammas = sums[:, 0] / np.where(sums[:, 1] > 0, sums[:, 1], np.nan)
+    gammas = sums[:, 0] / np.where(sums[:, 1] > [[0], [_FEWEST_LOST]], sums[:, 1], np.nan)
     table = pd.DataFrame({"covariate": names, "confounding": gammas[0], "dropout": gammas[1]})
     return table.sort_values("confounding", key=np.abs, ascending=False, ignore_index=True)
 

@@ -52,7 +52,8 @@ def table_one(study: Study, names: dict[str, str]) -> pd.DataFrame:
     if panel.doses is not None:
         least = panel.doses.name(panel.doses.split)
         lower, higher = f"dose below {least}", f"dose {least} or more"
-    groups = {"all": np.ones(panel.n, bool), lower: ~treated, higher: treated}
+    groups = {"all": np.ones(panel.n, bool)}
+    groups |= {lower: ~treated, higher: treated} if np.ptp(treated * 1) else {}
     groups |= {} if stayed.all() else {"stayed": stayed, "left": ~stayed}
     rows = [["subjects", *(f"{group.sum():,}" for group in groups.values())]]
     for title, values, share in _variables(study, names):
