@@ -92,8 +92,8 @@ def test_a_small_file_that_unpacks_past_the_limit(ending, tmp_path, monkeypatch)
 @pytest.mark.parametrize(
     ("first", "columns", "message"),
     [
-        (ints(14, 30_000_000), 5, "Rows in the table: 30,000,000"),
-        (compact("compact_intseq", serialize(np.array([3e7, 1, 1]))).content, 5, "30,000,000"),
+        (ints(14, 50_000_000), 5, "Rows in the table: 50,000,000"),
+        (compact("compact_intseq", serialize(np.array([5e7, 1, 1]))).content, 5, "50,000,000"),
         (ints(14, 15_000_000), 40, "Bytes once unpacked: 4,800,000,000"),
     ],
     ids=["rows", "range", "bytes"],
@@ -109,8 +109,8 @@ def test_the_start_of_an_r_file_is_enough_to_refuse_it(
 def test_the_header_of_a_stata_file_is_enough_to_refuse_it(tmp_path):
     TABLE.to_stata(tmp_path / "t.dta", version=114)
     raw = (tmp_path / "t.dta").read_bytes()
-    (tmp_path / "t.dta").write_bytes(raw[:6] + struct.pack("<i", 30_000_000) + raw[10:])
-    with pytest.raises(deepinc.InputError, match="Rows in the table: 30,000,000"):
+    (tmp_path / "t.dta").write_bytes(raw[:6] + struct.pack("<i", 50_000_000) + raw[10:])
+    with pytest.raises(deepinc.InputError, match="Rows in the table: 50,000,000"):
         read(tmp_path / "t.dta")
 
 
