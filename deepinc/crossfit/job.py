@@ -16,7 +16,7 @@ from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.estimation.estimators.efficient import Estimator, Predictor
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.inference import group_shares, subgroup_members
+from deepinc.estimation.sampling import group_shares, subgroup_members
 from deepinc.estimation.weight_sums import Sums, added, weight_sums
 from deepinc.estimation.weights import Bounds
 from deepinc.learners.protocol import Learner, State, Task

@@ -17,8 +17,8 @@ from deepinc.crossfit.workers import on_a_cluster, side_by_side
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.inference import group_shares, subgroup_members
 from deepinc.estimation.predictions import Gates
+from deepinc.estimation.sampling import group_shares, subgroup_members
 from deepinc.estimation.weight_sums import Sums, added
 from deepinc.learners.protocol import State
 from deepinc.settings import Settings

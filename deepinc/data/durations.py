@@ -1,4 +1,4 @@
-"""Reads the settings `every` and `until`, and suggests a length for a step."""
+"""Reads the settings `every` and `until`, and measures times in steps."""
 
 from __future__ import annotations
 
@@ -14,17 +14,15 @@ import pandas as pd
 from deepinc.data.arrays import Array
 from deepinc.errors import InputError
 
+_MONTH = 365.25 / 12
 _DAYS = {
     "min|mins|minutes?": 1 / 1440,
     "h|hours?": 1 / 24,
     "d|days?": 1.0,
     "w|weeks?": 7.0,
-    "mo|months?": 365.25 / 12,
+    "mo|months?": _MONTH,
     "y|years?": 365.25,
 }
-_MONTH = 365.25 / 12
-_CALENDAR = (1, 2, 7, 14, 30, 60, 90, 180, 365)
-_STEPS = 16  # in a suggested grid
 
 
 def tidy_duration(name: str, value: Any) -> int | float | str | None:
@@ -104,34 +102,16 @@ def shown_length(size: float, dated: bool) -> str:
     return f"1/{round(1 / size)}" if round(1 / size, 6) in (3, 6, 12, 24, 52) else f"{size:.6g}"
 
 
+def shown_span(times: Array, dated: bool) -> str:
+    ends = (shown_time(time, dated) for time in (times.min(), times.max()))
+    return f"{'dates' if dated else 'numbers'}, {' to '.join(ends)}"
+
+
 def shown_time(time: float, dated: bool) -> str:
     if not dated:
         return f"{time:g}"
     moment = np.datetime64(round(time * 86400), "s")
     return str(moment).replace("T", " ").removesuffix(" 00:00:00")
-
-
-def step_for_spells(starts: Array, lengths: Array) -> float:
-    """The grid on which the rows change, if there is one; else a round share of follow-up."""
-    longest, changes = np.quantile(lengths, 0.9), np.unique(starts[starts > 0])
-    if len(changes) > 2 and longest / changes[0] <= 100:
-        for step in (1 / max(round(1 / changes[0]), 1), 1 / 12, changes[0]):
-            multiples = changes / step
-            if np.allclose(multiples, multiples.round(), atol=0.065) and multiples[0] < 1.5:
-                return float(step)
-    whole = (lengths == lengths.round()).mean() > 0.9
-    wanted = max(longest / _STEPS, 1.0 if whole else 1e-9)
-    scale = 10 ** np.floor(np.log10(wanted))
-    choices = np.array(_CALENDAR) if whole and wanted < 500 else scale * np.array([1, 2, 5, 10])
-    return float(choices[np.abs(np.log(choices / wanted)).argmin()])
-
-
-def usual_interval(subject: Array, times: Array) -> float:
-    """The median time from one visit to the next."""
-    order = np.lexsort((times, subject))
-    gaps = np.diff(times[order])[np.diff(subject[order]) == 0]
-    gaps = gaps[gaps > 0]
-    return float(f"{np.median(gaps):.3g}") if len(gaps) else 1.0
 
 
 def in_steps(times: Array, every: float, written: Array, roundings: int) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from deepinc.data.durations import tidy_duration
+from deepinc.data.names import fold
 from deepinc.errors import InputError, require_choice, require_number
 
 ROLES = (
@@ -111,6 +112,12 @@ class Layout:
     def names_nothing(self) -> bool:
         """No role is named, so `check` can only describe the table."""
         return all(getattr(self, role) is None for role in ROLES) and not self.covariates
+
+    @property
+    def label_columns(self) -> set[str]:
+        """The folded names of the columns that hold labels, though these may look like numbers."""
+        named = (self.id, self.cluster, self.strata, *self.categorical)
+        return {fold(name) for name in named if name}
 
     def _require_one_shape(self) -> None:
         codings = bool(self.treated) + bool(self.doses) + (self.dose_unit is not None)

@@ -16,7 +16,8 @@ from deepinc.data.columns.column import DATE, Column
 from deepinc.data.columns.summary import describe_values
 from deepinc.data.columns.times import instants
 from deepinc.data.columns.typed import typed_columns
-from deepinc.data.durations import shown_length, step_for_spells, tidy_duration, usual_interval
+from deepinc.data.durations import shown_length, tidy_duration
+from deepinc.data.follow_up.step_lengths import step_for_spells, usual_interval
 from deepinc.data.io.tables import Table, open_table
 from deepinc.data.layout import Layout
 from deepinc.data.names import named_like, stub_of

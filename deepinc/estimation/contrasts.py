@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float
 from numpy import ndarray
 
 from deepinc.data.arrays import OutcomeKind
-from deepinc.estimation.inference import Bands, Sampling
+from deepinc.estimation.inference import Bands
+from deepinc.estimation.sampling import Sampling
 
 SCALES = ("difference", "ratio", "odds_ratio")
 _LIMITS = ("estimate", "conf_low", "conf_high", "band_low", "band_high")

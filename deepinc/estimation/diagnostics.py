@@ -10,7 +10,7 @@ from numpy import ndarray
 
 from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.inference import subgroup_members
+from deepinc.estimation.sampling import subgroup_members
 from deepinc.estimation.weight_sums import Sums, moments
 
 Cells = Real[ndarray, "groups H D"]

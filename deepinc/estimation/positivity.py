@@ -12,7 +12,7 @@ from numpy import ndarray
 from scipy.special import bdtr
 
 from deepinc.data.panel import Panel
-from deepinc.estimation.inference import group_shares, subgroup_members
+from deepinc.estimation.sampling import group_shares, subgroup_members
 
 SMALLEST_SHARE = 0.01  # of the subjects
 _HARDLY_ANY = 0.02  # the share of a group that may pass all the same

@@ -8,8 +8,8 @@ from jaxtyping import Bool, Shaped
 from numpy import ndarray
 
 from deepinc.estimation.diagnostics import Diagnostics
-from deepinc.estimation.inference import FEWEST_CLUSTERS
 from deepinc.estimation.positivity import SMALLEST_SHARE
+from deepinc.estimation.sampling import FEWEST_CLUSTERS
 
 FEWEST_OBSERVED = 10
 LOWEST_ESS = 50

@@ -11,8 +11,8 @@ from numpy import ndarray
 
 from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.inference import subgroup_members
 from deepinc.estimation.predictions import Gates
+from deepinc.estimation.sampling import subgroup_members
 from deepinc.estimation.weights import Bounds, Carried, cumulative_weights
 
 # Each is (groups, H, D), but for "trimmed" and "tail", which have every step.

@@ -1,4 +1,4 @@
-"""The diagnostic figures, and the list of all that a run draws."""
+"""The figures that a run draws, and their files."""
 
 from __future__ import annotations
 
@@ -6,18 +6,12 @@ import io
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
-import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from deepinc.crossfit.job import scoring_horizon
-from deepinc.data.arrays import Array
-from deepinc.report import assumptions, cohort, curves, style, text
+from deepinc.report import assumptions, cohort, curves, diagnostics, style
 from deepinc.report.findings import Findings
-from deepinc.results.record import Record
-from deepinc.results.scores import calibration
 
 
 def render(ax: Axes) -> dict[str, bytes]:
@@ -37,9 +31,9 @@ def all_figures(findings: Findings) -> dict[str, Callable[[], Axes]]:
     drawn: dict[str, Callable[[], Axes]] = {
         "curve": lambda: curves.curve(new(), record, time),
         "contrast": lambda: curves.contrast(new(), record, time),
-        "follow_up": lambda: _follow_up(new(), record),
-        "ess": lambda: _by_delta(new(), record, "ess", "Effective sample size"),
-        "max_weight": lambda: _by_delta(new(), record, "max_weight", "Largest weight"),
+        "follow_up": lambda: diagnostics.follow_up(new(), record),
+        "ess": lambda: diagnostics.by_delta(new(), record, "ess", "Effective sample size"),
+        "max_weight": lambda: diagnostics.by_delta(new(), record, "max_weight", "Largest weight"),
     }
     if len(record.grid.horizons) > 1:
         drawn["over_time"] = lambda: curves.over_time(new(), record)
@@ -51,14 +45,14 @@ def all_figures(findings: Findings) -> dict[str, Callable[[], Axes]]:
     if record.ladder is not None:
         drawn["memory"] = lambda: assumptions.ladder(new(), record)
     if len(record.scores):
-        drawn["calibration"] = lambda: _calibration(record)
+        drawn["calibration"] = lambda: diagnostics.calibration_panels(record)
     if record.panel.doses is not None:
         drawn["doses"] = lambda: cohort.doses(new(), findings)
     elif record.fitted.predictions:
-        drawn["propensity"] = lambda: _propensity(new(), record)
-        drawn["always_treated"] = lambda: _always(new(), record)
+        drawn["propensity"] = lambda: diagnostics.propensity(new(), record)
+        drawn["always_treated"] = lambda: diagnostics.always_treated(new(), record)
     if record.fitted.predictions:
-        drawn["treated"] = lambda: _treated(new(), findings)
+        drawn["treated"] = lambda: diagnostics.treated(new(), findings)
         for what in findings.balance["balance_of"].unique():
             drawn[f"balance_{what}"] = partial(cohort.balance, findings, what)
     if findings.shares is not None:
@@ -66,110 +60,3 @@ def all_figures(findings: Findings) -> dict[str, Callable[[], Axes]]:
     if findings.tipping:
         drawn["sensitivity"] = lambda: assumptions.contour(new(), findings)
     return drawn
-
-
-def _steps(ax: Axes, record: Record) -> tuple[Array, dict[str, Any]]:
-    times = record.panel.times
-    return style.time_axis(ax, times), {
-        "marker": "o" if len(times) <= 12 else None,
-        "markersize": 4,
-    }
-
-
-def _finish(ax: Axes, record: Record, title: str, y: str) -> Axes:
-    return style.finish(ax, title, text.time_name(record), y)
-
-
-def _follow_up(ax: Axes, record: Record) -> Axes:
-    counts, (x, marks) = record.study.counts(), _steps(ax, record)
-    lost = counts["leave_before_outcome"] + counts["leave_after_outcome"]
-    lines = {
-        "present": counts["present"],
-        "treated": counts["treated"],
-        "lost so far": lost.cumsum(),
-    }
-    if counts["end"].any():
-        lines["ended so far"] = counts["end"].cumsum()
-    for name, values in lines.items():
-        ax.plot(x, values, label=name, **marks)
-    return _finish(ax, record, "Who was present, treated and lost", "subjects")
-
-
-def _treated(ax: Axes, findings: Findings) -> Axes:
-    record, horizon = findings.record, findings.horizon
-    x, marks = _steps(ax, record)
-    for delta, share in zip(horizon.grid.deltas, horizon.shares_by_step().T, strict=True):
-        ax.plot(x, share, color=style.delta_colour(delta), label=f"δ = {delta:g}", **marks)
-    ax.set_ylim(bottom=None if record.panel.doses else 0)
-    name = text.amount_name(record)
-    return _finish(ax, record, f"The {name} under each δ", name)
-
-
-def _propensity(ax: Axes, record: Record) -> Axes:
-    (some, panel), (x, marks) = record.sample, _steps(ax, record)
-    fitted = record.fitted.predictions["propensity"][0, some]
-    levels = np.full((5, panel.steps), np.nan)
-    for s in np.flatnonzero(panel.present.sum(0) >= 10):  # fewer would show single subjects
-        levels[:, s] = np.quantile(fitted[panel.present[:, s], s], [0.05, 0.25, 0.5, 0.75, 0.95])
-    for i, alpha, name in ((0, 0.2, "5% to 95%"), (1, 0.45, "25% to 75%")):
-        width = min(14, 300 / panel.steps)
-        ax.vlines(x, levels[i], levels[-1 - i], color=style.BLUE, alpha=alpha, linewidth=width)
-        ax.plot([], [], color=style.BLUE, alpha=alpha, linewidth=7, label=name)
-    ax.plot(x, levels[2], color="black", label="median", **marks)
-    ax.set_ylim(-0.02, 1.02)
-    return _finish(ax, record, "The estimated propensity score, π", "π")
-
-
-def _always(ax: Axes, record: Record) -> Axes:
-    (some, panel), (x, marks) = record.sample, _steps(ax, record)
-    fitted = record.fitted.predictions["propensity"][0, some]
-    weights = panel.present * panel.weights[:, None]
-    for name, chance in (("always treated", fitted), ("never treated", 1 - fitted)):
-        mean = (np.cumprod(np.where(panel.present, chance, 1), axis=1) * weights).sum(0)
-        mean = np.maximum(mean / np.maximum(weights.sum(0), 1e-300), 1e-30)
-        ax.plot(x, np.where(panel.present.sum(0) >= 10, mean, np.nan), label=name, **marks)
-    ax.axhline(
-        1 / record.panel.n, color=style.GREY, linestyle=":", label="one subject in this study"
-    )
-    _log_axis(ax)
-    return _finish(ax, record, "The mean cumulative product of π, and of 1 - π", "chance")
-
-
-def _log_axis(ax: Axes) -> None:
-    ax.set_yscale("log")
-    ax.yaxis.set_major_formatter("{x:g}")  # plain labels: mathematics is slow to typeset
-    low, high = ax.get_ylim()
-    ax.yaxis.set_minor_formatter("{x:g}" if high < 12 * low else "")
-
-
-def _by_delta(ax: Axes, record: Record, column: str, title: str) -> Axes:
-    table = text.overall(record.diagnostics)
-    times = list(dict.fromkeys(table["time"]))
-    for i, position in enumerate(np.unique(np.linspace(len(times) - 1, 0, 5).round().astype(int))):
-        rows = table[table["time"] == times[position]]
-        x, label = (
-            style.delta_axis(ax, rows["delta"].to_numpy()),
-            style.literal(text.moment(record, times[position])),
-        )
-        ax.plot(x, rows[column].where(rows[column] > 0), ".-", color=style.colour(i), label=label)
-    if (table[column] > 0).any():
-        _log_axis(ax)
-    return style.finish(ax, title, "δ", "")
-
-
-def _calibration(record: Record) -> Axes:
-    some, panel = record.sample
-    predictions = {name: values[:, some] for name, values in record.fitted.predictions.items()}
-    points = calibration(panel, predictions, scoring_horizon(record.panel))
-    rows = -(-len(points) // 2)
-    figure = Figure((6.0, 2.6 * rows))
-    figure.subplots_adjust(0.14, 0.2 / rows, 0.97, 1 - 0.12 / rows, 0.45, 0.5)
-    for number, (head, pairs) in enumerate(points.items()):
-        ax = figure.add_subplot(rows, 2, number + 1)
-        ax.plot(
-            [pairs.min(), pairs.max()], [pairs.min(), pairs.max()], color=style.GREY, linewidth=0.7
-        )
-        ax.plot(*pairs.T, "o", color=style.BLUE, markersize=4)
-        ax.locator_params(nbins=4)
-        style.finish(ax, head, "predicted", "observed")
-    return ax

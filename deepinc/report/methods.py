@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from deepinc.crossfit.job import sample_of
 from deepinc.estimation.estimators.efficient import Procedure
 from deepinc.report import text
 from deepinc.results.record import Record
@@ -70,7 +71,7 @@ def _history(record: Record) -> Iterator[str]:
     sample = record.sample[1]
     if np.isnan(sample.baseline).any() or np.isnan(sample.covariates[sample.present]).any():
         yield "Missing covariate values were marked by indicators."
-    if sizes := [int(s["sample"]) for s in record.fitted.states.values() if "sample" in s]:
+    if sizes := [*filter(None, map(sample_of, record.fitted.states.values()))]:
         yield f"Each fold's models were trained on a random sample of {sizes[0]:,} subjects."
     assumed = ["consistency"]
     assumed += ["no unmeasured confounding"] * (not record.settings.confounding)
@@ -121,7 +122,8 @@ def _inference(record: Record, run: Procedure) -> Iterator[str]:
     yield (
         f"Standard errors came from {estimator.standard_errors(run)}"
         f"{f', {_joined(design)}' if design else ''}, and {100 * settings.level:g}% uniform bands "
-        f"from {settings.draws:,} draws of the multiplier bootstrap. We tested the null of no "
+        f"from {settings.draws:,} draws of the multiplier bootstrap, widened by up to a tenth "
+        "where the effective sample size was small. We tested the null of no "
         "effect by the largest t statistic among the contrasts that passed the diagnostics of "
         "the weights."
     )

@@ -81,8 +81,7 @@ def analyse(
 
 def _finished(record: Record) -> Record:
     record = tabulated(with_slopes(record) if record.settings.shifted else record)
-    imbalance = balance_cautions(record) if record.settings.chosen_estimator.cross_fitted else []
-    return replace(record, cautions=(*imbalance, *cautions(record)))
+    return replace(record, cautions=(*balance_cautions(record), *cautions(record)))
 
 
 def reanalyse(record: Record, changes: dict[str, Any], encoder: Any, jobs: int) -> Record:

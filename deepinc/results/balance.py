@@ -24,7 +24,6 @@ _CLEAR = 4.0  # in z, since hundreds of summaries are tried
 _MATERIAL = 0.5  # the product of the two correlations and the root of n: a bias in standard errors
 _CELLS, _FEWEST_ROWS = 120_000, 8_000  # rows times columns that are examined
 _SHOWN = 5
-UNBALANCED = "The learning fell short"
 _COLUMNS = ["predicts", "feature", "difference", "z", "outcome_z", "balanced"]
 
 
@@ -67,12 +66,14 @@ def balance_table(record: Record) -> pd.DataFrame:
 
 
 def balance_cautions(record: Record) -> list[str]:
+    if not record.settings.chosen_estimator.cross_fitted:
+        return []
     table = balance_table(record)
     remedy = record.settings.chosen_learner().if_unbalanced
     return [
-        f"{UNBALANCED}: after weighting, {row.feature} still predicts {row.predicts} "
-        f"(z = {abs(row.z):.0f}), and it predicts the outcome too, so the estimates may be biased. "
-        f"Try adding it as a covariate, or {remedy}."
+        f"The learning fell short: after weighting, {row.feature} still predicts "
+        f"{row.predicts} (z = {abs(row.z):.0f}), and it predicts the outcome too, so the "
+        f"estimates may be biased. Try adding it as a covariate, or {remedy}."
         for row in table[~table["balanced"].astype(bool)].head(1).itertuples()
     ]
 

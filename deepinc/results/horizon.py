@@ -14,8 +14,9 @@ from deepinc.crossfit.side import SideQuestions
 from deepinc.data.arrays import Array
 from deepinc.estimation.contrasts import contrast, on_scale
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.inference import Bands, Sampling, bands
+from deepinc.estimation.inference import Bands, bands
 from deepinc.estimation.intervention import in_window
+from deepinc.estimation.sampling import Sampling
 from deepinc.estimation.weights import share_treated
 from deepinc.results.record import Record
 from deepinc.results.sensitivity import KINDS, as_slopes, side_questions, tipped

@@ -11,8 +11,9 @@ from deepinc.crossfit.ladder import ladder_columns, rungs
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.inference import Sampling, bands
+from deepinc.estimation.inference import bands
 from deepinc.estimation.predictions import Gates
+from deepinc.estimation.sampling import Sampling
 from deepinc.learners.recent import Recent, random_parts, spans_of
 from deepinc.results.record import Record
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from deepinc.errors import InputError
 from deepinc.estimation.diagnostics import Diagnostics
-from deepinc.estimation.inference import Sampling
-from deepinc.results.balance import UNBALANCED
+from deepinc.estimation.sampling import Sampling
+from deepinc.results.balance import balance_cautions
 from deepinc.results.cautions import cautions
 from deepinc.results.record import Record
 from deepinc.results.tables import tabulated
@@ -57,7 +57,7 @@ def pooled(records: Sequence[Record]) -> Record:
         pooled=tuple(Sampling.pooled([sampling for _, sampling in part]) for part in parts),
     )
     record = tabulated(record, why)
-    unbalanced = [text for r in records for text in r.cautions if text.startswith(UNBALANCED)]
+    unbalanced = [text for r in records for text in balance_cautions(r)]
     return replace(record, cautions=(*unbalanced[:1], *_copies(records), *cautions(record)))
 
 

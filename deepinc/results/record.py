@@ -19,8 +19,8 @@ from deepinc.data.study import Study
 from deepinc.errors import InputError
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.inference import Sampling, subgroup_members
 from deepinc.estimation.reliability import estimable
+from deepinc.estimation.sampling import Sampling, subgroup_members
 from deepinc.settings import Settings
 from deepinc.version import __version__
 

@@ -13,7 +13,7 @@ from deepinc.crossfit.side import SideQuestions
 from deepinc.data.arrays import Array
 from deepinc.errors import InputError
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.inference import Sampling, subgroup_members
+from deepinc.estimation.sampling import Sampling, subgroup_members
 from deepinc.estimation.sensitivity import tipping_points
 from deepinc.learners.recent import random_parts
 from deepinc.results.record import Record

@@ -10,8 +10,9 @@ import pandas as pd
 from deepinc.data.arrays import Array
 from deepinc.errors import InputError
 from deepinc.estimation.contrasts import between_groups, constrained, contrast, on_scale
-from deepinc.estimation.inference import Bands, Sampling, bands
+from deepinc.estimation.inference import Bands, bands
 from deepinc.estimation.reliability import reasons
+from deepinc.estimation.sampling import Sampling
 from deepinc.results.record import Record
 
 EVERYONE = "(all)"

@@ -21,7 +21,7 @@ from deepinc.data.study import Study
 from deepinc.descriptions import plain
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.inference import Sampling
+from deepinc.estimation.sampling import Sampling
 from deepinc.results.record import Origin, Record
 from deepinc.runs.files import RESULT, read_arrays, table_of, write_arrays, write_json
 from deepinc.settings import Settings

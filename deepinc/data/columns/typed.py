@@ -21,7 +21,7 @@ def typed_columns(
     columns = {name: Column(name, plain_cells(frame[name]), layout.missing) for name in used}
     spellings = {name: _spelling(column) for name, column in columns.items()}
     # A label such as 1.2 says nothing about how numbers are written.
-    labels = {fold(name) for name in (layout.id, layout.cluster, *layout.categorical) if name}
+    labels = layout.label_columns
     marks = {s.clear for name, s in spellings.items() if s.clear and fold(name) not in labels}
     for name, spelling in sorted(spellings.items()):
         if spelling.only_others_say_thousands(layout.decimal, marks) and fold(name) not in labels:

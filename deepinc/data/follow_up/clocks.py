@@ -8,15 +8,9 @@ import pandas as pd
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
 from deepinc.data.columns.column import Column
-from deepinc.data.durations import (
-    calendar_unit,
-    length_of,
-    shown_length,
-    step_for_spells,
-    time_until,
-    usual_interval,
-)
+from deepinc.data.durations import calendar_unit, length_of, shown_length, time_until
 from deepinc.data.follow_up.rows import Rows
+from deepinc.data.follow_up.step_lengths import step_for_spells, usual_interval
 from deepinc.data.layout import Layout
 from deepinc.errors import InputError
 

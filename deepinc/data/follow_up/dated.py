@@ -9,7 +9,14 @@ import numpy as np
 from deepinc.data.arrays import Array, Label
 from deepinc.data.audit import Audit
 from deepinc.data.columns.times import instants
-from deepinc.data.durations import calendar_unit, length_of, shown_length, shown_time, step_labels
+from deepinc.data.durations import (
+    calendar_unit,
+    length_of,
+    shown_length,
+    shown_span,
+    shown_time,
+    step_labels,
+)
 from deepinc.data.follow_up import clocks
 from deepinc.data.follow_up.rows import Rows, beyond_until, from_first_treatment
 from deepinc.data.follow_up.visits import Visits, empty_cells
@@ -20,8 +27,7 @@ def place_visits(rows: Rows, audit: Audit) -> Visits:
     times, dated = instants(column, layout)
     clocks.refuse_false_times(column, times, dated)
     every = length_of("every", layout.every, dated)
-    span = " to ".join(shown_time(time, dated) for time in (times.min(), times.max()))
-    audit.columns.append((column.name, "time", f"{'dates' if dated else 'numbers'}, {span}"))
+    audit.columns.append((column.name, "time", shown_span(times, dated)))
     clocks.check_single_rows(rows, times, dated, audit)
     entry, origin = None, times.min()
     if layout.clock == "entry":

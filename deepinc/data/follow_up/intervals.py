@@ -11,7 +11,7 @@ from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
 from deepinc.data.columns.summary import describe_values
 from deepinc.data.columns.times import instants
-from deepinc.data.durations import shown_time
+from deepinc.data.durations import shown_span
 from deepinc.data.follow_up.clocks import refuse_false_times
 from deepinc.data.follow_up.rows import Rows
 from deepinc.data.names import named_like
@@ -100,8 +100,7 @@ def _times(rows: Rows, role: str, audit: Audit) -> tuple[Array, bool]:
     column = rows.column(role)
     times, dated = instants(column, rows.layout)
     refuse_false_times(column, times, dated)
-    span = " to ".join(shown_time(time, dated) for time in (times.min(), times.max()))
-    audit.columns.append((column.name, role, f"{'dates' if dated else 'numbers'}, {span}"))
+    audit.columns.append((column.name, role, shown_span(times, dated)))
     return times, dated
 
 

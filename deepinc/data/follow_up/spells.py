@@ -19,12 +19,12 @@ from deepinc.data.durations import (
     length_of,
     shown_length,
     shown_time,
-    step_for_spells,
     step_labels,
 )
 from deepinc.data.follow_up.clocks import steps_until, warn_if_unreached
 from deepinc.data.follow_up.intervals import Intervals, read_intervals, with_both_ends
 from deepinc.data.follow_up.rows import Rows, from_first_treatment
+from deepinc.data.follow_up.step_lengths import step_for_spells
 from deepinc.data.follow_up.visits import Visits, empty_cells
 from deepinc.errors import InputError
 

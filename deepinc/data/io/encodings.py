@@ -26,6 +26,13 @@ def codec_name(encoding: str) -> str:
         raise InputError(f"{encoding!r} is not an encoding. Try utf-8 or cp1252.") from None
 
 
+def undecodable(given: str | None) -> InputError:
+    remedy = "Name another in" if given else "Name its encoding with"
+    return InputError(
+        f"The file's text is not {given or 'UTF-8 or Windows-1252'}. {remedy} encoding=."
+    )
+
+
 def as_utf8(raw: bytes, request: Request) -> bytes:
     """A whole text file. Its byte-order mark outranks `encoding`."""
     given = request.layout.encoding and codec_name(request.layout.encoding)

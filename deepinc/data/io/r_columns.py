@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data.io.clock import DAY, dates, durations
-from deepinc.data.io.encodings import WINDOWS_NOTE, codec_name
+from deepinc.data.io.encodings import WINDOWS_NOTE, codec_name, undecodable
 from deepinc.data.io.request import Request, UnreadableError
-from deepinc.errors import InputError
 
 if TYPE_CHECKING:
     from deepinc.data.io.r_objects import Item, Text
@@ -43,10 +42,7 @@ class Converter:
             if encoding == "cp1252" and not given:
                 self.request.note(WINDOWS_NOTE)
             return decoded
-        remedy = "Name another in" if given else "Name its encoding with"
-        raise InputError(
-            f"The file's text is not {given or 'UTF-8 or Windows-1252'}. {remedy} encoding=."
-        )
+        raise undecodable(given)
 
     def strings(self, item: Item, attribute: str) -> list[str]:
         found = item.attribute(attribute)

@@ -15,7 +15,7 @@ import pandas as pd
 from deepinc.data import limits
 from deepinc.data.arrays import Array
 from deepinc.data.io.clock import DAY, LONGEST_SHOWN, dates, durations
-from deepinc.data.io.encodings import WINDOWS_NOTE, codec_name
+from deepinc.data.io.encodings import WINDOWS_NOTE, codec_name, undecodable
 from deepinc.data.io.request import Request, optional
 from deepinc.data.names import tidy
 from deepinc.errors import InputError
@@ -145,7 +145,4 @@ def _decoded(read: Callable[..., Any], path: Path, request: Request, **options: 
         if encoding and not given:
             request.note(WINDOWS_NOTE)
         return result
-    remedy = "Name another in" if given else "Name its encoding with"
-    raise InputError(
-        f"The file's text is not {given or 'UTF-8 or Windows-1252'}. {remedy} encoding=."
-    )
+    raise undecodable(given)

@@ -28,11 +28,7 @@ def read_blocks(
     """The number of rows after byte `start`, and the wanted columns by position."""
     pa, layout = optional("pyarrow"), request.layout
     wanted = request.positions(names)
-    labels = {
-        fold(name)
-        for name in (layout.id, layout.cluster, layout.strata, *layout.categorical)
-        if name
-    }
+    labels = layout.label_columns
     measures = {fold(name) for name in (*layout.covariates, *layout.baseline, layout.outcome or "")}
     roles = {i: request.match(names[i]) for i in wanted}
     kinds: dict[int, str] = {}

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-from importlib.util import find_spec
 from itertools import islice
 from typing import Any
 
@@ -33,7 +32,7 @@ def split_regular(data: bytes, start: int, sep: str, width: int, wanted: list[in
     """An Arrow table of text, or None."""
     # pyarrow would not see a quote that follows a space.
     spaced = b'"' in data and any(f"{before} ".encode() in data for before in (sep, "\n", "\r"))
-    if spaced or sep == " " or not wanted or find_spec("pyarrow") is None:
+    if spaced or sep == " " or not wanted:
         return None
     pa, reader = optional("pyarrow"), optional("pyarrow.csv")
     end = len(data.rstrip(b"\r\n"))

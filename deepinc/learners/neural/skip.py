@@ -21,7 +21,8 @@ from deepinc.learners.neural.terms import (
 )
 from deepinc.learners.protocol import State
 from deepinc.learners.scaling import Inputs, Scaling
-from deepinc.learners.search import Regression, search
+from deepinc.learners.score_tests import Regression
+from deepinc.learners.search import search
 from deepinc.learners.sparse import fit_sparse
 from deepinc.learners.summaries import Summary
 

@@ -1,0 +1,160 @@
+"""The covariance of the estimates: from influence values, under clusters, strata and imputation."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy import ndarray
+
+from deepinc.data.panel import Panel
+
+FEWEST_CLUSTERS = 10
+_CHUNK_CELLS = 4_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Sampling:
+    """Estimates, and a root of their covariance: covariance = root' root.
+
+    Gaussian multipliers see the data only through that covariance, so draws cost nothing more as
+    n grows, and a contrast is the same arithmetic on `estimate` and on `root`.
+    """
+
+    estimate: Float[ndarray, "groups H D"]  # NaN where a cell is not estimable
+    root: Float[ndarray, "rank groups H D"]
+    df: float = np.inf  # finite for clusters, which are often few
+    imputations: int = 0  # if they are pooled, the last rows of `root` are the spread among them
+
+    @classmethod
+    def of(
+        cls,
+        panel: Panel,
+        influence: Float[ndarray, "n H D"],
+        members: Bool[ndarray, "groups n"] | None = None,
+    ) -> Sampling:
+        """From influence values. `members` defaults to everyone."""
+        members = np.ones((1, panel.n), bool) if members is None else members
+        shares = group_shares(panel, members)
+        estimate = np.tensordot(shares, influence, 1)
+        units = np.array([len(np.unique(panel.cluster[group])) for group in members])
+        count = len(np.unique(panel.cluster))
+        if panel.strata is None:
+            shares = shares * np.sqrt(units / np.maximum(units - 1, 1))[:, None]
+            chunks = _cluster_scores(panel.cluster, influence, shares, estimate)
+            strata = np.ones_like(units)
+        else:
+            chunks = _within_strata(panel, influence, shares, estimate)
+            strata = np.array([len(np.unique(panel.strata[group])) for group in members])
+        if count <= estimate.size:
+            root = np.concatenate(list(chunks))
+        else:
+            root = _square_root(sum((chunk.T @ chunk for chunk in chunks), np.zeros((1, 1))))
+        root = root.reshape(-1, *estimate.shape)
+        rounding = _norm(root) <= 1e-14 * np.nanmax(np.abs(panel.outcome))
+        root[:, rounding] = 0
+        # A group of very few clusters is flagged, and must not widen the others' intervals.
+        df = (units - strata)[units >= min(FEWEST_CLUSTERS, units.max())].min()
+        independent = count == panel.n and panel.strata is None
+        return cls(estimate, root, np.inf if independent else max(int(df), 1))
+
+    @classmethod
+    def pooled(cls, parts: Sequence[Sampling]) -> Sampling:
+        """Rubin's rules: the mean covariance within imputations, and that among them."""
+        count, estimates = len(parts), np.array([part.estimate for part in parts])
+        mean = estimates.mean(0)
+        within = np.concatenate([part.root for part in parts]).reshape(-1, mean.size) / count**0.5
+        within = _square_root(within.T @ within) if len(within) > mean.size else within
+        between = np.nan_to_num(estimates - mean) * np.sqrt((1 + 1 / count) / (count - 1))
+        root = np.concatenate([within.reshape(-1, *mean.shape), between])
+        return cls(mean, root, min(part.df for part in parts), count)
+
+    def pooled_df(self) -> Float[ndarray, "groups H D"]:
+        """Each cell's degrees of freedom after imputation, by Barnard and Rubin (1999)."""
+        total = _norm(self.root)
+        share = (_norm(self.root[-self.imputations :]) / np.where(total > 0, total, 1)) ** 2
+        inverse = share**2 / (self.imputations - 1)
+        if np.isfinite(self.df):
+            inverse += (self.df + 3) / ((self.df + 1) * self.df * np.maximum(1 - share, 1e-2))
+        return 1 / np.maximum(inverse, 1e-12)
+
+    @property
+    def std_error(self) -> Float[ndarray, "groups H D"]:
+        return np.where(np.isnan(self.estimate), np.nan, _norm(self.root))
+
+    def widened(self, replicates: Float[ndarray, "replicates groups H D"]) -> Sampling:
+        """Add the spread among other estimates of the same cells."""
+        deviations = (replicates - replicates.mean(0)) / np.sqrt(len(replicates))
+        return replace(self, root=np.concatenate([self.root, deviations]))
+
+    def minus(
+        self, estimate: Float[ndarray, "#groups H #D"], root: Float[ndarray, "rank #groups H #D"]
+    ) -> Sampling:
+        difference, change = self.root - root, self.estimate - estimate
+        same = _norm(difference) <= 1e-6 * _norm(self.root)  # rounding again
+        difference[:, same] = 0
+        change[same & (np.abs(change) <= 1e-6 * (_norm(self.root) + np.abs(estimate)))] = 0
+        return replace(self, estimate=change, root=difference)
+
+
+def group_shares(panel: Panel, members: Bool[ndarray, "groups n"]) -> Float[ndarray, "groups n"]:
+    """Each subject's share of their group's mean."""
+    weights = members * panel.weights
+    return weights / np.maximum(weights.sum(1, keepdims=True), 1e-300)
+
+
+def _cluster_scores(
+    cluster: Int[ndarray, " n"],
+    influence: Float[ndarray, "n H D"],
+    shares: Float[ndarray, "groups n"],
+    estimate: Float[ndarray, "groups H D"],
+) -> Iterator[Float[ndarray, "clusters cells"]]:
+    """Each cluster's summed contribution to each cell's error, a few clusters at a time."""
+    order = np.argsort(cluster, kind="stable")
+    starts = np.append(np.unique(cluster[order], return_index=True)[1], len(order))
+    size = max(1, _CHUNK_CELLS * (len(starts) - 1) // (estimate.size * len(order)))
+    for first in range(0, len(starts) - 1, size):
+        edges = starts[first : first + size + 1]
+        rows = order[edges[0] : edges[-1]]
+        scores = (influence[rows, None] - estimate) * shares.T[rows, :, None, None]
+        scores = scores.reshape(len(rows), -1)
+        yield scores if len(rows) < len(edges) else np.add.reduceat(scores, edges[:-1] - edges[0])
+
+
+def _within_strata(
+    panel: Panel,
+    influence: Float[ndarray, "n H D"],
+    shares: Float[ndarray, "groups n"],
+    estimate: Float[ndarray, "groups H D"],
+) -> Iterator[Float[ndarray, "clusters cells"]]:
+    """The clusters' contributions less their stratum's mean. One alone in it is left as it is."""
+    assert panel.strata is not None
+    _, strata = np.unique(panel.strata, return_inverse=True)
+    stratum = strata[np.unique(panel.cluster, return_index=True)[1]]
+    sizes = np.bincount(stratum)[:, None]
+    sums = np.concatenate(list(_cluster_scores(strata, influence, shares, estimate)))
+    means, factors = sums / sizes * (sizes > 1), np.sqrt(sizes / np.maximum(sizes - 1, 1))
+    for scores in _cluster_scores(panel.cluster, influence, shares, estimate):
+        own, stratum = stratum[: len(scores)], stratum[len(scores) :]
+        yield (scores - means[own]) * factors[own]
+
+
+def _square_root(covariance: Float[ndarray, "cells cells"]) -> Float[ndarray, "cells cells"]:
+    # Through the correlation, since one column's variance can dwarf the others'.
+    error = np.sqrt(np.diag(covariance))
+    unit = np.where(error > 0, error, 1.0)
+    size, axes = np.linalg.eigh(covariance / unit / unit[:, None])
+    # The symmetric root does not depend on the signs that the solver gives its axes.
+    return (axes * np.sqrt(np.where(size > 1e-14 * size[-1], size, 0))) @ axes.T * error
+
+
+def _norm(root: Float[ndarray, "rank *cells"]) -> Float[ndarray, " *cells"]:
+    return np.sqrt(np.einsum("r...,r...->...", root, root))
+
+
+def subgroup_members(panel: Panel) -> Bool[ndarray, "groups n"]:
+    """Everyone, and then each subgroup."""
+    subgroups = panel.group == np.arange(len(panel.group_labels))[:, None]
+    return np.vstack([np.ones((1, panel.n), bool), subgroups])
