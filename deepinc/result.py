@@ -11,6 +11,7 @@ import pandas as pd
 
 from deepinc.data.arrays import Label
 from deepinc.report.summary import summary
+from deepinc.report.text import chosen_step
 from deepinc.results.analysis import reanalyse
 from deepinc.results.balance import balance_table
 from deepinc.results.benchmarks import benchmark_table
@@ -136,9 +137,12 @@ class Result:
         """
         return tipping_table(self._record)
 
-    def benchmarks(self) -> pd.DataFrame:
-        """For each covariate, about what `confounding` and `dropout` would be were it hidden."""
-        return benchmark_table(self._record)
+    def benchmarks(self, time: Label | None = None) -> pd.DataFrame:
+        """For each covariate, about what `confounding` and `dropout` would be were it hidden.
+
+        They are for the outcome at one time, which by default is that of the summary.
+        """
+        return benchmark_table(self._record, chosen_step(self._record, time))
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the run folder. One that holds another run is refused."""

@@ -119,7 +119,7 @@ def test_a_study_file(cli):
         ("fit fold=2", "Did you mean 'folds'?"),
         ("fit +fold=2", "Did you mean 'folds'?"),
         ("fit data.outcom=y", "Did you mean 'data.outcome'?"),
-        ("check outcome=y", "Did you mean 'data.outcome'?"),
+        ("check path=t.csv", "Did you mean 'data.path'?"),
         ("fit encoder=lsmt", "Did you mean 'lstm'?"),
         ("fit deltas=0.5,2", "in brackets"),
         ("fit deltas=[1", "cannot be read"),
@@ -223,3 +223,8 @@ def test_a_study_resumes_and_refuses_other_settings(cli):
     )
     assert (summary["bias"].abs() < 4 * summary["bias_mc_error"]).all()
     assert "another folds" in cli(*words, "folds=3", status=2)
+
+
+def test_a_setting_of_the_table_can_be_typed_as_a_message_gives_it():
+    data = compose("fit", ["gaps=carry", "event=[1]"])["data"]
+    assert (data["gaps"], data["event"]) == ("carry", ["1"])

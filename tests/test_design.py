@@ -91,3 +91,16 @@ def test_a_stack_of_imputations_points_to_pool(imputed, roles, tmp_path):
     with pytest.raises(deepinc.InputError, match="deepinc pool"):
         read(tmp_path / "stack.csv", **roles)
     assert read(stack[stack[".imp"] == 2]).panel.n == 300
+
+
+def test_fits_that_read_follow_up_differently_are_not_pooled(fits, imputed):
+    with pytest.raises(deepinc.InputError, match="in skips"):
+        deepinc.pool([fits[0], deepinc.fit(imputed[1], **ROLES, **LINEAR, skips="end")])
+
+
+def test_a_subgroup_with_one_cluster_in_each_stratum_keeps_its_degrees_of_freedom():
+    table = balanced(240, 1)
+    table = table.assign(psu=table["id"] // 10, region=table["id"] // 20, g=table["id"] // 10 % 2)
+    row = deepinc.fit(table, **ROLES, **LINEAR, cluster="psu", strata="region", by="g").tidy()
+    reach = (row["conf_high"] - row["estimate"]) / row["std_error"]
+    assert reach.iloc[-1] == pytest.approx(stats.t.ppf(0.975, 11))

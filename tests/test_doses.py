@@ -195,3 +195,30 @@ def test_a_delta_that_leans_on_the_tail_is_not_reliable():
 def test_what_has_no_meaning_is_refused(options, words):
     with pytest.raises(deepinc.InputError, match=words):
         read(balanced().assign(a=lambda t: t["id"] % 3), **options)
+
+
+@pytest.mark.parametrize("slope", [3, 30])
+def test_a_dose_that_the_history_all_but_decides(slope):
+    rng, table = np.random.default_rng(1), balanced(2000, 1)
+    table["a"] = rng.normal(50 + slope * table["x"])
+    result = deepinc.fit(table.assign(y=rng.normal(table["a"])), **ROLES, **LINEAR, dose_unit=1)
+    assert any("rounding" in text for text in result.warnings) == (slope == 30)
+    if slope == 3:
+        rows = result.contrast().iloc[[0, 2]]
+        assert rows["reliable"].all()
+        assert np.abs(errors_in_se(rows, np.log([0.5, 2]))).max() < 3
+
+
+def test_a_rounded_dose_joins_the_history_exactly_and_is_named_as_given():
+    table = gaussian(200, 2)
+    table["a"] = table["a"].round(2).where(table["id"] % 2 == 0, 0)
+    study = read(table, dose_unit=10)
+    ids = study.panel.ids.astype(int)
+    assert study.panel.covariates[:, 1, -1] == pytest.approx(table["a"].to_numpy()[2 * ids] / 10)
+    assert f"a dose of {table['a'][table['a'] > 0].min():g} or more" in str(study)
+
+
+def test_the_lower_of_two_doses_is_not_called_no_treatment():
+    table = balanced(400, 1).assign(a=lambda t: 10 + 10 * t["a"])
+    result = deepinc.fit(table, **ROLES, **LINEAR | {"deltas": [0]}, dose_unit=10)
+    assert result.summary().startswith("Had everyone had the lower dose")

@@ -14,7 +14,7 @@ from deepinc.estimation.fading import faded_weights
 from deepinc.simulation.scenarios import diary
 from deepinc.simulation.world import Scenario
 
-from helpers import LINEAR, QUICK, errors_in_se, simulate
+from helpers import LINEAR, QUICK, ROLES, balanced, errors_in_se, simulate
 from law import make_panel, shifted
 
 # The state x is 0 or 1. Arrays are indexed by x, and then by the treatment.
@@ -179,3 +179,35 @@ def test_the_plan_agrees_with_the_closed_form_where_the_cap_is_idle():
     row = deepinc.plan(10**6, 200, 0.4, [2], memory=3).iloc[0]
     square = (1 - 4 / 9) / (1 - 4 / 9 * row["growth"])
     assert row["memory_ess"] == pytest.approx(10**6 / (row["growth"] * square), rel=1e-3)
+
+
+def lasting_p(table, **options):
+    options = ROLES | LINEAR | {"horizons": "last", "lags": 1, "memory": 2} | options
+    return deepinc.fit(table, **options).tests()["p_value"].iloc[-1]
+
+
+def walks(n, steps):
+    """A table, and each row's treatments so far less the number expected."""
+    table = balanced(n, steps)
+    return table, (table["a"] - 0.5).groupby(table["id"]).cumsum()
+
+
+def test_lasting_effects_that_cancel_over_subgroups_are_found():
+    table, total = walks(1000, 20)
+    table["g"] = table["id"] % 2
+    table["y"] += 0.2 * (2 * table["g"] - 1) * total
+    assert lasting_p(table, by="g") < 0.01 < lasting_p(table, baseline=["g"])
+
+
+def test_a_lasting_effect_on_a_competing_event_is_found():
+    (table, total), rng = walks(3000, 15), np.random.default_rng(1)
+    competes = rng.random(len(table)) < expit(total - 3.5)
+    table["y"] = np.where(rng.random(len(table)) < 0.03, 1, 2 * competes)
+    assert lasting_p(table, event=1, competing=2) < 0.01
+
+
+def test_the_test_runs_with_more_terms_than_rows():
+    table, total = walks(300, 5)
+    noise = {f"z{j}": z for j, z in enumerate(np.random.default_rng(1).normal(size=(60, 1500)))}
+    table = table.assign(y=(table["y"] + 5 * total).where(table["time"] == 5), **noise)
+    assert lasting_p(table, covariates=list(noise)) < 0.01

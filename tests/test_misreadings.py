@@ -114,7 +114,10 @@ def test_visits_at_which_nobody_was_examined_are_named():
 def test_an_arm_copied_past_leaving_is_named():
     table = balanced(60, 4).assign(a=lambda t: t["id"] % 2)
     table["y"] = table["y"].mask(table["time"] > 1 + table["id"] % 5)
-    assert "look like leaving, but are read as skipped outcomes. skips=end" in said(table)
+    assert (
+        "look like leaving, but are read as skipped outcomes until their last row. skips=end"
+        in said(table)
+    )
     study = read(table, skips="end")
     assert study.counts()["leave_before_outcome"].tolist() == [0, 12, 12, 12]
     assert "look like" not in said(table, skips="end")
@@ -317,3 +320,31 @@ def test_a_final_grade_that_ends_follow_up_is_not_taken_for_a_status():
     table = table.assign(y=(1 + table["id"] // 3 % 3).where(table["e"]))
     panel = read(table[table["time"] <= 1 + table["id"] % 3], ended="e").panel
     assert panel.carried_outcome[:, -1].mean() == table["y"].mean()
+
+
+@pytest.mark.parametrize("leak", ["size", "found"])
+def test_a_covariate_that_gives_away_the_outcome_is_named(leak):
+    table = balanced(100).assign(y=lambda t: t["y"] > 1)
+    table = table.assign(size=table["x"].where(table["y"]), found=~table["y"])
+    assert [leak in text for text in read(table, covariates=["x", leak]).audit.warnings] == [True]
+    assert not read(table).audit.warnings
+
+
+def test_blanks_after_an_event_give_nothing_away():
+    table = balanced(100, 30)
+    event = 1 + table["id"] % 3 + 40 * (table["id"] % 2)
+    table = table.assign(y=table["time"] >= event, x=table["x"].where(table["time"] <= event))
+    assert not any("gives away" in text for text in read(table, event=1).audit.warnings)
+
+
+def test_a_proposal_does_not_guess_between_two_follow_up_times():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.integers(1, 900, (50, 3)), columns=["rtime", "dtime", "age"])
+    proposal = deepinc.check(table.assign(death=rng.integers(0, 2, 50)))
+    assert (proposal.data["stop"], proposal.data["baseline"]) == (None, ["age"])
+    assert '"rtime" or "dtime"' in str(proposal)
+
+
+def test_a_proposal_finds_the_unit_of_a_panel_by_its_rows():
+    data = deepinc.check(balanced().rename(columns={"id": "firm", "time": "year"})).data
+    assert (data["id"], data["time"]) == ("firm", "year")

@@ -144,7 +144,8 @@ def test_the_tables_of_a_survival_study(browser, tmp_path):
     flow = pd.read_csv(tmp_path / "tables/flow.csv").set_index("stage")["subjects"]
     assert flow["of whom had the event"] == last["outcome"].sum()
     assert (
-        flow["of whom left before the outcome of their last step"] == last["outcome"].isna().sum()
+        flow["of whom were lost before their last outcome was recorded"]
+        == last["outcome"].isna().sum()
     )
     assert flow.filter(like="of whom").sum() == flow["analysed"] == 800
     one = pd.read_csv(tmp_path / "tables/table_1.csv").set_index("characteristic")
@@ -202,3 +203,16 @@ def test_a_notebook_shows_the_finding_and_users_text_stays_text(result):
     assert "the mean &lt;script&gt;x at visit 3" in shown
     assert "<script>" not in shown
     assert shown.count("<tr") == 4
+
+
+def test_a_treatment_fixed_at_the_start_and_a_competing_event_in_the_last_step():
+    rng, n = np.random.default_rng(0), 1500
+    a = rng.random(n) < 0.4
+    time = rng.exponential(np.where(a, 1, 5))
+    status = np.where(time < 3, rng.integers(1, 3, n), 0)
+    table = pd.DataFrame({"a": a, "stop": time.clip(max=3), "y": status})
+    roles = {"stop": "stop", "every": 1, "treatment": "a", "outcome": "y"}
+    findings = Findings(deepinc.fit(table, **roles, event=1, competing=2, **LINEAR)._record)
+    assert findings.shares["estimate"][1.0] == pytest.approx(a.mean())
+    flow = findings.tables["flow"].set_index("stage")["subjects"]
+    assert flow["of whom had another terminal event"] == (status == 2).sum()

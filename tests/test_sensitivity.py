@@ -14,7 +14,7 @@ from deepinc.estimation import Grid
 from deepinc.estimation.weights import Bounds
 
 import law
-from helpers import DELTAS, LINEAR, ROLES, errors_in_se, simulate
+from helpers import DELTAS, LINEAR, ROLES, balanced, errors_in_se, simulate
 
 
 @dataclass
@@ -197,3 +197,22 @@ def test_what_has_no_meaning_is_refused_by_name(clinic):
     table, roles = simulate("survey", 200, steps=2)
     with pytest.raises(deepinc.InputError, match="percentage points"):
         deepinc.fit(table, **roles, **LINEAR, confounding=5)
+
+
+@pytest.mark.parametrize("question", [{"window": [5, 5], "horizons": "last"}, {"horizons": [1]}])
+def test_a_benchmark_is_for_the_window_and_the_horizon(question):
+    rng, table = np.random.default_rng(1), balanced(3000, 5)
+    table["a"] = rng.random(len(table)) < expit(table["x"])
+    table["y"] = rng.normal(table["x"])
+    gap = table.groupby("a")["x"].mean().diff().iloc[-1]  # all that hiding x would leave
+    found = deepinc.fit(table, **ROLES, **LINEAR, **question).benchmarks()
+    assert found["confounding"][0] == pytest.approx(gap, rel=0.1)
+
+
+def test_a_shift_that_no_probability_allows_is_said():
+    rng, table = np.random.default_rng(1), balanced(2000, 1)
+    table["y"] = np.where(rng.random(2000) < 0.3, np.nan, rng.random(2000) < 0.2)
+    result = deepinc.fit(table, **ROLES, **LINEAR)
+    for gamma, possible in ((-0.25, False), (-0.15, True), (0.75, True), (0.85, False)):
+        said = any("cannot hold" in text for text in result.sensitivity(dropout=gamma).warnings)
+        assert said != possible

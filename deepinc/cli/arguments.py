@@ -36,6 +36,7 @@ _TEXTS = {
 }
 _TEXTS |= {"by", "only", "scheduler"}
 _LISTS = {"horizons", "window"} | {f"data.{name}" for name in LISTS}
+_READING = {field.name for field in fields(Layout)}
 _CODE = {"trainer.callbacks", "trainer.loggers"}  # a study file may come from anyone
 _FOLDERS = {"hydra.run.dir", "hydra.sweep.dir"}  # here ${now:...} is meant
 _FLAG_WITH_VALUE = re.compile(r"-c[dpn]?|-p|--cfg|--package|--config-(dir|path|name)")
@@ -53,6 +54,7 @@ def for_hydra(arguments: list[str]) -> tuple[list[str], list[str]]:
             overrides += _from_file(Path(word))
         else:
             name, value = _pair(word)
+            name = f"data.{name}" if name in _READING else name  # as messages advise them
             given.append(f"{name}={_protected(name.lstrip('+'), value, sweep)}")
     # encoder=lstm on the line also replaces the file's encoder.hidden, and so on.
     replaced = {word.partition("=")[0] for word in given}
@@ -166,7 +168,7 @@ def _from_file(path: Path) -> list[str]:
         raise InputError(f"{path} must hold settings, with the table's under `data:`.")
     overrides = []
     for name, value in flatten(content).items():
-        if name in (field.name for field in fields(Layout)) or name == "path":
+        if name in _READING or name == "path":
             raise InputError(f"In {path}, {name!r} describes the table. Move it under `data:`.")
         require_known(
             [name.partition(".")[0]],

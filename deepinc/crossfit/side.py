@@ -40,6 +40,17 @@ class SideQuestions:
                 parts[-1] |= {"lost": self._lost(block)} if "lost" in kinds else {}
         return {kind: np.hstack([part[kind] for part in parts]) for kind in kinds}
 
+    def forecast(self, horizon: int) -> Array:
+        """(n, T): the outcome expected at a horizon, from each step on, with treatment as it is."""
+        panel, grid = self.panel, Grid([horizon], [1])
+        fitter = StepFitter(panel, panel.n, self.regressions, float(np.nanmean(panel.outcome)))
+        forecast, value = np.full(panel.present.shape, np.nan), np.zeros((0, 0, 1), np.float32)
+        for s in range(horizon, -1, -1):
+            m = fitter.at(s, grid, value)
+            forecast[panel.present[:, s], s] = panel.taken(m.arms, s)[:, 0, 0] + fitter.centre
+            value = grid.intervention.at(panel, self.gates, s).value(m)
+        return forecast
+
     def carried(self, grid: Grid, gated: bool = True) -> Carried:
         """W_{s-1}, faded if the grid has a memory, and capped."""
         panel, gates, cap = self.panel, self.gates, self.bounds.cap

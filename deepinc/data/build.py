@@ -20,11 +20,12 @@ from deepinc.data.follow_up.spells import place_spells
 from deepinc.data.history import read_history
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
+from deepinc.data.leaks import leak_warnings, row_outcomes
 from deepinc.data.panel import Panel
 from deepinc.data.preview import preview
 from deepinc.data.sampling import read_design, read_eligible, read_groups, read_weights
 from deepinc.data.study import Study
-from deepinc.data.treatment import read_treatment
+from deepinc.data.treatment import exact_last_dose, read_treatment
 from deepinc.errors import InputError
 
 _KINDS = {"continuous": "number", "binary": "0/1", "risk": "event, estimated as a cumulative risk"}
@@ -43,7 +44,9 @@ def read_study(
     columns = select(table, layout, by, only, audit)
     single, layout = columns.single, columns.layout
     place = place_spells if layout.stop else place_visits if layout.every else place_on_grid
-    visits = place(read_rows(columns, audit), audit)
+    rows = read_rows(columns, audit)
+    visits, outcomes = place(rows, audit), row_outcomes(rows)
+    del rows  # it is as large as the table
     refuse_reversed(single, visits.censored, visits.outcome)
     followed = follow(visits, layout, audit)
     outcome = followed.outcome
@@ -59,6 +62,10 @@ def read_study(
     seen = present & visits.seen
     group, group_labels = read_groups(single.get("by"), visits, audit)
     covariates, baseline = read_history(columns, visits, present, y, audit)
+    treatment = read_treatment(visits, present, layout, audit)
+    if "doses" in treatment and treatment["doses"].lows and len(visits.times) > 1:
+        # The next dose may follow the last more closely than its rounding does.
+        covariates.add(exact_last_dose(visits, present), "the last dose, before rounding")
     eligible = read_eligible(single.get("only"), visits, seen, audit)
     cluster, strata = read_design(single.get("cluster"), single.get("strata"), visits, audit)
     panel = Panel(
@@ -79,12 +86,13 @@ def read_study(
         group=group,
         unseen=present & ~seen,
         attendance_gate=not outcome.final_only and bool((present & ~seen & np.isnan(y)).any()),
-        **read_treatment(visits, present, layout, audit),
+        **treatment,
         baseline_names=tuple(baseline.names),
         covariate_names=tuple(covariates.names),
         cluster_name=single["cluster"].name if "cluster" in single else "",
     )
     _review(columns, panel, audit)
+    audit.warnings += leak_warnings(columns, outcomes, visits.rows[seen])
     audit.terms = [baseline.terms, covariates.terms]
     audit.notes += _death_note(columns, panel, audit.unused, previewed)
     audit.close(panel.n, followed.outcomes[keep].sum())

@@ -20,19 +20,26 @@ class DoseScale:
     shares: tuple[float, ...]  # of the rows
     levels: tuple[str, ...] = ()  # the names of 0, 1, 2 and so on, if the doses are levels
     unit: float = 1.0  # in the column's own terms
+    lows: tuple[float, ...] = ()  # if doses were rounded, the least that each value stands for
+    rounding: float = 0.0  # the root mean square of what that changed, in units
 
     @classmethod
     def of(cls, amounts: Array, levels: tuple[str, ...], unit: float) -> tuple[DoseScale, Array]:
         """The scale, and each amount's position on it. Many values are rounded to local means."""
         distinct, position = np.unique(amounts, return_inverse=True)
+        lows: tuple[float, ...] = ()
         if len(distinct) > _QUANTILES + _STRIDES:
             above = amounts[amounts > distinct[0]]
             cuts = np.quantile(above, np.arange(1, _QUANTILES) / _QUANTILES, method="lower")
             cuts = np.unique([*cuts, *np.linspace(distinct[0], distinct[-1], _STRIDES + 1)[:-1]])
             position = np.unique(np.searchsorted(cuts, amounts), return_inverse=True)[1]
+            firsts = np.unique(np.searchsorted(cuts, distinct), return_index=True)[1]
+            lows = tuple(distinct[firsts].tolist())
             distinct = np.bincount(position, amounts) / np.bincount(position)
         shares = np.bincount(position) / len(position)
-        return cls(tuple(distinct.tolist()), tuple(shares.tolist()), levels, unit), position
+        rounding = float(np.std(distinct[position] - amounts))
+        scale = cls(tuple(distinct.tolist()), tuple(shares.tolist()), levels, unit, lows, rounding)
+        return scale, position
 
     @cached_property
     def amounts(self) -> Array:
@@ -90,6 +97,12 @@ class DoseScale:
         triangle = np.linalg.qr(root * self.interpolation @ forms, mode="r")
         codes = (forms @ np.linalg.inv(triangle * np.sign(np.diag(triangle))[:, None]))[:, 1:]
         return (codes * np.append(1, np.full(count - 2, 0.5))).astype(np.float32)
+
+    @property
+    def least_treated(self) -> str:
+        """The dose from which a row counts as treated, as the table has it."""
+        rounded = self.lows and not self.levels
+        return f"{self.lows[self.split] * self.unit:.6g}" if rounded else self.name(self.split)
 
     def name(self, position: int) -> str:
         value = self.values[position]

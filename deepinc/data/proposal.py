@@ -25,7 +25,7 @@ from deepinc.errors import InputError
 
 _SAMPLE = 5000  # rows by which to tell what varies within a subject
 _HINTS = {
-    "treatment": "yes or no at each step",
+    "treatment": "yes or no, or a dose, at each step",
     "outcome": "measured after its row's treatment",
     "treated": "the values that count as treated; for a dose, use doses or dose_unit instead",
     "event": "the values that are the event; name any that rule it out as competing",
@@ -43,11 +43,14 @@ class Proposal:
     columns: dict[str, str]  # each one's description
     data: dict[str, Any]  # settings judged from names and values; None where there is no clue
     remarks: tuple[str, ...]
+    stops: tuple[str, ...] = ()  # the columns that may end follow-up, if there are several
 
     def study_file(self) -> str:
         lines = ["data:"]
         for name, value in self.data.items():
             hint = f"  # {_HINTS[name]}" if name in _HINTS else ""
+            if name == "stop" and self.stops:
+                hint = f"  # choose the outcome's own: {' or '.join(map(json.dumps, self.stops))}"
             lines.append(f"  {name}: {json.dumps(value, ensure_ascii=False)}{hint}")
         return "\n".join(lines)
 
@@ -76,7 +79,19 @@ def propose(table: Table, layout: Layout, source: dict[str, Any]) -> Proposal:
             described[name] = str(error)
     given = {k: v for k, v in vars(layout).items() if v != getattr(Layout(), k)}
     data = source | (_wide(columns) or _long(columns, layout)) | given
-    return Proposal(len(frame), described, data, (*audit.notes, *audit.warnings))
+    if stops := _rival_stops(data, columns):  # a wrong guess would give a wrong risk in silence
+        data["stop"] = None
+        data["baseline"] = [name for name in data["baseline"] if name not in stops]
+    return Proposal(len(frame), described, data, (*audit.notes, *audit.warnings), stops)
+
+
+def _rival_stops(data: dict[str, Any], columns: dict[str, Column]) -> tuple[str, ...]:
+    stop = data.get("stop")
+    if not stop or stop.casefold() in ("time", "stop", "tstop"):
+        return ()
+    role = "stop" if named_like("stop", stop) else "length"
+    rivals = [n for n in data["baseline"] if named_like(role, n) and _levels(columns[n]) > 5]
+    return (stop, *rivals) if rivals else ()
 
 
 def _codes(column: Column) -> Array:
@@ -116,7 +131,7 @@ def _wide(columns: dict[str, Column]) -> dict[str, Any]:
 
 def _long(columns: dict[str, Column], layout: Layout) -> dict[str, Any]:
     free = {n: c for n, c in columns.items() if not named_like("row", n) and _levels(c) > 1}
-    name = _pick("id", free)
+    name = _pick("id", free) or _unit_of_panel(free)
     rows = len(next(iter(columns.values())).cells) if columns else 0
     subject = _codes(columns[name]) if name else np.arange(rows)
     repeats = len(np.unique(subject)) < rows
@@ -145,6 +160,17 @@ def _long(columns: dict[str, Column], layout: Layout) -> dict[str, Any]:
     usable = {n: c for n, c in free.items() if c.all_numbers or _is_category(c)}
     varying = [name for name, column in usable.items() if repeats and varies(column)]
     return found | {"covariates": varying, "baseline": [n for n in usable if n not in varying]}
+
+
+def _unit_of_panel(free: dict[str, Column]) -> str | None:
+    """Take out a column, such as a firm or a state, that has one row at each of several times."""
+    for time in (c for n, c in free.items() if named_like("time", n) and _levels(c) <= 2000):
+        most = 2 * len(time.cells) / _levels(time)  # at least half of their rows are there
+        units = {n: c for n, c in free.items() if 10 <= _levels(c) <= most and c is not time}
+        units = {n: c for n, c in units.items() if 2 * _levels(c) <= len(c.cells)}
+        if name := _completes_key(units, _codes(time)):
+            return free.pop(name).name
+    return None
 
 
 def _completes_key(free: dict[str, Column], subject: Array) -> str | None:

@@ -9,6 +9,11 @@ import pandas as pd
 from deepinc.data.audit import Audit
 from deepinc.data.panel import Panel
 
+COUNTS_KEY = (
+    "Subjects leave before or after a step's outcome, or end with a terminal event. Those cut at a "
+    "gap in their visits are among those who leave."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
@@ -66,7 +71,7 @@ class Study:
             lines += [
                 f"  {s.what:<{width}}  {s.subjects:>10,}  {s.outcomes:>10,}" for s in audit.flow
             ]
-        return "\n".join([*lines, "", counts.to_string(index=False), *audit.notes])
+        return "\n".join([*lines, "", counts.to_string(index=False), COUNTS_KEY, *audit.notes])
 
     def __str__(self) -> str:
         return f"{self.overview()}\n\n{self.preview}".rstrip()

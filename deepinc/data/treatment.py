@@ -31,9 +31,9 @@ def read_treatment(visits: Visits, present: Array, layout: Layout, audit: Audit)
     limits.require_within(present.size * len(scale.values), limits.CELLS // 2, what, remedy)
     dose = np.zeros(present.shape, np.int8)
     dose[present] = position
-    audit.notes.append(f"In the counts, treated means a dose of {scale.name(scale.split)} or more.")
-    if len(scale.values) < len(distinct):
-        moved = np.std(scale.amounts[position] - amount[present]) / scale.spread
+    audit.notes.append(f"In the counts, treated means a dose of {scale.least_treated} or more.")
+    if scale.lows:
+        moved = scale.rounding / scale.spread
         audit.notes.append(
             f"The doses are rounded to {len(scale.values)} values, which moves them by {moved:.1%} "
             "of their standard deviation."
@@ -47,6 +47,13 @@ def read_treatment(visits: Visits, present: Array, layout: Layout, audit: Audit)
     return {"treatment": treated, "absorbing": (fixed, fixed), "doses": scale, "dose": dose}
 
 
+def exact_last_dose(visits: Visits, present: Array) -> Array:
+    """(n, T). The first step has none, and gets the mean."""
+    before = np.roll(carried(visits.treatment), 1, axis=1)
+    before[:, 0] = visits.treatment[:, 0].mean()
+    return np.where(present, before, np.nan)
+
+
 def _absorbing(treatment: Array, seen: Array, audit: Audit) -> tuple[bool, bool]:
     """Whether nobody ever starts, and nobody ever stops, judged over all steps."""
     before, now = treatment[:, :-1][seen[:, 1:]], treatment[:, 1:][seen[:, 1:]]
@@ -58,7 +65,7 @@ def _absorbing(treatment: Array, seen: Array, audit: Audit) -> tuple[bool, bool]
     if untreated or treated:
         what = "changes" if untreated and treated else "starts" if untreated else "stops"
         audit.notes.append(
-            f"After the first step nobody {what} treatment, so the propensity score is exactly 0 "
-            "or 1 on the rows which that settles."
+            f"After the first step nobody {what} treatment, so the propensity score is taken to "
+            "be exactly 0 or 1 wherever that leaves no choice."
         )
     return untreated, treated

@@ -44,10 +44,10 @@ class Sampling:
         if panel.strata is None:
             shares = shares * np.sqrt(units / np.maximum(units - 1, 1))[:, None]
             chunks = _cluster_scores(panel.cluster, influence, shares, estimate)
-            strata = np.ones_like(units)
+            free = units - 1
         else:
             chunks = _within_strata(panel, influence, shares, estimate)
-            strata = np.array([len(np.unique(panel.strata[group])) for group in members])
+            free = np.minimum(units - 1, [_stratified_df(panel, group) for group in members])
         if count <= estimate.size:
             root = np.concatenate(list(chunks))
         else:
@@ -56,7 +56,7 @@ class Sampling:
         rounding = _norm(root) <= 1e-14 * np.nanmax(np.abs(panel.outcome))
         root[:, rounding] = 0
         # A group of very few clusters is flagged, and must not widen the others' intervals.
-        df = (units - strata)[units >= min(FEWEST_CLUSTERS, units.max())].min()
+        df = free[units >= min(FEWEST_CLUSTERS, units.max())].min()
         independent = count == panel.n and panel.strata is None
         return cls(estimate, root, np.inf if independent else max(int(df), 1))
 
@@ -139,6 +139,13 @@ def _within_strata(
     for scores in _cluster_scores(panel.cluster, influence, shares, estimate):
         own, stratum = stratum[: len(scores)], stratum[len(scores) :]
         yield (scores - means[own]) * factors[own]
+
+
+def _stratified_df(panel: Panel, members: Bool[ndarray, " n"]) -> int:
+    """Every cluster of a stratum informs a subgroup's variance, even one with none of it."""
+    assert panel.strata is not None
+    strata = np.unique(panel.strata[members])
+    return len(np.unique(panel.cluster[np.isin(panel.strata, strata)])) - len(strata)
 
 
 def _square_root(covariance: Float[ndarray, "cells cells"]) -> Float[ndarray, "cells cells"]:

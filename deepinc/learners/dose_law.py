@@ -13,11 +13,10 @@ from deepinc.data.arrays import Array
 from deepinc.data.doses import DoseScale
 from deepinc.data.panel import Panel
 from deepinc.learners.heads import Given, Head
+from deepinc.learners.multinomial import fit_multinomial
 from deepinc.learners.scaling import soft_clip
-from deepinc.learners.sparse import reweigh
 
 _MOST_CELLS = 250_000  # rows x doses, to fit on
-_HURDLE = 2.0
 
 
 def index_heads(panel: Panel) -> dict[str, Head]:
@@ -71,7 +70,7 @@ def fit_law(panel: Panel, indices: Array) -> Array:
         ],
         axis=-1,
     )
-    return _multinomial(x, np.log(scale.shares), dose[subject, step], weights)
+    return fit_multinomial(x, np.log(scale.shares), dose[subject, step], weights)
 
 
 def law_logits(coef: Array, panel: Panel, indices: Array) -> Array:
@@ -114,36 +113,3 @@ def _bumps(scale: DoseScale) -> Array:
     return np.column_stack([np.interp(scores, knots, e) for e in np.eye(len(knots))]).astype(
         np.float32
     )
-
-
-def _multinomial(x: Array, offset: Array, taken: Array, weights: Array) -> Array:
-    """Newton's method on x, (rows, doses, terms). Weak terms are shrunk away."""
-    rows, terms = np.arange(len(x)), np.arange(x.shape[2])
-    coef, precision = np.zeros(len(terms)), np.ones(len(terms))
-
-    def logs(coef: Array) -> Array:
-        return log_softmax(x @ coef.astype(np.float32) + offset, axis=1)
-
-    def loss(coef: Array) -> float:
-        return float(precision @ coef**2 / 2 - weights @ logs(coef)[rows, taken])
-
-    for iteration in range(25):
-        law = np.exp(logs(coef)).astype(np.float32)
-        centred = x - law[:, None] @ x
-        score = weights @ centred[rows, taken]
-        centred *= np.sqrt(law * weights[:, None])[..., None]
-        flat = centred.reshape(-1, len(terms))
-        information = (flat.T @ flat).astype(float)
-        information[terms, terms] *= 1 + 1e-5
-        pull = information @ coef + score
-        for _ in range(6 * (iteration >= 4)):
-            precision = reweigh(information, pull, precision, terms, np.full(len(terms), _HURDLE))
-        step, start = np.linalg.solve(information + np.diag(precision), pull) - coef, loss(coef)
-        for _ in range(10):
-            if loss(coef + step) <= start + 1e-2:
-                break
-            step /= 2
-        coef += step
-        if iteration > 4 and step @ information @ step < 0.05:
-            break
-    return coef

@@ -31,6 +31,10 @@ def contour(ax: Axes, findings: Findings) -> Axes:
     if effect.min() < 0 < effect.max():
         ax.contour(x, y, effect, [0], colors=style.ORANGE, linewidths=1.8)
         ax.plot([], [], color=style.ORANGE, label="no effect")
+    low, high = findings.possible["dropout"]
+    spans = [span for span in ((y.min(), low), (high, y.max())) if span[0] < span[1]]
+    for span, label in zip(spans, ("not possible", None), strict=False):
+        ax.axhspan(*span, facecolor="none", edgecolor="#bbbbbb", hatch="///", lw=0, label=label)
     assumed = record.settings.confounding, record.settings.dropout
     ax.plot(*assumed, "o", color="black", label="this analysis")
     for row, marker in zip(marked.itertuples(), "^sD", strict=False):

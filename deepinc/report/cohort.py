@@ -33,7 +33,9 @@ def risk(ax: Axes, findings: Findings) -> Axes:
     assert ax.figure is not None
     below = offset_copy(ax.get_xaxis_transform(), ax.figure, y=-46, units="points")  # type: ignore[arg-type]
     counts = panel.present.sum(0)
-    for s in np.unique(np.linspace(0, panel.steps - 1, 6).round().astype(int)):
+    shown = np.arange(panel.steps - 1, -1, -1)[:: 1 + (panel.steps - 1) // 7]
+    ax.set_xticks(x[shown], [style.literal(panel.times[s]) for s in shown])
+    for s in shown:
         ax.text(float(x[s]), 0, f"{counts[s]:,}", transform=below, ha="center", fontsize=8.5)
     ax.annotate("at risk", (0, 0), (-58, -46), "axes fraction", "offset points", fontsize=8.5)
     title = style.assuming(f"The {text.quantity(record)}", text.assumption(record))
@@ -86,8 +88,8 @@ def balance(findings: Findings, what: str) -> Axes:
     )
     ax.set_ylim(-0.7, len(rows) - 0.3)
     who = (
-        ("higher less lower dose" if findings.record.panel.doses else "treated less untreated")
+        ("higher minus lower dose" if findings.record.panel.doses else "treated minus untreated")
         if what == "treatment"
-        else "stayed less left"
+        else "stayers minus leavers"
     )
     return style.finish(ax, f"Balance for {what}", f"standardised difference, {who}", "")

@@ -9,21 +9,15 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from deepinc.data.arrays import Array, Label
-from deepinc.errors import InputError, require_choice
+from deepinc.errors import require_choice
 from deepinc.report import style, text
 from deepinc.report.summary import true_values
-from deepinc.results.question import step_of
 from deepinc.results.record import Record
 
 
 def plot(record: Record, kind: str, time: Label | None, ax: Axes | None) -> Axes:
     require_choice("kind", kind, ("curve", "contrast", "time"))
-    times = record.panel.times
-    time = text.main_time(record) if time is None else times[step_of(time, record.panel, "time")]
-    if not (record.estimates["time"] == time).any():
-        raise InputError(
-            f"This result has no horizon {time}. Add it with result.estimate(horizons=...)."
-        )
+    time = record.panel.times[text.chosen_step(record, time)]
     if ax is None:
         from matplotlib import pyplot  # so that a notebook or pyplot.show() displays it
 

@@ -15,6 +15,7 @@ from deepinc.results.horizon import Horizon
 from deepinc.results.overlap import differences
 from deepinc.results.participants import flow_table, table_one
 from deepinc.results.record import Record
+from deepinc.results.sensitivity import possible_dropout
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,8 +60,20 @@ class Findings:
         return points if any(np.isfinite(p[0]) and p[0] for p in points.values()) else {}
 
     @cached_property
+    def possible(self) -> dict[str, Array]:
+        """The least and the most that each sensitivity parameter can be, at the main time."""
+        record = self.record
+        widest = np.inf if record.panel.kind == "continuous" else 1.0
+        place = np.searchsorted(record.grid.horizons, self.horizon.grid.horizons[0])
+        return {
+            "confounding": np.array([-widest, widest]),
+            "dropout": possible_dropout(record)[:, place],
+        }
+
+    @cached_property
     def benchmarks(self) -> pd.DataFrame:
-        table, names = benchmark_table(self.record), text.names(self.record)
+        step = self.record.panel.times.index(self.time)
+        table, names = benchmark_table(self.record, step), text.names(self.record)
         return table.assign(covariate=[names.get(name, name) for name in table["covariate"]])
 
     @cached_property
@@ -72,7 +85,10 @@ class Findings:
     def tables(self) -> dict[str, pd.DataFrame]:
         """Those that a paper would print."""
         study = self.record.study
-        found = {"flow": flow_table(study), "table_1": table_one(study, text.names(self.record))}
+        found = {
+            "flow": flow_table(study),
+            "table_1": table_one(study, text.names(self.record), text.two_doses(self.record)),
+        }
         found |= {"effects": self._effects(), "balance": self.balance}
         found |= {"benchmarks": self.benchmarks} if self.tipping else {}
         found |= {} if self.record.ladder is None else {"memory": self.record.ladder}

@@ -29,7 +29,7 @@ def _finding(record: Record) -> str:
                 "No change in the odds of treatment can be estimated reliably from these data; the "
                 "warnings say why."
             )
-        mean = f"{means['estimate'].iloc[0]:.{places}f}"
+        mean = f"{means['estimate'].iloc[0]:z.{places}f}"
         if lost:
             return f"Had nobody left the study, {what} would have been {mean}.{observed}"
         return f"As things are, {what} was {mean}."
@@ -43,10 +43,10 @@ def _finding(record: Record) -> str:
     shown = places if settings.scale == "difference" else 3
     return (
         f"{when}{', and had nobody left the study' * lost}, {what} would have been "
-        f"{mean:.{places}f}, against {other:.{places}f} {reference} "
-        f"({text.SCALE_NAMES[settings.scale]} {row['estimate']:.{shown}f}; "
-        f"{100 * settings.level:g}% interval {row['conf_low']:.{shown}f} to "
-        f"{row['conf_high']:.{shown}f}).{observed}"
+        f"{mean:z.{places}f}, against {other:z.{places}f} {reference} "
+        f"({text.SCALE_NAMES[settings.scale]} {row['estimate']:z.{shown}f}; "
+        f"{100 * settings.level:g}% interval {row['conf_low']:z.{shown}f} to "
+        f"{row['conf_high']:z.{shown}f}).{observed}"
     )
 
 
@@ -54,6 +54,8 @@ def _change(delta: float, record: Record) -> str:
     treatment, scope = text.named(record, "treatment"), text.scope(record)
     if delta in (0, np.inf) and (doses := record.panel.doses):
         return f"everyone had the dose {doses.name(0 if delta == 0 else -1)} ({treatment}) {scope}"
+    if delta in (0, np.inf) and text.two_doses(record):
+        return f"everyone had the {'lower' if delta == 0 else 'higher'} dose ({treatment}) {scope}"
     if delta in (0, np.inf):
         return f"{'nobody' if delta == 0 else 'everyone'} been treated ({treatment}) {scope}"
     how = {2: "doubled", 0.5: "halved"}.get(delta, f"multiplied by {delta:g}")
@@ -65,7 +67,7 @@ def _observed(record: Record, step: int, places: int) -> str:
     seen, y = panel.observed[:, step], np.nan_to_num(panel.carried_outcome[:, step])
     # An event is always seen, so the share among those still observed would be far too high.
     counted = seen | (panel.kind == "risk")
-    figure = f"{np.average(y[counted], weights=panel.weights[counted]):.{places}f}"
+    figure = f"{np.average(y[counted], weights=panel.weights[counted]):z.{places}f}"
     meaning = "Delta = 1 is treatment as it is, had nobody left"
     if seen.all():
         return f"{meaning}; nobody did, and the observed figure is {figure}."

@@ -8,6 +8,7 @@ import numpy as np
 
 from deepinc.crossfit.job import sample_of
 from deepinc.estimation.estimators.efficient import Procedure
+from deepinc.estimation.reliability import LASTING_LEVEL
 from deepinc.report import text
 from deepinc.results.record import Record
 
@@ -144,16 +145,20 @@ def _further(record: Record) -> Iterator[str]:
             f"and Kennedy, 2024), which we modelled on {len(record.panel.doses.values)} values."
         )
     if record.weights.lasting is not None and settings.memory:
+        p_value = np.fmin.reduce(record.weights.lasting, axis=None)
+        test = "failed" if p_value < LASTING_LEVEL else "passed"
+        test = "could not be tested" if np.isnan(p_value) else f"{test} a test at the 1% level"
         yield (
-            f"After step {2 * settings.memory}, the weights were faded with a memory of "
-            f"{settings.memory} steps towards their regression on the present state, in the manner "
-            "of double reinforcement learning (Kallus and Uehara, 2020). This assumes that the "
-            "past acts only through that state, which we tested at the 1% level."
+            f"For horizons after step {2 * settings.memory}, the weights were faded with a memory "
+            f"of {settings.memory} steps towards their regression on the present state, in the "
+            "manner of double reinforcement learning (Kallus and Uehara, 2020). This assumes that "
+            f"the past acts only through that state, an assumption which {test}."
         )
     if settings.confounding:
+        each = " for each unit of dose" * bool(record.panel.doses)
         yield (
             "To allow for unmeasured confounding, we set a constant confounding function (Robins, "
-            f"1999) of {settings.confounding:g}."
+            f"1999) of {settings.confounding:g}{each}."
         )
     if settings.dropout:
         yield f"Lost outcomes were given a delta adjustment of {settings.dropout:g}."

@@ -7,6 +7,7 @@ from base64 import b64encode
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
+from deepinc.data.study import COUNTS_KEY
 from deepinc.report import sentences, text
 from deepinc.report.command import command
 from deepinc.report.findings import Findings
@@ -51,6 +52,7 @@ def page(findings: Findings, images: dict[str, bytes], versions: dict[str, str])
         tipping=sentences.tipping_sentence(findings) if findings.tipping else "",
         command=command(record),
         short=short_table(record),
+        counts_key=COUNTS_KEY,
         counts=record.study.counts(),
         scores=record.scores.round(4),
         weights=_weights(record),
@@ -61,7 +63,7 @@ def _rounded(findings: Findings) -> dict[str, pd.DataFrame]:
     if "benchmarks" not in findings.tables:
         return {}
     table, places = findings.benchmarks, text.digits(findings.record)
-    cells = table.iloc[:, 1:].map(lambda gamma: "" if pd.isna(gamma) else f"{gamma:.{places}f}")
+    cells = table.iloc[:, 1:].map(lambda gamma: "" if pd.isna(gamma) else f"{gamma:z.{places}f}")
     return {"benchmarks": table.assign(**cells)}
 
 

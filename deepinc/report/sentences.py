@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import numpy as np
+
+from deepinc.data.arrays import Array
 from deepinc.report import text
 from deepinc.report.findings import Findings
 from deepinc.results.record import Record
@@ -25,21 +28,23 @@ def tipping_sentence(findings: Findings) -> str:
     record, ways, limits = findings.record, [], []
     for kind, words in (("confounding", _confounded), ("dropout", _informative)):
         point, limit = findings.tipping[kind]
-        if _possible(point, record):
+        if _possible(point, findings.possible[kind]):
             ways.append(words(float(f"{point:.2g}"), record))
-        if _possible(limit, record):
+        if _possible(limit, findings.possible[kind]):
             limits.append(f"{kind} = {limit:.2g}")
     effect = f"The effect at δ = {findings.delta:g}{text.at(record, findings.time)}"
+    effect += ", as estimated with neither shift," * record.settings.shifted
     sentence = f"{effect} would vanish if {'; or if '.join(ways)}."
     if not ways:
         sentence = f"{effect} would not vanish for any possible value of one parameter alone."
     if findings.tipping["confounding"][1] == 0:
-        return f"{sentence} Its interval includes 0 already."
+        when = "with no shift" if record.settings.shifted else "already"
+        return f"{sentence} Its interval includes 0 {when}."
     return sentence + f" Its interval would reach 0 at {' or at '.join(limits)}." * bool(limits)
 
 
-def _possible(gamma: float, record: Record) -> bool:
-    return bool(abs(gamma) <= (1e100 if record.panel.kind == "continuous" else 1))
+def _possible(gamma: float, limits: Array) -> bool:
+    return bool(np.isfinite(gamma) and limits[0] <= gamma <= limits[1])
 
 
 def _gap(gamma: float, record: Record) -> str:

@@ -33,7 +33,7 @@ def delta_colour(delta: float) -> tuple[float, ...] | str:
     return "black" if delta == 1 else colormaps["coolwarm"](share * 0.5 + 0.5 * (delta > 1))
 
 
-def new_axes(height: float = 2.8, left: float = 0.14) -> Axes:
+def new_axes(height: float = 2.8, left: float = 0.155) -> Axes:
     """Axes of this height in inches, in a figure that `finish` will size."""
     return Figure((_WIDTH, height), label=_OWN).add_axes((left, 0, 0.97 - left, 1))
 

@@ -6,12 +6,21 @@ import numpy as np
 import pandas as pd
 
 from deepinc.report.headline import headline
-from deepinc.report.text import SCALE_NAMES, at, digits, landmarks, main_time, quantity, scope
+from deepinc.report.text import (
+    SCALE_NAMES,
+    at,
+    digits,
+    landmarks,
+    main_contrast,
+    main_time,
+    quantity,
+    scope,
+)
 from deepinc.results.record import Record
 
 _TESTS = {
     "no effect": "Test of no effect, over all reliable times and deltas (quote this one)",
-    "flat curve": "The paper's more cautious test (does a level line fit in the band?)",
+    "flat curve": "The more cautious test of Kim and others (does a level line fit in the band?)",
     "equal effects in subgroups": "Test that the effects are equal in all subgroups",
     "no lasting effects": "Test of no lasting effects, which memory assumes (it fails below 0.01)",
 }
@@ -20,13 +29,13 @@ _TESTS = {
 def short_table(record: Record) -> pd.DataFrame:
     """The main time at a few deltas, as text."""
     estimates, settings, places = record.estimates, record.settings, digits(record)
-    keep = (estimates["time"] == main_time(record)) & estimates["delta"].isin(
-        landmarks(estimates["delta"])
-    )
+    deltas, main = landmarks(estimates["delta"]), main_contrast(record)
+    deltas += [] if main is None else [main["delta"]]
+    keep = (estimates["time"] == main_time(record)) & estimates["delta"].isin(deltas)
     rows, contrasts = estimates[keep], record.contrasts[keep]
 
     def numbers(values: pd.Series[float], places: int) -> pd.Series[str]:
-        return values.map(lambda value: "" if np.isnan(value) else f"{value:.{places}f}").astype(
+        return values.map(lambda value: "" if np.isnan(value) else f"{value:z.{places}f}").astype(
             str
         )
 

@@ -9,6 +9,8 @@ import pandas as pd
 
 from deepinc.data.arrays import Label
 from deepinc.data.names import fold
+from deepinc.errors import InputError
+from deepinc.results.question import step_of
 from deepinc.results.record import Record
 from deepinc.results.tables import EVERYONE
 
@@ -47,18 +49,26 @@ def quantity(record: Record) -> str:
     ] + name
 
 
+def two_doses(record: Record) -> bool:
+    """They are analysed as a yes or no, although the lower one may be a treatment too."""
+    layout = record.origin.layout
+    return record.panel.doses is None and bool(layout.doses or layout.dose_unit)
+
+
 def odds(record: Record) -> str:
     """What delta multiplies."""
     doses = record.panel.doses
     if doses is None:
-        return "odds of treatment"
+        return "odds of the higher dose" if two_doses(record) else "odds of treatment"
     lower = "the level below" if doses.levels else f"a dose {doses.unit:g} lower"
     return f"odds of any dose against {lower}"
 
 
 def amount_name(record: Record) -> str:
     doses = record.panel.doses
-    return "share treated" if doses is None else "mean dose level" if doses.levels else "mean dose"
+    if doses is None:
+        return "share on the higher dose" if two_doses(record) else "share treated"
+    return "mean dose level" if doses.levels else "mean dose"
 
 
 def effect_name(record: Record) -> str:
@@ -95,6 +105,17 @@ def main_time(record: Record) -> Label:
     return next(table for table in choices if len(table))["time"].tolist()[-1]
 
 
+def chosen_step(record: Record, time: Label | None) -> int:
+    """That of one of the record's horizons, or else of the main time."""
+    if time is None:
+        return record.panel.times.index(main_time(record))
+    if (step := step_of(time, record.panel, "time")) not in record.grid.horizons:
+        raise InputError(
+            f"This result has no horizon {time}. Add it with result.estimate(horizons=...)."
+        )
+    return step
+
+
 def main_contrast(record: Record) -> pd.Series[Any] | None:
     """At the main time, the reliable delta nearest to 2, whatever its effect."""
     rows = quotable(record)
@@ -108,7 +129,7 @@ def interval(row: Any, places: int) -> str:
     estimate, low, high = (row[name] for name in ("estimate", "conf_low", "conf_high"))
     if np.isnan(estimate):
         return ""
-    return f"{estimate:.{places}f} ({low:.{places}f} to {high:.{places}f})"
+    return f"{estimate:z.{places}f} ({low:z.{places}f} to {high:z.{places}f})"
 
 
 def landmarks(deltas: pd.Series[float], most: int = 7) -> list[float]:

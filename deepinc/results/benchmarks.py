@@ -2,7 +2,8 @@
 
 This is the formula for an omitted variable. At each step the fitted outcome is regressed on the
 recent history, with and without the covariate, and the coefficient of treatment or of being lost
-changes by gamma. Steps are averaged by the information that they hold.
+changes by gamma. Steps are averaged by the information that they hold; for confounding, only the
+rows on which delta acts count.
 """
 
 from __future__ import annotations
@@ -16,17 +17,21 @@ from deepinc.data.panel import Panel
 from deepinc.learners.scaling import standardised
 from deepinc.learners.summaries import lag, running
 from deepinc.results.record import Record
+from deepinc.results.sensitivity import side_questions
 
 _MOST_STEPS = 20
 _FEWEST_LOST = 10  # about, below which dropout gets no benchmark
 _WIDE = 60  # covariates, past which their earlier values are left out
 
 
-def benchmark_table(record: Record) -> pd.DataFrame:
+def benchmark_table(record: Record, last: int) -> pd.DataFrame:
+    """For the outcome at step `last`."""
     record.settings.chosen_estimator.require_sensitivity()
     record.require_single("A sensitivity analysis")
     some, panel = record.sample
     forecast = record.fitted.predictions["outcome"][:, some].mean(0)
+    if last != scoring_horizon(record.panel):  # the learner's own is kept for that one alone
+        forecast = side_questions(record, some).forecast(last)
     baseline, covariates = ([name for name, _ in terms] for terms in record.study.terms)
     known = [_filled(values, panel) for values in (panel.covariates, panel.outcome[..., None])]
     taken = panel.amount[..., None] * 1.0
@@ -36,12 +41,13 @@ def benchmark_table(record: Record) -> pd.DataFrame:
     names, fixed = list(dict.fromkeys(owners)), _filled(panel.baseline[:, None], panel)[:, 0]
     groups = [np.flatnonzero(owners == name) for name in names]
     sums = np.zeros((2, 2, len(names)))
-    last = scoring_horizon(record.panel)
-    for s in np.unique(np.linspace(0, last, _MOST_STEPS).round().astype(int)):
+    chosen = record.grid.shifted(panel) & panel.present & ~panel.settled
+    steps = np.arange(last + 1)
+    for s in np.union1d(_some(steps), _some(steps[chosen[:, steps].any(0)])):
         x = np.hstack([fixed, varying[:, s], past[:, s]])
         after = np.hstack([x, taken[:, s], known[1][:, s]])
         questions = [
-            (0, x, taken[:, s, 0], panel.present[:, s] & ~panel.settled[:, s]),
+            (0, x, taken[:, s, 0], chosen[:, s]),
             (1, after[:, :-1], ~panel.stays[:, s], panel.present[:, s]),
             (1, after, ~panel.returns[:, s], panel.may_return[:, s] & (s < last)),
         ]
@@ -52,6 +58,10 @@ def benchmark_table(record: Record) -> pd.DataFrame:
     gammas = sums[:, 0] / np.where(sums[:, 1] > [[0], [_FEWEST_LOST]], sums[:, 1], np.nan)
     table = pd.DataFrame({"covariate": names, "confounding": gammas[0], "dropout": gammas[1]})
     return table.sort_values("confounding", key=np.abs, ascending=False, ignore_index=True)
+
+
+def _some(steps: Array) -> Array:
+    return steps[np.linspace(0, len(steps) - 1, min(len(steps), _MOST_STEPS)).round().astype(int)]
 
 
 def _filled(values: Array, panel: Panel) -> Array:

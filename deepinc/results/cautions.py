@@ -13,6 +13,7 @@ from deepinc.estimation.grid import Grid
 from deepinc.estimation.positivity import SMALLEST_SHARE, shares_of, stranded_groups
 from deepinc.estimation.reliability import FEWEST_OBSERVED, RULES
 from deepinc.results.record import Record
+from deepinc.results.sensitivity import possible_dropout
 from deepinc.settings import Settings
 
 
@@ -60,7 +61,8 @@ def stranded_caution(panel: Panel, grid: Grid) -> list[str]:
             f"Hardly anyone in one group is observed at time {panel.times[affected[0]]}, as when a "
             f"study closes or a site shuts: those for whom {group.description}. No data speak for "
             f"{shares[affected[0]]:.0%} of the subjects there, so such cells are not reliable. "
-            f"{earlier} that group out of the table and report on the rest."
+            f"{earlier} that group out of the table and report on the rest. But if that column "
+            "was known only later, as a follow-up time is, keep the group and remove the column."
         )
     return found
 
@@ -77,6 +79,8 @@ def unexamined_caution(panel: Panel, grid: Grid, audit: Audit) -> list[str]:
     return found
 
 
+_ROUNDING = 0.25  # from here, the gaps between doses are twice their spread given the history
+_MODELS = {"propensity": "propensity score", "doses": "dose", "outcome": "outcome"}
 _LONG = 15  # steps, from which memory=7 fades the weights
 
 
@@ -98,11 +102,43 @@ def _memory(record: Record) -> Iterator[str]:
             f"memory={memory} changes nothing here, since the weights are exact for the first "
             f"{2 * memory} steps."
         )
+    elif np.isnan(record.weights.lasting).all() and (record.grid.deltas != 1).any():
+        yield (
+            "The test of lasting effects could not be run, since too few rows vary in their "
+            "treatment or outcome. Nothing supports memory here, so leave it out."
+        )
     elif panel.final_only or panel.kind == "risk":
         yield (
             "With an outcome that comes only once, the test of lasting effects has little power. "
             "Passing it is weak support for memory, so see whether the estimate drifts as memory "
             "grows."
+        )
+
+
+def _rounding(record: Record) -> Iterator[str]:
+    """delta acts on the dose's spread given the history, which rounding must not swamp."""
+    if record.panel.doses is None or not record.panel.doses.rounding:
+        return
+    some, panel = record.sample
+    surprise = panel.amount - record.fitted.mean_gates(some).expected(panel)
+    share = record.panel.doses.rounding**2 / np.mean(surprise[panel.present & ~panel.settled] ** 2)
+    if share > _ROUNDING:
+        yield (
+            f"The history all but decides the dose, so rounding it makes {min(share, 1):.0%} of "
+            "the variance on which delta acts, and the effects may be biased. Give as the "
+            "treatment the part that is chosen, such as the dose per kilogram or its change."
+        )
+
+
+def _impossible_dropout(record: Record) -> Iterator[str]:
+    gamma, (low, high) = record.settings.dropout, possible_dropout(record)
+    if (wrong := np.flatnonzero((gamma < low) | (gamma > high))).size:
+        h = wrong[-1]
+        yield (
+            f"dropout={gamma:g} cannot hold at {len(wrong)} of {len(low)} times, since it would "
+            f"give those who were lost a probability {'below 0' if gamma < 0 else 'above 1'}. At "
+            f"time {record.panel.times[record.grid.horizons[h]]}, give a value from "
+            f"{low[h]:z.2g} to {high[h]:.2g}."
         )
 
 
@@ -118,7 +154,7 @@ def cautions(record: Record) -> tuple[str, ...]:
     for count, why in _unreliable(diagnostics):
         found.append(f"{count:,} of {len(diagnostics):,} cells are not reliable {why}")
     found += [*_reference(record.diagnostics, settings), *_positivity(record.diagnostics)]
-    found += _memory(record)
+    found += [*_memory(record), *_rounding(record), *_impossible_dropout(record)]
     undefined = contrasts["estimate"].isna() & (diagnostics["observed"] >= FEWEST_OBSERVED)
     if undefined.any() and settings.scale != "difference":
         found.append(
@@ -127,7 +163,7 @@ def cautions(record: Record) -> tuple[str, ...]:
         )
     for head in scores.loc[scores["skill"] < -0.2, "head"]:
         found.append(
-            f"The {head} head predicts worse than a constant does, which adds noise. Try "
-            "fewer covariates or another learner."
+            f"The {_MODELS.get(head, 'censoring')} model (the {head} head) predicts worse than a "
+            "constant does, which adds noise. Try fewer covariates or another learner."
         )
     return tuple(found)

@@ -36,11 +36,18 @@ class Horizon:
         return side_questions(self.record, self.record.sample[0])
 
     @cached_property
+    def _choosing(self) -> Grid:
+        """The steps at which treatment is chosen: the first alone, if nobody ever changes it."""
+        return replace(self.grid, horizons=[0]) if all(self.record.panel.absorbing) else self.grid
+
+    @cached_property
     def _side(self) -> dict[str, Array]:
         """Worked out on the record's sample, whose deviations then stand for everyone's."""
         (some, sample), n = self.record.sample, self.record.panel.n
         with threadpool_limits(1):
             found = self._questions.influence(self.grid, ("treated", "steps", "added", "lost"))
+            if self._choosing is not self.grid:
+                found |= self._questions.influence(self._choosing, ("treated", "steps"))
         for kind, values in found.items():
             mean = np.average(values, axis=0, weights=sample.weights)
             found[kind] = np.tile(mean, (n, 1, 1))
@@ -62,13 +69,14 @@ class Horizon:
             return None
         ratio = top / bottom
         found = self._pointwise(Sampling.of(panel, ratio + (treated - ratio * steps) / bottom))
-        return (
-            self._table(found) * panel.doses.unit if panel.doses else self._table(found).clip(0, 1)
-        )
+        if panel.doses is None:
+            return self._table(found).clip(0, 1)
+        return self._table(found).clip(*panel.doses.amounts[[0, -1]]) * panel.doses.unit
 
     def dose_laws(self) -> Array:
         """(doses, D): their shares under each delta, over the same steps."""
-        panel, gates, grid = self._questions.panel, self._questions.gates, self.grid.regimes()[-1]
+        panel, gates = self._questions.panel, self._questions.gates
+        grid = self._choosing.regimes()[-1]
         scale, dose = panel.dosing
         laws = np.zeros((len(scale.values), len(grid.deltas)))
         for s, carried in enumerate(self._questions.carried(grid)):

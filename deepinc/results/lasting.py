@@ -13,8 +13,9 @@ from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.inference import bands
 from deepinc.estimation.predictions import Gates
-from deepinc.estimation.sampling import Sampling
-from deepinc.learners.recent import Recent, random_parts, spans_of
+from deepinc.estimation.reliability import FEWEST_OBSERVED
+from deepinc.estimation.sampling import Sampling, subgroup_members
+from deepinc.learners.recent import Recent, leading_axes, random_parts, spans_of
 from deepinc.results.record import Record
 
 _MOST_COVARIATES = 100  # whose next values are tested
@@ -30,7 +31,9 @@ def with_memory_checked(record: Record) -> Record:
         [lasting_scores(panel.take(p), grid, record.fitted.mean_gates(p)) for p in parts]
     )
     scores = scores[np.argsort(np.concatenate(parts))] * np.nanmax(np.abs(panel.outcome))
-    found = bands(Sampling.of(panel, scores), settings.level, 10_000, settings.seed)
+    # Each subgroup has a curve of its own, and opposite effects would cancel over everyone.
+    sampling = Sampling.of(panel, scores, subgroup_members(panel))
+    found = bands(sampling, settings.level, 10_000, settings.seed)
     resting = np.isin(record.grid.horizons, grid.horizons)[:, None] & (grid.deltas != 1)
     p_value = np.where(resting, found.all_zero(found.std_error > 0), np.nan)
     weights = replace(record.weights, lasting=np.broadcast_to(p_value, record.weights.ess.shape))
@@ -44,11 +47,12 @@ def with_memory_checked(record: Record) -> Record:
 
 
 def lasting_scores(panel: Panel, grid: Grid, gates: Gates) -> Array:
-    """(n, 1 + covariates, kinds of surprise). Each has mean 0 if no effect lasts.
+    """(n, 2 + covariates, kinds of surprise). Each has mean 0 if no effect lasts.
 
-    A surprise is A - pi. Those at least twice the memory old should predict neither the outcome nor
-    the next covariates, given the recent history. That history is not the learner's own, which may
-    hold a lasting effect and so hide it, although the faded weights could not carry it.
+    A surprise is A - pi. Those at least twice the memory old should not predict the outcome,
+    another terminal event or the next covariates, given the recent history. That history is not
+    the learner's own, which may hold a lasting effect and so hide it, although the faded weights
+    could not carry it.
     """
     assert grid.memory is not None
     gap, last, recent = 2 * grid.memory, grid.horizons[-1], Recent.of(panel, spans_of(grid.memory))
@@ -58,15 +62,17 @@ def lasting_scores(panel: Panel, grid: Grid, gates: Gates) -> Array:
     surprises = np.stack([np.where(k, surprise, 0) for k in kinds], axis=-1)
     old = np.roll(surprises.cumsum(1), gap, axis=1)
     steps, width = np.arange(panel.steps), min(panel.covariates.shape[2], _MOST_COVARIATES)
-    scores = np.zeros((panel.n, 1 + width, len(kinds)))
+    scores = np.zeros((panel.n, 2 + width, len(kinds)))
 
     i, s = np.nonzero(panel.recorded & (steps >= gap) & (steps <= last))
     y = panel.outcome[i, s, None] / (np.nanstd(panel.outcome) or 1.0)
-    scores[:, :1] = _products(panel, i, s, _terms(panel, recent, i, s), y, old[i, s])
+    competing = panel.ends[i, s] & ((panel.outcome[i, s] != 1) | (panel.kind != "risk"))
+    y = np.column_stack([y, competing])
+    scores[:, :2] = _products(panel, i, s, _terms(panel, recent, i, s), y, old[i, s])
 
     i, s = np.nonzero(panel.returns & (steps >= gap) & (steps < last))
     x = np.hstack([_terms(panel, recent, i, s), recent.outcome[i, s]])
-    scores[:, 1:] = _products(panel, i, s, x, recent.now[i, s + 1, :width], old[i, s])
+    scores[:, 2:] = _products(panel, i, s, x, recent.now[i, s + 1, :width], old[i, s])
     return scores
 
 
@@ -80,8 +86,10 @@ def _terms(panel: Panel, recent: Recent, subject: Array, step: Array) -> Array:
 def _products(panel: Panel, subject: Array, step: Array, x: Array, y: Array, old: Array) -> Array:
     """Each subject's sum of y times `old`, both as residuals on x and the step."""
     scores = np.zeros((panel.n, y.shape[1], old.shape[1]))
-    if len(subject) < 2 * x.shape[1]:
+    if len(subject) < FEWEST_OBSERVED:
         return scores
+    if x.shape[1] > len(subject) // 2:  # or the terms would leave no residual to test
+        x = x @ leading_axes(x, len(subject) // 4)
     weights, columns = panel.weights[subject], np.hstack([x, y, old], dtype=float)
     totals = np.bincount(step, weights)[step]
     for column in columns.T:

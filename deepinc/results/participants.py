@@ -18,11 +18,12 @@ def fates(panel: Panel) -> dict[str, Array]:
     """Each subject has one."""
     final = panel.outcome[np.arange(panel.n), panel.length - 1]
     event = (final == 1) & (panel.kind == "risk")
-    early = panel.ended & (panel.length < panel.steps)
-    stayed = panel.observed[:, -1] | event
+    stayed, last = panel.observed[:, -1] | event, panel.length == panel.steps
+    # A mark on every last row says only that follow-up was complete.
+    early = panel.ended & (~last | (not panel.ended[last & stayed & ~event].all()))
     return {
-        "left before the outcome of their last step": ~stayed & np.isnan(final),
-        "left after the outcome of their last step": ~stayed & ~np.isnan(final),
+        "were lost before their last outcome was recorded": ~stayed & np.isnan(final),
+        "were lost after a recorded outcome": ~stayed & ~np.isnan(final),
         "had the event": event,
         "had another terminal event" if panel.kind == "risk" else "had a terminal event": early
         & ~event,
@@ -44,20 +45,21 @@ def flow_table(study: Study) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["stage", "subjects"])
 
 
-def table_one(study: Study, names: dict[str, str]) -> pd.DataFrame:
+def table_one(study: Study, names: dict[str, str], two_doses: bool = False) -> pd.DataFrame:
     """The baseline and the first covariates, as text. Survey weights enter all but the counts."""
     panel = study.panel
     treated, stayed = panel.treatment[:, 0], panel.observed[:, -1]
-    lower, higher = "untreated", "treated"
+    lower, higher = ("lower dose", "higher dose") if two_doses else ("untreated", "treated")
     if panel.doses is not None:
-        least = panel.doses.name(panel.doses.split)
+        least = panel.doses.least_treated
         lower, higher = f"dose below {least}", f"dose {least} or more"
     groups = {"all": np.ones(panel.n, bool)}
     groups |= {lower: ~treated, higher: treated} if np.ptp(treated * 1) else {}
     groups |= {} if stayed.all() else {"stayed": stayed, "left": ~stayed}
     rows = [["subjects", *(f"{group.sum():,}" for group in groups.values())]]
     for title, values, share in _variables(study, names):
-        cells = (_described(values[g], panel.weights[g], share) for g in groups.values())
+        places = None if share else _places(values)
+        cells = (_described(values[g], panel.weights[g], places) for g in groups.values())
         rows.append([title, *cells])
     return pd.DataFrame(rows, columns=["characteristic", *groups])
 
@@ -80,17 +82,23 @@ def _variables(study: Study, names: dict[str, str]) -> Iterator[tuple[str, Array
             yield f"{names.get(name, name)}: missing, n (%)", missing * 1.0, True
 
 
-def _described(values: Array, weights: Array, share: bool) -> str:
+def _places(values: Array) -> int:
+    """Three figures of the standard deviation."""
+    spread = np.nanstd(values) if (~np.isnan(values)).any() else 0
+    return int(np.clip(2 - np.floor(np.log10(spread or 1)), 0, 12))
+
+
+def _described(values: Array, weights: Array, places: int | None) -> str:
+    """A mean and standard deviation or, without `places`, a count and percentage."""
     known = ~np.isnan(values)
     if known.sum() < _FEWEST:
         return ""
     x, weights = values[known], weights[known]
     mean = np.average(x, weights=weights)
-    if share:
+    if places is None:
         return f"{int(x.sum()):,} ({100 * mean:.1f})"
     spread = np.sqrt(np.average((x - mean) ** 2, weights=weights) * len(x) / (len(x) - 1))
-    places = int(np.clip(2 - np.floor(np.log10(spread or 1)), 0, 12))
-    return f"{mean:,.{places}f} ({spread:,.{places}f})"
+    return f"{mean:z.{places}f} ({spread:.{places}f})"
 
 
 def unadjusted_risk(panel: Panel) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from deepinc.data.columns.cells import label, match_key
 from deepinc.errors import InputError
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.sampling import Sampling
@@ -17,17 +18,10 @@ from deepinc.results.tables import tabulated
 from deepinc.version import __version__
 
 _FREE = ("seed", "labels")  # settings in which the fits may differ
-_ROLES = (
-    "treatment",
-    "outcome",
-    "cluster",
-    "weights",
-    "strata",
-    "treated",
-    "event",
-    "competing",
-    "doses",
-    "dose_unit",
+# Those about the table. The covariates are compared apart, in any order.
+_FREE_READING = (
+    *("id", "sheet", "encoding", "decimal", "date_format", "missing"),
+    *("covariates", "baseline", "categorical"),
 )
 
 
@@ -65,7 +59,11 @@ def _differences(first: Record, other: Record) -> list[str]:
     ours, theirs = first.settings.record(), other.settings.record()
     found = [name for name in ours if ours[name] != theirs[name] and name not in _FREE]
     one, two = first.origin.layout, other.origin.layout
-    found += [role for role in _ROLES if str(getattr(one, role)) != str(getattr(two, role))]
+    found += [
+        name
+        for name, value in vars(one).items()
+        if name not in _FREE_READING and _spelled(value) != _spelled(getattr(two, name))
+    ]
     same = {
         "the covariates": {*one.covariates, *one.baseline} == {*two.covariates, *two.baseline},
         "the times": first.panel.times == other.panel.times
@@ -77,6 +75,11 @@ def _differences(first: Record, other: Record) -> list[str]:
         and (one.id is None or np.isin(first.panel.ids, other.panel.ids).mean() >= 0.9),
     }
     return found + [name for name, holds in same.items() if not holds]
+
+
+def _spelled(value: object) -> list[str]:
+    """The command line gives as text what Python gives as numbers."""
+    return [match_key(label(item)) for item in (value if isinstance(value, tuple) else [value])]
 
 
 def _copies(records: Sequence[Record]) -> list[str]:

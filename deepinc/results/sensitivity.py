@@ -53,6 +53,20 @@ def with_slopes(record: Record) -> Record:
     return record
 
 
+def possible_dropout(record: Record) -> Array:
+    """(2, H): the least and the most that keep a probability within 0 and 1 among the lost."""
+    panel, horizons = record.panel, record.grid.horizons
+    if panel.kind == "continuous":
+        return np.full((2, len(horizons)), [[-np.inf], [np.inf]])
+    usual = record.fitted.influence[..., np.searchsorted(record.grid.deltas, 1)]
+    mean, seen, lost = (
+        np.average(values, axis=0, weights=panel.weights)
+        for values in (usual, panel.carried_outcome[:, horizons] == 1, ~panel.observed[:, horizons])
+    )
+    among_lost = ((mean - seen) / np.maximum(lost, 1e-300)).clip(0, 1)
+    return np.where(lost > 0, [-among_lost, 1 - among_lost], [[-1], [1]])
+
+
 def tipping_table(record: Record) -> pd.DataFrame:
     """Each kind of gamma moves alone, while the other stays as this result has it."""
     settings, slopes = record.settings, with_slopes(record).fitted.slopes

@@ -42,7 +42,7 @@ _SUBJECTS = (
     *("cluster", "weights", "group", "unseen"),
 )
 _OPTIONAL = ("strata", "dose")
-_DOSES = ("values", "shares", "levels", "unit")
+_DOSES = ("values", "shares", "levels", "unit", "lows", "rounding")
 _SAMPLING = ("estimate", "root", "df", "imputations")
 _AUDIT = (
     "columns",

@@ -162,6 +162,10 @@ class Column(Values):
         """1 for these values, 0 for any other, and NaN for a missing one."""
         codes, texts = self.labels()
         keys, wanted = [match_key(text) for text in texts], [match_key(label(v)) for v in chosen]
+        if wanted in (["0.0"], ["1.0"]) and wanted[0] not in keys:  # it may be written yes, or true
+            answers = self.answers()
+            if answers is not None and (answers == float(wanted[0])).any():
+                return answers if wanted == ["1.0"] else 1 - answers
         for value, key in zip(chosen, wanted, strict=True):
             if key not in keys:
                 raise InputError(

@@ -91,7 +91,7 @@ def _not_entered(visits: Visits, layout: Layout, audit: Audit) -> list[tuple[str
     untreated = ~visits.seen[:, 0] & ~late
     later = layout.clock == "study" and visits.seen[untreated].any()
     option = f"Fill it in{', or start their clock later with clock=entry' * bool(later)}."
-    what = "have no treatment at their first step and are left out"
+    what = "have no recorded treatment at their first step and are left out"
     warning = audit.set_aside(untreated, visits.ids, what, option)
     return [*found, ("no first treatment", untreated, warning)]
 
@@ -134,9 +134,11 @@ def _report_skips(visits: Visits, y: Array, length: Array, audit: Audit) -> None
     to_the_end = np.any(inner & (visits.steps > last(~np.isnan(y))[:, None]), axis=1)
     assigned = not (np.abs(np.diff(visits.treatment, axis=1)) > 0).any()
     if to_the_end.sum() >= max(3, (0.2 if assigned else 0.8) * skips.sum()):
+        never = int((to_the_end & np.isnan(y).all(1)).sum())
         what = (
-            "have outcomes that are blank to the end, on rows that still hold a treatment. These "
-            "look like leaving, but are read as skipped outcomes"
+            "have outcomes that are blank to the end, on rows that still hold a treatment"
+            f"{f' ({never:,} of them have none at all)' * bool(never)}. These look like leaving, "
+            "but are read as skipped outcomes until their last row"
         )
         audit.set_aside(to_the_end, visits.ids, what, "skips=end reads them as leaving.")
     else:

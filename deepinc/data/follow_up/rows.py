@@ -82,7 +82,7 @@ def read_rows(columns: Columns, audit: Audit) -> Rows:
 
     kept, codes = np.unique(subject[used], return_inverse=True)
     blank = ~np.isin(np.arange(len(ids)), kept)
-    what = "have no treatment on any row and are left out"
+    what = "have no recorded treatment on any row and are left out"
     audit.set_aside(blank, ids, what, "Fill it in to keep them.")
     audit.lose("only empty rows", blank.sum(), 0)
     values = (part[used] for part in (treatment, outcome, ended, left))

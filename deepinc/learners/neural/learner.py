@@ -30,7 +30,8 @@ class NeuralLearner(Learner):
         kind = type(self.options.encoder)
         name = kind.__name__ if kind in ENCODERS.values() else "custom"
         return (
-            "sparse regressions on searched summaries, corrected by a neural network with a shared "
+            "penalised regressions, whose terms were selected from the covariates and their "
+            "running summaries, plus a multi-task neural network with a shared "
             f"{name if name.isupper() else name.lower()} encoder"
         )
 
