@@ -59,7 +59,7 @@ def main() -> None:
     )
     options = arguments.parse_args()
     settings: dict[str, Any] = {"folds": 2, "resamples": options.resamples, "jobs": -1}
-    size, population, out = 1228, 400_000, options.out
+    size, population, out, outcomes = 1228, 400_000, options.out, ["birth", "loss"]
     if options.quick:
         settings |= {
             "resamples": 10,
@@ -67,11 +67,9 @@ def main() -> None:
             "horizons": "last",
             "trainer": {"max_epochs": 1, "batch_size": 8},
         }
-        size, population, out = 120, 5000, None
+        size, population, out, outcomes = 120, 5000, None, ["birth"]
     rows = [
-        row
-        for outcome in ("birth", "loss")
-        for row in analyse(outcome, size, population, settings, out)
+        row for outcome in outcomes for row in analyse(outcome, size, population, settings, out)
     ]
     publish(pd.DataFrame(rows), options.out / "simulated_trial.csv")
 

@@ -23,11 +23,26 @@ def pytest_configure(config):
     # In pyproject.toml, this would import deepinc too early.
     config.addinivalue_line("filterwarnings", "ignore::deepinc.DeepincWarning")
     config.addinivalue_line("markers", "shapes: check the annotations' array shapes at each call")
+    config.addinivalue_line("markers", "figures: draw the figures of each run that is saved")
 
 
 def pytest_runtest_setup(item):
     # The checks would double the time of a fit, so the tests of many fits go without.
     jaxtyping.config.update("jaxtyping_disable", not item.get_closest_marker("shapes"))
+
+
+@pytest.fixture(autouse=True)
+def lean(request, monkeypatch):
+    """Figures, and the truth beside a simulated study, would be most of a small run's time."""
+    monkeypatch.setattr("deepinc.cli.fit._TRUTH_ROWS", 8000)
+    if not request.node.get_closest_marker("figures"):
+        monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
+
+
+@pytest.fixture
+def no_balance_check(monkeypatch):
+    """For tests of many fits: the check changes no number, and takes a third of their time."""
+    monkeypatch.setattr("deepinc.results.analysis.balance_cautions", lambda record: [])
 
 
 @pytest.fixture(scope="session")

@@ -178,7 +178,7 @@ def test_equal_losses_share_a_rank(cli):
     assert pd.read_csv("runs/compare.csv")["rank"].tolist() == [1, 1]
 
 
-def test_an_encoder_needs_one_class_and_one_yaml_file(cli, monkeypatch):
+def test_an_encoder_needs_one_class_and_one_yaml_file(cli):
     Path("mine/encoder").mkdir(parents=True)
     Path("mine/encoder/conv.yaml").write_text("_target_: test_networks.Convolution\nleft: 2\n")
     cli(

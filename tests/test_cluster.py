@@ -23,7 +23,6 @@ def cluster(tmp_path_factory):
 
 
 def test_the_command_gives_the_same_numbers_on_a_cluster(cluster, cli, monkeypatch, tmp_path):
-    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
     client, elsewhere = cluster
     balanced().to_csv("t.csv", index=False)
     expected = deepinc.fit("t.csv", **ROLES, **LINEAR, repeats=2).tidy()
@@ -42,7 +41,6 @@ def test_the_command_gives_the_same_numbers_on_a_cluster(cluster, cli, monkeypat
 
 
 def test_a_killed_worker_loses_nothing(cluster, tmp_path, monkeypatch):
-    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
     monkeypatch.chdir(tmp_path)
     fuse, parent = tmp_path / "fuse", os.getpid()
 

@@ -64,8 +64,7 @@ def test_pooling_is_rubins_rule(fits, table):
     assert (pooled["band_high"] > pooled["conf_high"]).all()
 
 
-def test_a_pooled_run_is_saved_and_keeps_off_the_first(fits, cli, monkeypatch):
-    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
+def test_a_pooled_run_is_saved_and_keeps_off_the_first(fits, cli):
     folders = [result.save(f"run{k}") for k, result in enumerate(fits)]
     cli("pool", *folders, "folder=all")
     pooled = deepinc.pool(fits)

@@ -70,8 +70,6 @@ def shrunk(words):
 def test_the_examples_run(page, cli, tables, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(deepinc, "fit", partial(deepinc.fit, folds=2, trainer={"max_epochs": 1}))
-    # Other tests draw every figure; here that would be most of the time.
-    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
     text, names = page.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if file := re.match(r"# (\S+\.(?:py|yaml))\n", code):
@@ -98,7 +96,6 @@ def test_the_examples_run(page, cli, tables, monkeypatch, tmp_path):
 
 def test_the_notebook_runs_and_is_its_page(cli, monkeypatch):
     monkeypatch.setattr(deepinc, "fit", partial(deepinc.fit, folds=2, trainer={"max_epochs": 1}))
-    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
     cells = json.loads((ROOT / "docs/heart.ipynb").read_text(encoding="utf-8"))["cells"]
     code, names = ["".join(c["source"]) for c in cells if c["cell_type"] == "code"], {}
     for cell in code:

@@ -119,6 +119,7 @@ def test_tilting_a_gaussian_moves_its_mean_by_its_variance(options):
     assert np.abs(errors_in_se(rows, [0, 0])).max() < 3
 
 
+@pytest.mark.figures
 def test_a_dose_that_is_mostly_zero_with_both_gates_and_a_saved_run(tmp_path):
     table, roles = simulate("dosing", 1500, steps=3)
     result = deepinc.fit(

@@ -77,6 +77,7 @@ def test_a_cell_does_not_depend_on_which_others_are_asked_for(clinic, result):
     np.testing.assert_allclose(alone[NUMBERS[:2]], expected[NUMBERS[:2]], rtol=1e-5)
 
 
+@pytest.mark.usefixtures("no_balance_check")
 def test_repeats_steady_the_answer(clinic):
     table, roles = clinic
 

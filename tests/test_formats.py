@@ -45,6 +45,7 @@ def test_format_1_answers_a_new_delta_as_it_did(name):
     pd.testing.assert_frame_equal(rows[columns], saved[columns], rtol=0, atol=1e-4)
 
 
+@pytest.mark.figures
 def test_format_1_can_be_saved_as_the_present_format(tmp_path):
     old = deepinc.load(FORMAT_1 / "lstm")
     new = deepinc.load(old.save(tmp_path))
@@ -55,7 +56,6 @@ def test_format_1_can_be_saved_as_the_present_format(tmp_path):
 
 
 def test_the_same_fit_is_accepted_by_its_format_1_folder(tmp_path, monkeypatch):
-    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
     folder = shutil.copytree(FORMAT_1 / "linear", tmp_path / "run")
     settings = yaml.safe_load((folder / "config.yaml").read_text())
     roles, old = settings.pop("data"), deepinc.load(folder)

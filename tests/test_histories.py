@@ -32,8 +32,7 @@ def study(name, n=2000):
 
 
 @pytest.mark.parametrize("name", ["peak", "latch"])
-def test_the_neural_learner_finds_the_summary(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
+def test_the_neural_learner_finds_the_summary(name, tmp_path):
     table = study(name)
     result = deepinc.fit(table, **ROLES, **QUICK, horizons="last", folder=tmp_path)
     rows = table.merge(result.predictions())

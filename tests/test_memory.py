@@ -131,6 +131,7 @@ def test_memory_rescues_a_long_study(exact, faded):
     assert faded.tests().set_index("hypothesis")["p_value"]["no lasting effects"] > 0.01
 
 
+@pytest.mark.figures
 def test_the_ladder_runs_from_this_memory_to_the_exact_weights(exact, faded, tmp_path):
     ladder = deepinc.load(faded.save(tmp_path))._record.ladder.set_index("memory")["estimate"]
     assert ladder[4].tolist() == pytest.approx(faded.tidy()["estimate"][[0, 2]].tolist())

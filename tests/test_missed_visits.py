@@ -127,8 +127,7 @@ def test_the_learners_find_the_truth_in_a_sample(options):
 
 
 @pytest.mark.shapes
-def test_a_missed_visit_holds_what_was_last_seen_and_survives_saving(tmp_path, monkeypatch):
-    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
+def test_a_missed_visit_holds_what_was_last_seen_and_survives_saving(tmp_path):
     table = balanced(40, 5).drop([1, 2, 4, 8])
     panel, rows = read(table, gaps="carry").panel, table.query("id == 0")
     assert (panel.length[0], panel.eligible[0].tolist()) == (4, [True, False, False, True, False])

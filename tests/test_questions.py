@@ -8,6 +8,8 @@ import deepinc
 
 from helpers import DELTAS, LINEAR, QUICK, ROLES, balanced, errors_in_se, scenario, simulate
 
+pytestmark = pytest.mark.usefixtures("no_balance_check")
+
 STUDIES = 80
 SURE = 3  # Monte Carlo errors allowed
 

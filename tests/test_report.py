@@ -41,6 +41,7 @@ def opened(browser, folder, width):
 
 
 @pytest.mark.parametrize("steps", [1, 10, 89])
+@pytest.mark.figures
 def test_the_page_in_a_browser(browser, steps, tmp_path):
     table, roles = simulate("clinic", 300, steps=steps)
     deepinc.fit(table, **roles, **QUICK, folder=tmp_path)
@@ -51,6 +52,7 @@ def test_the_page_in_a_browser(browser, steps, tmp_path):
     assert len(list((tmp_path / "figures").glob("*.pdf"))) == page.locator("figure").count()
 
 
+@pytest.mark.figures
 def test_users_text_stays_text_and_ids_stay_out(browser, tmp_path):
     table = balanced(300).drop(1).assign(g=lambda t: (t["id"] % 2).map({0: "<i>", 1: "@sum"}))
     table = table.assign(
@@ -124,8 +126,7 @@ def test_the_methods_paragraph_is_true_of_its_estimator(clinic, estimator, said,
 
 
 @pytest.mark.parametrize("estimator", ["plugin", "gcomp", "complete_case"])
-def test_no_loss_is_called_out_of_fold_that_is_not(estimator, tmp_path, monkeypatch):
-    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
+def test_no_loss_is_called_out_of_fold_that_is_not(estimator, tmp_path):
     options = LINEAR | {"deltas": [0, 1], "estimator": estimator, "resamples": 10}
     result = deepinc.fit(balanced(), **ROLES, **options, folder=tmp_path)
     assert pd.isna(result.loss)
@@ -136,6 +137,7 @@ def test_no_loss_is_called_out_of_fold_that_is_not(estimator, tmp_path, monkeypa
         result.predictions()
 
 
+@pytest.mark.figures
 def test_the_tables_of_a_survival_study(browser, tmp_path):
     table, roles = simulate("survival", 800, steps=4)
     labels = {"outcome": "relapse", "frailty": "<b>Frailty</b> $x"}
@@ -176,8 +178,7 @@ def test_the_unadjusted_risk_is_aalen_johansen():
     assert unadjusted_risk(panel).tolist() == pytest.approx([0.2, 0.2 + 0.7 * 2 / 6])
 
 
-def test_labels_come_from_the_file_and_the_command_line(cli, monkeypatch):
-    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
+def test_labels_come_from_the_file_and_the_command_line(cli):
     table = balanced(100).rename(columns={"x": "own"})
     table.to_stata("t.dta", variable_labels={"y": "Weight (kg)", "a": "Drug"}, write_index=False)
     words = [*ROLE_WORDS[:4], "data.covariates=[own]", "learner=linear", "folds=2", "jobs=1"]

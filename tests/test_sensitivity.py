@@ -109,6 +109,7 @@ def world(n, seed, delta=1.0, confounding=0.0, dropout=0.0):
 BROKEN = {"confounding": 0.5, "dropout": -1.2}
 
 
+@pytest.mark.usefixtures("no_balance_check")
 def test_intervals_cover_the_truth_when_both_assumptions_fail():
     truth, errors = [world(400_000, 999, delta, **BROKEN)[1] for delta in DELTAS], []
     for seed in range(60):

@@ -226,8 +226,7 @@ def test_the_time_of_entry_is_adjusted_for():
     assert any("clock=visit does not adjust" in text for text in blind.warnings)
 
 
-def test_spells_on_the_command_line_replay_from_their_run(cli, monkeypatch):
-    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
+def test_spells_on_the_command_line_replay_from_their_run(cli):
     table = one_row(300).assign(entry=pd.Timestamp("2020-01-01"))
     table["exit"] = table["entry"] + pd.to_timedelta(np.ceil(365 * table["years"]), "D")
     table["status"] = table["status"].map({0: "lost", 1: "no", 2: "died, other"})

@@ -124,8 +124,7 @@ def test_lightnings_own_classes_work_for_each_fold_apart(tmp_path):
     assert result.tidy().equals(fit(max_epochs=3).tidy())
 
 
-def test_a_folder_knows_its_callbacks_as_they_were_given(tmp_path, monkeypatch):
-    monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
+def test_a_folder_knows_its_callbacks_as_they_were_given(tmp_path):
 
     def run(batches):
         callbacks = [Spy(), GradientAccumulationScheduler({0: batches})]
