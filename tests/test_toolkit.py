@@ -125,7 +125,6 @@ def test_lightnings_own_classes_work_for_each_fold_apart(tmp_path):
 
 
 def test_a_folder_knows_its_callbacks_as_they_were_given(tmp_path):
-
     def run(batches):
         callbacks = [Spy(), GradientAccumulationScheduler({0: batches})]
         options = QUICK | {"trainer": {"max_epochs": 1, "callbacks": callbacks}}
