@@ -11,6 +11,8 @@ from scipy.special import expit
 import deepinc
 from deepinc.estimation import Gates, Grid, StepOutcomes, influence_values
 from deepinc.estimation.fading import faded_weights
+from deepinc.estimation.weights import Bounds
+from deepinc.learners.sequential import BackwardPass
 from deepinc.simulation.scenarios import diary
 from deepinc.simulation.world import Scenario
 
@@ -103,6 +105,46 @@ def test_the_variance_stays_bounded():
         assert (values - truth) ** 2 @ chances == pytest.approx(variance(steps, 3.0, memory))
     assert variance(1000, 3.0, 3) == pytest.approx(variance(100, 3.0, 3))
     assert variance(100, 3.0, np.inf) > 1e6 * variance(100, 3.0, 3)
+
+
+class LeansOnTheTotal:
+    """Regressions that give the same `credit` to every treatment, past or to come."""
+
+    def __init__(self, panel, credit):
+        self.before, self.credit = panel.treatment.cumsum(1) - panel.treatment, credit
+
+    def by_arm(self, regression):
+        s, deltas = regression.step, regression.deltas
+        ahead = (regression.horizons - s)[:, None] * deltas / (1 + deltas)
+        return [self.credit * (self.before[:, s, None, None] + arm + ahead) for arm in (0, 1)]
+
+    def state(self, step):
+        return np.zeros((len(self.before), 1))
+
+
+def coin_flips(outcome, steps, credit, n=2000):
+    """The held-out half of a study, and a backward pass with those regressions."""
+    rng = np.random.default_rng(0)
+    treated = rng.random((n, steps)) < 0.5
+    panel = make_panel(np.full(n, steps), treated, outcome(treated, rng))
+    ones = np.ones((n, steps))
+    gates, regressions = Gates(ones / 2, ones, ones, ones), LeansOnTheTotal(panel, credit)
+    return panel.take(np.arange(n // 2, n)), BackwardPass(panel, n // 2, gates, regressions, 0.0)
+
+
+def test_an_error_in_a_slow_summary_does_not_add_up_over_the_steps():
+    # Only the last treatment counts. The false credit would come to 200 * 0.25 * 0.01.
+    test, predictor = coin_flips(lambda a, rng: a + rng.normal(size=a.shape), 200, credit=0.01)
+    grid = Grid([199], [3.0], memory=2)
+    faded, gates = predictor.faded(grid, Bounds(np.inf, 0.01)), predictor.gates.prepared(test, 0.01)
+    values = influence_values(test, grid, gates, predictor.outcomes(grid), faded=faded)
+    assert abs(values.mean() - 0.75) < 2.5 * values.std() / np.sqrt(test.n) < 0.2
+
+
+def test_an_outcome_that_accumulates_keeps_the_learners_regressions():
+    _, predictor = coin_flips(lambda a, _: a.cumsum(1), 30, credit=1)
+    *_, first = predictor.outcomes(Grid([29], [1.5], memory=2))
+    np.testing.assert_allclose(first.treated, 1 + 29 * 0.6, rtol=1e-6)
 
 
 def fit(scenario, n=600, **options):

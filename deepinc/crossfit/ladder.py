@@ -32,9 +32,14 @@ def ladder_columns(grid: Grid) -> Array:
     return np.unique(distance.argmin(1))
 
 
+def _shown(m: StepOutcomes, grid: Grid) -> StepOutcomes:
+    columns = ladder_columns(grid)
+    return m.map(lambda part: part[:, -1:, columns])
+
+
 @dataclass(eq=False)
 class Ladder:
-    """A `Predictor` that keeps the last horizon's m, since every memory shares it."""
+    """A `Predictor` that keeps the last horizon's m, which the finite memories share."""
 
     inner: Predictor
     kept: list[StepOutcomes] = field(default_factory=list)
@@ -50,9 +55,9 @@ class Ladder:
         return self.inner.faded_over(memories, grid, bounds)
 
     def outcomes(self, grid: Grid, robust_floor: float | None = None) -> Iterator[StepOutcomes]:
-        self.kept, columns = [], ladder_columns(grid)
+        self.kept = []
         for m in self.inner.outcomes(grid, robust_floor):
-            self.kept.append(m.map(lambda part: part[:, -1:, columns]))
+            self.kept.append(_shown(m, grid))
             yield m
 
     def influence(self, panel: Panel, grid: Grid, gates: Gates, bounds: Bounds) -> Array:
@@ -62,9 +67,8 @@ class Ladder:
         count, tiled = len(few.deltas), replace(few, deltas=np.tile(few.deltas, len(memories)))
         faded = self.faded_over(np.repeat(memories, count) * 1.0, tiled, bounds)
         weights = [[w[:, k * count : (k + 1) * count] for w in faded] for k in range(len(memories))]
-        return np.hstack(
-            [
-                influence_values(panel, few, gates, self.kept, bounds.cap, w)
-                for w in [*weights, None]
-            ]
-        )
+        parts = [influence_values(panel, few, gates, self.kept, bounds.cap, w) for w in weights]
+        # With every delta, since a tabular learner's m depends a little on which are asked for.
+        whole = replace(grid, horizons=few.horizons, memory=None)
+        exact = (_shown(m, grid) for m in self.inner.outcomes(whole))
+        return np.hstack([*parts, influence_values(panel, few, gates, exact, bounds.cap)])

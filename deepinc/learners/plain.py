@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,10 +28,12 @@ class PlainRegressions:
     outcome: Array  # (n, T, any)
 
     @classmethod
-    def of(cls, panel: Panel, gates: Gates) -> PlainRegressions:
-        recent, shape = Recent.of(panel, _SPANS), panel.present.shape
-        baseline = recent.baseline @ leading_axes(recent.baseline, _WIDEST // 2)
-        now = recent.now @ leading_axes(recent.now[panel.present], _WIDEST)
+    def of(
+        cls, panel: Panel, gates: Gates, spans: Sequence[float] = _SPANS, n_train: int | None = None
+    ) -> PlainRegressions:
+        recent, shape, train = Recent.of(panel, spans, n_train), panel.present.shape, slice(n_train)
+        baseline = recent.baseline @ leading_axes(recent.baseline[train], _WIDEST // 2)
+        now = recent.now @ leading_axes(recent.now[train][panel.present[train]], _WIDEST)
         expected, doses = gates.expected(panel), panel.doses
         chance = 2 * expected - 1
         if doses is not None:

@@ -23,10 +23,11 @@ class Recent:
     outcome: Array  # (n, T, any): Y_s
 
     @classmethod
-    def of(cls, panel: Panel, spans: Sequence[float]) -> Recent:
-        """Each average fades over one of `spans`, in steps."""
-        inputs = Scaling.fit(panel)(panel)
-        learned = inputs.covariates[panel.present]
+    def of(cls, panel: Panel, spans: Sequence[float], n_train: int | None = None) -> Recent:
+        """Each average fades over one of `spans`. The first `n_train` subjects set the scales."""
+        train = panel if n_train is None else panel.take(np.arange(n_train))
+        inputs = Scaling.fit(train)(panel)
+        learned = inputs.covariates[: train.n][train.present]
         signals = np.concatenate(
             [inputs.last_treatment, inputs.covariates @ leading_axes(learned, 6)], axis=-1
         )

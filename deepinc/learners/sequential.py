@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,7 @@ from deepinc.estimation.grid import Grid
 from deepinc.estimation.influence import correction
 from deepinc.estimation.predictions import Gates, StepOutcomes
 from deepinc.estimation.weights import Bounds, Carried
+from deepinc.learners.forgetting import forgetting
 from deepinc.learners.projection import RidgeProjection
 from deepinc.learners.steps import Regressions, StepFitter
 
@@ -58,10 +59,12 @@ class BackwardPass:
         panel = self.panel
         gates = self.all_gates.prepared(panel, robust_floor or 0.0)
         value = np.zeros((0, 0, len(grid.deltas)), np.float32)
+        regressions = forgetting(self.regressions, panel, self.n_train, gates, grid.memory)
+        fitter = replace(self._fitter, regressions=regressions)
         for s in range(grid.horizons[-1], -1, -1):
             rows = panel.present[:, s]
             robust = robust_floor is not None
-            m = self._fitter.at(s, grid, value, gates if robust else None)
+            m = fitter.at(s, grid, value, gates if robust else None)
             yield self._restored(m, slice(rows[: self.n_train].sum(), None), grid)
             shift = grid.intervention.at(panel, gates, s)
             following, value = value, shift.value(m)
