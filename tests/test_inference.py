@@ -126,7 +126,7 @@ def test_diagnostics_by_hand():
 def test_a_band_is_widened_for_a_cell_that_rests_on_few():
     sampling = Sampling(np.full((1, 1, 3), 2.5), np.eye(3).reshape(3, 1, 1, 3))
     plain = bands(sampling, 0.95, 4000, 0)
-    wide = bands(sampling, 0.95, 4000, 0, np.array([[[1e9, 40, 3]]]))
+    wide = bands(sampling, 0.95, 4000, 0, np.array([[[1e9, 120, 9]]]))
     normal = (plain.band_high - 2.5).ravel()[0]
     expected = [normal, stats.t.ppf(stats.norm.cdf(normal), 40), 1.1 * normal]
     assert (wide.band_high - 2.5).ravel() == pytest.approx(expected)

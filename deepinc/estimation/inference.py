@@ -15,6 +15,8 @@ from deepinc.estimation.sampling import (
 )
 
 _WIDEST = 1.1
+# A standard error rests on the squares of the weights, which fewer subjects carry than the weights.
+_SUBJECTS_PER_DF = 3
 _CHUNK_CELLS = 4_000_000
 
 
@@ -95,7 +97,8 @@ def bands(
         pointwise, p_value = stdtrit(each, tail), 2 * stdtr(each, -statistic)
         scores, stretch = -ndtri(p_value / 2), _t_stretch(each, uniform)
     if sizes is not None:
-        thin = np.minimum(_t_stretch(np.fmax(sizes, 2), min(uniform, 5.0)), _WIDEST)
+        freedom = np.fmax(sizes / _SUBJECTS_PER_DF, 2)
+        thin = np.minimum(_t_stretch(freedom, min(uniform, 5.0)), _WIDEST)
         scores, stretch = scores / thin, stretch * thin
     near, far = pointwise * error, uniform * stretch * error
     p_value = np.where(estimate == 0, 1.0, p_value)
