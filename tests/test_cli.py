@@ -228,3 +228,14 @@ def test_a_study_resumes_and_refuses_other_settings(cli):
 def test_a_setting_of_the_table_can_be_typed_as_a_message_gives_it():
     data = compose("fit", ["gaps=carry", "event=[1]"])["data"]
     assert (data["gaps"], data["event"]) == ("carry", ["1"])
+
+
+def test_a_bare_import_reaches_every_public_name_and_package():
+    code = (
+        "import sys, deepinc; assert 'numpy' not in sys.modules\n"
+        "assert {*deepinc.__all__} <= {*dir(deepinc)} and not hasattr(deepinc, 'fits')\n"
+        "print(deepinc.estimation.grid.Grid.__name__, deepinc.encoders.__name__)\n"
+        "from deepinc import *; print(fit.__name__, plan.__name__, Result.__name__)"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert printed.split() == ["Grid", "deepinc.encoders", "fit", "plan", "Result"]

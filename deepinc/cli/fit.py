@@ -3,22 +3,28 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from importlib import import_module
 from math import isnan
+from pathlib import Path
 
 from omegaconf import DictConfig
 
 from deepinc.api import run
 from deepinc.cli.config import in_sweep, job_folder, jobs_here, launch, read_settings, values
 from deepinc.cli.source import open_study, show_study
+from deepinc.crossfit import head_start
 from deepinc.crossfit.workers import dask_cluster
 from deepinc.data.study import Study
+from deepinc.learners.neural.encoders import ENCODERS
 from deepinc.report.summary import summary
 from deepinc.results.question import make_grid
 from deepinc.results.record import Origin
+from deepinc.runs.files import RESULT
 from deepinc.settings import Settings
 from deepinc.simulation.scenarios import SCENARIOS
 
 _TRUTH_ROWS = 800_000  # subjects x steps behind the truth that a simulated study shows
+_SMALL = 2_000_000  # covariate values, past which joblib's memory maps are worth more than a start
 
 
 def main(arguments: list[str]) -> None:
@@ -36,6 +42,10 @@ def job(composed: DictConfig) -> float:
         if not in_sweep():
             show_study(study, origin)
             print(f"\nRun folder: {folder}\n", flush=True)
+        if scheduler is None and jobs != 1 and _gains_from_head_start(study, settings, folder):
+            import_module("deepinc.runs.outputs")  # while we would only be waiting for torch
+        else:
+            head_start.cancel()
         with dask_cluster(scheduler):
             result = run(study, settings, _with_truth(origin, study, settings), jobs, folder)
     if in_sweep():
@@ -55,6 +65,21 @@ def job(composed: DictConfig) -> float:
             "and tensorboard/"
         )
     return result.loss
+
+
+def _gains_from_head_start(study: Study, settings: Settings, folder: Path) -> bool:
+    """One small study is still to be fitted, by our own networks on the CPU.
+
+    A class of the user's may need cloudpickle, or a worker that ends by itself.
+    """
+    trainer = settings.trainer
+    return (
+        settings.chosen_learner().worker_environment() == {"CUDA_VISIBLE_DEVICES": ""}
+        and type(settings.encoder) in ENCODERS.values()
+        and not (trainer.callbacks or trainer.loggers)
+        and study.panel.covariates.size + study.panel.present.size < _SMALL
+        and not (in_sweep() or (folder / RESULT).exists())
+    )
 
 
 def _with_truth(origin: Origin, study: Study, settings: Settings) -> Origin:

@@ -6,11 +6,15 @@ import importlib
 import io
 import os
 import sys
+from contextlib import nullcontext
 
 from deepinc.cli.help import COMMANDS, OVERVIEW
+from deepinc.crossfit import head_start
 from deepinc.crossfit.memory import collect_rarely
 from deepinc.errors import InputError, RunError, suggest
 from deepinc.version import __version__
+
+_NEURAL = ("deepinc.learners.neural.training", "deepinc.learners.neural.prediction")
 
 
 def main(arguments: list[str] | None = None) -> int:
@@ -30,7 +34,9 @@ def main(arguments: list[str] | None = None) -> int:
         elif {"-h", "--help"} & set(rest):
             print(COMMANDS[command])
         else:
-            importlib.import_module(f"deepinc.cli.{command}").main(rest)
+            one_fit = arguments is None and command == "fit" and not {"-m", "--multirun"} & {*rest}
+            with head_start.importing(_NEURAL) if one_fit else nullcontext():
+                importlib.import_module(f"deepinc.cli.{command}").main(rest)
         sys.stdout.flush()
     except (InputError, RunError) as error:
         print(f"Error: {error}", file=sys.stderr)

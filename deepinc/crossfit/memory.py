@@ -1,11 +1,15 @@
 """Hands freed memory back between stages, so that the peaks of processes do not add up."""
 
+from __future__ import annotations
+
 import atexit
 import ctypes
 import gc
 import sys
+from typing import TYPE_CHECKING
 
-from deepinc.data.panel import Panel
+if TYPE_CHECKING:
+    from deepinc.data.panel import Panel
 
 _LARGE = 200_000  # rows; below this it would only cost time
 

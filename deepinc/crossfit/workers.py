@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import os
-import threading
-import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
+from deepinc.crossfit import head_start
+from deepinc.crossfit.lifetime import end_with
 from deepinc.crossfit.memory import collect_rarely
 from deepinc.data.io.request import optional
 from deepinc.errors import InputError, require_number
@@ -71,20 +71,31 @@ def side_by_side(
     title: str, tasks: Sequence[Callable[[], Any]], jobs: int, environment: dict[str, str]
 ) -> Iterator[Any]:
     """The tasks' results, in order: no sum depends on which finishes first."""
+    require_jobs(jobs)
+    with _progress_bar(title) as bar, warnings.catch_warnings():
+        # loky replaces a worker whose memory has grown, between tasks. Nothing is lost.
+        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
+        yield from bar.track(_results(tasks, jobs, environment), total=len(tasks))
+
+
+def _results(
+    tasks: Sequence[Callable[[], Any]], jobs: int, environment: dict[str, str]
+) -> Iterator[Any]:
     from joblib import Parallel, delayed  # slow to import, and a check needs none
 
-    require_jobs(jobs)
+    done = 0
     options: dict[str, Any] = {"n_jobs": -1}
     if not on_a_cluster():
         jobs = worker_count(jobs, len(tasks))
         options = {"n_jobs": jobs, "backend": "loky"}
         if jobs > 1:
             options |= {"initializer": _start_worker, "initargs": (os.getpid(), environment)}
-    parallel = Parallel(return_as="generator", batch_size=1, **options)
-    with _progress_bar(title) as bar, warnings.catch_warnings():
-        # loky replaces a worker whose memory has grown, between tasks. Nothing is lost.
-        warnings.filterwarnings("ignore", "A worker stopped while some jobs")
-        yield from bar.track(parallel(delayed(task)() for task in tasks), total=len(tasks))
+            for found in head_start.results(tasks, jobs):
+                done += 1
+                yield found
+    if done < len(tasks):
+        parallel = Parallel(return_as="generator", batch_size=1, **options)
+        yield from parallel(delayed(task)() for task in tasks[done:])
 
 
 def _progress_bar(title: str) -> Any:
@@ -107,18 +118,4 @@ def _start_worker(parent: int, environment: dict[str, str]) -> None:
     if os.getpid() != parent:
         os.environ.update(environment)
         collect_rarely()
-        threading.Thread(target=_end_with, args=(parent,), daemon=True).start()
-
-
-def _end_with(parent: int) -> None:
-    """A worker would otherwise train on after its parent was killed.
-
-    os.getppid() would not show that on Windows, where it never changes.
-    """
-    import psutil
-
-    with suppress(psutil.NoSuchProcess):
-        process = psutil.Process(parent)
-        while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-            time.sleep(0.2)
-    os._exit(1)
+        end_with(parent)
