@@ -19,7 +19,7 @@ from deepinc.learners.neural.encoders import ENCODERS
 from deepinc.report.summary import summary
 from deepinc.results.question import make_grid
 from deepinc.results.record import Origin
-from deepinc.runs.files import RESULT
+from deepinc.runs.folder import RunFolder
 from deepinc.settings import Settings
 from deepinc.simulation.scenarios import SCENARIOS
 
@@ -74,11 +74,12 @@ def _gains_from_head_start(study: Study, settings: Settings, folder: Path) -> bo
     """
     trainer = settings.trainer
     return (
-        settings.chosen_learner().worker_environment() == {"CUDA_VISIBLE_DEVICES": ""}
+        settings.learner == "neural"
+        and trainer.accelerator == "cpu"
         and type(settings.encoder) in ENCODERS.values()
         and not (trainer.callbacks or trainer.loggers)
         and study.panel.covariates.size + study.panel.present.size < _SMALL
-        and not (in_sweep() or (folder / RESULT).exists())
+        and not (in_sweep() or RunFolder(folder).finished)
     )
 
 
