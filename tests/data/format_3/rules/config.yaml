@@ -1,0 +1,103 @@
+data:
+  id: subject
+  time: visit
+  treatment: treated
+  outcome: outcome
+  covariates:
+  - marker
+  - sleep
+  baseline: []
+  categorical: []
+  ended: null
+  censored: null
+  observed: null
+  cluster: null
+  weights: null
+  treated: []
+  time_order: []
+  missing: []
+  wide: false
+  final_outcome: null
+  clock: study
+  skips: keep
+  gaps: end
+  encoding: null
+  decimal: null
+  date_format: null
+  sheet: null
+  start: null
+  stop: null
+  every: null
+  until: null
+  event: []
+  competing: []
+  count_events: false
+  strata: null
+  doses: []
+  dose_unit: null
+  refine: true
+  calendar: true
+  records: null
+  define: null
+  entry: null
+  lookback: null
+  exclude: []
+  levels: []
+  codes: []
+deltas:
+- 1.0
+- 4.0
+- inf
+horizons: all
+window: null
+only: null
+by: null
+against: 1.0
+scale: difference
+level: 0.95
+draws: 200
+estimator: efficient
+learner: neural
+encoder:
+  name: gru
+  hidden: 4
+  layers: 1
+  dropout: 0.0
+trainer:
+  networks: 1
+  max_epochs: 25
+  patience: 10
+  batch_size: null
+  learning_rate: 0.01
+  weight_decay: 0.01
+  sparsity: 0.2
+  validation: null
+  gradient_clip: null
+  accelerator: cpu
+  callbacks: []
+  optimizer: adamw
+  lr_scheduler: null
+  losses: []
+folds: 2
+repeats: 1
+resamples: 200
+cap: true
+floor: 0.01
+seed: 0
+network:
+  embedding: 4
+  head_width: 4
+  rank: 2
+  base: sparse
+  shared: true
+  init: null
+lags: null
+memory: null
+confounding: 0.0
+dropout: 0.0
+labels: null
+toward:
+  high: marker > 0.5
+  kept: ever(marker > 0.8)
+intervention: odds
+limits: null

@@ -1,0 +1,184 @@
+data:
+  id: id
+  time: time
+  treatment: a
+  outcome: y
+  covariates:
+  - x0
+  - x1
+  - x2
+  - x3
+  - x4
+  - x5
+  - x6
+  - x7
+  - x8
+  - x9
+  - x10
+  - x11
+  - x12
+  - x13
+  - x14
+  - x15
+  - x16
+  - x17
+  - x18
+  - x19
+  - x20
+  - x21
+  - x22
+  - x23
+  - x24
+  - x25
+  - x26
+  - x27
+  - x28
+  - x29
+  - x30
+  - x31
+  - v
+  baseline:
+  - b0
+  - b1
+  - b2
+  - b3
+  - b4
+  - b5
+  - b6
+  - b7
+  - b8
+  - b9
+  - b10
+  - b11
+  - b12
+  - b13
+  - b14
+  - b15
+  - b16
+  - b17
+  - b18
+  - b19
+  - b20
+  - b21
+  - b22
+  - b23
+  - b24
+  - b25
+  - b26
+  - b27
+  - b28
+  - b29
+  - b30
+  - b31
+  - b32
+  - b33
+  - b34
+  - b35
+  - b36
+  - b37
+  - b38
+  - b39
+  - b40
+  - b41
+  - b42
+  - b43
+  - b44
+  - b45
+  - b46
+  - b47
+  - b48
+  - b49
+  - b50
+  - b51
+  categorical: []
+  ended: null
+  censored: null
+  observed: null
+  cluster: null
+  weights: null
+  treated: []
+  time_order: []
+  missing: []
+  wide: false
+  final_outcome: null
+  clock: study
+  skips: keep
+  gaps: end
+  encoding: null
+  decimal: null
+  date_format: null
+  sheet: null
+  start: null
+  stop: null
+  every: null
+  until: null
+  event: []
+  competing: []
+  count_events: false
+  strata: null
+  doses: []
+  dose_unit: null
+  refine: true
+  calendar: true
+  records: null
+  define: null
+  entry: null
+  lookback: null
+  exclude: []
+  levels: []
+  codes: []
+deltas:
+- 0.5
+- 1.0
+- 2.0
+horizons: all
+window: null
+only: null
+by: null
+against: 1.0
+scale: difference
+level: 0.95
+draws: 200
+estimator: efficient
+learner: sparse
+encoder:
+  name: gru
+  hidden: 32
+  layers: 1
+  dropout: 0.0
+trainer:
+  networks: 1
+  max_epochs: 40
+  patience: 10
+  batch_size: null
+  learning_rate: 0.01
+  weight_decay: 0.01
+  sparsity: 0.2
+  validation: null
+  gradient_clip: null
+  accelerator: cpu
+  callbacks: []
+  optimizer: adamw
+  lr_scheduler: null
+  losses: []
+folds: 2
+repeats: 1
+resamples: 200
+cap: true
+floor: 0.01
+seed: 0
+network:
+  embedding: 16
+  head_width: 32
+  rank: 6
+  base: sparse
+  shared: true
+  init: null
+lags: null
+memory: null
+confounding: 0.0
+dropout: 0.0
+labels: null
+toward: null
+intervention: odds
+limits: null
