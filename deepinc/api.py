@@ -120,7 +120,7 @@ def run(
         try:
             if store.finished:
                 record = store.read()
-                if settings.learner == "neural":  # an earlier release kept no digest of its code
+                if settings.has_network:  # an earlier release kept no digest of its code
                     with_encoder(record, settings.encoder)
             else:
                 record = analyse(study, settings, origin, jobs, store, starts=starts)

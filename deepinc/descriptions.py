@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from deepinc.learners.neural.encoders import ENCODERS
-from deepinc.learners.neural.options import Training
+from deepinc.learners.options import Training
 from deepinc.learners.protocol import Unsaved, name_of, short_digest, steady
 
 

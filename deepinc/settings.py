@@ -32,10 +32,11 @@ from deepinc.estimation.policies.policy import Policy
 from deepinc.estimation.policies.tilt import Tilt, Toward
 from deepinc.estimation.sensitivity import PARAMETERS
 from deepinc.estimation.weights import Bounds
+from deepinc.learners.columns import WithColumns
 from deepinc.learners.neural.encoders import ENCODERS
-from deepinc.learners.neural.options import Design, Training
+from deepinc.learners.options import MEMBERS, Design, LearnerOptions, Training
 from deepinc.learners.protocol import Learner, Unsaved
-from deepinc.learners.registry import LEARNERS, LearnerOptions, make_learner
+from deepinc.learners.registry import LEARNERS, make_learner
 
 # 1/4 to 4 in equal steps on the log scale, with 1/2, 1 and 2 among them.
 DEFAULT_DELTAS = tuple(float(f"{2 ** (k / 7):.3g}") for k in range(-14, 15))
@@ -63,13 +64,13 @@ class Settings:
     level: float = 0.95
     draws: int = 10_000
     estimator: str = "efficient"
-    learner: Any = "neural"
+    learner: Any = None  # the ensemble, unless network.base selects "neural"
     encoder: Any = "gru"
     trainer: Any = field(default_factory=Training)
     folds: int = 5
     repeats: int = 1
     resamples: int = 200
-    cap: bool = True
+    cap: bool | str = True  # or "history": on the earlier steps' weights alone, under any policy
     floor: float = 0.01
     seed: int = 0
     network: Any = field(default_factory=Design)
@@ -81,6 +82,7 @@ class Settings:
     toward: Any = None
     intervention: str = "odds"
     limits: Any = None
+    members: Any = MEMBERS
 
     def __post_init__(self) -> None:
         require_choice("estimator", self.estimator, ESTIMATORS)
@@ -112,8 +114,8 @@ class Settings:
             raise InputError(
                 f"only must be a column, or a rule as text. It cannot be {self.only!r}."
             )
-        if not isinstance(self.cap, bool):
-            raise InputError(f"cap must be true or false, not {self.cap!r}.")
+        if not isinstance(self.cap, bool) and self.cap != "history":
+            raise InputError(f"cap must be true or false, or else history, not {self.cap!r}.")
         named = str(self.horizons) in ("all", "last")
         tidied = {
             "deltas": self._deltas(),
@@ -124,6 +126,7 @@ class Settings:
             "window": None if self.window is None else _labels(self.window),
             "encoder": _encoder(self.encoder),
             "labels": _names(self.labels),
+            "members": _members(self.members),
             "trainer": build(Training, self.trainer, "trainer."),
             "network": build(Design, self.network, "network."),
         }
@@ -132,6 +135,7 @@ class Settings:
         if self.window is not None and len(self.window) != 2:
             raise InputError(f"window must be [first time, last time], not {list(self.window)}.")
         self._require_one_intervention()
+        self._require_one_learner()
         self.chosen_estimator.require({*self.deltas, self.against}, self.by is not None)
 
     @property
@@ -163,20 +167,28 @@ class Settings:
         """It is a sensitivity analysis."""
         return bool(self.confounding or self.dropout)
 
+    @property
+    def learner_choice(self) -> Any:
+        """`learner`, with its default worked out."""
+        if self.learner is not None:
+            return self.learner
+        return "ensemble" if self.network.base == "auto" else "neural"
+
+    @property
+    def has_network(self) -> bool:
+        return "network" in self.chosen_learner().settings
+
     def chosen_learner(self) -> Learner:
-        return make_learner(
-            self.learner, LearnerOptions(self.encoder, self.network, self.trainer, self.lags)
-        )
+        options = LearnerOptions(self.encoder, self.network, self.trainer, self.lags, self.members)
+        return make_learner(self.learner_choice, options)
 
-    def learner_for(self, panel: Panel) -> Learner:
-        if panel.codes is None:
-            return self.chosen_learner()
-        from deepinc.learners.coded import WithCodes  # scipy's clustering is slow to import
-
-        return WithCodes(self.chosen_learner())
+    def fold_learner(self) -> Learner:
+        """The chosen learner, given the columns that each fold makes for gaps and codes."""
+        return WithColumns(self.chosen_learner())
 
     def bounds(self, panel: Panel) -> Bounds:
-        return self.chosen_estimator.bounds(panel.n, self.cap, self.floor)
+        bounds = self.chosen_estimator.bounds(panel.n, bool(self.cap), self.floor)
+        return replace(bounds, through_step=self.cap != "history")
 
     def with_encoder(self, encoder: Any) -> Settings:
         """Put back an encoder of the user's own, which a run folder can only describe."""
@@ -197,7 +209,7 @@ class Settings:
 
     def record(self) -> dict[str, Any]:
         """As plain values, for a run folder."""
-        learner = describe_learner(self.learner)
+        learner = describe_learner(self.learner_choice)
         parts = {
             "encoder": describe_encoder(self.encoder),
             "trainer": describe_training(self.trainer),
@@ -223,6 +235,18 @@ class Settings:
         if self.deltas is None:
             return self.chosen_estimator.default_deltas or _DEFAULT_DELTAS[type(self.policy)]
         return read_deltas(self.deltas, self.policy)
+
+    def _require_one_learner(self) -> None:
+        if self.members != MEMBERS and self.learner_choice != "ensemble":
+            raise InputError(
+                "members chooses among the parts of learner=ensemble, which is not the learner "
+                "here. Leave out members, or else learner and network.base."
+            )
+        if self.learner_choice == "ensemble" and self.network.base == "sparse":
+            raise InputError(
+                "In learner=ensemble the network is trained alone, so it cannot start from "
+                "network.base=sparse. Leave that out, or give learner=neural."
+            )
 
     def _require_one_intervention(self) -> None:
         conflicts = {
@@ -283,6 +307,16 @@ def build(kind: type[Options], options: Any, prefix: str = "") -> Options:
 
 def _labels(times: Any) -> tuple[str, ...]:
     return tuple(label(time).removesuffix(" 00:00:00") for time in as_list(times))
+
+
+def _members(given: Any) -> tuple[str, ...]:
+    """In their usual order, so that two spellings of one ensemble are the same run."""
+    names = as_list(given)
+    if not names:
+        raise InputError(f"members must list one or more of {', '.join(MEMBERS)}.")
+    for name in names:
+        require_choice("members", name, MEMBERS)
+    return tuple(name for name in MEMBERS if name in names)
 
 
 def _names(labels: Any) -> dict[str, str] | None:

@@ -25,7 +25,7 @@ def main() -> None:
     for chances in world.chances:
         chances["retention"] = 1.0
     write_csv(options.out / "table.csv", world.table())
-    learner = "linear" if options.quick else "neural"
+    learner = "linear" if options.quick else "ensemble"
     result = deepinc.fit(
         options.out / "table.csv", **world.roles(), deltas=DELTAS, horizons="last", learner=learner
     )

@@ -48,7 +48,7 @@ def main() -> None:
     arguments = parser(__doc__, "deep_ltmle")
     arguments.add_argument("--steps", type=int, nargs="+", default=[10, 20, 30])
     arguments.add_argument("--studies", type=int, default=200)
-    arguments.add_argument("--learner", default="neural")
+    arguments.add_argument("--learner", default="ensemble")
     arguments.add_argument("--folds", type=int, default=5)
     arguments.add_argument("--jobs", type=int, default=1)
     options = arguments.parse_args()

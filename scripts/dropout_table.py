@@ -110,7 +110,7 @@ def main() -> None:
     arguments = parser(__doc__, "dropout_table")
     arguments.add_argument("--studies", type=int, default=250, help="for each of the six settings")
     arguments.add_argument("--minutes", type=float, default=60, help="start no round after this")
-    arguments.add_argument("--learner", default="neural", help="or linear, forest, stack")
+    arguments.add_argument("--learner", default="ensemble", help="or neural, linear, forest, stack")
     options = arguments.parse_args()
     settings = list(product(("paper50", "paper28", "paper09"), (2500, 1000)))
     if options.quick:

@@ -27,7 +27,7 @@ from deepinc.simulation.scenarios import find_scenario
 
 Options = dict[str, Any]
 DELTAS, TIMED_DELTAS = [0.5, 1.0, 2.0], np.geomspace(0.25, 4, 30).round(4).tolist()
-OURS = {"deepinc": "neural", "deepinc-sparse": "sparse"}
+OURS = {"deepinc": "ensemble", "deepinc-sparse": "sparse"}
 CLEVERLY: dict[str, Options] = {
     "cleverly-plain": {"learner": "plain"},
     "cleverly-one-lag": {"learner": "plain", "lags": 1},

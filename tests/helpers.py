@@ -54,7 +54,12 @@ def said(table, **options):
 def trained(train, test, **settings):
     """One fold's predictions, outside a fit."""
     learner, task = Settings(**settings).chosen_learner(), Task(train, 0)
-    return learner.predict(task, learner.fit(task), test)
+    return learner.predict(task, fitted_state(learner, task, test), test)
+
+
+def fitted_state(learner, task, test):
+    state = learner.fit(task)
+    return state | {"stack": learner.stack([learner.held_out(task, state, test)])}
 
 
 def assert_same_panel(one, other, but=()):

@@ -17,7 +17,7 @@ from deepinc.data.build import read_study
 from deepinc.data.io.public import load_public
 from deepinc.data.layout import Layout
 from deepinc.encoders import Transformer
-from deepinc.learners.neural.options import Design, Training
+from deepinc.learners.options import Design, Training
 from deepinc.results.participants import unadjusted_risk
 from deepinc.settings import Settings
 

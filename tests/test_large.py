@@ -6,7 +6,7 @@ import pytest
 
 import deepinc
 from deepinc.data.io import text_blocks
-from deepinc.learners.neural.learner import NeuralLearner
+from deepinc.learners.ensemble import Ensemble
 from deepinc.report.findings import Findings
 
 from helpers import LINEAR, QUICK, ROLES, assert_same_panel, balanced, read
@@ -31,7 +31,7 @@ def test_a_file_read_in_blocks_is_the_same_panel(change, tmp_path, monkeypatch):
 
 
 def test_subjects_predicted_in_parts_get_the_same_numbers(result, monkeypatch):
-    monkeypatch.setattr(NeuralLearner, "most_subjects", lambda self, steps: 110)
+    monkeypatch.setattr(Ensemble, "most_subjects", lambda self, panel: 110)
     again = result.estimate(draws=500)
     pd.testing.assert_frame_equal(again.tidy(), result.tidy(), rtol=1e-3)
     # The joint check pairs subjects within a part.
@@ -41,7 +41,7 @@ def test_subjects_predicted_in_parts_get_the_same_numbers(result, monkeypatch):
 
 def test_a_fold_that_trained_on_a_sample_finds_it_again(clinic, monkeypatch):
     with monkeypatch.context() as patched:
-        patched.setattr(NeuralLearner, "most_subjects", lambda self, steps: 120)
+        patched.setattr(Ensemble, "most_subjects", lambda self, panel: 120)
         result = deepinc.fit(clinic[0], **clinic[1], **QUICK)
     pd.testing.assert_frame_equal(result.estimate(draws=500).tidy(), result.tidy(), rtol=1e-3)
 

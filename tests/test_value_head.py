@@ -14,7 +14,7 @@ from deepinc.learners.neural import losses
 from deepinc.learners.neural.batch import Batch
 from deepinc.learners.neural.losses import Columns, lambda_returns
 from deepinc.learners.neural.network import Network
-from deepinc.learners.neural.prediction import Ensemble
+from deepinc.learners.neural.prediction import Networks
 from deepinc.learners.protocol import Task
 from deepinc.learners.sparse.model import SparseModel
 from deepinc.settings import Settings
@@ -67,9 +67,9 @@ def test_the_trained_head_finds_m_before_any_refit():
         frames.append(pd.DataFrame({"id": range(n), "time": time, "x": x, "a": a, "y": x}))
         x = 0.8 * x + a + rng.normal(0, 0.3, n)
     panel = deepinc.check(pd.concat(frames), **ROLES).panel
-    learner, task = Settings().chosen_learner(), Task(panel, 0)
+    learner, task = Settings(learner="neural").chosen_learner(), Task(panel, 0)
     state = learner.fit(task)
-    ensemble = Ensemble.of(SparseModel.from_state(task, state), learner.options, state, panel)
+    ensemble = Networks.of(SparseModel.from_state(task, state), learner.options, state, panel)
     (network,), scaling = ensemble.value_networks(), ensemble.base.scaling
     q = np.array([0.2, 0.5, 0.8])
     with torch.no_grad():

@@ -1,5 +1,5 @@
 # @package _global_
-# For `deepinc study -m`: the regressions alone, the network alone and both, for each encoder.
+# For `deepinc study -m`: each member of the ensemble alone, and then all three.
 studies: 5
 population: 100_000
 folds: 2
@@ -9,6 +9,5 @@ deltas: [0.5, 1, 2]
 hydra:
   sweeper:
     params:
-      scenario: survey, clinic, delayed, relapse
-      encoder: gru, lstm, transformer
-      network: none, alone, default
+      scenario: clinic, checklist, monitoring, relapse
+      members: "[sparse], [trees], [network], [sparse,trees,network]"

@@ -1,7 +1,7 @@
-# The sparse regressions, and a network that learns what they miss.
+# The network as a member of the ensemble.
 defaults: [_design, _self_]
 
-base: sparse
+base: auto
 shared: true
 init: null
 embedding: 16

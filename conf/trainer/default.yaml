@@ -1,15 +1,19 @@
 defaults: [_training, _self_]
 
 networks: 1
-max_epochs: 40
-patience: 10
+steps: null  # 500 to 1,500, by the number of rows
+max_epochs: null  # a budget in epochs, in place of that
+patience: null  # a third of the epochs
 batch_size: null  # by the numbers of subjects and steps
-validation: null  # a fifth of the subjects, and 2,000 at most
+validation: null  # by the number of subjects
 learning_rate: 0.01
-weight_decay: 0.01
-sparsity: 0.2
-gradient_clip: null
 accelerator: cpu
+
+# With null, these take the encoder's own defaults.
+weight_decay: null
+sparsity: null
+warm_up: null
+gradient_clip: null
 
 # These take classes by name, as in {_target_: torch.optim.lr_scheduler.StepLR, step_size: 10}.
 optimizer: adamw  # or adam, sgd, rmsprop

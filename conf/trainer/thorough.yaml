@@ -2,5 +2,4 @@
 defaults: [_training, _self_]
 
 networks: 3
-max_epochs: 100
-patience: 20
+steps: 2000

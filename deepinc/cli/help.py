@@ -65,9 +65,10 @@ The question
 
 The fit
   encoder=lstm                   or gru, transformer, or your own MODULE.CLASS
-  network.base=none              the network alone; also network.shared and network.init
+  'members=[sparse,trees]'       the parts of the ensemble; members=[network] is it alone
+  trainer.steps=3000             the network's budget; also network.shared and network.init
   experiment=final  debug=default             ready sets of settings
-  learner=forest                 or neural, sparse, linear, stack
+  learner=forest                 or ensemble, sparse, trees, neural, linear, stack
   folds=  repeats=  seed=  jobs=
   scheduler=tcp://HOST:8786      run the folds on a Dask cluster
   hydra.run.dir=FOLDER           where to write; give it again to resume

@@ -10,7 +10,7 @@ from hydra.core.config_store import ConfigStore
 from deepinc.data.layout import Layout
 from deepinc.descriptions import as_json, describe_encoder
 from deepinc.learners.neural.encoders import ENCODERS
-from deepinc.learners.neural.options import Design, Training
+from deepinc.learners.options import Design, Training
 from deepinc.settings import Settings
 from deepinc.simulation.montecarlo import Experiment
 
@@ -18,7 +18,7 @@ SOURCES = ("path", "dataset", "credit", "scenario", "n", "seed")
 # The files in conf/ build on these.
 NODES: dict[str, dict[str, Any]] = {
     "_settings": {
-        name: None if name in ("deltas", "against") else value
+        name: None if name in ("deltas", "against", "learner") else value
         for name, value in Settings().record().items()
         if name not in ("encoder", "network", "trainer")
     },

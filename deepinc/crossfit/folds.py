@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,17 @@ class Split:
     test: Array
     seed: int
     resample: bool = False  # a bootstrap replicate, of which only the means are kept
+    saved: bool = True  # its state is part of the run
+
+    @property
+    def holds_out(self) -> bool:
+        return not np.array_equal(self.train, self.test)
+
+    def inner(self, panel: Panel) -> Split:
+        """For a split that holds nobody out: one that holds out a fifth of its clusters."""
+        _, cluster = np.unique(panel.cluster[self.train], return_inverse=True)
+        held = np.random.default_rng(self.seed).permutation(cluster.max() + 1)[cluster] % 5 == 0
+        return replace(self, train=self.train[~held], test=self.train[held], saved=False)
 
     def task(self, panel: Panel, window: tuple[int, int] | None, most: int | None) -> Task:
         """With a random `most` of the training subjects, if there are more."""

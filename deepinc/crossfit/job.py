@@ -1,10 +1,10 @@
-"""One fold's work: train, predict the held-out subjects, and compute their influence values."""
+"""One fold's work: first to train, and later to compute the held-out subjects' influence values."""
 
 from __future__ import annotations
 
 import threading
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -12,7 +12,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from deepinc.crossfit.folds import Split
-from deepinc.crossfit.losses import network_gains, predictions_of, scoring_horizon
+from deepinc.crossfit.losses import predictions_of, rival_losses, scoring_horizon
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.estimation.diagnostics import Sums, added
@@ -34,6 +34,9 @@ class Store:
 
     def get(self, kind: str, name: str) -> State | None:
         return None
+
+    def has(self, kind: str, name: str) -> bool:
+        return False
 
     def put(self, kind: str, name: str, state: State) -> None:
         """Without a folder, nothing is written."""
@@ -57,39 +60,44 @@ class FoldJob:
     store: Store
     starts: Mapping[str, State] = field(default_factory=dict)  # by split, for `Task.start`
 
-    def __call__(
-        self, split: Split, state: State | None, position: int = 0
-    ) -> tuple[Split, State, State | None]:
-        """The fold's state, and its output unless the store has it. Finished work is reused."""
+    def train(self, split: Split, state: State | None, position: int) -> tuple[State, State]:
+        """The fold's state, trained unless it is given, and what stacking needs to know of it."""
         release_memory(self.panel.present.size)
-        state = state or self.store.get("weights", split.name)
-        most = self.learner.most_subjects(self.panel.steps) if state is None else sample_of(state)
+        most = self.learner.most_subjects(self.panel) if state is None else sample_of(state)
         task = replace(split.task(self.panel, self.grid.window, most), position=position)
-        # One thread, so that folds side by side neither compete nor change the numbers.
-        with _ONE_AT_A_TIME, threadpool_limits(1):
+        with _one_thread():
             if state is None:
-                start = self.starts.get(split.name)
-                with (Store() if split.resample else self.store).log_folder(split.name) as folder:
+                store = self.store if split.saved else Store()
+                with (Store() if split.resample else store).log_folder(split.name) as folder:
+                    start = self.starts.get(split.name)
                     state = self.learner.fit(replace(task, log_folder=folder, start=start))
                 if task.train.n < len(split.train):
                     state["sample"] = np.array(task.train.n)
-                self.store.put("weights", split.name, state)
-            output = self.store.get("partial", split.name)
-            if output is None:
-                output = self._evaluate(task, state, split)
-                self.store.put("partial", split.name, output)
-        if self.store.keeps:
-            output = None  # the parent reads the file; sending it would copy it several times
-        release_memory(self.panel.present.size)
-        return split, state, output
+                store.put("weights", split.name, state)
+            if not split.holds_out:
+                return state, {}
+            return state, self.learner.held_out(task, state, self.panel.take(split.test))
 
-    def _evaluate(self, task: Task, state: State, split: Split) -> State:
+    def evaluate(self, split: Split, state: State) -> State | None:
+        """The fold's output; or None if the store keeps it, since sending it would copy it."""
+        release_memory(self.panel.present.size)
+        with _one_thread():
+            output = self._evaluate(split, state)
+        if not self.store.keeps:
+            return output
+        self.store.put("partial", split.name, output)
+        del output
+        release_memory(self.panel.present.size)
+        return None
+
+    def _evaluate(self, split: Split, state: State) -> State:
         """`subjects` holds arrays with a row for each one held out, and `sums` adds over them."""
-        most = self.learner.most_subjects(self.panel.steps)
+        task = split.task(self.panel, self.grid.window, sample_of(state))
+        most = self.learner.most_subjects(self.panel)
         count = 1 if most is None else -(-2 * len(split.test) // most)
         parts = [
-            self._evaluate_part(task, state, self.panel.take(rows), split.resample)
-            for rows in np.array_split(split.test, count)
+            self._evaluate_part(task, state, self.panel.take(rows), split.resample, first=k == 0)
+            for k, rows in enumerate(np.array_split(split.test, count))
         ]
         subjects = {
             name: np.concatenate([part.pop(name) for part, *_ in parts]) for name in [*parts[0][0]]
@@ -100,12 +108,12 @@ class FoldJob:
             return {"means": np.tensordot(shares, subjects["influence"], 1)}
         regimes = zip(*(sums for _, sums, _ in parts), strict=True)
         sums = {str(k): added(regime) for k, regime in enumerate(regimes)}
-        gains = {str(k): gains for k, (*_, gains) in enumerate(parts)}
-        return {"subjects": subjects, "sums": sums, "gains": gains}
+        return {"subjects": subjects, "sums": sums, "rivals": parts[0][2]}
 
     def _evaluate_part(
-        self, task: Task, state: State, test: Panel, resample: bool
-    ) -> tuple[dict[str, Array], list[Sums], dict[str, Array]]:
+        self, task: Task, state: State, test: Panel, resample: bool, first: bool
+    ) -> tuple[dict[str, Array], list[Sums], State]:
+        """The learner's rivals are scored on the first part alone, which is ample."""
         release_memory(self.panel.present.size)
         fit = self.learner.predict(task, state, test)
         each = [
@@ -120,7 +128,14 @@ class FoldJob:
         for name, values in predicted.items():
             single = values.ndim > 2 or self.panel.present.size > _HUGE
             found[name] = values.astype(np.float32 if single else float)
-        return found, regimes, network_gains(fit, predicted, horizon)
+        return found, regimes, rival_losses(fit, predicted, horizon) if first else {}
+
+
+@contextmanager
+def _one_thread() -> Iterator[None]:
+    """So that folds side by side neither compete nor change the numbers."""
+    with _ONE_AT_A_TIME, threadpool_limits(1):
+        yield
 
 
 def _joined(rules: Sequence[dict[str, Array]]) -> dict[str, Array]:

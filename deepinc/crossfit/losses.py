@@ -9,10 +9,11 @@ import numpy as np
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.predictions import Nuisances
+from deepinc.estimation.predictions import Gates, Nuisances
 from deepinc.estimation.recursion import Recursion
 from deepinc.learners.heads import gate_heads
-from deepinc.learners.neural.learner import Layered
+from deepinc.learners.protocol import State
+from deepinc.learners.regression.ridge import Fitted
 
 _SURE = 1e-3  # a gate can be exactly 0 or 1, and one such miss must not decide a comparison
 
@@ -81,17 +82,20 @@ def scored_heads(panel: Panel, horizon: int) -> dict[str, Scored]:
     return found
 
 
-def network_gains(fit: Nuisances, predicted: dict[str, Array], horizon: int) -> dict[str, Array]:
-    """For each head, its weighted sum of losses under the base alone, less that of `predicted`."""
-    if not isinstance(fit, Layered):
-        return {}
-    gates, gains = fit.base_gates(), {}
-    if fit.base_fit is None:
-        base = gates.map(lambda values: values[fit.n_train :]).by_name()
-    else:
-        base = predictions_of(fit.base_fit(gates), horizon)
-    for name, head in scored_heads(fit.test, horizon).items():
-        plain = head.picked(base[name][None]) if name in base else head.constant()
-        gain = head.losses(plain) - head.losses(head.picked(predicted[name][None]))
-        gains[name] = np.array(gain @ head.weights)
-    return gains
+def rival_losses(fit: Nuisances, predicted: dict[str, Array], horizon: int) -> State:
+    """For each rival of the fit and each head: by how much its loss exceeds that of `predicted`.
+
+    Each entry has the weighted sum over the held-out rows, and the sum of their weights.
+    """
+    excess: State = {}
+    heads = scored_heads(fit.test, horizon)
+    for rival, make in (fit.rivals if isinstance(fit, Fitted) else {}).items():
+        if isinstance(other := make(), Gates):
+            theirs = other.map(lambda values: values[fit.n_train :]).by_name()
+        else:
+            theirs = predictions_of(other, horizon)
+        for name, head in heads.items():
+            plain = head.picked(theirs[name][None]) if name in theirs else head.constant()
+            more = head.losses(plain) - head.losses(head.picked(predicted[name][None]))
+            excess.setdefault(rival, {})[name] = np.array([more @ head.weights, head.weights.sum()])
+    return excess

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from deepinc.crossfit.folds import Folds, Split, draw_folds
 from deepinc.crossfit.job import FoldJob, Store
@@ -23,7 +25,7 @@ from deepinc.workers.cluster import on_a_cluster
 from deepinc.workers.pool import side_by_side
 from deepinc.workers.process import release_memory
 
-Finished = Iterable[tuple[Split, State, State | None]]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,8 +40,9 @@ class CrossFit:
     other_memories: Array | None = None  # (n, memories, deltas): influence values
     # The influence values' slope in each parameter, in a sensitivity analysis.
     slopes: dict[str, Array] = field(default_factory=dict)
-    # For each head, the summed loss that a network saved. A run folder keeps it among the scores.
-    gains: dict[str, float] = field(default_factory=dict)
+    # By rival of the learner and by head, how much higher its mean loss is. A run folder keeps
+    # these among the scores.
+    rivals: dict[tuple[str, str], float] = field(default_factory=dict)
 
     def mean_gates(self, subjects: Array) -> Gates:
         """For some subjects, over the repeats."""
@@ -62,28 +65,27 @@ def cross_fit(
 ) -> CrossFit:
     """`earlier` lends its folds and its trained states."""
     folds = earlier.folds if earlier else draw_folds(panel, settings)
-    states = earlier.states if earlier else {}
     estimator, shape = settings.chosen_estimator, (len(grid.horizons), len(grid.columns))
     if (influence := estimator.without_models(panel, grid)) is not None:
         return CrossFit(folds, influence, np.zeros((1, 1, *shape)), {}, {})
     release_memory(panel.present.size)
-    shares, learner = group_shares(panel, subgroup_members(panel)), settings.learner_for(panel)
+    shares, learner = group_shares(panel, subgroup_members(panel)), settings.fold_learner()
     influence = np.zeros((panel.n, *shape))
     means = np.zeros((settings.repeats, len(shares), *shape))
     predictions: dict[str, Array] = {}
-    resampled, learned, sums, others = [], {}, defaultdict(list), None
+    resampled, sums, others = [], defaultdict(list), None
     job = FoldJob(panel, grid, estimator, settings.bounds(panel), learner, store, starts or {})
-    gains: dict[str, float] = defaultdict(float)
-    run = _on_cluster if on_a_cluster() else _side_by_side
-    for split, state, sent in run(job, list(folds), states, jobs):
-        learned[split.name], output = state, sent or _collected(job, split, state)
+    splits = list(folds)
+    states = earlier.states if earlier else _trained(job, splits, jobs)
+    excess: dict[tuple[str, str], Array] = defaultdict(lambda: np.zeros(2))
+    for split, output in _evaluated(job, splits, states, jobs):
         if split.resample:
             resampled.append(output["means"])
             continue
         sums[split.repeat].append(output["sums"])
-        for part in output.get("gains", {}).values():
-            for name, gain in part.items():
-                gains[name] += float(gain) / settings.repeats
+        for rival, heads in output.get("rivals", {}).items():
+            for head, sum_and_weight in heads.items():
+                excess[rival, head] += sum_and_weight
         for name, values in output["subjects"].items():
             if name == "influence":
                 for h in range(shape[0]):  # a horizon at a time, to spare memory
@@ -102,43 +104,68 @@ def cross_fit(
         release_memory(panel.present.size)
     replicates = np.array(resampled) if resampled else means
     totals = [[added(part[k] for part in parts) for k in parts[0]] for parts in sums.values()]
-    return CrossFit(folds, influence, replicates, predictions, learned, totals, others, gains=gains)
+    rivals = {key: float(total / weight) for key, (total, weight) in excess.items()}
+    return CrossFit(folds, influence, replicates, predictions, states, totals, others, {}, rivals)
 
 
-def _side_by_side(
+def _trained(job: FoldJob, splits: list[Split], jobs: int) -> dict[str, State]:
+    """Every split's state. An ensemble's weights need all folds, so none is evaluated before."""
+    store, learner = job.store, job.learner
+    states = {s.name: state for s in splits if (state := store.get("weights", s.name))}
+    todo = [split for split in splits if split.name not in states]
+    stacking = learner.stacked and not all("stack" in states.get(s.name, ()) for s in splits)
+    if stacking:  # which needs the predictions of the finished folds too
+        todo = [split for split in splits if split in todo or split.holds_out]
+        todo += [s.inner(job.panel) for s in splits if not s.holds_out and not s.resample]
+    worker = _for_workers(job)
+    tasks = [
+        partial(worker.train, split, states.get(split.name) if split.saved else None, position)
+        for position, split in enumerate(todo)
+    ]
+    held_out = defaultdict(list)
+    for (state, rows), split in zip(_run("Training folds", job, tasks, jobs), todo, strict=True):
+        if split.saved:
+            if worker is not job:
+                store.put("weights", split.name, state)
+            states[split.name] = state
+        held_out[split.repeat].append(rows)
+    if stacking:
+        with threadpool_limits(1):
+            stacks = {repeat: learner.stack(folds) for repeat, folds in held_out.items()}
+        for split in splits:
+            states[split.name]["stack"] = stacks[split.repeat]
+            store.put("weights", split.name, states[split.name])
+    return {split.name: states[split.name] for split in splits}
+
+
+def _evaluated(
     job: FoldJob, splits: list[Split], states: dict[str, State], jobs: int
-) -> Finished:
-    tasks = [partial(job, split, states.get(split.name), k) for k, split in enumerate(splits)]
-    needs = job.learner.worker_environment(), job.learner.worker_imports()
-    finished = side_by_side("Fitting folds", tasks, jobs, *needs)
-    # Outputs that are on disk can wait there until the workers need their memory no longer.
-    return list(finished) if job.store.keeps else finished
-
-
-def _on_cluster(job: FoldJob, splits: list[Split], states: dict[str, State], jobs: int) -> Finished:
-    """Its workers may not see the run folder, so this process does all the reading and writing."""
-    store = job.store
-    states = {
-        s.name: state
-        for s in splits
-        if (state := states.get(s.name) or store.get("weights", s.name))
-    }
-    todo = [s for s in splits if s.name not in states or store.get("partial", s.name) is None]
-    arriving = iter(_side_by_side(replace(job, store=Store()), todo, states, jobs))
+) -> Iterator[tuple[Split, State]]:
+    """Each split's output, in order."""
+    store, worker = job.store, _for_workers(job)
+    todo = [split for split in splits if not store.has("partial", split.name)]
+    tasks = [partial(worker.evaluate, split, states[split.name]) for split in todo]
+    arriving = _run("Evaluating folds", job, tasks, jobs)
+    if store.keeps:  # outputs can wait on disk until the workers need their memory no longer
+        for output, split in zip(arriving, todo, strict=True):
+            if output is not None:
+                store.put("partial", split.name, output)
     for split in splits:
-        if split not in todo:
-            yield split, states[split.name], None
-            continue
-        _, state, output = next(arriving)
+        output = store.get("partial", split.name) if store.keeps else next(arriving)
+        # Its file may have been deleted meanwhile.
+        output = output or replace(job, store=Store()).evaluate(split, states[split.name])
         assert output is not None
-        store.put("weights", split.name, state)
-        store.put("partial", split.name, output)
-        yield split, state, output
+        yield split, output
     next(arriving, None)  # lets joblib finish
 
 
-def _collected(job: FoldJob, split: Split, state: State) -> State:
-    """From the store or, if the file was deleted meanwhile, from the fold's weights."""
-    output = job.store.get("partial", split.name) or replace(job, store=Store())(split, state)[2]
-    assert output is not None
-    return output
+def _for_workers(job: FoldJob) -> FoldJob:
+    """A cluster's workers may not see the run folder, so this process then writes for them."""
+    return replace(job, store=Store()) if on_a_cluster() else job
+
+
+def _run(title: str, job: FoldJob, tasks: Sequence[Callable[[], T]], jobs: int) -> Iterator[T]:
+    if not tasks:
+        return iter(())
+    needs = job.learner.worker_environment(), job.learner.worker_imports()
+    return side_by_side(title, tasks, jobs, *needs)

@@ -13,6 +13,8 @@ from deepinc.data.arrays import Array, Label, OutcomeKind, lag
 from deepinc.data.codes import Codes
 from deepinc.data.doses import YES_OR_NO, DoseScale
 
+AGE_PREFIX = "the time since "  # starts the name of a column that dates a carried value
+
 
 @dataclass(frozen=True, eq=False)
 class Panel:

@@ -48,8 +48,9 @@ def weight_sums(
             g[rows, s] for g in (gates.retention, gates.recording, gates.returning)
         )
         arriving, here = carried * move.weight, survey[:, rows]
-        capped[rows] |= carried > bounds.cap
-        sums["trimmed"].append(here @ np.maximum(carried - bounds.cap, 0))
+        excess = np.maximum(carried * bounds.capped_factor(move) - bounds.cap, 0)
+        capped[rows] |= excess > 0
+        sums["trimmed"].append(here @ excess)
         if (rare := panel.scale.in_tail) is not None:
             moved = move.acts[:, None] & grid.acting
             sums["tail"].append(here @ (carried * move.mean(rare * 1.0) * moved))

@@ -24,6 +24,17 @@ Carried = Sequence[Float[ndarray, "_ D"]]  # W_{s-1} of the subjects present at 
 class Bounds:
     cap: float  # on W_{s-1} in the sum, and not in the product
     floor: float  # under the chances of staying
+    through_step: bool = True  # under a policy with no score, the cap is on W_{s-1} w_s
+
+    def capped_factor(self, move: Move) -> Float[ndarray, "rows D"] | float:
+        """The factor on W_{s-1} that the cap takes in too.
+
+        With no score, a step's term has mean 0 given its treatment if m is right. So the cap can
+        then depend on that treatment, and still add no bias.
+        """
+        if move.policy.has_score or not self.through_step:
+            return 1.0
+        return np.maximum(move.weight, 1)
 
 
 def cumulative_weights(
@@ -46,6 +57,17 @@ def capped_weights(
 ) -> Carried:
     exact = (weight for weight, _ in cumulative_weights(panel, grid, gates))
     return [weight if np.isinf(cap) else np.minimum(weight, cap) for weight in faded or exact]
+
+
+def capped_through_step(
+    panel: Panel, grid: Grid, gates: Gates, bounds: Bounds, carried: Carried
+) -> Carried:
+    """`carried`, lowered where it would pass the cap together with the step's own factor."""
+    if grid.policy.has_score:
+        return carried
+    moves = (grid.intervention.at(panel, gates, s) for s in range(len(carried)))
+    pairs = zip(carried, moves, strict=True)
+    return [np.minimum(weight, bounds.cap / bounds.capped_factor(move)) for weight, move in pairs]
 
 
 def passed_on(

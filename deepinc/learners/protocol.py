@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -17,9 +17,13 @@ from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.predictions import Nuisances
+from deepinc.learners import sampling
 
 # All that training learned: arrays in nested mappings, so that it is saved without pickle.
 State = dict[str, Any]
+# For the models of treatment, of dropout and of the outcome, the members that took part in each.
+Contributions = Mapping[str, Collection[str]]
+WITHOUT_NETWORK = "without_network"  # names the fit that a network's gain is measured against
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +37,7 @@ class Task:
     position: int = 0  # among the folds, which take the GPUs in turn
     log_folder: Path | None = None  # for TensorBoard
     start: State | None = None  # the weights of a network that saw nobody who is held out here
+    derived: State | None = None  # the inputs that the regressions derived, for the other members
     pace: float = 1.0  # a factor on a network's learning rate and lasso
 
 
@@ -65,8 +70,21 @@ class Learner(ABC):
     architecture: str
     earlier_architectures: tuple[str, ...] = ()
     caveat: str = ""
-    if_unbalanced: str = "a learner that can learn it, such as learner=neural"
-    settings: tuple[str, ...] = ()  # the groups of settings that it reads
+
+    @property
+    def if_unbalanced(self) -> str:
+        """What to try where the checks find that the learning fell short."""
+        return "a learner that can learn it, such as the default"
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        """The groups of settings that it reads."""
+        return ()
+
+    @property
+    def stacked(self) -> bool:
+        """It can predict only once `stack` has seen every fold's `held_out`."""
+        return False
 
     @abstractmethod
     def fit(self, task: Task) -> State: ...
@@ -74,21 +92,33 @@ class Learner(ABC):
     @abstractmethod
     def predict(self, task: Task, state: State, test: Panel) -> Nuisances: ...
 
-    def described(self, steps: int, aided: Mapping[str, bool]) -> str:
-        """`description`, for a study of this length in which a network aided those models."""
+    def held_out(self, task: Task, state: State, test: Panel) -> State:
+        """What `stack` needs to know of a trained fold's predictions for these subjects."""
+        return {}
+
+    def stack(self, held_out: Sequence[State]) -> State:
+        """From every fold's `held_out`, the entry "stack" of their states."""
+        return {}
+
+    def budgets(self, train: Panel) -> list[sampling.Budget]:
+        """Those of its parts that take a sample of a large fold."""
+        return [] if train.doses is None else [sampling.dose_law(train)]
+
+    def described(self, steps: int, contributions: Contributions) -> str:
+        """`description`, for a study of this length in which those members took part."""
         return self.description
 
     def review(self, train: Panel) -> list[str]:
         """Before any training: refuse what cannot work, and say what cannot be done as asked."""
         return []
 
-    def most_subjects(self, steps: int) -> int | None:
+    def most_subjects(self, panel: Panel) -> int | None:
         """How many it trains on, at most. With a limit, it also predicts a part at a time."""
         return None
 
     def represent(self, task: Task, state: State, test: Panel) -> Array:
         """(n, T, any): the learned summary of each history."""
-        raise InputError("This learner has no representation. Fit with learner=neural.")
+        raise InputError("This learner has no representation. Fit with the default learner.")
 
     def worker_environment(self) -> dict[str, str]:
         """Variables to set in the processes that run its folds."""
@@ -99,7 +129,7 @@ class Learner(ABC):
         return ()
 
     def stamped(self, state: State) -> State:
-        return {"architecture": np.array(self.architecture), **state}
+        return state | {"architecture": np.array(self.architecture)}
 
     def require_known(self, state: State) -> None:
         if str(state["architecture"]) not in (self.architecture, *self.earlier_architectures):

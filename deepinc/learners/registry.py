@@ -2,29 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from pkgutil import resolve_name
 from typing import Any
 
-from deepinc.learners.neural.options import Design, Training
+from deepinc.learners.options import LearnerOptions
 from deepinc.learners.protocol import Learner
 
 # Imported only when chosen, since scikit-learn is slow to load.
 LEARNERS = {
+    "ensemble": "deepinc.learners.ensemble:ensemble",
+    "trees": "deepinc.learners.ensemble:trees_alone",
     "neural": "deepinc.learners.neural.learner:NeuralLearner",
     "sparse": "deepinc.learners.sparse.learner:SparseLearner",
     "linear": "deepinc.learners.tabular.models:linear",
     "forest": "deepinc.learners.tabular.models:forest",
     "stack": "deepinc.learners.tabular.models:stack",
 }
-
-
-@dataclass(frozen=True)
-class LearnerOptions:
-    encoder: Any  # an `Encoder`, or what stands for one in a loaded run
-    design: Design
-    training: Training
-    lags: int | None = None  # the earlier steps that a tabular learner sees one by one
 
 
 def make_learner(choice: Any, options: LearnerOptions) -> Learner:

@@ -13,10 +13,12 @@ from deepinc.report import text
 from deepinc.report.protocol import time_zero
 from deepinc.report.question import question, words
 from deepinc.results.record import Record
-from deepinc.results.scores import aided_models
+from deepinc.results.scores import contributions
 
 # Each is listed if the paragraph has its key.
 _REFERENCES = {
+    "Ahrens and others, 2025": "Ahrens A, Hansen CB, Schaffer ME, Wiemann T (2025). Model "
+    "averaging and double machine learning. Journal of Applied Econometrics 40, 249-269.",
     "Barnard and Rubin, 1999": "Barnard J, Rubin DB (1999). Small-sample degrees of freedom with "
     "multiple imputation. Biometrika 86, 948-955.",
     "Chernozhukov and others, 2018": "Chernozhukov V, Chetverikov D, Demirer M, Duflo E, Hansen C, "
@@ -28,6 +30,9 @@ _REFERENCES = {
     "Kallus and Uehara, 2020": "Kallus N, Uehara M (2020). Double reinforcement learning for "
     "efficient off-policy evaluation in Markov decision processes. Journal of Machine Learning "
     "Research 21(167), 1-63.",
+    "Ke and others, 2017": "Ke G, Meng Q, Finley T, Wang T, Chen W, Ma W, Ye Q, Liu TY (2017). "
+    "LightGBM: a highly efficient gradient boosting decision tree. Advances in Neural Information "
+    "Processing Systems 30.",
     "Kennedy, 2019": "Kennedy EH (2019). Nonparametric causal effects based on incremental "
     "propensity score interventions. Journal of the American Statistical Association 114, 645-656.",
     "Kim, Kennedy and Naimi, 2021": "Kim K, Kennedy EH, Naimi AI (2021). Incremental intervention "
@@ -85,8 +90,8 @@ def _modelling(record: Record) -> Iterator[str]:
     if not estimator.models:
         return
     folds = f", with {settings.folds}-fold cross-fitting (Chernozhukov and others, 2018)"
-    aided = {k: used for k, used in aided_models(record.scores).items() if k in estimator.models}
-    learner = settings.chosen_learner().described(record.panel.steps, aided)
+    used = {k: v for k, v in contributions(record.scores).items() if k in estimator.models}
+    learner = settings.chosen_learner().described(record.panel.steps, used)
     yield (
         f"{_joined([*estimator.models]).capitalize()} were modelled on the recorded history by "
         f"{learner}{folds * estimator.cross_fitted}"
@@ -104,6 +109,15 @@ def _modelling(record: Record) -> Iterator[str]:
 
 def references(paragraph: str) -> list[str]:
     return [reference for key, reference in _REFERENCES.items() if key in paragraph]
+
+
+def _samples(record: Record) -> Iterator[str]:
+    """Says which models did not see all of a fold's training subjects. Folds are alike in that."""
+    state = next(iter(record.fitted.states.values()), {})
+    if size := sample_of(state):
+        yield f"Each fold's models were trained on a random sample of {size:,} subjects."
+    if parts := [f"{int(size):,} for {name}" for name, size in state.get("samples", {}).items()]:
+        yield f"Of a fold's training subjects, random samples were used: about {_joined(parts)}."
 
 
 def _history(record: Record) -> Iterator[str]:
@@ -125,8 +139,7 @@ def _history(record: Record) -> Iterator[str]:
     sample = record.sample[1]
     if np.isnan(sample.baseline).any() or np.isnan(sample.covariates[sample.present]).any():
         yield "Missing covariate values were marked by indicators."
-    if sizes := [*filter(None, map(sample_of, record.fitted.states.values()))]:
-        yield f"Each fold's models were trained on a random sample of {sizes[0]:,} subjects."
+    yield from _samples(record)
     assumed = ["consistency"]
     assumed += ["no unmeasured confounding"] * (not record.settings.confounding)
     if "dropout" in estimator.models and not panel.observed[:, panel.measured].all():

@@ -65,7 +65,7 @@ def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = 
         study.audit.warnings += under_way(study)
     first = next(iter(draw_folds(study.panel, replace(settings, resamples=10))))
     learner = settings.chosen_learner()
-    task = first.task(study.panel, None, learner.most_subjects(study.panel.steps))
+    task = first.task(study.panel, None, learner.most_subjects(study.panel))
     study.audit.warnings += learner.review(task.train)
     return study
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -169,7 +170,7 @@ def cautions(record: Record) -> tuple[str, ...]:
         found.append(f"{count:,} of {len(diagnostics):,} cells are not reliable {why}")
     found += [*_reference(record), *_positivity(record), *_unsupported(record)]
     found += [*memory_cautions(record), *_rounding(record), *_impossible_dropout(record)]
-    found += unsettled_groups(record)
+    found += [*unsettled_groups(record), *_still_improving(record)]
     undefined = contrasts["estimate"].isna() & (diagnostics["observed"] >= FEWEST_OBSERVED)
     if undefined.any() and settings.scale != "difference":
         found.append(
@@ -182,6 +183,19 @@ def cautions(record: Record) -> tuple[str, ...]:
             "constant does, which adds noise. Try fewer covariates or another learner."
         )
     return tuple(found)
+
+
+def _still_improving(record: Record) -> Iterator[str]:
+    """Says so if, in half of the folds or more, a head would have gained from further steps."""
+    states = [state for state in record.fitted.states.values() if "improving" in state]
+    counts = Counter(head for state in states for head in state["improving"].tolist())
+    if heads := sorted(head for head, count in counts.items() if 2 * count >= len(states)):
+        steps = max(int(state["steps"]) for state in states)
+        lifted = ", and leave out trainer.max_epochs" if record.settings.trainer.max_epochs else ""
+        yield (
+            f"The network's budget of {steps:,} steps ran out while it was still improving at "
+            f"{' and '.join(heads)}. Give trainer.steps={max(2 * steps, 1000)}{lifted}."
+        )
 
 
 def _unsupported(record: Record) -> Iterator[str]:

@@ -11,6 +11,8 @@ from deepinc.crossfit.losses import Scored, scored_heads, scoring_horizon
 from deepinc.crossfit.run import CrossFit
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
+from deepinc.learners.options import MEMBERS
+from deepinc.learners.protocol import WITHOUT_NETWORK, Contributions, State
 from deepinc.settings import Settings
 
 _MODELS = {"propensity": "treatment", "doses": "treatment", "outcome": "outcome"}
@@ -33,12 +35,28 @@ def _losses(panel: Panel, predictions: dict[str, Array]) -> Iterator[tuple[Score
 
 def head_scores(panel: Panel, fitted: CrossFit) -> pd.DataFrame:
     """Log loss for the gates; for m at delta = 1, squared error over the outcome's variance."""
-    rows = []
+    stacks = [state["stack"] for state in fitted.states.values() if "stack" in state]
+    rows, members = [], stacks[0]["members"].tolist() if stacks else []
     for head, losses, unit in _losses(panel, fitted.predictions):
         loss, constant = head.mean(losses), head.mean(head.losses(head.constant())) / unit
-        gain = fitted.gains.get(head.head, 0.0) / head.weights.sum() / unit
-        rows.append((head.head, loss, constant, 1 - loss / constant, gain / constant))
-    return pd.DataFrame(rows, columns=["head", "loss", "constant_loss", "skill", "network_gain"])
+        gain = fitted.rivals.get((WITHOUT_NETWORK, head.head), 0.0) / unit
+        row = [head.head, loss, constant, 1 - loss / constant, gain / constant]
+        for member, weight in zip(members, _weights(stacks, head.head), strict=True):
+            row += [loss + fitted.rivals[member, head.head] / unit, weight]
+        rows.append(row)
+    columns = ["head", "loss", "constant_loss", "skill", "network_gain"]
+    columns += [f"{member}_{kind}" for member in members for kind in ("loss", "weight")]
+    return pd.DataFrame(rows, columns=columns)
+
+
+def _weights(stacks: list[State], head: str) -> Array:
+    """The members' weights, averaged over the repeats. They are NaN for a head with none."""
+    if not stacks:
+        return np.zeros(0)
+    for name in (head, "doses") if head == "propensity" else (head,):
+        if found := [stack["all"][name][:-1] for stack in stacks if name in stack["all"]]:
+            return np.mean(found, axis=0)
+    return np.full(len(stacks[0]["members"]), np.nan)
 
 
 def loss_influence(panel: Panel, predictions: dict[str, Array]) -> Array:
@@ -58,13 +76,15 @@ def labelled_scores(scores: pd.DataFrame, settings: Settings) -> pd.DataFrame:
     return scores if settings.chosen_estimator.cross_fitted else scores.assign(sample="training")
 
 
-def aided_models(scores: pd.DataFrame) -> dict[str, bool]:
-    """Whether a network took part in the models of treatment, of dropout and of the outcome."""
-    aided: dict[str, bool] = {}
-    for head, gain in zip(scores["head"], scores.get("network_gain", ()), strict=False):
-        model = _MODELS.get(head, "dropout")
-        aided[model] = aided.get(model, False) or gain != 0
-    return aided
+def contributions(scores: pd.DataFrame) -> Contributions:
+    """The members that took part in the models of treatment, of dropout and of the outcome."""
+    found: dict[str, set[str]] = {}
+    for row in scores.to_dict("records") if "network_gain" in scores else ():
+        used = found.setdefault(_MODELS.get(row["head"], "dropout"), set())
+        used |= {member for member in MEMBERS if row.get(f"{member}_weight", 0) > 0}
+        if "network_weight" not in row and row["network_gain"] != 0:  # learner=neural
+            used.add("network")
+    return found
 
 
 def out_of_fold_loss(scores: pd.DataFrame, settings: Settings) -> float:

@@ -42,7 +42,7 @@ def representation_table(record: Record, fold: int, repeat: int, encoder: Any) -
     panel, settings = record.panel, with_encoder(record, encoder)
     require_number("fold", fold, 1, settings.folds, whole=True)
     require_number("repeat", repeat, 1, settings.repeats, whole=True)
-    split, learner = record.fitted.folds.split(fold, repeat - 1), settings.learner_for(panel)
+    split, learner = record.fitted.folds.split(fold, repeat - 1), settings.fold_learner()
     state = record.fitted.states[split.name]
     task, test = split.task(panel, record.grid.window, sample_of(state)), panel.take(split.test)
     z = learner.represent(task, state, test)[test.present]
@@ -64,7 +64,7 @@ def with_encoder(record: Record, encoder: Any) -> Settings:
         task, some = split.task(panel, record.grid.window, sample_of(state)), split.test[:_CHECKED]
         test = panel.take(some)
         with threadpool_limits(1):
-            fit = settings.learner_for(panel).predict(task, state, test)
+            fit = settings.fold_learner().predict(task, state, test)
             now = predictions_of(fit, scoring_horizon(panel))
         for name in now.keys() & fitted.predictions.keys():
             saved = fitted.predictions[name][split.repeat, some][test.present]

@@ -74,7 +74,7 @@ def run_entry(path: Path) -> Entry:
         record = folder.read()
         shares = loss_influence(record.panel, record.fitted.predictions)
     gates = scores.drop(index="outcome", errors="ignore").get("network_gain", pd.Series([1]))
-    unaided = settings.learner == "neural" and not gates.any()
+    unaided = settings.has_network and not gates.any()
     values = {"loss": loss, **scores["loss"]}
     return Entry(
         manifest["data"], described(settings), values, shares, tables["estimates"], unaided
@@ -115,8 +115,8 @@ def ranked(entries: dict[str, Entry]) -> Comparison:
         )
     if unaided := [name for name, entry in entries.items() if entry.unaided]:
         warnings.append(
-            f"In {', '.join(unaided)}, the network did not improve on its base for treatment or "
-            "dropout, so the encoder matters only to the outcome. network.base=none tests it alone."
+            f"In {', '.join(unaided)}, the network added nothing for treatment or dropout, so the "
+            "encoder matters only to the outcome. members=[network] tests it alone."
         )
     curves = {
         f"{name} ({', '.join(shown)})"

@@ -24,7 +24,7 @@ from deepinc.descriptions import as_json
 from deepinc.errors import InputError
 from deepinc.learners.protocol import State
 from deepinc.results.record import Origin, Record
-from deepinc.runs import format_1, format_2, format_3
+from deepinc.runs import format_1, format_2, format_3, format_4
 from deepinc.runs.files import (
     MANIFEST,
     RESTORE,
@@ -39,7 +39,7 @@ from deepinc.runs.files import (
 from deepinc.settings import Settings
 from deepinc.version import __version__
 
-FORMATS = {1: format_1, 2: format_2, 3: format_3}
+FORMATS = {1: format_1, 2: format_2, 3: format_3, 4: format_4}
 FORMAT_VERSION = max(FORMATS)
 _PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "torch", "pytorch-lightning", "hydra-core")
 # All that a run writes, so that none of it can replace a file of the user's.
@@ -177,6 +177,9 @@ class RunFolder(Store):
         path = self.path / kind / f"{name}.npz"
         remedy = "Delete that file and run the same fit again; only its fold is done afresh."
         return read_arrays(path, remedy) if path.exists() else None
+
+    def has(self, kind: str, name: str) -> bool:
+        return (self.path / kind / f"{name}.npz").exists()
 
     def put(self, kind: str, name: str, state: State) -> None:
         write_arrays(self.path / kind / f"{name}.npz", state)

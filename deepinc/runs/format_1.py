@@ -24,6 +24,7 @@ from deepinc.learners.history.scaling import Scaling
 from deepinc.learners.protocol import State
 from deepinc.results.cautions import cautions
 from deepinc.results.record import Origin, Record
+from deepinc.runs import format_3
 from deepinc.runs.files import read_arrays, table_of
 from deepinc.runs.format_2 import CHECK_KEYS
 from deepinc.settings import Settings
@@ -61,6 +62,7 @@ def settings(manifest: dict[str, Any]) -> Settings:
 
 def comparable(given: Settings, steps: int) -> Settings:
     """With None for the two values that this format had as its defaults, or could not change."""
+    given = format_3.comparable(given, steps)
     if given.trainer.validation == 0.2:
         given = replace(given, trainer=replace(given.trainer, validation=None))
     return replace(given, lags=None) if given.lags == steps else given

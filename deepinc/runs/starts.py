@@ -23,12 +23,12 @@ def starts_for(panel: Panel, settings: Settings, origin: Origin) -> dict[str, St
     """By the name of each split."""
     if (path := settings.network.init) is None:
         return {}
-    if settings.learner != "neural":
-        raise InputError("network.init needs learner=neural. Give that, or leave it out.")
+    if not settings.has_network:
+        raise InputError("network.init needs a learner with a network. Use the default one.")
     source = RunFolder(Path(path)).read()
     trained = [s for s in source.fitted.folds if "networks" in source.fitted.states.get(s.name, {})]
     if not trained:
-        raise InputError(f"The run in {path} has no network. Give one made with learner=neural.")
+        raise InputError(f"The run in {path} has no network. Give one of the default learner.")
     if source.settings.network.init is not None:
         raise InputError(
             f"The run in {path} was itself started from another, so whom it has seen is not known. "
@@ -56,7 +56,7 @@ def _weights(source: Record, split: str, panel: Panel, settings: Settings) -> St
         and source.panel.baseline_names == panel.baseline_names
         and source.settings.network.embedding == settings.network.embedding
     )
-    kept = ("encoder.", "embed.") if alike else ("encoder.",)
+    kept = ("encoder.", "embed.", "ramps.") if alike else ("encoder.",)
     weights = heads.get("value") or heads["outcome"]
     return {key: values for key, values in weights.items() if key.startswith(kept)}
 

@@ -66,6 +66,43 @@ def relapse(world: World) -> None:
         world.measure(2 * ill - 0.5 * treated + world.normal(), expit(4.5 - 1.5 * ill))
 
 
+def checklist(world: World) -> None:
+    """Referral follows a checklist of cut-offs, some of which count only together."""
+    age, packs = world.rng.uniform(35, 85, world.n).round(), world.rng.gamma(1.5, 12, world.n)
+    history = {f"history{j + 1}": world.coin(0.3) for j in range(6)}
+    world.baseline = {"age": age, "pack_years": packs.round(), **history}
+    lasting = 1.2 * (age > 55) * (packs > 15) + 0.9 * history["history1"] * (age < 50)
+    tests, referred = np.zeros((5, world.n)), np.zeros(world.n)
+    for _ in range(world.steps):
+        tests = 0.5 * tests + world.rng.standard_normal(tests.shape)
+        tests[0] -= 0.3 * referred
+        ticks = lasting + 1.3 * (tests[0] > 0.3) * (tests[1] < 0.6)
+        ticks = ticks + (tests[2] > 0) * history["history2"] * (age > 50)
+        results = {f"test{j + 1}": test.round(2) for j, test in enumerate(tests)}
+        referred = world.treat(expit(-2.0 + 1.3 * ticks + 0.6 * referred), **results)
+        world.measure(ticks - 0.5 * referred + world.normal(), expit(4.0 - 0.4 * ticks))
+
+
+def monitoring(world: World) -> None:
+    """A hidden severity is tested now and then. The doctor treats by a running estimate of it.
+
+    A test counts for more the longer it has been since the last one, and is likelier after a
+    worrying estimate.
+    """
+    severity, estimate, treated = world.normal(), np.zeros(world.n), np.zeros(world.n)
+    doubt = np.ones(world.n)  # the estimate's variance
+    for _ in range(world.steps):
+        tested = world.coin(expit(-0.8 + 0.7 * estimate)) > 0
+        result, trust = severity + world.normal(0.8), tested * doubt / (doubt + 0.8**2)
+        estimate, doubt = estimate + trust * (result - estimate), (1 - trust) * doubt
+        chance = expit(-1.8 + 3.5 * expit(3 * estimate) + 0.5 * treated)
+        treated = world.treat(chance, result=np.where(tested, result, np.nan), pulse=world.normal())
+        world.measure(severity - 0.4 * treated + world.normal(0.8), expit(4.6 - 0.4 * estimate))
+        drift = 0.15 - 0.3 * treated
+        severity = 0.95 * severity + drift + world.normal(0.3)
+        estimate, doubt = 0.95 * estimate + drift, 0.95**2 * doubt + 0.3**2
+
+
 def survival(world: World) -> None:
     """Time to an event, with a competing event that ends follow-up without it."""
     frail = world.normal()
@@ -202,6 +239,8 @@ SCENARIOS = {
     "survey": Scenario(survey, 5),
     "delayed": Scenario(delayed, 20),
     "relapse": Scenario(relapse, 12),
+    "checklist": Scenario(checklist, 3),
+    "monitoring": Scenario(monitoring, 12),
     "survival": Scenario(survival, 10),
     "diary": Scenario(diary, 100),
     "diary_lasting": Scenario(partial(diary, lasting=0.01), 100),

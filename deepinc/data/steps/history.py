@@ -12,6 +12,7 @@ from deepinc.data.arrays import Array, lag
 from deepinc.data.audit import Audit
 from deepinc.data.codes import FEWEST_CARRIERS, carriers
 from deepinc.data.columns.features import Feature, read_feature
+from deepinc.data.panel import AGE_PREFIX
 from deepinc.data.steps.arrivals import Arrivals
 from deepinc.data.steps.cells import Cells, carried
 from deepinc.data.timeline import Dates, Timeline, Variable, last_values
@@ -117,7 +118,7 @@ def _covariates(
             covariates.add(feature.encode(values), feature)
         if variable.aged:  # to the step's start for everyone, or it would give a change away
             since = cells.steps - np.append(variable.dates.time, np.nan)[held]
-            covariates.add(since * (axis.every / axis.parts), f"the time since {feature.name}")
+            covariates.add(since * (axis.every / axis.parts), AGE_PREFIX + feature.name)
         known = ~np.isnan(feature.values)
         arrived, used = known[shared[key].records].sum(), np.append(known, False)[fresh].sum()
         if variable.about:

@@ -17,7 +17,7 @@ from deepinc.estimation.positivity import shares_of, stranded_groups
 from deepinc.estimation.predictions import Gates, Nuisances, StepOutcomes
 from deepinc.estimation.recursion import Recursion
 from deepinc.estimation.remainder import Remainder
-from deepinc.estimation.weights import Bounds, Carried, capped_weights
+from deepinc.estimation.weights import Bounds, Carried, capped_through_step, capped_weights
 
 _TERMINAL_EVENT_BIAS = (
     "With terminal events, this estimator is biased even if people leave and are treated "
@@ -84,10 +84,11 @@ class Estimator:
         test, gates = fit.test, fit.test_gates.prepared(fit.test, bounds.floor)
         carried = capped_weights(test, grid, gates, bounds.cap, faded)
         check = Remainder(fit, grid, gates, carried) if self.cross_fitted else None
+        in_sum = capped_through_step(test, grid, gates, bounds, carried)
 
         def influence(block: Grid) -> ndarray:
             m = check.watch(block, outcomes(block)) if check else outcomes(block)
-            return self.influence(test, block, gates, m, carried)
+            return self.influence(test, block, gates, m, in_sum)
 
         found = {"influence": grid.by_blocks(test.n, influence)}
         sums = weight_sums(test, grid, gates, bounds, study_size, faded)

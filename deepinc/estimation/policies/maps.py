@@ -22,6 +22,7 @@ _FAR = 0.25  # from any recorded dose, in standard deviations
 
 class Map(Policy):
     needs_positivity = True
+    has_score = False
 
     @abstractmethod
     def moves(self, scale: DoseScale, delta: float) -> Float[ndarray, "levels levels"]:

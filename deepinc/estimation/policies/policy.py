@@ -44,6 +44,7 @@ class Policy(ABC):
     null = 1.0  # the delta that leaves treatment as it is
     lowest = 0.0
     needs_positivity = False  # at every delta
+    has_score = True  # without one, a step's term in phi is only w times a residual of m
     rule = 0  # which of the panel's rules it reads
 
     @abstractmethod

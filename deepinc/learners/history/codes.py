@@ -21,10 +21,10 @@ from deepinc.learners.history.company import company_groups
 from deepinc.learners.history.components import leading_axes
 from deepinc.learners.history.scaling import Scaling
 from deepinc.learners.protocol import State
+from deepinc.learners.sampling import code_sample
 
 _MOST_GROUPS = 48
 _FILLED_TO = 30  # if the search keeps fewer, the largest groups by company make up this number
-_MOST_ROWS, _MOST_ENTRIES = 100_000, 1_000_000  # to search on; the company is counted on more
 _LONGEST_PREFIX = 40
 
 
@@ -37,8 +37,7 @@ class CodeGroups:
     @classmethod
     def fit(cls, train: Panel, seed: int) -> CodeGroups:
         rng = np.random.default_rng(seed)
-        order = rng.permutation(train.n)
-        counted, searched = (_first(train, order, times) for times in (4, 1))
+        counted, searched = code_sample(train, seed, times=4), code_sample(train, seed)
         members, titles, by_company = _candidates(counted, rng)
         search = _Search(searched, members)
         chosen = search.forward()
@@ -64,13 +63,6 @@ class CodeGroups:
         covariates = np.concatenate(columns, axis=-1, dtype=np.float32 if single else float)
         covariates[~panel.present] = np.nan
         return replace(panel, covariates=covariates, codes=None)
-
-
-def _first(panel: Panel, order: Array, times: int) -> Panel:
-    """The first subjects in this order, up to so many times the limits on rows and entries."""
-    assert panel.codes is not None
-    load = np.maximum(panel.length / _MOST_ROWS, panel.codes.counts / _MOST_ENTRIES)[order]
-    return panel.take(order[: max(np.searchsorted(load.cumsum(), times), 1000)])
 
 
 def _marks(rows: Array, columns: Array, shape: tuple[int, int]) -> sparse.csr_array:

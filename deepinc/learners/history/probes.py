@@ -8,11 +8,12 @@ from deepinc.data.arrays import Array, lag, running
 from deepinc.data.panel import Panel
 from deepinc.estimation.predictions import Probes
 from deepinc.learners.history.components import leading_axes
-from deepinc.learners.history.scaling import Scaling
+from deepinc.learners.history.scaling import Scaling, z_scores
 
 _WIDEST = 250  # columns of the table; of more, the leading components
-_FULLY = 30  # with more columns than this, each has its running total alone
-_PAIRED = 8  # of up to so many columns, every product is tried
+# So many columns, in the order of how they go with what was learned, get their running extremes,
+# and their products with each other.
+_WITH_EXTREMES, _PAIRED = 30, 8
 _PRODUCTS, _RIDGE = 24, 0.1
 _TRAINING_ROWS, _CELLS = 8000, 40_000_000
 
@@ -31,13 +32,17 @@ def probes_of(panel: Panel, n_train: int, learned: Array) -> Probes:
     x, fixed = inputs.arrivals(), inputs.baseline
     x = x @ leading_axes(x[:trained][present], _WIDEST)
     fixed = (fixed @ leading_axes(fixed[:trained], _WIDEST))[:, None].repeat(panel.steps, axis=1)
-    forms = (np.add, np.maximum, np.minimum)[: 3 if x.shape[2] <= _FULLY else 1]
-    parts = [x, *(running(x, form) for form in forms if panel.steps > 1), fixed, learned[subjects]]
+    learned, parts = learned[subjects], [x]
+    if panel.steps > 1:
+        leading = _leading(x, learned[:trained], present, _WITH_EXTREMES)
+        parts += [running(x, np.add), running(leading, np.maximum), running(leading, np.minimum)]
+    parts += [fixed, learned]
     z = _by_step(np.concatenate(parts, axis=-1, dtype=np.float32), panel.present, trained)
     few = np.concatenate([z[..., -learned.shape[2] :], x, lag(x), fixed], axis=-1)
     left, right = rng.integers(few.shape[2], size=(2, _PRODUCTS))
     now = np.concatenate([inputs.covariates, fixed], axis=-1)
-    one, other = np.triu_indices(now.shape[2] * (now.shape[2] <= _PAIRED))
+    now = _leading(now, learned[:trained], present, _PAIRED)
+    one, other = np.triu_indices(now.shape[2])
     products = [few[..., left] * few[..., right], now[..., one] * now[..., other]]
     parts = [np.concatenate(products, axis=-1), inputs.treatment, inputs.outcome]
     widths = 1 + z.shape[2] + np.cumsum([part.shape[2] for part in parts])
@@ -50,6 +55,13 @@ def probes_of(panel: Panel, n_train: int, learned: Array) -> Probes:
     )
     values = z[trained:].reshape(-1, z.shape[2]) @ np.linalg.inv(root).T.astype(np.float32)
     return Probes(values.reshape(z[trained:].shape), tuple(widths.tolist()), scaling.spread)
+
+
+def _leading(columns: Array, learned: Array, rows: Array, most: int) -> Array:
+    """The `most` columns that go best with something `learned`, on the first subjects' rows."""
+    covariances = z_scores(columns[: len(rows)][rows]).T @ z_scores(learned[rows])
+    order = np.argsort(-np.abs(covariances).max(1), kind="stable")
+    return columns[..., np.sort(order[:most])]
 
 
 def _by_step(values: Array, present: Array, trained: int) -> Array:

@@ -33,6 +33,8 @@ class HeadRows:
 @dataclass(frozen=True, eq=False)
 class Batch:
     history: Float[Tensor, "n T inputs"]  # the encoder's input at step s: nothing later than H_s
+    # The history's first inputs are the table's covariates. This says which of them were recorded.
+    known: Bool[Tensor, "n T covariates"]
     derived: Float[Tensor, "n T derived"]  # those of its inputs that summarise the history
     after: Float[Tensor, "n T seen"]  # A_s and Y_s
     heads: dict[str, HeadRows]  # the gates that are learned, and "outcome": m_t at t
@@ -66,8 +68,9 @@ class Batch:
         return map_tensors(lambda tensor: tensor.to(device), self)
 
     def chunks(self) -> list[Batch]:
-        n, steps = self.outcome.shape
-        size = max(1, 30_000 // steps)
+        """Parts that are small enough to predict at once, even with a dozen ramps an input."""
+        n, steps, inputs = self.history.shape
+        size = max(1, min(30_000, 1_000_000 // inputs) // steps)
         return [self.take(slice(start, start + size)) for start in range(0, n, size)]
 
 
@@ -101,6 +104,7 @@ def _tensors(model: SparseModel, panel: Panel) -> Batch:
     weights = (panel.weights / model.task.train.weights.mean()).astype(np.float32)[:, None]
     return Batch(
         history=_numbers(np.concatenate(parts, axis=-1, dtype=np.float32)),
+        known=torch.tensor(~np.isnan(panel.covariates[..., : len(panel.covariate_names)])),
         derived=_numbers(inputs.derived),
         after=_numbers(np.concatenate([soft_clip(inputs.treatment), inputs.outcome], axis=-1)),
         heads={

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from deepinc.errors import InputError
 from deepinc.learners.neural.encoders.modules import Attention, Recurrent
-from deepinc.learners.neural.options import Encoder
+from deepinc.learners.options import Encoder
 
 _CHUNK_ROWS = 20_000
 

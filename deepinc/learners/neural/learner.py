@@ -2,53 +2,69 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError
-from deepinc.estimation.predictions import Gates, Nuisances
+from deepinc.estimation.predictions import Nuisances
+from deepinc.learners import sampling
+from deepinc.learners.backward import PooledLearner
 from deepinc.learners.neural.encoders import ENCODERS
 from deepinc.learners.neural.schedule import unmet_requests
-from deepinc.learners.protocol import State, Task, Unsaved
-from deepinc.learners.regression.ridge import Fitted
+from deepinc.learners.protocol import Contributions, State, Task, Unsaved
 from deepinc.learners.sparse.learner import SparseLearner
 from deepinc.learners.sparse.model import SparseModel
 
-
-@dataclass(frozen=True, eq=False)
-class Layered(Fitted):
-    """With the means to predict from the base alone, which shows what the network added."""
-
-    base_gates: Callable[[], Gates]
-    base_fit: Callable[[Gates], Nuisances] | None  # None where the base is a constant
+if TYPE_CHECKING:
+    from deepinc.learners.neural.prediction import Networks
 
 
 @dataclass(frozen=True)
-class NeuralLearner(SparseLearner):
-    """A network on top of the sparse regressions, which learns only what they miss."""
+class NeuralLearner(PooledLearner):
+    """A network that learns what its base misses: the sparse regressions, or a constant."""
 
-    architecture = "neural-2"
-    earlier_architectures = ("neural-1",)  # the same weights, with a floor under every row
-    if_unbalanced = "more training, as with trainer.networks=3"
-    settings = ("encoder", "network", "trainer")
+    architecture = "neural-3"
+    # Neither has ramps, bounds or names for its terms, and the first has a floor under every row.
+    earlier_architectures = ("neural-1", "neural-2")
 
-    def described(self, steps: int, aided: Mapping[str, bool]) -> str:
+    @property
+    def settings(self) -> tuple[str, ...]:
+        return "encoder", "network", "trainer"
+
+    @property
+    def if_unbalanced(self) -> str:
+        return "more training, as with trainer.networks=3"
+
+    @property
+    def alone(self) -> bool:
+        return self.options.design.base == "none"
+
+    @property
+    def network_description(self) -> str:
         kind, design = type(self.options.encoder), self.options.design
         name = kind.__name__ if kind in ENCODERS.values() else "custom"
         name = name if name.isupper() else name.lower()
-        network = (
-            f"a multi-task neural network with a shared {name} encoder"
-            if design.shared
-            else f"a neural network with its own {name} encoder for each model"
-        ) + ", started from that of another fit" * bool(design.init)
-        base = self.description if design.base == "sparse" else "constants"
-        unaided = [model for model, used in aided.items() if not used]
-        if unaided and len(unaided) == len(aided):
+        started = ", started from that of another fit" if design.init else ""
+        if design.shared:
+            return f"a multi-task neural network with a shared {name} encoder{started}"
+        return f"a neural network with its own {name} encoder for each model{started}"
+
+    def described(self, steps: int, contributions: Contributions) -> str:
+        base = "constants" if self.alone else SparseLearner.description
+        unaided = [model for model, used in contributions.items() if "network" not in used]
+        if unaided and len(unaided) == len(contributions):
             return f"{base} (a neural network did not improve on them, and was not used)"
-        unused = f" (for {' and '.join(unaided)} it added nothing, and was not used)"
-        return f"{base}, plus " * (design.base == "sparse") + network + unused * bool(unaided)
+        text = (
+            self.network_description if self.alone else f"{base}, plus {self.network_description}"
+        )
+        if unaided:
+            text += f" (for {' and '.join(unaided)} it added nothing, and was not used)"
+        return text
+
+    def budgets(self, train: Panel) -> list[sampling.Budget]:
+        return super().budgets(train) if self.alone else SparseLearner(self.options).budgets(train)
 
     def review(self, train: Panel) -> list[str]:
         if isinstance(self.options.encoder, Unsaved):
@@ -57,7 +73,7 @@ class NeuralLearner(SparseLearner):
                 "a run folder holds no code. Name it again, with those options: in Python as "
                 "encoder=CLASS, and on the command line as encoder=MODULE.CLASS."
             )
-        return unmet_requests(train, self.options.training) + super().review(train)
+        return unmet_requests(train, self.options) + super().review(train)
 
     def worker_environment(self) -> dict[str, str]:
         # torch's optimisers would start CUDA on any GPU that they can see.
@@ -74,13 +90,17 @@ class NeuralLearner(SparseLearner):
 
         return self.stamped(train(task, self.options))
 
-    def nuisances(self, model: SparseModel, state: State, train: Panel, panel: Panel) -> Nuisances:
+    def restored(self, task: Task, state: State, panel: Panel) -> Networks:
+        """The trained networks, ready to predict this panel."""
+        from deepinc.learners.neural.prediction import Networks
+
+        return Networks.of(SparseModel.from_state(task, state), self.options, state, panel)
+
+    def nuisances(self, task: Task, state: State, train: Panel, panel: Panel) -> Nuisances:
         from deepinc.learners.neural.prediction import predict
 
-        return predict(model, self.options, state, train, panel)
+        return predict(self.restored(task, state, panel), state, train, panel)
 
     def represent(self, task: Task, state: State, test: Panel) -> Array:
-        from deepinc.learners.neural.prediction import represent
-
         self.require_known(state)
-        return represent(SparseModel.from_state(task, state), self.options, state, test)
+        return self.restored(task, state, test).representation()

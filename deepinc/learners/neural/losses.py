@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import torch
 from jaxtyping import Bool, Float, Int
-from torch import Tensor
+from torch import Tensor, nn
 from torch.nn import functional
 
 from deepinc.learners.neural.batch import Batch
@@ -30,6 +30,21 @@ def head_loss(
     weight = batch.heads[name].weight
     loss = _row_losses(name, outputs.heads[name], batch, network.binary)
     return (loss * weight).sum(), weight.sum()
+
+
+class NextStep(nn.Module):
+    """Predicts the next step's recorded covariates. It only shapes the representation."""
+
+    def __init__(self, width: int, covariates: int) -> None:
+        super().__init__()
+        self.layer = nn.Linear(width, 2 * covariates)
+
+    def forward(self, z: Float[Tensor, "n T z"], batch: Batch) -> Loss:
+        usual, effect = self.layer(z[:, :-1]).chunk(2, -1)
+        predicted = usual + effect * batch.after[:, :-1, :1] / 2
+        known = batch.known[:, 1:]
+        errors = (predicted - batch.history[:, 1:, : known.shape[2]]) * known
+        return errors.square().sum() / known.shape[2], batch.present[:, 1:].sum().float()
 
 
 def _row_losses(name: str, output: Tensor, batch: Batch, binary: bool) -> Float[Tensor, "n T"]:

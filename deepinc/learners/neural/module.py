@@ -14,17 +14,22 @@ from torch.optim import swa_utils
 
 from deepinc.errors import RunError
 from deepinc.learners.neural.batch import Batch
-from deepinc.learners.neural.losses import Columns, Loss, head_loss
+from deepinc.learners.neural.losses import Columns, Loss, NextStep, head_loss
 from deepinc.learners.neural.network import Network
 from deepinc.learners.neural.optimisation import OwnLosses, optimisers
-from deepinc.learners.neural.options import Training
+from deepinc.learners.neural.schedule import Plan
+from deepinc.learners.options import Training
 from deepinc.learners.sparse.model import SparseModel
 
 PARTS = ("train", "validation")
-_WARM_UP = 100  # batches
+_LASSO_WARM_UP = 100  # batches
 _COLUMNS = 8  # pairs of horizon and delta in a batch
-_AVERAGED = 20  # batches in the running average of the weights
-_MARGIN = 3.0  # in log-likelihood
+_AVERAGE_EVERY, _AVERAGED = 4, 5  # the weights' running average spans 5 updates, 4 batches apart
+_VALUE_EVERY = 2  # batches. The value head's loss costs more than all the others together
+_MARGIN, _SLACK = 3.0, 2.0  # in log-likelihood
+_LOSS_WEIGHTS = {"outcome": 2}  # it says more about the confounders than a yes or no can
+_CLEAR_GAIN = 5e-4  # as a share of the loss; patience runs from the last such gain
+_LATE_GAIN = 2e-3  # likewise, over the last third of a budget that was too small
 
 
 class NuisanceModule(pl.LightningModule):
@@ -34,13 +39,22 @@ class NuisanceModule(pl.LightningModule):
     """
 
     def __init__(
-        self, network: Network, base: SparseModel, data: Batch, options: Training, heads: list[str]
+        self,
+        network: Network,
+        base: SparseModel,
+        data: Batch,
+        options: Training,
+        heads: list[str],
+        plan: Plan,
     ) -> None:
         super().__init__()
         rate, lasso = (base.task.pace * x for x in (options.learning_rate, options.sparsity))
         options = replace(options, learning_rate=max(rate, 1e-12), sparsity=lasso)
         self.network, self.data, self.options, self.heads = network, data, options, heads
-        self.own = OwnLosses(options.losses)
+        self.own, self.plan = OwnLosses(options.losses), plan
+        self.next_step = None
+        if data.known[:, 1:].any():
+            self.next_step = NextStep(network.propensity.in_features, data.known.shape[2])
         if options.losses:  # a lazy layer learns its width here
             self.own(network(some := data.chunks()[0]).representation, some)
         self.average = swa_utils.AveragedModel(network, multi_avg_fn=_average).requires_grad_(False)
@@ -54,12 +68,15 @@ class NuisanceModule(pl.LightningModule):
         self.best: dict[str, dict[str, Tensor]] = {}
         self.trained: set[str] = set()  # the heads whose best is not the untrained network
         self.lowest: dict[str, float] = defaultdict(lambda: np.inf)
+        self.marks = self.lowest.copy()  # each head's loss at its last clear gain
         self.stale = 0
+        self.validated_rows: dict[str, float] = {}
         self.batches: dict[str, list[dict[str, Loss]]] = {part: [] for part in PARTS}
         self.curves: dict[tuple[str, str], list[tuple[int, float]]] = defaultdict(list)
 
     def configure_optimizers(self) -> Any:
-        return optimisers([*self.network.parameters(), *self.own.parameters()], self.options)
+        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        return optimisers(trained, self.options, self.plan.steps)
 
     def transfer_batch_to_device(self, batch: Any, device: torch.device, _: int) -> Batch:
         return self.data.take(torch.from_numpy(batch).to(device))
@@ -69,39 +86,69 @@ class NuisanceModule(pl.LightningModule):
         horizons[:2] = self.horizons[-1]
         shares = (self.rng.permutation(_COLUMNS) + self.rng.random(_COLUMNS)) / _COLUMNS
         columns = self._columns(horizons, 0.02 + 0.96 * shares, self.trace)
-        losses = self._score("train", self.network, batch, columns)
-        totals, weights = map(torch.stack, zip(*losses.values(), strict=True))
+        heads = self.heads
+        if self.global_step % _VALUE_EVERY and len(heads) > 1:
+            heads = [name for name in heads if name != "value"]
+        losses = self._score("train", self.network, batch, columns, heads)
+        means = {name: total / weight.clamp(min=1e-6) for name, (total, weight) in losses.items()}
         # The lasso comes in slowly, or it would erase inputs before the heads could use them.
-        warmth = min(1, self.global_step / _WARM_UP) ** 2
-        lasso = self.network.embed.weight.norm(dim=0).sum() * warmth
-        return (totals / weights.clamp(min=1e-6)).sum() + self.penalty * lasso
+        warmth = min(1, self.global_step / _LASSO_WARM_UP) ** 2
+        lasso = self.penalty * warmth * self.network.lasso()
+        return sum((_LOSS_WEIGHTS.get(name, 1) * mean for name, mean in means.items()), lasso)
 
-    def on_train_batch_end(self, *_: object) -> None:
-        self.average.update_parameters(self.network)
+    def on_train_batch_end(self, outputs: Any, batch: Any, number: int) -> None:
+        if (self.plan.learn.count - 1 - number) % _AVERAGE_EVERY == 0:  # so also an epoch's last
+            self.average.update_parameters(self.network)
 
     def validation_step(self, batch: Batch) -> None:
         # A constant m agrees with itself, so validate on a target that the network can hardly
         # move: the return along the recorded path, at delta = 1.
         spread = np.linspace(len(self.horizons) - 1, 0, _COLUMNS).round().astype(int)
         columns = self._columns(self.horizons[spread], np.full(_COLUMNS, 0.5), 1.0)
-        self._score("validation", self.averaged, batch, columns)
+        self._score("validation", self.averaged, batch, columns, self.heads)
 
     def on_validation_epoch_end(self) -> None:
         self._report("train")
         losses, rows = self._report("validation")
-        if self.epochs_done == 0:
-            # The best of many epochs beats the base by luck, so a gate must do so clearly.
+        self.validated_rows = {name: rows[name] for name in losses}
+        if self.epochs_done == 0 and not self.network.alone:
+            # The best of many epochs beats a regression by luck, so a gate must do so clearly.
             losses |= {name: losses[name] - _MARGIN / rows[name] for name in self.gates & {*losses}}
-        improved = [name for name, loss in losses.items() if loss < self.lowest[name]]
-        clearly = any(losses[name] < self.lowest[name] * (1 - 5e-4) for name in improved)
-        if improved:
-            weights = {key: v.cpu().clone() for key, v in self.averaged.state_dict().items()}
-            self.best |= dict.fromkeys(improved, weights)
-            self.lowest |= {name: losses[name] for name in improved}
-            self.trained |= {*improved} if self.epochs_done else set()
-        self.stale = 0 if clearly else self.stale + 1
-        if self.stale >= self.options.patience:
+        self._keep_best(losses, rows)
+        clear = [name for name in losses if losses[name] < self.marks[name] * (1 - _CLEAR_GAIN)]
+        self.marks |= {name: losses[name] for name in clear}
+        self.stale = 0 if clear else self.stale + 1
+        if self.stale >= self.plan.patience:
             self.trainer.should_stop = True
+
+    def _keep_best(self, losses: dict[str, float], rows: dict[str, float]) -> None:
+        """Validation is noisy, so later weights replace trained ones unless clearly worse."""
+        kept = []
+        for name, loss in losses.items():
+            # A squared error counts as a normal log-likelihood does.
+            scale = 1.0 if name in self.gates else 2 * loss
+            slack = _SLACK * scale / rows[name] if name in self.trained else 0.0
+            if loss < self.lowest[name] + slack:
+                kept.append(name)
+                self.lowest[name] = min(loss, self.lowest[name])
+        if kept:
+            weights = {key: v.cpu().clone() for key, v in self.averaged.state_dict().items()}
+            self.best |= dict.fromkeys(kept, weights)
+        if self.epochs_done:
+            self.trained.update(kept)
+
+    def still_improving(self) -> list[str]:
+        """The heads whose validation loss was still falling when the budget ran out."""
+        if self.global_step < self.plan.steps:
+            return []
+        found = []
+        for name, rows in self.validated_rows.items():
+            losses = np.array(self.curves[name, "validation"])[:, 1]
+            earlier = losses[: max(2 * len(losses) // 3, 1)].min()
+            gain = earlier - losses[-1]
+            if gain > _LATE_GAIN * earlier and gain * rows > _MARGIN:
+                found.append(name)
+        return found
 
     @property
     def averaged(self) -> Network:
@@ -120,11 +167,13 @@ class NuisanceModule(pl.LightningModule):
         )
 
     def _score(
-        self, part: str, network: Network, batch: Batch, columns: Columns
+        self, part: str, network: Network, batch: Batch, columns: Columns, heads: list[str]
     ) -> dict[str, Loss]:
         outputs = network(batch)
-        losses = {name: head_loss(name, network, batch, outputs, columns) for name in self.heads}
+        losses = {name: head_loss(name, network, batch, outputs, columns) for name in heads}
         if part == "train":
+            if self.next_step is not None:
+                losses["next_step"] = self.next_step(outputs.representation, batch)
             own = self.own(outputs.representation, batch)
             losses |= {name: (term, torch.ones_like(term)) for name, term in own.items()}
         self.batches[part].append({k: (total.detach(), n) for k, (total, n) in losses.items()})
@@ -133,8 +182,9 @@ class NuisanceModule(pl.LightningModule):
     def _report(self, part: str) -> tuple[dict[str, float], dict[str, float]]:
         """Log each head's mean loss in this epoch. Returns those, and the weight of its rows."""
         batches, losses, rows = self.batches[part], {}, {}
-        for name in batches[0] if batches else ():
-            total, rows[name] = (sum(float(b[name][i]) for b in batches) for i in (0, 1))
+        for name in dict.fromkeys(name for batch in batches for name in batch):
+            scored = [batch[name] for batch in batches if name in batch]
+            total, rows[name] = (sum(map(float, side)) for side in zip(*scored, strict=True))
             if rows[name] > 0:
                 losses[name] = total / rows[name]
         batches.clear()

@@ -13,8 +13,9 @@ from deepinc.estimation.policies.intervention import in_window
 from deepinc.learners.neural.batch import Batch, Treated
 from deepinc.learners.neural.causality import output_width
 from deepinc.learners.neural.dose_head import DoseHead
+from deepinc.learners.neural.ramps import Ramps
+from deepinc.learners.options import LearnerOptions
 from deepinc.learners.protocol import State
-from deepinc.learners.registry import LearnerOptions
 from deepinc.learners.sparse.model import SparseModel
 
 _FADES = (1.0, 3.0, 10.0, 30.0)
@@ -39,12 +40,15 @@ class Network(nn.Module):
     acted: Tensor
     fades: Tensor
 
-    def __init__(self, options: LearnerOptions, base: SparseModel, data: Batch) -> None:
+    def __init__(
+        self, options: LearnerOptions, base: SparseModel, data: Batch, ramps: Ramps | None = None
+    ) -> None:
         super().__init__()
         steps, widths = base.task.train.steps, options.design
         hidden, rank = widths.head_width, widths.rank
         self.alone, self.binary, self.scaling = widths.base == "none", base.binary, base.scaling
         self.embed = nn.Linear(data.history.shape[-1], widths.embedding)
+        self.ramps = ramps
         self.encoder = options.encoder(widths.embedding)
         width = output_width(self.encoder, widths.embedding, steps) + widths.embedding
         self.trunk = nn.Linear(width, 3 * hidden // 2)
@@ -84,9 +88,19 @@ class Network(nn.Module):
             shared = min(self.embed.in_features, weights["embed.weight"].shape[1])
             self.embed.weight.data[:, :shared] = torch.tensor(weights["embed.weight"][:, :shared])
             self.embed.bias.data[:] = torch.tensor(weights["embed.bias"])
+            ramps = Ramps.of_saved(weights, self.embed.out_features)
+            if ramps is not None and weights["embed.weight"].shape[1] == self.embed.in_features:
+                ramps.weight.data[:], self.ramps = torch.tensor(weights["ramps.weight"]), ramps
+
+    def lasso(self) -> Float[Tensor, ""]:
+        """The group lasso's penalty. An input's own weights are a group, and its ramps' another."""
+        plain = self.embed.weight.norm(dim=0).sum()
+        return plain if self.ramps is None else plain + self.ramps.lasso(self.embed.in_features)
 
     def forward(self, batch: Batch) -> Outputs:
         embedded = self.embed(batch.history)
+        if self.ramps is not None:
+            embedded = embedded + self.ramps(batch.history)
         z = torch.cat([self.encoder(embedded), embedded], -1)
         trunk = self.trunk(z)
         z = torch.cat([z, _hidden(trunk)], -1)

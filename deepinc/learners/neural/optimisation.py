@@ -4,22 +4,24 @@ from __future__ import annotations
 
 import copy
 import inspect
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim import Optimizer
-from torch.optim.lr_scheduler import LRScheduler
+from torch.optim.lr_scheduler import LambdaLR, LRScheduler
 
 from deepinc.errors import InputError
 from deepinc.learners.neural.batch import Batch
-from deepinc.learners.neural.options import OPTIMIZERS, Training
+from deepinc.learners.options import OPTIMIZERS, Training
 from deepinc.learners.protocol import name_of
 
 
-def optimisers(parameters: list[nn.Parameter], options: Training) -> Any:
-    """As Lightning takes them. A scheduler steps after each epoch."""
+def optimisers(parameters: list[nn.Parameter], options: Training, steps: int) -> Any:
+    """As Lightning takes them. A scheduler of the user's steps after each epoch."""
     make, given = options.optimizer, {"lr": options.learning_rate}
     given["weight_decay"] = options.weight_decay
     if isinstance(make, str):
@@ -29,9 +31,18 @@ def optimisers(parameters: list[nn.Parameter], options: Training) -> Any:
     given = {name: value for name, value in given.items() if name in accepted}
     optimizer = _built("optimizer", Optimizer, lambda: make(parameters, **given))
     if options.lr_scheduler is None:
-        return optimizer
+        cycle = LambdaLR(optimizer, partial(one_cycle, steps=steps, warm_up=options.warm_up))
+        return [optimizer], [{"scheduler": cycle, "interval": "step"}]
     scheduler = _built("lr_scheduler", LRScheduler, lambda: options.lr_scheduler(optimizer))
     return [optimizer], [{"scheduler": scheduler, "monitor": "loss/validation"}]
+
+
+def one_cycle(step: int, steps: int, warm_up: float) -> float:
+    """The factor on the learning rate: it rises over a share of the steps, and then falls to 0."""
+    rising = warm_up * steps
+    if step < rising:
+        return min((step + 1) / rising, 1.0)
+    return (1 + math.cos(math.pi * (step - rising) / (steps - rising))) / 2
 
 
 def _built(name: str, kind: type, build: Callable[[], Any]) -> Any:

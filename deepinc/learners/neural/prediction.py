@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -12,64 +14,92 @@ from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.predictions import Nuisances
+from deepinc.learners.backward import on_gates
 from deepinc.learners.neural.batch import Batch
+from deepinc.learners.neural.encoders.earlier import encoder_for
 from deepinc.learners.neural.isolation import isolated
-from deepinc.learners.neural.learner import Layered
 from deepinc.learners.neural.network import Network
+from deepinc.learners.neural.ramps import Ramps
 from deepinc.learners.neural.refit import FrozenNetwork, OnNetworks
-from deepinc.learners.protocol import State
-from deepinc.learners.registry import LearnerOptions
-from deepinc.learners.regression.ridge import Stateful
-from deepinc.learners.sparse.learner import on_gates
+from deepinc.learners.options import LearnerOptions
+from deepinc.learners.pooled import Linear, bounded
+from deepinc.learners.protocol import WITHOUT_NETWORK, State
+from deepinc.learners.regression.ridge import Fitted, Stateful
 from deepinc.learners.sparse.model import SparseModel
 
 
 @dataclass(frozen=True, eq=False)
-class Ensemble:
-    """A fold's networks, each with the weights of every head's best epoch."""
+class Networks:
+    """A fold's networks on one panel, each with the weights of every head's best epoch."""
 
     options: LearnerOptions
     base: SparseModel
     data: Batch
-    members: list[State]
+    weights: list[State]  # for each network, by head
+    bounds: State
 
     @classmethod
-    def of(cls, base: SparseModel, options: LearnerOptions, state: State, panel: Panel) -> Ensemble:
+    def of(cls, base: SparseModel, options: LearnerOptions, state: State, panel: Panel) -> Networks:
         names = [f"network_{k + 1}" for k in range(options.training.networks)]
-        members = [state.get("networks", {}).get(name, {}) for name in names]
+        weights = [state.get("networks", {}).get(name, {}) for name in names]
         # Every head that was validated has weights, if only those of the untrained network.
         curves = state.get("curves", {})
-        for name, member in zip(names, members, strict=True):
+        for name, heads in zip(names, weights, strict=True):
             validated = {
                 head
                 for head, parts in curves.items()
                 if {name, f"{name}-{head}"} & {*parts.get("validation", ())}
             }
-            if validated - {"loss", *member} or not (member or curves):
+            if validated - {"loss", *heads} or not (heads or curves):
                 raise InputError(
                     f"The saved weights of {base.task.name} lack its {name}. Restore the folder's "
                     "weights from a copy, or fit again in a new folder."
                 )
-        return cls(options, base, Batch.of(base, panel), members)
+        return cls(options, base, Batch.of(base, panel), weights, state.get("network_bounds", {}))
 
-    def head(self, name: str) -> Array:
-        """(n, T, arm): the head's linear predictor, averaged over the networks."""
+    def linear(self) -> Linear:
+        """Each head's linear predictor, averaged over the networks."""
+        with self._predicting():
+            return bounded({name: self._head(name) for name in self.data.heads}, self.bounds)
+
+    def frozen(self, train: Panel) -> list[FrozenNetwork]:
+        """What the sequential regressions need. The panel starts with the subjects of `train`."""
+        with self._predicting():
+            return [FrozenNetwork.of(net, self.data, train) for net in self.value_networks()]
+
+    def representation(self) -> Array:
+        """z of each network in turn, with the weights that the sequential regressions use."""
+        with self._predicting():
+            parts = [
+                torch.cat([network(chunk).representation for chunk in self.data.chunks()])
+                for network in self.value_networks()
+            ]
+        return torch.cat(parts, -1).numpy()
+
+    def value_networks(self) -> list[Network]:
+        return [self._restored(w.get("value") or w.get("outcome", {})) for w in self.weights]
+
+    @contextmanager
+    def _predicting(self) -> Iterator[None]:
+        with isolated(self.base.task.seed), torch.no_grad():
+            yield
+
+    def _head(self, name: str) -> Array:
         total = self.data.heads[name].base.numpy().copy()
-        for member in self.members:
-            if name in member:
-                network = self._restored(member[name])
+        for heads in self.weights:
+            if name in heads:
+                network = self._restored(heads[name])
                 parts = [
                     network(chunk).heads[name] - chunk.heads[name].base
                     for chunk in self.data.chunks()
                 ]
-                total += torch.cat(parts).numpy() / len(self.members)
+                total += torch.cat(parts).numpy() / len(self.weights)
         return total
 
-    def value_networks(self) -> list[Network]:
-        return [self._restored(m.get("value") or m.get("outcome", {})) for m in self.members]
-
     def _restored(self, weights: State) -> Network:
-        network = Network(self.options, self.base, self.data)
+        ramps = Ramps.of_saved(weights, self.options.design.embedding)
+        options = replace(self.options, encoder=encoder_for(self.options.encoder, weights))
+        network = Network(options, self.base, self.data, ramps)
         if weights:
             try:
                 network.load_state_dict({key: torch.tensor(v) for key, v in weights.items()})
@@ -81,14 +111,9 @@ class Ensemble:
         return network.eval()
 
 
-def predict(
-    model: SparseModel, options: LearnerOptions, state: State, train: Panel, panel: Panel
-) -> Nuisances:
-    with isolated(model.task.seed), torch.no_grad():
-        ensemble = Ensemble.of(model, options, state, panel)
-        data = ensemble.data
-        linear = {name: ensemble.head(name) for name in data.heads}
-        frozen = [FrozenNetwork.of(network, data, train) for network in ensemble.value_networks()]
+def predict(networks: Networks, state: State, train: Panel, panel: Panel) -> Nuisances:
+    """For `learner=neural`, whose rival is its base."""
+    model, data, linear = networks.base, networks.data, networks.linear()
     floor_all = str(state["architecture"]) == "neural-1"
     gates, derived = model.gates(linear, train, panel, floor_all), data.derived.numpy()
     plain = {name: head.base.numpy() for name, head in data.heads.items()}
@@ -96,25 +121,14 @@ def predict(
     regressed = partial(
         on_gates, model, outcome=plain["outcome"], derived=derived, n_train=train.n, panel=panel
     )
-    alone = options.design.base == "none"
+    alone = networks.options.design.base == "none"
     # Formats 1 and 2 do not list their trained heads, and always use the network here.
     if alone or {"outcome", "value"} & {*state.get("trained", ["value"])}:
-        history = np.concatenate([*(part for _, part in frozen), derived / 2], axis=-1)
-        outcome, networks = model.standardised(linear["outcome"]), [net for net, _ in frozen]
+        frozen, outcome = networks.frozen(train), model.standardised(linear["outcome"])
+        history = np.concatenate([*(net.components for net in frozen), derived / 2], axis=-1)
         after, spread = data.after.numpy(), model.scaling.spread
-        refit: Stateful = OnNetworks(panel, history, after, spread, outcome, networks)
+        refit: Stateful = OnNetworks(panel, history, after, spread, outcome, frozen)
     else:
         refit = regressed(gates).regressions
-    centre = model.scaling.centre
-    return Layered(panel, train.n, gates, refit, centre, base_gates, None if alone else regressed)
-
-
-def represent(model: SparseModel, options: LearnerOptions, state: State, test: Panel) -> Array:
-    """z of each network in turn, with the weights that the backward pass uses."""
-    with isolated(model.task.seed), torch.no_grad():
-        ensemble = Ensemble.of(model, options, state, test)
-        parts = [
-            torch.cat([network(chunk).representation for chunk in ensemble.data.chunks()])
-            for network in ensemble.value_networks()
-        ]
-    return torch.cat(parts, -1).numpy()
+    rivals = {WITHOUT_NETWORK: base_gates if alone else lambda: regressed(base_gates())}
+    return Fitted(panel, train.n, gates, refit, model.scaling.centre, rivals)

@@ -11,13 +11,13 @@ from numpy import ndarray
 
 from deepinc.data.panel import Panel
 from deepinc.estimation.predictions import Target
+from deepinc.learners.backward import OnOutcomeHead
 from deepinc.learners.history.components import principal_axes
 from deepinc.learners.history.scaling import soft_clip
 from deepinc.learners.neural.batch import Batch
 from deepinc.learners.neural.dose_head import strength
 from deepinc.learners.neural.isolation import one_thread
 from deepinc.learners.neural.network import Network
-from deepinc.learners.sparse.learner import OnOutcomeHead
 
 _COMPONENTS = 12
 
@@ -25,11 +25,12 @@ _COMPONENTS = 12
 @dataclass(frozen=True, eq=False)
 class FrozenNetwork:
     network: Network
+    components: Float[ndarray, "n T components"]
     factors: Float[ndarray, "n T arm factor"]
     factors_after: Float[ndarray, "n T factor"]
 
     @classmethod
-    def of(cls, network: Network, data: Batch, train: Panel) -> tuple[FrozenNetwork, ndarray]:
+    def of(cls, network: Network, data: Batch, train: Panel) -> FrozenNetwork:
         """With the leading components of z among the subjects of `train`, who start `data`."""
         sample = data.take(slice(train.n)).chunks()[0]
         z = network(sample).representation[torch.tensor(train.present[: len(sample.treated)])]
@@ -43,7 +44,7 @@ class FrozenNetwork:
             for out in map(network, data.chunks())
         ]
         components, *factors = (torch.cat(part).numpy() for part in zip(*parts, strict=True))
-        return cls(network, *factors), soft_clip(components)
+        return cls(network, soft_clip(components), *factors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,3 +81,42 @@ class OnNetworks(OnOutcomeHead):
         with torch.no_grad(), one_thread():
             parts = [net.network.loadings(*columns)[0].numpy().T for net in self.networks]
         return np.concatenate(parts) / np.float32(len(parts))
+
+
+@dataclass(frozen=True, eq=False)
+class WithNetwork(OnNetworks):
+    """For an ensemble, whose `outcome` is that of all its members.
+
+    A network predicts its own training rows too well, so their regression may not say how far to
+    trust it: its loadings stay as stacking set them. Only the other members' prediction is free.
+    """
+
+    others: Float[ndarray, "n T arm"]  # the outcome by the other members alone
+    share: float  # the network's weight in the outcome
+
+    @classmethod
+    def added_to(
+        cls, base: OnOutcomeHead, networks: list[FrozenNetwork], outcome: ndarray, share: float
+    ) -> WithNetwork:
+        history = np.concatenate([base.history, *(net.components for net in networks)], axis=-1)
+        return cls(
+            base.panel, history, base.seen, base.spread, outcome, networks, base.outcome, share
+        )
+
+    def free_factors(self, loadings: ndarray) -> int:
+        return 1
+
+    def guess(self, target: Target) -> tuple[ndarray, ndarray]:
+        others = self.others[self._rows(target)][..., None]
+        factors, loadings = super().guess(target)
+        if target.horizons[0] == target.step:
+            return np.concatenate([others, factors - others], axis=-1), loadings.repeat(2, axis=0)
+        return np.concatenate([others, factors], axis=-1), self._shared(loadings)
+
+    def guess_after(self, target: Target) -> tuple[ndarray, ndarray]:
+        others = self.panel.taken([*self.others[self._rows(target)].T], target.step)
+        factors, loadings = super().guess_after(target)
+        return np.column_stack([others, factors]), self._shared(loadings)
+
+    def _shared(self, loadings: ndarray) -> ndarray:
+        return np.pad(np.float32(self.share) * loadings, ((1, 0), (0, 0)))

@@ -1,4 +1,4 @@
-"""Which subjects a network learns from and validates on, and in what batches."""
+"""Which subjects a network learns from and validates on, in what batches, and for how long."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ import numpy as np
 
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
-from deepinc.learners.neural.options import Training
+from deepinc.learners.options import LearnerOptions, Training
 
-# In a large study an epoch is part of a pass, so that checks stay frequent.
-_EPOCH_BATCHES = (5, 20)
-_VALIDATION_SHARE, _MOST_VALIDATION = 0.2, 2000
+_EPOCH_BATCHES = (5, 20)  # in a large study an epoch is part of a pass, so that checks are frequent
+_STEPS = (500, 1500)
+_VALIDATION_SHARE, _VALIDATION_SUBJECTS = (0.05, 0.2), (50, 2000)
 _VALIDATION_BATCH = 1024
 
 
@@ -23,45 +23,84 @@ class Batches:
 
     subjects: Array
     size: int
-    rng: np.random.Generator | None  # None: every subject once, in order
+    count: int
+    rng: np.random.Generator | None = None  # None: every subject once, in order
 
     def __len__(self) -> int:
-        if self.rng is None:
-            return -(-len(self.subjects) // self.size)
-        return int(np.clip(len(self.subjects) // 128, *_EPOCH_BATCHES))
+        return self.count
 
     def __iter__(self) -> Iterator[Array]:
         if self.rng is None:
-            return iter(np.array_split(self.subjects, len(self)))
-        return iter(np.resize(self.rng.permutation(self.subjects), (len(self), self.size)))
+            return iter(np.array_split(self.subjects, self.count))
+        return iter(np.resize(self.rng.permutation(self.subjects), (self.count, self.size)))
 
 
-def schedules(
-    train: Panel, options: Training, rng: np.random.Generator
-) -> Iterator[tuple[Batches, Batches]]:
-    """For each network, its training and validation batches. They take turns on the subjects."""
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """How one network is trained."""
+
+    learn: Batches  # one epoch
+    validate: Batches
+    epochs: int
+    patience: int  # in epochs
+
+    @property
+    def steps(self) -> int:
+        return self.epochs * self.learn.count
+
+
+def plans(train: Panel, learner: LearnerOptions, rng: np.random.Generator) -> Iterator[Plan]:
+    """One for each network. They take turns on the subjects that validate."""
+    options = learner.training
     _, cluster = np.unique(train.cluster, return_inverse=True)
     rank = rng.permutation(cluster.max() + 1)[cluster]  # clusters stay whole
     rank = rank if rank.any() else np.arange(train.n)
     units = rank.max() + 1
-    share = options.validation or min(_VALIDATION_SHARE, _MOST_VALIDATION / train.n)
+    share = options.validation or _usual_validation(train.n, learner.design.base == "none")
     count = max(1, round(units * share))
     for member in range(options.networks):
         held = (rank - member * count) % units < count
         learn = np.flatnonzero(~held)
         size = min(options.batch_size or _usual_size(train, len(learn)), len(learn))
-        yield Batches(learn, size, rng), Batches(np.flatnonzero(held), _VALIDATION_BATCH, None)
+        batches, epochs = _epochs(train, len(learn), options)
+        validate = Batches(
+            np.flatnonzero(held), _VALIDATION_BATCH, -(-int(held.sum()) // _VALIDATION_BATCH)
+        )
+        patience = options.patience or -(-epochs // 3)
+        yield Plan(Batches(learn, size, batches, rng), validate, epochs, patience)
+
+
+def _usual_validation(subjects: int, alone: bool) -> float:
+    """The share of the subjects who validate.
+
+    On top of the regressions, they must tell whether the network helps at all. Alone, it needs
+    them only to notice overfitting, and gains more by learning from them.
+    """
+    (least, most), (fewest, enough) = _VALIDATION_SHARE, _VALIDATION_SUBJECTS
+    return min(max(least, fewest / subjects) if alone else most, most, enough / subjects)
+
+
+def _epochs(train: Panel, subjects: int, options: Training) -> tuple[int, int]:
+    """The batches in an epoch, and the most epochs."""
+    batches = _EPOCH_BATCHES[1]  # the longest, to validate less often, unless a setting counts them
+    if options.max_epochs or options.patience or options.lr_scheduler or options.callbacks:
+        batches = int(np.clip(subjects // 128, *_EPOCH_BATCHES))
+    if options.steps is None and options.max_epochs:
+        return batches, options.max_epochs
+    steps = options.steps or int(np.clip(7 * np.sqrt(train.length.sum()), *_STEPS))
+    batches = min(batches, steps)
+    return batches, min(steps // batches, options.max_epochs or steps)
 
 
 def _usual_size(train: Panel, subjects: int) -> int:
     """Long histories bring more rows each, and large studies can afford steadier steps."""
-    usual = max(np.clip(2000 // train.steps, 48, 128), min(train.n // 64, 256))
+    usual = max(np.clip(800 // train.steps, 32, 256), min(train.n // 64, 256))
     return int(min(usual, -(-subjects // 3)))
 
 
-def unmet_requests(train: Panel, options: Training) -> list[str]:
-    learn, validate = next(schedules(train, options, np.random.default_rng(0)))
-    found = []
+def unmet_requests(train: Panel, learner: LearnerOptions) -> list[str]:
+    plan, options = next(plans(train, learner, np.random.default_rng(0))), learner.training
+    learn, validate, found = plan.learn, plan.validate, []
     if options.batch_size and learn.size < options.batch_size:
         found.append(
             f"trainer.batch_size is {options.batch_size:,}, but a fold has only about "

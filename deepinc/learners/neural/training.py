@@ -13,44 +13,57 @@ from pytorch_lightning.callbacks import Checkpoint, ModelSummary, ProgressBar
 from pytorch_lightning.plugins.environments import LightningEnvironment
 
 from deepinc.errors import InputError
+from deepinc.learners import sampling
 from deepinc.learners.neural.batch import Batch
 from deepinc.learners.neural.causality import require_causal, require_fresh
-from deepinc.learners.neural.constants import constants
+from deepinc.learners.neural.encoders.earlier import encoder_for
 from deepinc.learners.neural.instruments import RunBoard, own_callbacks, own_loggers
 from deepinc.learners.neural.isolation import isolated, quiet_lightning
 from deepinc.learners.neural.module import PARTS, NuisanceModule
 from deepinc.learners.neural.network import Network
-from deepinc.learners.neural.options import Training
-from deepinc.learners.neural.schedule import Batches, schedules
+from deepinc.learners.neural.prediction import Networks
+from deepinc.learners.neural.ramps import Ramps
+from deepinc.learners.neural.schedule import plans
+from deepinc.learners.options import LearnerOptions, Training
+from deepinc.learners.pooled import sureness_bounds
 from deepinc.learners.protocol import State, Task
-from deepinc.learners.registry import LearnerOptions
 from deepinc.learners.sparse.model import SparseModel
 
 
 def train(task: Task, options: LearnerOptions) -> State:
     with isolated(task.seed):
         require_fresh(options.encoder, options.design.embedding)
-        base = SparseModel.fit(task) if options.design.base == "sparse" else constants(task)
+        alone = options.design.base == "none"
+        base = SparseModel.constant(task) if alone else SparseModel.fit(task)
         data = Batch.of(base, task.train)
-    rng, gpu = np.random.default_rng(task.seed), gpu_of(task, options.training)
-    state: State = {"networks": {}, "curves": {}, "trained": np.array([], str)}
+    training = options.training.for_encoder(options.encoder)
+    rng, gpu = np.random.default_rng(task.seed), gpu_of(task, training)
+    state: State = {"networks": {}, "curves": {}, "trained": [], "improving": []}
     heads = [*data.heads, "value"]
-    for member, batches in enumerate(schedules(task.train, options.training, rng)):
+    for member, plan in enumerate(plans(task.train, options, rng)):
         name, seen = f"network_{member + 1}", data
         groups = {name: heads} if options.design.shared else {f"{name}-{h}": [h] for h in heads}
         for label, own in groups.items():
             if not any(_has_rows(head, data) for head in own):
                 continue
             with isolated(int(rng.integers(2**31)), gpu), quiet_lightning():
-                module = NuisanceModule(
-                    _network(options, base, seen), base, seen, options.training, own
-                )
-                _fit(_trainer(module, task, label, gpu), module, *batches)
+                network = _network(options, base, seen)
+                module = NuisanceModule(network, base, seen, training, own, plan)
+                _fit(_trainer(module, task, label, gpu), module)
                 # Again, since a path from the future can start with weights of zero.
                 require_causal(module.averaged.encoder, options.design.embedding, task.train.steps)
                 seen = seen if "value" in own else _with_learned(seen, module)
             _keep(state, module, name, label)
-    return base.state() | state
+        state["steps"] = np.array(plan.steps)
+    state |= {key: np.array(sorted({*state[key]}), str) for key in ("trained", "improving")}
+    return base.state() | state | {"network_bounds": _bounds(base, options, state)}
+
+
+def _bounds(base: SparseModel, options: LearnerOptions, state: State) -> State:
+    """For the heads that were trained. The others are their base, which has its own."""
+    sample = sampling.REGRESSIONS.sample(base.task.train, base.task.seed)
+    heads = {k: head for k, head in base.final_heads(sample).items() if k in state["trained"]}
+    return sureness_bounds(Networks.of(base, options, state, sample).linear(), heads, sample)
 
 
 def _has_rows(head: str, data: Batch) -> bool:
@@ -58,7 +71,10 @@ def _has_rows(head: str, data: Batch) -> bool:
 
 
 def _network(options: LearnerOptions, base: SparseModel, data: Batch) -> Network:
-    network = Network(options, base, data)
+    sample = data.chunks()[0]
+    ramps = Ramps.fit(sample.history[sample.present].numpy(), options.design.embedding)
+    encoder = encoder_for(options.encoder, base.task.start or {})
+    network = Network(replace(options, encoder=encoder), base, data, ramps)
     require_causal(network.encoder, options.design.embedding, base.task.train.steps)
     if base.task.start:
         network.start_from(base.task.start)
@@ -82,7 +98,8 @@ def _keep(state: State, module: NuisanceModule, name: str, label: str) -> None:
         state["networks"].setdefault(name, {})[head] = arrays
     for (head, part), points in module.curves.items():
         state["curves"].setdefault(head, {}).setdefault(part, {})[label] = np.array(points)
-    state["trained"] = np.array(sorted({*state["trained"], *module.trained}), str)
+    state["trained"] += module.trained
+    state["improving"] += module.still_improving()
 
 
 def gpu_of(task: Task, options: Training) -> int | None:
@@ -92,7 +109,7 @@ def gpu_of(task: Task, options: Training) -> int | None:
 
 
 def _trainer(module: NuisanceModule, task: Task, name: str, gpu: int | None) -> pl.Trainer:
-    options, heads = module.options, [*module.heads, "loss"]
+    options, heads = module.options, [*module.heads, "next_step", "loss"]
     callbacks = own_callbacks(
         options.callbacks, [f"{h}/{part}" for h in heads for part in PARTS], f"{task.name}-{name}"
     )
@@ -107,7 +124,7 @@ def _trainer(module: NuisanceModule, task: Task, name: str, gpu: int | None) -> 
         return pl.Trainer(
             accelerator=options.accelerator,
             devices=1 if gpu is None else [gpu],
-            max_epochs=options.max_epochs,
+            max_epochs=module.plan.epochs,
             gradient_clip_val=options.gradient_clip,
             num_sanity_val_steps=0,
             callbacks=callbacks,
@@ -126,7 +143,8 @@ def _trainer(module: NuisanceModule, task: Task, name: str, gpu: int | None) -> 
         ) from None
 
 
-def _fit(trainer: pl.Trainer, module: NuisanceModule, learn: Batches, validate: Batches) -> None:
+def _fit(trainer: pl.Trainer, module: NuisanceModule) -> None:
+    learn, validate = module.plan.learn, module.plan.validate
     module.data = module.data.to(trainer.strategy.root_device)
     try:
         trainer.validate(module, validate, verbose=False)

@@ -17,8 +17,6 @@ from deepinc.learners.history.scaling import soft_clip
 from deepinc.learners.regression.newton import Multinomial, effective
 from deepinc.learners.regression.selection import fit_multinomial
 
-_MOST_CELLS = 250_000  # rows x doses, to fit on
-
 
 def index_names(scale: DoseScale) -> list[str]:
     if scale.ordered:
@@ -72,8 +70,6 @@ def fit_law(panel: Panel, indices: Array) -> Array:
     """
     scale, dose = panel.scale, panel.level
     subject, step = np.nonzero(panel.free)
-    some = np.random.default_rng(0).permutation(len(step))[: _MOST_CELLS // len(scale.values)]
-    subject, step = subject[some], step[some]
     features, same = _features(indices[subject, step], step, scale), _same(panel)[subject, step]
     weights = effective(panel.weights[subject]).astype(np.float32)
     shape = len(step), len(scale.values), -1

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Protocol
 
@@ -94,6 +94,10 @@ class RidgeRegressions:
         factors, loadings = self.guess(target)
         return self.panel.taken([*factors.swapaxes(0, 1)], target.step), loadings
 
+    def free_factors(self, loadings: Array) -> int:
+        """How many of the first factors may have their loadings corrected."""
+        return len(loadings)
+
     def state(self, step: int) -> Array:
         return self.history[self.panel.present[:, step], step]
 
@@ -122,8 +126,9 @@ class RidgeRegressions:
             x, weights = x[target.rows], self.panel.weights[self._rows(target)[0]][target.rows]
             residual = np.divide(target.values.reshape(len(x), -1), spread, dtype=np.float32)
             residual -= x[:, first:] @ loadings
-            change, intercept = ridge(x, residual, weights)
-            coef += change
+            free = slice(first + self.free_factors(loadings))
+            change, intercept = ridge(x[:, free], residual, weights)
+            coef[free] += change
         shape = len(target.rows), *target.values.shape[1:]
         return [(features @ (coef * spread) + intercept * spread).reshape(shape) for features in at]
 
@@ -133,6 +138,8 @@ class Fitted(Nuisances):
     """What every learner returns."""
 
     regressions: Stateful
+    # Fits by parts of the learner, which show what each adds. Gates alone go with a constant m.
+    rivals: Mapping[str, Callable[[], Nuisances | Gates]] = field(default_factory=dict)
 
     def on_state(self, step: int, values: Array, further: Array | None) -> Array:
         x = np.hstack(

@@ -1,4 +1,4 @@
-"""For a table of many columns, weighted sums of one summary of them all.
+"""Weighted sums of one summary of all the columns.
 
 A confounder such as a count of conditions is spread so thinly that no one column earns a term. So
 each head gets a ridge regression on, say, every column's running total. The heads share how much
@@ -19,7 +19,8 @@ from deepinc.learners.history.scaling import PARTS, Inputs, soft_clip
 from deepinc.learners.protocol import State
 from deepinc.learners.regression.newton import effective
 
-_FEWEST_COLUMNS, _MOST_CELLS, _ROUNDS = 30, 16_000_000, 2
+_ROUNDS = 2
+_OWN_TERMS = 8  # the strongest columns can earn terms of their own, so they show no thin spread
 _CLEAR = 6.0  # standard deviations, by which a summary's squared scores must exceed chance
 _FORMS = (forms.NOW, forms.TOTAL, forms.PEAK, forms.RECENT, forms.BEFORE)
 _BASELINE = -1  # in place of a form's position
@@ -39,19 +40,15 @@ class Sums:
 
 
 def fit_sums(inputs: Inputs, heads: dict[str, Head], weights: Array) -> list[Sums]:
-    """Subjects come in random order."""
-    wide = [forms.OVER_TIME.index(form) for form in _FORMS][: 1 + 4 * (inputs.outcome.shape[1] > 1)]
-    offered = wide * (inputs.covariates.shape[2] >= _FEWEST_COLUMNS)
-    offered += [_BASELINE] * (inputs.baseline.shape[1] >= _FEWEST_COLUMNS)
-    width = max(inputs.covariates.shape[2], inputs.baseline.shape[1], 1)
-    some = slice(max(2000, _MOST_CELLS // (inputs.outcome.shape[1] * width)))
-    inputs = inputs.take(some)
+    """The sums of each summary whose columns predict some head jointly, beyond the strongest."""
+    over_time = _FORMS if inputs.outcome.shape[1] > 1 else [forms.NOW]
+    offered = [*map(forms.OVER_TIME.index, over_time), _BASELINE]
     found: list[Sums] = []
-    varying = [h for h in heads.values() if len(np.unique(h.target[some][h.rows[some]])) > 1]
+    varying = [head for head in heads.values() if len(np.unique(head.target[head.rows])) > 1]
     while offered and varying and len(found) < _ROUNDS:
         known = [inputs.last_treatment, inputs.derived, *(sums(inputs) for sums in found)]
         known += [forms.BEFORE.apply(inputs.outcome)]
-        fits = [_Head.of(head, some, inputs, known, weights[some]) for head in varying]
+        fits = [_Head.of(head, inputs, known, weights) for head in varying]
         excess = np.array(
             [[fit.excess(_summary(inputs, form)) for fit in fits] for form in offered]
         )
@@ -77,15 +74,13 @@ class _Head:
     errors: Array
 
     @classmethod
-    def of(
-        cls, head: Head, some: slice, inputs: Inputs, known: list[Array], weights: Array
-    ) -> _Head:
-        rows = head.rows[some]
+    def of(cls, head: Head, inputs: Inputs, known: list[Array], weights: Array) -> _Head:
+        rows = head.rows
         (subject, step), given = np.nonzero(rows), [inputs.treatment, inputs.outcome][: head.given]
         root, clock = np.sqrt(effective(weights[subject])), step[:, None] / rows.shape[1]
         x = np.hstack([clock ** np.arange(3), clock == 0, *(part[rows] for part in known + given)])
         basis, size, _ = np.linalg.svd(x * root[:, None], full_matrices=False)
-        basis, y = basis[:, size > 1e-6 * size[0]], head.target[some][rows] * root
+        basis, y = basis[:, size > 1e-6 * size[0]], head.target[rows] * root
         errors = y - basis @ (basis.T @ y)
         parts = root, basis, errors / max(errors.std(), 1e-9)
         return cls(rows, *(part.astype(np.float32) for part in parts))
@@ -97,7 +92,8 @@ class _Head:
     def excess(self, summary: Array) -> float:
         x = self.terms(summary)
         squares = (self.errors @ x) ** 2 / (np.maximum(self.errors**2 @ x**2, (x**2).sum(0)) + 1)
-        return float((squares.sum() - len(squares)) / np.sqrt(2 * len(squares)))
+        weak = np.sort(squares)[:-_OWN_TERMS]
+        return float((weak.sum() - len(weak)) / np.sqrt(2 * max(len(weak), 1)))
 
 
 def _fitted(form: int, inputs: Inputs, heads: list[_Head]) -> Sums:

@@ -13,7 +13,7 @@ from deepinc.learners.history.summaries import Found, as_array, from_array
 from deepinc.learners.protocol import State
 from deepinc.learners.sparse.dense import Sums
 
-_FEWEST_COLUMNS, _MOST_COMPONENTS = 10, 6
+_MOST_COMPONENTS = 6
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,9 +26,9 @@ class Derived:
 
     @classmethod
     def components_of(cls, covariates: Array) -> Derived:
-        """Of many columns, (rows, any), the directions that stand well above their noise."""
+        """Of the columns, (rows, any), the directions that stand well above their noise."""
         rows, width = covariates.shape
-        if width < _FEWEST_COLUMNS or rows <= width:
+        if not 0 < width < rows:
             return cls()
         size, axes = principal_axes(covariates - covariates.mean(0, dtype=float))
         size /= rows - 1
@@ -37,8 +37,9 @@ class Derived:
         return cls((axes[:, kept] / np.sqrt(size[kept])).astype(np.float32)) if len(kept) else cls()
 
     def signals(self, inputs: Inputs) -> Array:
-        """What summaries are made from: all that arrives at a step, and then the others."""
-        return np.concatenate([inputs.arrivals(), self._components(inputs)], axis=-1)
+        """What summaries are made from: the arrivals, the components, and the baseline."""
+        baseline = inputs.baseline[:, None].repeat(inputs.outcome.shape[1], axis=1)
+        return np.concatenate([inputs.arrivals(), self._components(inputs), baseline], axis=-1)
 
     def with_summaries(self, summaries: list[Found], inputs: Inputs, rows: Array) -> Derived:
         values = _stacked(summaries, self.signals(inputs))[rows]
@@ -63,7 +64,9 @@ class Derived:
         }
 
     @classmethod
-    def from_state(cls, state: State) -> Derived:
+    def from_state(cls, state: State | None) -> Derived:
+        if state is None:
+            return cls()
         sums = [
             Sums(int(s["form"]), s["coef"], s["centre"]) for s in state.get("sums", {}).values()
         ]

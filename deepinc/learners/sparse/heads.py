@@ -1,91 +1,163 @@
-"""A sparse regression for each head, and the search for the summaries that they lack."""
+"""A sparse regression for each head, and the search for the summaries that they lack.
+
+A regression starts from the main effects of its leading inputs. Each round then ranks all other
+candidate terms by their score statistics, offers the best few, and drops what the data do not
+support. So the cost is bounded whatever the table's width, and no term is ruled out by it.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import logit
 
 from deepinc.data.arrays import Array
-from deepinc.learners.heads import Given, Head
-from deepinc.learners.history.scaling import Inputs, Scaling
+from deepinc.learners.heads import Head
 from deepinc.learners.history.summaries import Found
 from deepinc.learners.protocol import State
 from deepinc.learners.regression.newton import effective, row_derivatives
+from deepinc.learners.regression.scores import Regression, Scores
 from deepinc.learners.regression.selection import fit_sparse
-from deepinc.learners.sparse.search import Regression, search
+from deepinc.learners.sparse.search import search
 from deepinc.learners.sparse.terms import (
-    GROUP_HURDLE,
-    candidate_terms,
-    model_matrix,
-    with_coefficients,
+    MAX_LEADING,
+    Columns,
+    Factor,
+    Term,
+    bent,
+    read_term,
+    term_name,
 )
 
-_MOST_CELLS = 16_000_000
-_CHUNK_ROWS = 20_000
-_SEARCH_ROWS = 20_000
+# The z^2 that each kind of term must pass; see `fit_sparse`. Where a kind has so many terms that
+# the best would pass by chance, its hurdle is that level.
+_MAIN, _FURTHER, _PAIR, GROUP_HURDLE = 2.0, 7.0, 10.0, 1.5
+_ROUNDS, _OFFERED = 4, 30  # terms in each round
+_CHUNK_CELLS = 4_000_000
 
 
-def fit_heads(inputs: Inputs, scaling: Scaling, heads: dict[str, Head], weights: Array) -> State:
-    """Coefficients for each head that has rows. Subjects come in random order."""
-    steps = inputs.treatment.shape[1]
-    width = sum(
-        t.values.shape[-1] for t in candidate_terms(inputs.take(slice(1)), scaling)[Given.OUTCOME]
-    )
-    some = slice(max(1000, _MOST_CELLS // (steps * width)))
-    inputs, state = inputs.take(some), {}
-    terms = candidate_terms(inputs, scaling)
-    for name, head in heads.items():
-        rows = head.rows[some]
-        if not rows.any():
-            continue
-        x, groups, hurdles = model_matrix(terms[head.given], inputs.treatment, rows)
-        y, step = head.target[some][rows].astype(float), np.nonzero(rows)[1]
-        w, logistic = weights[some][np.nonzero(rows)[0]], not head.numeric
-        coef = fit_sparse(x, y, w, groups, hurdles, logistic)
+def fit_heads(columns: Columns, heads: dict[str, Head], weights: Array) -> State:
+    """For each head that has rows: its terms by name, their coefficients, and its intercepts."""
+    return {
+        name: _HeadFit(columns, head, weights[np.nonzero(head.rows)[0]]).fitted()
+        for name, head in heads.items()
+        if head.rows.any()
+    }
+
+
+@dataclass(frozen=True, eq=False)
+class _HeadFit:
+    columns: Columns
+    head: Head
+    weights: Array  # of its rows
+
+    @property
+    def target(self) -> Array:
+        return self.head.target[self.head.rows].astype(float)
+
+    def fitted(self) -> State:
+        columns, head = self.columns, self.head
+        inputs = self._ranked(columns.of("derived", "arrival", "baseline"))
+        leading = inputs[:MAX_LEADING]
+        main = columns.main_effects(leading, head.given)
+        hurdles = dict.fromkeys(columns.main_effects(inputs, head.given), _MAIN)
+        further = columns.further_terms(leading, head.given)
+        hurdles |= dict.fromkeys(further, max(_FURTHER, 2 * np.log(len(leading))))
+        pair_hurdle = max(_PAIR, 2 * np.log(max(len(leading) ** 2 / 2, 1)))
+        terms, x, coef = self._selected(main, hurdles)
+        for _ in range(_ROUNDS):
+            scores = self._scores(x, coef)
+            hurdles = dict.fromkeys(self._best_pairs(leading, scores), pair_hurdle) | hurdles
+            if not (offered := self._offered(terms, hurdles, scores)):
+                break
+            before = terms
+            # Main effects are offered again, or a bend could stand in for one that came too early.
+            terms, x, coef = self._selected([*dict.fromkeys(terms + main + offered)], hurdles)
+            if {*terms} <= {*before}:
+                break
         fitted = x @ coef[:-1].astype(np.float32) + coef[-1]
-        del x
-        intercepts = coef[-1] + _step_effects(fitted, y, w, step, steps, logistic)
-        state[name] = {
+        step, steps = np.nonzero(head.rows)[1], head.rows.shape[1]
+        effects = _step_effects(fitted, self.target, self.weights, step, steps, not head.numeric)
+        return {
+            "terms": np.array([*map(term_name, terms)], str),
             "coef": coef[:-1].astype(np.float32),
-            "intercepts": intercepts.astype(np.float32),
+            "intercepts": (coef[-1] + effects).astype(np.float32),
         }
-    return state
+
+    def _ranked(self, inputs: list[Factor]) -> list[Factor]:
+        """By how well each one alone, or its distance from its mean, predicts the target."""
+        mean = np.average(self.target, weights=self.weights)
+        level = mean if self.head.numeric else logit(np.clip(mean, 1e-6, 1 - 1e-6))
+        scores = self._scores(np.empty((len(self.weights), 0)), np.array([level]))
+        terms = [(factor,) for factor in bent(inputs, ["", "abs"])]
+        relevance = self._statistics(terms, scores).reshape(2, -1).max(0)
+        return [inputs[k] for k in np.argsort(-relevance, kind="stable")]
+
+    def _selected(
+        self, offered: list[Term], hurdles: dict[Term, float]
+    ) -> tuple[list[Term], Array, Array]:
+        """The terms that are kept, their values, and their coefficients with the intercept last."""
+        curve: list[Term] = [(knot,) for knot in self.columns.of("knot")]  # kept or dropped as one
+        single = [term for term in offered if term not in curve]
+        terms, levels = single + curve, [hurdles[term] for term in single]
+        groups = np.minimum(np.arange(len(terms)), len(single))
+        x = self.columns.matrix(terms, self.head.rows)
+        levels += [GROUP_HURDLE] * len(curve)
+        coef = fit_sparse(
+            x, self.target, self.weights, groups, np.array(levels), not self.head.numeric
+        )
+        kept = np.flatnonzero(coef[:-1])
+        return [terms[k] for k in kept], x[:, kept], coef[[*kept, -1]]
+
+    def _scores(self, x: Array, coef: Array) -> Scores:
+        terms, weights = np.column_stack([x, np.ones(len(x))]), effective(self.weights)
+        return Regression(terms, self.target, weights, not self.head.numeric, coef).scores()
+
+    def _best_pairs(self, leading: list[Factor], scores: Scores) -> list[Term]:
+        rough = scores.products(self.columns.matrix([(f,) for f in leading], self.head.rows))
+        left, right = np.triu_indices(len(leading), 1)
+        best = np.argsort(-rough[left, right], kind="stable")[: 3 * _OFFERED]
+        return [tuple(sorted((leading[left[k]], leading[right[k]]))) for k in best]
+
+    def _offered(self, kept: list[Term], hurdles: dict[Term, float], scores: Scores) -> list[Term]:
+        """The candidates that come nearest to their hurdles; or none, if none passes its own."""
+        candidates = [term for term in hurdles if term not in kept]
+        passed = self._statistics(candidates, scores) / [hurdles[term] for term in candidates]
+        if not (passed > 1).any():
+            return []
+        best = np.argsort(-passed, kind="stable")[:_OFFERED]
+        return [candidates[k] for k in best if passed[k] > 0.5]
+
+    def _statistics(self, terms: Sequence[Term], scores: Scores) -> Array:
+        found, size = np.zeros(len(terms)), max(_CHUNK_CELLS // self.head.rows.size, 16)
+        for start in range(0, len(terms), size):
+            x = self.columns.matrix(terms[start : start + size], self.head.rows)
+            x -= x.mean(0)
+            found[start : start + size] = scores.linear(x, x**2)
+        return found
 
 
 def missing_summaries(
-    state: State,
-    inputs: Inputs,
-    scaling: Scaling,
-    heads: dict[str, Head],
-    weights: Array,
-    signals: Array,
+    fitted: State, columns: Columns, heads: dict[str, Head], weights: Array, signals: Array
 ) -> list[Found]:
-    """The summaries of `signals` that these fitted heads lack. Subjects come in random order."""
-    present = np.any([head.rows for head in heads.values()], axis=0)
-    some = slice(np.searchsorted(present.sum(1).cumsum(), _SEARCH_ROWS) + 1)
-    inputs, rows = inputs.take(some), present[some]
-    terms, regressions = candidate_terms(inputs, scaling), []
-    for name in (name for name in heads if name in state):
-        head, coef = heads[name], state[name]["coef"]
-        w = (head.rows[some] * weights[some, None])[rows]
-        if not w.any():
+    """The summaries of `signals`, (n, T, any), that these fitted heads lack."""
+    rows, regressions = np.any([head.rows for head in heads.values()], axis=0), []
+    for name, head in heads.items():
+        w = (head.rows * weights[:, None])[rows]
+        if name not in fitted or not w.any():
             continue
-        kept = [
-            replace(term, values=term.values[..., part != 0])
-            for term, part in with_coefficients(terms[head.given], coef)
-        ]
-        intercepts = state[name]["intercepts"][np.nonzero(rows)[1]]
-        x = model_matrix(kept, inputs.treatment, rows)[0]
+        x = columns.matrix([*map(read_term, fitted[name]["terms"])], rows)
+        intercepts = fitted[name]["intercepts"][np.nonzero(rows)[1]]
         x = np.column_stack([x, intercepts - intercepts.mean(), np.ones_like(intercepts)])
-        start = np.append(coef[coef != 0], [1, intercepts.mean()])
-        logistic = not head.numeric
-        regressions.append(
-            Regression(x, head.target[some][rows] * 1.0, effective(w), logistic, start)
-        )
-    smooth = np.ones(signals.shape[-1], bool)
+        start = np.append(fitted[name]["coef"], [1, intercepts.mean()])
+        target = head.target[rows] * 1.0
+        regressions.append(Regression(x, target, effective(w), not head.numeric, start))
+    scaling, smooth = columns.scaling, np.ones(signals.shape[-1], bool)
     smooth[: len(scaling.smooth_arrivals)] = scaling.smooth_arrivals
-    return search(signals[some], smooth, rows, regressions) if regressions else []
+    smooth[len(smooth) - len(scaling.baseline.smooth) :] = scaling.baseline.smooth
+    return search(signals, smooth, rows, regressions) if regressions else []
 
 
 def _step_effects(
@@ -107,22 +179,24 @@ def _step_effects(
     return effects
 
 
-def predict_heads(
-    state: State, inputs: Inputs, scaling: Scaling, heads: dict[str, Head], codes: Array
-) -> dict[str, Array]:
-    """For each head, (n, T, arm): its linear predictor in each arm, which has those `codes`."""
-    n, steps, _ = inputs.treatment.shape
-    out = {name: np.zeros((n, steps, len(codes)), np.float32) for name in heads}
-    size = max(1, _CHUNK_ROWS // steps)
+def predict_head(fitted: State, columns: Columns, arm_codes: Array) -> Array:
+    """(n, T, arm): a head's linear predictor in each arm, which has those codes."""
+    n, steps, _ = columns.inputs.treatment.shape
+    terms = [*map(read_term, fitted["terms"])]
+    of_history = [tuple(f for f in term if f.source != "arm") for term in terms]
+    coef = np.repeat(fitted["coef"][:, None], len(arm_codes), axis=1)
+    for by_arm, term in zip(coef, terms, strict=True):
+        for factor in term:
+            if factor.source == "arm":
+                by_arm *= arm_codes[:, factor.column]
+    linear, size = (
+        np.empty((n, steps, len(arm_codes)), np.float32),
+        _CHUNK_CELLS // 100 // steps + 1,
+    )
     for start in range(0, n, size):
-        chunk = slice(start, start + size)
-        terms = candidate_terms(inputs.take(chunk), scaling)
-        for name in heads.keys() & state.keys():
-            own, arms = terms[heads[name].given], out[name][chunk]
-            arms[:] = state[name]["intercepts"][:, None]
-            for term, coef in with_coefficients(own, state[name]["coef"]):
-                if coef.any():
-                    part = term.values[..., coef != 0] @ coef[coef != 0]
-                    for arm, code in enumerate(codes[:, term.contrast]):
-                        arms[..., arm] += code * part if term.by_arm else part
-    return out
+        part = replace(columns, inputs=columns.inputs.take(slice(start, start + size)))
+        rows = np.ones(part.inputs.outcome.shape[:2], bool)
+        linear[start : start + size] = (part.matrix(of_history, rows) @ coef).reshape(
+            *rows.shape, -1
+        )
+    return linear + fitted["intercepts"][:, None]

@@ -7,7 +7,7 @@ summed over the regressions. They share what is found, since a confounder acts o
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -17,12 +17,11 @@ from deepinc.data.arrays import Array
 from deepinc.learners.history import summaries as forms
 from deepinc.learners.history.scaling import z_scores
 from deepinc.learners.history.summaries import AVERAGES, Conjunction, Found, Summary, candidates
-from deepinc.learners.regression.newton import row_derivatives, towards_optimum
-from deepinc.learners.sparse.terms import WIDEST_FOR_PAIRS
+from deepinc.learners.regression.scores import Regression, Scores
+from deepinc.learners.sparse.terms import MAX_LEADING
 
-_ROUNDS = 8
+_ROUNDS = 12
 _SIGNALS, _PAIRED = 6, 3  # searched in every form, and in pairs
-_MOST_PAIRED = 120  # in products
 _BINS, _FINE_BINS, _FINALISTS = 24, 400, 6
 _WIDTHS = np.array([0.1, 0.25, 0.6])  # of a gradual step, in standard deviations
 _NOISE = 2.0  # taken off each regression's z^2, since chance alone would give about that
@@ -31,86 +30,15 @@ _SIMPLEST = [(forms.VALUE, form) for form in (forms.PEAK, forms.TROUGH, forms.LO
 _SIMPLEST += [(forms.JUMP, forms.RECENT), (forms.DISTANCE, forms.NOW)]
 
 
-@dataclass(eq=False)
-class Regression:
-    """A head's model so far, on all rows of the search. Those not at risk have weight 0."""
-
-    terms: Array  # (rows, any), with an intercept
-    target: Array
-    weights: Array
-    binary: bool
-    coef: Array
-
-    def add(self, values: Array) -> None:
-        self.terms = np.column_stack([self.terms, values])
-        self.coef = np.append(self.coef, 0.0)
-
-    def evidence(self) -> Array:
-        """For each row, the gain in log-likelihood were the last term, a step, 1 and not 0."""
-        fitted, size = self.terms @ self.coef, self.coef[-1]
-        off = fitted - size * self.terms[:, -1]
-        if self.binary:
-            gain = self.target * size - np.logaddexp(0, off + size) + np.logaddexp(0, off)
-            return self.weights * gain
-        noise = np.average((self.target - fitted) ** 2, weights=self.weights) + 1e-6
-        return self.weights * size * (self.target - off - size / 2) / noise
-
-    def scores(self) -> Scores:
-        """Refit, with a slight ridge, since a rare event can be separated."""
-        x = self.terms.astype(float)
-        prior = np.full(len(self.coef), 0.5)
-        for iteration in range(4 if self.binary else 2):
-            residual, curvature = row_derivatives(
-                x @ self.coef, self.target, self.weights, self.binary
-            )
-            information = (x.T * curvature) @ x
-            step = towards_optimum(information, x.T @ residual - prior * self.coef, prior)
-            if iteration < (3 if self.binary else 1):
-                self.coef = self.coef + step / max(1, self.binary * np.abs(x @ step).max() / 4)
-        basis = (x * curvature[:, None]) @ np.linalg.inv(
-            np.linalg.cholesky(information + np.diag(prior))
-        ).T
-        residual = residual - curvature * (x @ step)
-        # The larger of the model's variance and the sandwich's, for uneven noise and weights.
-        excess = np.maximum(residual**2 - curvature, 0) * (
-            not self.binary or np.ptp(self.weights[self.weights > 0]) > 0
-        )
-        return Scores(np.column_stack([residual, curvature + excess / 2, basis]).astype(np.float32))
-
-
-@dataclass(frozen=True, eq=False)
-class Scores:
-    columns: Array  # (rows, 2 + terms): the score, its variance, and the terms' whitened pull
-
-    def linear(self, values: Array, squares: Array) -> Array:
-        """z^2 for each column of `values`, given the terms already in the model."""
-        sums = values.T @ self.columns
-        return _statistic(sums[:, 0], squares.T @ self.columns[:, 1], sums[:, 2:])
-
-    def steps(self, bins: Array, count: int) -> Array:
-        """z^2 for being above each bin."""
-        indicator = sparse.csc_array(
-            (np.ones(len(bins), np.float32), bins, np.arange(len(bins) + 1)), (count, len(bins))
-        )
-        sums = (indicator @ self.columns).astype(float)
-        above = sums.sum(0) - sums.cumsum(0)
-        return _statistic(above[:, 0], above[:, 1], above[:, 2:])
-
-
-def _statistic(score: Array, variance: Array, explained: Array) -> Array:
-    # A little is added, so that neither rounding nor a handful of rows can make a large statistic.
-    left = np.maximum(variance - np.einsum("...j,...j->...", explained, explained), 0)
-    return score**2 / (left + 1e-3 * variance + 2)
-
-
 def search(
     signals: Array, smooth: Array, rows: Array, regressions: Sequence[Regression]
 ) -> list[Found]:
     """`signals` is (n, T, any), of which `smooth` marks the continuous ones."""
     scores = [regression.scores() for regression in regressions]
-    chosen = _promising(signals, rows, scores)
-    if not chosen:
+    leading = _ranked(signals, rows, scores)[:MAX_LEADING]
+    if not len(leading):
         return []
+    chosen = leading[:_SIGNALS].tolist()
     continuous, binary = ([j for j in chosen if smooth[j] == kind] for kind in (True, False))
     summaries, values = candidates(signals, continuous, binary, continuous[:_PAIRED], rows)
     raw_low, raw_high = values.min(0), values.max(0)
@@ -119,9 +47,8 @@ def search(
     values -= centre
     values /= spread
     squares, hurdle, found = values**2, 2 * np.log(len(summaries)) + 8, []
-    wide = signals.shape[-1] > WIDEST_FOR_PAIRS  # or every product is a term already
     marks = (signals[rows] > 0) & ~smooth
-    for _ in range(_ROUNDS * (1 + wide)):
+    for _ in range(_ROUNDS):
         gains = _summed([score.linear(values, squares) for score in scores])
         best = int(gains.argmax())
         options: list[tuple[float, Found]] = [
@@ -129,13 +56,10 @@ def search(
         ]
         for k in {best, *np.argsort(_rough_steps(screen, scores))[-_FINALISTS:].tolist()}:
             options.append(_best_step(summaries[k], signals, rows, scores))
-        if wide:
-            products = _best_products(signals, rows, scores)
-            options += products + [
-                _grown(pair, marks, scores)
-                for gain, pair in products
-                if gain > hurdle and not smooth[[pair.signal, pair.partner]].any()
-            ]
+        for gain, pair in _best_products(signals, leading, rows, scores):
+            options.append((gain, pair))
+            if gain > hurdle and not smooth[[pair.signal, pair.partner]].any():
+                options.append(_grown(pair, marks, leading[~smooth[leading]], scores))
         gain, summary = max(options, key=lambda option: option[0])
         if gain < hurdle:
             break
@@ -164,30 +88,23 @@ def _gains(values: Array, scores: list[Scores]) -> Array:
     return _summed([score.linear(values, squares) for score in scores])
 
 
-def _promising(signals: Array, rows: Array, scores: list[Scores]) -> list[int]:
-    """The signals that vary, best first; of many, those whose simplest summaries do best."""
+def _ranked(signals: Array, rows: Array, scores: list[Scores]) -> Array:
+    """The signals that vary, in the order of what their simplest summaries would add."""
     varying = np.flatnonzero(np.ptp(signals[rows], axis=0) > 0)
     gains = np.zeros(len(varying))
     for local, over_time in _SIMPLEST:
         values = over_time.apply(local.apply(signals[..., varying], None))[rows]
         values -= values.mean(0)
         gains = np.maximum(gains, _gains(values, scores))
-    return varying[np.argsort(-gains, kind="stable")][:_SIGNALS].tolist()
+    return varying[np.argsort(-gains, kind="stable")]
 
 
 def _best_products(
-    signals: Array, rows: Array, scores: list[Scores]
+    signals: Array, kept: Array, rows: Array, scores: list[Scores]
 ) -> list[tuple[float, Summary]]:
-    """All pairs are ranked at once, with no allowance for the terms in the model."""
-    x = signals[rows]
-    kept = np.argsort(-x.std(0), kind="stable")[:_MOST_PAIRED]
-    x = x[:, kept] - x[:, kept].mean(0)
-    rough = _summed(
-        [
-            ((x.T * score.columns[:, 0]) @ x) ** 2 / ((x.T**2 * score.columns[:, 1]) @ x**2 + 2)
-            for score in scores
-        ]
-    )
+    """The best few products of two of the `kept` signals, with their gains."""
+    x = signals[rows][:, kept]
+    rough = _summed([score.products(x) for score in scores])
     best = np.argsort(np.triu(rough, 1), axis=None)[-3 * _FINALISTS :]
     first, second = (kept[side] for side in np.unravel_index(best, rough.shape))
     values = signals[..., first][rows] * signals[..., second][rows]
@@ -198,10 +115,12 @@ def _best_products(
     ]
 
 
-def _grown(pair: Summary, marks: Array, scores: list[Scores]) -> tuple[float, Conjunction]:
+def _grown(
+    pair: Summary, marks: Array, offered: Array, scores: list[Scores]
+) -> tuple[float, Conjunction]:
     """Each side of a product of two marks takes in further ones, for as long as that pays."""
     sides: list[tuple[int, ...]] = [(pair.signal,), (pair.partner,)]
-    offered, best = np.flatnonzero(marks.any(0))[:_MOST_PAIRED], 0.0
+    best = 0.0
     while True:
         left, right = (marks[:, side].any(1, keepdims=True) for side in sides)
         wider = np.hstack([(left | marks[:, offered]) & right, left & (right | marks[:, offered])])

@@ -1,8 +1,17 @@
-"""The terms among which the regression of each head chooses."""
+"""The terms of the sparse regressions: their names, their values, and which are candidates.
+
+A term is a product of factors, and a factor is a form of one scaled input. A saved run names
+each term, as in `abs(arrival[3])*arm[0]`.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+import re
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,100 +19,138 @@ from deepinc.data.arrays import Array, fading_average, lag
 from deepinc.learners.heads import Given
 from deepinc.learners.history.scaling import Inputs, Scaling, soft_clip
 
-# The z^2 that each kind of term must pass; see `fit_sparse`.
-_MAIN, _EXTRA, _PAIR, GROUP_HURDLE = 2.0, 7.0, 10.0, 1.5
-_FADING = (0.7, 0.9)
-_WIDEST = 80  # with more inputs than this, the sums of dense.py stand for their further forms
-WIDEST_FOR_PAIRS = 14
+MAX_LEADING = 120  # inputs, in order of relevance, that are tried in further forms and in products
+MAX_KNOTS = 12  # of the curve over the steps
+
+
+def _levelled(y: Array) -> Array:
+    return 1.5 * np.tanh(y / 1.5)
+
+
+FORMS: dict[str, Callable[[Array], Array]] = {
+    "": lambda x: x,
+    "abs": np.abs,
+    "tanh": lambda x: np.tanh(1.5 * x),
+    "square": lambda x: x * x / 2,
+    "lag": lag,
+    "recent": lambda x: fading_average(x, 0.7),
+    "long_run": lambda x: fading_average(x, 0.9),
+    "levelled": _levelled,
+    "beyond": lambda y: y - _levelled(y),
+}
+BENDS, PAST = ("abs", "tanh", "square"), ("lag", "recent", "long_run")
+
+
+class Factor(NamedTuple):
+    source: str  # a key of `Columns.sources`
+    column: int
+    form: str = ""
+
+    def __str__(self) -> str:
+        plain = f"{self.source}[{self.column}]"
+        return f"{self.form}({plain})" if self.form else plain
+
+
+Term = tuple[Factor, ...]
+CLOCK, FIRST_STEP = Factor("clock", 0), Factor("clock", 1)
+
+
+def term_name(term: Term) -> str:
+    return "*".join(map(str, term))
+
+
+def read_term(name: str) -> Term:
+    factors = re.findall(r"(?:(\w+)\()?(\w+)\[(\d+)\]", name)
+    return tuple(Factor(source, int(column), form) for form, source, column in factors)
+
+
+def bent(factors: Sequence[Factor], forms: Sequence[str]) -> list[Factor]:
+    """Each of the factors in each of the forms."""
+    return [factor._replace(form=form) for form in forms for factor in factors]
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
-    values: Array  # broadcasts to (n, T, width)
-    hurdle: float
-    together: bool = False  # kept or dropped as one
-    by_arm: bool = False  # multiplied by this step's treatment
-    contrast: int = 0  # which of a dose's contrasts stands for it
+class Columns:
+    """The inputs that terms are made from."""
 
+    inputs: Inputs
+    scaling: Scaling
 
-def _curves(x: Array) -> Array:
-    return np.concatenate([np.abs(x), np.tanh(1.5 * x), x * x / 2], axis=-1)
+    @cached_property
+    def sources(self) -> dict[str, Array]:
+        """Each broadcasts to (n, T, columns)."""
+        inputs, steps = self.inputs, self.inputs.outcome.shape[1]
+        clock = np.linspace(-1, 1, steps, dtype=np.float32)[:, None]
+        knots = np.linspace(-1, 1, min(steps, MAX_KNOTS), dtype=np.float32)
+        return {
+            "arrival": inputs.arrivals(),
+            "baseline": inputs.baseline[:, None],
+            "derived": inputs.derived,
+            "clock": np.hstack([clock, np.arange(steps)[:, None] == 0])[None],
+            "knot": np.maximum(0, 1 - np.abs(clock - knots) * (len(knots) - 1) / 2)[None],
+            "last_dose": soft_clip(lag(inputs.treatment[..., 1:])),
+            "arm": inputs.treatment,
+            "outcome": inputs.outcome,
+        }
 
+    def of(self, *sources: str) -> list[Factor]:
+        """Every column of these sources."""
+        return [Factor(name, j) for name in sources for j in range(self.sources[name].shape[-1])]
 
-def _history_terms(inputs: Inputs, scaling: Scaling) -> tuple[list[Terms], list[Terms]]:
-    """Candidate terms given H, and the further ones given (H, A)."""
-    arrivals = inputs.arrivals()
-    n, steps, _ = arrivals.shape
-    baseline = np.broadcast_to(inputs.baseline[:, None], (n, steps, inputs.baseline.shape[1]))
-    main = np.concatenate([arrivals, baseline], axis=-1)
-    clock = np.linspace(-1, 1, steps, dtype=np.float32)[:, None]
-    first = (np.arange(steps) == 0).astype(np.float32)[:, None]
-    knots = np.linspace(-1, 1, min(steps, 12), dtype=np.float32)
-    hats = np.maximum(0, 1 - np.abs(clock - knots) * (len(knots) - 1) / 2)
-    history = [
-        Terms(main, _MAIN),
-        Terms(np.hstack([clock, first]), _MAIN),
-        Terms(hats, GROUP_HURDLE, together=True),
-    ]
-    arm = [Terms(np.ones((1, 1), np.float32), _MAIN, by_arm=True)]
-    arm += [replace(arm[0], contrast=j) for j in range(1, inputs.treatment.shape[-1])]
-    if (derived := inputs.derived).shape[-1]:
-        left, right = np.triu_indices(derived.shape[-1], 1)
-        further = [_curves(derived), derived * inputs.last_treatment, derived * clock]
-        history += [Terms(derived, _MAIN), *(Terms(values, _EXTRA) for values in further)]
-        history.append(Terms(derived[..., left] * derived[..., right], _PAIR))
-        arm.append(Terms(derived, _EXTRA, by_arm=True))
-    if main.shape[-1] > _WIDEST:
-        return history, arm
+    @cached_property
+    def smooth(self) -> set[Factor]:
+        """The inputs that have more than two values, and so can be bent."""
+        scaling = self.scaling
+        flags = [*scaling.smooth_arrivals, *scaling.baseline.smooth, *scaling.outcome.smooth]
+        factors = zip(self.of("arrival", "baseline", "outcome"), flags, strict=True)
+        return {factor for factor, flag in factors if flag} | {*self.of("derived")}
 
-    curves = _curves(main[..., np.concatenate([scaling.smooth_arrivals, scaling.baseline.smooth])])
-    history.append(Terms(curves, _EXTRA))
-    if main.shape[-1] <= WIDEST_FOR_PAIRS:
-        left, right = np.triu_indices(main.shape[-1], 1)
-        history.append(Terms(main[..., left] * main[..., right], _PAIR))
-    arm += [Terms(values, _EXTRA, by_arm=True) for values in (main, curves, clock)]
-    if inputs.treatment.shape[-1] > 1:
-        contrasts = range(1, 2 if inputs.ordered else inputs.treatment.shape[-1])
-        arm += [Terms(main, _EXTRA, by_arm=True, contrast=j) for j in contrasts]
-        history.append(Terms(soft_clip(lag(inputs.treatment[..., 1:])), _MAIN))
-    if steps > 1:
-        past = [lag(arrivals), *(fading_average(arrivals.astype(float), keep) for keep in _FADING)]
-        history.append(Terms(np.concatenate(past, axis=-1, dtype=np.float32), _EXTRA))
-        history += [Terms(main * by, _EXTRA) for by in (inputs.last_treatment, first, clock)]
-    return history, arm
+    @property
+    def last_treatment(self) -> Factor:
+        return Factor("arrival", self.inputs.covariates.shape[2])
 
+    def matrix(self, terms: Sequence[Term], rows: Array) -> Array:
+        """(rows, terms): the terms' values on the rows that are marked in (n, T)."""
+        blocks = defaultdict(list)
+        for factor in dict.fromkeys(factor for term in terms for factor in term):
+            blocks[factor.source, factor.form].append(factor)
+        values: dict[Factor, Array] = {}
+        for (source, form), factors in blocks.items():
+            block = FORMS[form](self.sources[source][..., [factor.column for factor in factors]])
+            block = np.broadcast_to(block, (*rows.shape, len(factors)))[rows]
+            values |= zip(factors, np.ascontiguousarray(block.T), strict=True)
+        x = np.ones((len(terms), rows.sum()), np.float32)
+        for column, term in zip(x, terms, strict=True):
+            for factor in term:
+                column *= values[factor]
+        return x.T
 
-def candidate_terms(inputs: Inputs, scaling: Scaling) -> dict[Given, list[Terms]]:
-    history, arm = _history_terms(inputs, scaling)
-    y = inputs.outcome
-    # The outcome's pull on leaving levels off unless the data show that it goes on: too small a
-    # chance of staying costs far more than too large a one, since it divides.
-    bent = 1.5 * np.tanh(y / 1.5)
-    extras = np.concatenate([y - bent, _curves(y[..., scaling.outcome.smooth])], axis=-1)
-    seen = [Terms(bent, _MAIN), Terms(extras, _EXTRA), Terms(y, _EXTRA, by_arm=True)]
-    return {
-        Given.HISTORY: history,
-        Given.TREATMENT: history + arm,
-        Given.OUTCOME: history + arm + seen,
-    }
+    def main_effects(self, leading: Sequence[Factor], given: Given) -> list[Term]:
+        """The terms that every regression starts from."""
+        factors = [*leading, *self.of("clock", "last_dose")]
+        if given >= Given.TREATMENT:
+            factors += self.of("arm")
+        if given >= Given.OUTCOME:
+            # The outcome's pull on leaving levels off unless the data show that it goes on: too
+            # small a chance of staying costs far more than too large a one, since it divides.
+            factors += bent(self.of("outcome"), ["levelled"])
+        return [(factor,) for factor in factors]
 
-
-def with_coefficients(terms: list[Terms], coef: Array) -> list[tuple[Terms, Array]]:
-    """Each group of terms with its own coefficients."""
-    ends = np.cumsum([term.values.shape[-1] for term in terms])
-    return list(zip(terms, np.split(coef, ends[:-1]), strict=True))
-
-
-def model_matrix(terms: list[Terms], treatment: Array, rows: Array) -> tuple[Array, Array, Array]:
-    x = np.empty((rows.sum(), sum(term.values.shape[-1] for term in terms)), np.float32)
-    groups, hurdles = np.arange(x.shape[1]), np.empty(x.shape[1])
-    start = 0
-    for term in terms:
-        span = slice(start, start + term.values.shape[-1])
-        values = np.broadcast_to(term.values, (*rows.shape, span.stop - start))[rows]
-        x[:, span] = values * treatment[rows, term.contrast, None] if term.by_arm else values
-        hurdles[span] = term.hurdle
-        if term.together:
-            groups[span] = start
-        start = span.stop
-    return x, groups, hurdles
+    def further_terms(self, leading: Sequence[Factor], given: Given) -> list[Term]:
+        """Bends and the past of the leading inputs, and their products with time and treatment."""
+        bends = bent([factor for factor in leading if factor in self.smooth], BENDS)
+        terms: list[Term] = [(factor,) for factor in bends]
+        if self.inputs.outcome.shape[1] > 1:
+            terms += [(f,) for f in bent([f for f in leading if f.source == "arrival"], PAST)]
+            terms += [(f, by) for by in (self.last_treatment, FIRST_STEP, CLOCK) for f in leading]
+        if given >= Given.TREATMENT:
+            linear, *others = self.of("arm")
+            terms += [(factor, linear) for factor in (*leading, *bends, CLOCK)]
+            others = others[:1] if self.inputs.ordered else others
+            terms += [(factor, arm) for arm in others for factor in leading]
+        if given >= Given.OUTCOME:
+            outcome = self.of("outcome")
+            smooth = [factor for factor in outcome if factor in self.smooth]
+            terms += [(factor,) for factor in bent(outcome, ["beyond"]) + bent(smooth, BENDS)]
+            terms += [(factor, linear) for factor in outcome]
+        return terms

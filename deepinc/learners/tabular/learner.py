@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,9 +27,10 @@ from deepinc.learners.heads import (
 from deepinc.learners.history.components import principal_axes
 from deepinc.learners.history.scaling import Scaling
 from deepinc.learners.history.summaries import FlatHistory, chosen_lags
-from deepinc.learners.protocol import Learner, State, Task, Unsaved
+from deepinc.learners.protocol import Contributions, Learner, State, Task, Unsaved
 from deepinc.learners.regression.dose_law import as_gates, fit_law, index_heads, law_logits
 from deepinc.learners.regression.ridge import Fitted
+from deepinc.learners.sampling import dose_law
 
 _FEWEST_ROWS = 8  # below this, a step's regression is its mean
 _INNER_FOLDS = 4
@@ -50,7 +50,7 @@ class TabularLearner(Learner):
     architecture = "tabular-2"
     earlier_architectures = ("tabular-1",)  # `regressor` learned the dose too
 
-    def described(self, steps: int, aided: Mapping[str, bool]) -> str:
+    def described(self, steps: int, contributions: Contributions) -> str:
         lags = chosen_lags(self.lags, steps)
         bounded = f" (given the {lags} steps before it, and running summaries of the rest)"
         return self.description + bounded * (lags < steps - 1)
@@ -132,7 +132,8 @@ class _Models:
             spread = self._index(replace(rank, target=np.abs(rank.target - level[: train.n])))
             parts += [level, 2 * spread]
         indices = np.stack(parts, axis=-1)
-        logits = law_logits(fit_law(train, indices[: train.n]), self.panel, indices)
+        sample = dose_law(train).subjects(train, self.task.seed)
+        logits = law_logits(fit_law(train.take(sample), indices[sample]), self.panel, indices)
         return as_gates(logits, self.panel)
 
     def _index(self, head: Head) -> Array:

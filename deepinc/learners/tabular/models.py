@@ -15,8 +15,8 @@ from sklearn.svm import SVR
 
 from deepinc.data.arrays import Array
 from deepinc.errors import InputError
+from deepinc.learners.options import LearnerOptions
 from deepinc.learners.protocol import Unsaved
-from deepinc.learners.registry import LearnerOptions
 from deepinc.learners.regression.ridge import ridge
 from deepinc.learners.regression.selection import fit_sparse
 from deepinc.learners.tabular.learner import TabularLearner

@@ -5,9 +5,9 @@ only then.
 """
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
-from deepinc.errors import InputError, require_number
+from deepinc.errors import InputError, require_choice, require_number
 
 
 @dataclass(frozen=True)
@@ -47,9 +47,19 @@ class Transformer(_Stack):
     """A causal self-attention encoder."""
 
     heads: int = 2
+    # Or "layer". A norm hides the size of a measurement, so it suits only a deep stack of layers.
+    norm: str = field(default="none", kw_only=True)
+    # Attention can lock on to one step early in training, so it starts more gently.
+    training_defaults: ClassVar[dict[str, float]] = {
+        "warm_up": 0.3,
+        "gradient_clip": 1.0,
+        "weight_decay": 0.5,
+        "sparsity": 0.4,
+    }
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        require_choice("encoder.norm", self.norm, ("none", "layer"))
         require_number("encoder.heads", self.heads, 1, self.hidden, whole=True)
         if self.hidden % self.heads:
             raise InputError(
@@ -60,7 +70,7 @@ class Transformer(_Stack):
     def __call__(self, width: int) -> Any:
         from deepinc.learners.neural.encoders.modules import Attention
 
-        return Attention(width, self.hidden, self.layers, self.heads, self.dropout)
+        return Attention(width, self.hidden, self.layers, self.heads, self.dropout, self.norm)
 
 
 ENCODERS: dict[str, type] = {"gru": GRU, "lstm": LSTM, "transformer": Transformer}

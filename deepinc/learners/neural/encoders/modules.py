@@ -26,12 +26,14 @@ class Recurrent(nn.Module):
 
 
 class Attention(nn.Module):
-    """Pre-norm transformer blocks. Each head learns how fast its attention fades with distance."""
+    """Causal transformer blocks. They need no positions, since attention fades with age."""
 
-    def __init__(self, width: int, hidden: int, layers: int, heads: int, dropout: float) -> None:
+    def __init__(
+        self, width: int, hidden: int, layers: int, heads: int, dropout: float, norm: str
+    ) -> None:
         super().__init__()
         self.embed = nn.Linear(2 * width, hidden)
-        self.blocks = nn.Sequential(*(_Block(hidden, heads, dropout) for _ in range(layers)))
+        self.blocks = nn.Sequential(*(_Block(hidden, heads, dropout, norm) for _ in range(layers)))
 
     def forward(self, steps: Float[Tensor, "n T width"]) -> Float[Tensor, "n T hidden"]:
         # Attention is slow to learn "the step before", which matters most, so tokens hold it too.
@@ -40,24 +42,35 @@ class Attention(nn.Module):
 
 
 class _Block(nn.Module):
-    def __init__(self, hidden: int, heads: int, dropout: float) -> None:
+    """Attention with a forget gate (Lin and others, 2025), and then a gated feed-forward layer."""
+
+    def __init__(self, hidden: int, heads: int, dropout: float, norm: str) -> None:
         super().__init__()
         self.drop = nn.Dropout(dropout)
-        self.log_fade = nn.Parameter(torch.linspace(-2.5, 0.0, heads))
-        self.norm = nn.LayerNorm(hidden)
+        kind = nn.LayerNorm if norm == "layer" else nn.Identity
+        self.attention_norm, self.feed_norm = kind(hidden), kind(hidden)
         self.query_key = nn.Linear(hidden, 2 * hidden)
-        self.value = nn.Linear(hidden, hidden)  # not normalised: the size of a value matters
+        self.value = nn.Linear(hidden, hidden)  # never normalised: the size of a value matters
+        self.keep = nn.Linear(hidden, heads)
+        self.reach = nn.Parameter(torch.linspace(2.5, -0.5, heads))  # some heads start long-sighted
+        # A head may attend to nothing, so it can add up the past and not only average it.
+        self.nothing = nn.Parameter(torch.zeros(heads, 1, 1))
         self.mix = nn.Linear(hidden, hidden)
-        self.feed = nn.Sequential(nn.Linear(hidden, hidden), nn.SiLU(), nn.Linear(hidden, hidden))
+        self.expand, self.contract = nn.Linear(hidden, 2 * hidden), nn.Linear(hidden, hidden)
 
     def forward(self, x: Float[Tensor, "n T hidden"]) -> Float[Tensor, "n T hidden"]:
-        position = torch.arange(x.shape[1], device=x.device)
-        distance = position[:, None] - position
-        bias = (-self.log_fade.exp()[:, None, None] * distance).masked_fill(
-            distance < 0, -torch.inf
-        )
-        parts = (*self.query_key(self.norm(x)).chunk(2, -1), self.value(x))
-        query, key, value = (p.unflatten(-1, (len(bias), -1)).transpose(1, 2) for p in parts)
-        seen = functional.scaled_dot_product_attention(query, key, value, attn_mask=bias)
-        x = x + self.drop(self.mix(seen.transpose(1, 2).flatten(2)))
-        return x + self.drop(self.feed(x))
+        x = x + self.drop(self.mix(self._attended(x)))
+        gate, value = self.expand(self.feed_norm(x)).chunk(2, -1)
+        return x + self.drop(self.contract(functional.silu(gate) * value))
+
+    def _attended(self, x: Float[Tensor, "n T hidden"]) -> Float[Tensor, "n T hidden"]:
+        normed, steps = self.attention_norm(x), x.shape[1]
+        parts = (*self.query_key(normed).chunk(2, -1), self.value(x))
+        query, key, value = (p.unflatten(-1, (len(self.reach), -1)).transpose(1, 2) for p in parts)
+        # A step's score falls by the log of all that the gates have kept since.
+        kept = functional.logsigmoid(self.keep(normed) + self.reach).cumsum(1).mT
+        scores = query @ key.mT / query.shape[-1] ** 0.5 + (kept[..., None] - kept[..., None, :])
+        future = torch.ones(steps, steps, dtype=torch.bool, device=x.device).triu(1)
+        nothing = self.nothing.expand(len(x), -1, steps, 1)
+        shares = torch.cat([scores.masked_fill(future, -torch.inf), nothing], -1).softmax(-1)
+        return (shares[..., :-1] @ value).transpose(1, 2).flatten(2)

@@ -1,10 +1,10 @@
-"""The settings of the network and of its training."""
+"""The settings of the learners, most of which are for the network and its training."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,21 @@ from deepinc.learners.protocol import Unsaved, short_digest
 
 # Given the width of its input, builds a causal module from (batch, T, width) to (batch, T, any).
 Encoder = Callable[[int], Any]
+MEMBERS = ("sparse", "trees", "network")  # of an ensemble, from the simplest
 OPTIMIZERS = {"adamw": "AdamW", "adam": "Adam", "sgd": "SGD", "rmsprop": "RMSprop"}
+_USUAL_TRAINING: dict[str, Any] = {"weight_decay": 0.6, "sparsity": 0.3, "warm_up": 0.2}
+# The lowest and highest values of the settings that may be None, and whether they are whole.
+_OPTIONAL_NUMBERS = {
+    "steps": (1, 10**8, True),
+    "max_epochs": (1, 100_000, True),
+    "patience": (1, 100_000, True),
+    "batch_size": (1, 10**7, True),
+    "weight_decay": (0, 1e6, False),
+    "sparsity": (0, 1e6, False),
+    "validation": (0.01, 0.5, False),
+    "gradient_clip": (1e-30, 1e30, False),
+    "warm_up": (0, 0.9, False),
+}
 
 
 @dataclass(frozen=True)
@@ -23,7 +37,9 @@ class Design:
     embedding: int = 16  # the encoder's input
     head_width: int = 32  # the hidden layers of the heads
     rank: int = 6  # learned factors of m
-    base: str = "sparse"  # what the heads start from; "none" is a constant
+    # What the heads start from: "sparse", or "none" for a constant. Either selects learner=neural,
+    # where "auto" is "sparse". In an ensemble the network always starts from a constant.
+    base: str = "auto"
     shared: bool = True  # one encoder serves all heads
     init: str | None = None  # the folder of a run whose encoder this one starts from
 
@@ -31,7 +47,7 @@ class Design:
         for name in ("embedding", "head_width", "rank"):
             require_number(f"network.{name}", getattr(self, name), 1, 4096, whole=True)
         object.__setattr__(self, "base", "none" if self.base is None else self.base)
-        require_choice("network.base", self.base, ("sparse", "none"))
+        require_choice("network.base", self.base, ("auto", "sparse", "none"))
         if not isinstance(self.shared, bool):
             raise InputError(f"network.shared must be true or false, not {self.shared!r}.")
         if not isinstance(self.init, str | os.PathLike | None):
@@ -50,13 +66,13 @@ class Training:
     """How each fold's networks are trained."""
 
     networks: int = 1  # averaged; each stops early on different subjects
-    max_epochs: int = 40
-    patience: int = 10
+    max_epochs: int | None = None  # it replaces the usual number of steps
+    patience: int | None = None  # None is a third of the epochs
     batch_size: int | None = None  # None adapts to the numbers of subjects and steps
     learning_rate: float = 0.01
-    weight_decay: float = 0.01
-    sparsity: float = 0.2  # the group lasso on the inputs, times sqrt(n)
-    validation: float | None = None  # None is a fifth of the subjects, and 2,000 at most
+    weight_decay: float | None = None
+    sparsity: float | None = None  # the group lasso on the inputs, times sqrt(n)
+    validation: float | None = None  # None adapts to the number of subjects
     gradient_clip: float | None = None  # the largest norm of the gradient
     accelerator: str = "cpu"
     callbacks: Any = ()  # Lightning's
@@ -64,19 +80,15 @@ class Training:
     optimizer: Any = "adamw"  # a name, or what builds one from the parameters
     lr_scheduler: Any = None  # builds one from the optimizer
     losses: Any = ()  # each gives a further term, from the representation and its batch
+    steps: int | None = None  # None adapts to the number of rows
+    warm_up: float | None = None  # the share of the steps over which the learning rate rises
 
     def __post_init__(self) -> None:
-        for name in ("networks", "max_epochs", "patience"):
-            require_number(f"trainer.{name}", getattr(self, name), 1, 100_000, whole=True)
-        if self.batch_size is not None:
-            require_number("trainer.batch_size", self.batch_size, 1, 10**7, whole=True)
+        require_number("trainer.networks", self.networks, 1, 100_000, whole=True)
         require_number("trainer.learning_rate", self.learning_rate, 1e-12, 1e30)
-        require_number("trainer.weight_decay", self.weight_decay, 0, 1e6)
-        require_number("trainer.sparsity", self.sparsity, 0, 1e6)
-        if self.validation is not None:
-            require_number("trainer.validation", self.validation, 0.01, 0.5)
-        if self.gradient_clip is not None:
-            require_number("trainer.gradient_clip", self.gradient_clip, 1e-30, 1e30)
+        for name, (low, high, whole) in _OPTIONAL_NUMBERS.items():
+            if (value := getattr(self, name)) is not None:
+                require_number(f"trainer.{name}", value, low, high, whole=whole)
         for name in ("callbacks", "loggers", "losses"):
             given = getattr(self, name)
             listed = given if isinstance(given, list | tuple) else [given] * (given is not None)
@@ -94,10 +106,24 @@ class Training:
                     f"already, not {loss!r}."
                 )
 
+    def for_encoder(self, encoder: Any) -> Training:
+        """With the encoder's own defaults, or the usual ones, for the settings left as None."""
+        defaults = _USUAL_TRAINING | getattr(encoder, "training_defaults", {})
+        return replace(self, **{k: v for k, v in defaults.items() if getattr(self, k) is None})
+
     @cached_property
     def callback_text(self) -> str:
         """Taken once, before training, since a callback may change itself as it runs."""
         return ", ".join(map(_described, self.callbacks))
+
+
+@dataclass(frozen=True)
+class LearnerOptions:
+    encoder: Any  # an `Encoder`, or what stands for one in a loaded run
+    design: Design
+    training: Training
+    lags: int | None = None  # the earlier steps that a tabular learner sees one by one
+    members: tuple[str, ...] = MEMBERS
 
 
 def _require_maker(name: str, given: object, example: str) -> None:

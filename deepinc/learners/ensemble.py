@@ -1,0 +1,274 @@
+"""`learner=ensemble`: regressions, trees and a network, each trained alone and then stacked.
+
+A fold's state holds the network's own state, as `learner=neural` saves it, and beside that
+"sparse", "trees", and the weights under "stack".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from deepinc.data.arrays import Array
+from deepinc.data.panel import Panel
+from deepinc.errors import InputError
+from deepinc.estimation.predictions import Gates, Nuisances
+from deepinc.learners import sampling
+from deepinc.learners.backward import OnOutcomeHead, PooledLearner, on_gates
+from deepinc.learners.heads import Head
+from deepinc.learners.neural.learner import NeuralLearner
+from deepinc.learners.options import LearnerOptions
+from deepinc.learners.pooled import Linear, PooledModel, as_taken
+from deepinc.learners.protocol import WITHOUT_NETWORK, Contributions, State, Task
+from deepinc.learners.regression.ridge import Fitted
+from deepinc.learners.sparse.learner import SparseLearner
+from deepinc.learners.sparse.model import SparseModel
+from deepinc.learners.stacking import HeldOut, stack_weights
+from deepinc.learners.trees.model import TreeModel
+
+if TYPE_CHECKING:  # it imports torch
+    from deepinc.learners.neural.prediction import Networks
+
+# For each head, a weight for each member and then one for the constant.
+Weights = Mapping[str, Array]
+
+
+def ensemble(options: LearnerOptions) -> Ensemble:
+    return Ensemble(options)
+
+
+def trees_alone(options: LearnerOptions) -> Ensemble:
+    return Ensemble(replace(options, members=("trees",)))
+
+
+@dataclass(frozen=True)
+class Ensemble(PooledLearner):
+    architecture = "ensemble-1"
+
+    @property
+    def stacked(self) -> bool:
+        return True
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        return self.options.members
+
+    @cached_property
+    def network(self) -> NeuralLearner | None:
+        """The learner that trains and runs that member, if it is one."""
+        if "network" not in self.members:
+            return None
+        return NeuralLearner(
+            replace(self.options, design=replace(self.options.design, base="none"))
+        )
+
+    @property
+    def settings(self) -> tuple[str, ...]:
+        return ("members", *(self.network.settings if self.network else ()))
+
+    @property
+    def if_unbalanced(self) -> str:
+        return self.network.if_unbalanced if self.network else "the default learner"
+
+    def described(self, steps: int, contributions: Contributions) -> str:
+        names = {
+            "sparse": SparseLearner.description,
+            "trees": "gradient-boosted trees (Ke and others, 2017)",
+            "network": self.network.network_description if self.network else "",
+        }
+        if len(self.members) == 1:
+            return names[self.members[0]]
+        short = {"sparse": "the regressions", "trees": "the trees", "network": "the network"}
+        uses = []
+        for model, used in contributions.items():
+            credited = [short[name] for name in self.members if name in used]
+            uses.append(f"{' and '.join(credited)} for {model}")
+        return (
+            f"an ensemble of {'; '.join(names[name] for name in self.members[:-1])}; and "
+            f"{names[self.members[-1]]}. Its members were weighted by their out-of-fold "
+            f"predictions (Ahrens and others, 2025), which chose {', '.join(uses)}"
+        )
+
+    def review(self, train: Panel) -> list[str]:
+        return (self.network or super()).review(train)
+
+    def budgets(self, train: Panel) -> list[sampling.Budget]:
+        budgets = []
+        if "sparse" in self.members:
+            budgets += [sampling.REGRESSIONS, sampling.SEARCH]
+        if "trees" in self.members:
+            budgets.append(sampling.TREES)
+        return budgets + super().budgets(train)
+
+    def worker_environment(self) -> dict[str, str]:
+        return self.network.worker_environment() if self.network else {}
+
+    def worker_imports(self) -> tuple[str, ...] | None:
+        return self.network.worker_imports() if self.network else ()
+
+    def fit(self, task: Task) -> State:
+        state: State = {}
+        if "sparse" in self.members:
+            state["sparse"] = SparseModel.fit(task).state()
+            task = replace(task, derived=state["sparse"]["derived"])
+        if self.network:
+            state |= self.network.fit(task)
+        if "trees" in self.members:
+            state["trees"] = TreeModel.fit(task).state()
+        return self.stamped(state)
+
+    def held_out(self, task: Task, state: State, test: Panel) -> State:
+        test = sampling.STACKING.sample(test, task.seed)
+        members = _Members(self, task, state, test)
+        return {name: members.rows(name, head) for name, head in members.heads.items()}
+
+    def stack(self, held_out: Sequence[State]) -> State:
+        """The weights; and those that the other members would have without the network."""
+        everyone = range(len(self.members))
+        others = [k for k in everyone if self.members[k] != "network"]
+        stack: State = {"members": np.array(self.members), "all": {}, WITHOUT_NETWORK: {}}
+        for name in dict.fromkeys(name for fold in held_out for name in fold):
+            rows = HeldOut.joined([fold[name] for fold in held_out if name in fold])
+            weights = stack["all"][name] = stack_weights(rows, everyone)
+            if others:
+                unused = weights[len(others) : -1].sum() == 0
+                stack[WITHOUT_NETWORK][name] = weights if unused else stack_weights(rows, others)
+        return stack
+
+    def nuisances(self, task: Task, state: State, train: Panel, panel: Panel) -> Nuisances:
+        return _Stack(_Members(self, task, state, panel), train).fitted()
+
+    def represent(self, task: Task, state: State, test: Panel) -> Array:
+        self.require_known(state)
+        if self.network is None:
+            return super().represent(task, state, test)
+        return self.network.restored(task, state, test).representation()
+
+
+@dataclass(frozen=True, eq=False)
+class _Members:
+    """The members' predictions for a panel. A member is run only once it is asked for."""
+
+    learner: Ensemble
+    task: Task
+    state: State
+    panel: Panel
+    found: dict[str, Linear] = field(default_factory=dict)
+
+    def model(self, member: str) -> PooledModel:
+        """For the network, the constants that it starts from."""
+        if member == "trees":
+            return TreeModel.from_state(self.task, self.state["trees"])
+        return SparseModel.from_state(self.task, self.state.get(member, self.state))
+
+    @cached_property
+    def first(self) -> PooledModel:
+        """All have the same scaling and heads."""
+        return self.model(self.learner.members[0])
+
+    @cached_property
+    def heads(self) -> dict[str, Head]:
+        return self.first.final_heads(self.panel)
+
+    def linear(self, member: str) -> Linear:
+        if member not in self.found:
+            if member == "network":
+                self.found[member] = self.networks.linear()
+            else:
+                self.found[member] = self.model(member).predict(self.panel)[2]
+        return self.found[member]
+
+    @cached_property
+    def networks(self) -> Networks:
+        assert self.learner.network is not None
+        return self.learner.network.restored(self.task, self.state, self.panel)
+
+    def constant(self, head: str) -> Array:
+        """What the last of a head's weights multiplies."""
+        return np.log(self.panel.scale.shares) if head == "doses" else np.ones(1)
+
+    def rows(self, name: str, head: Head) -> HeldOut:
+        columns = []
+        for member in self.learner.members:
+            linear = self.linear(member)[name]
+            columns.append((linear if name == "doses" else as_taken(linear, self.panel))[head.rows])
+        columns.append(np.broadcast_to(self.constant(name), columns[0].shape))
+        weights = self.panel.weights[np.nonzero(head.rows)[0]]
+        predictors = np.stack(columns, axis=-1, dtype=np.float32)
+        return HeldOut(predictors, head.target[head.rows] * 1.0, weights, head.numeric)
+
+    def stacked(self, weights: Weights) -> Linear:
+        stacked = {}
+        for head in self.heads:
+            *shares, level = weights[head].astype(np.float32)
+            used = zip(self.learner.members, shares, strict=True)
+            parts = [share * self.linear(member)[head] for member, share in used if share]
+            stacked[head] = sum(parts) + level * self.constant(head).astype(np.float32)
+        return stacked
+
+
+@dataclass(frozen=True, eq=False)
+class _Stack:
+    """Turns weighted members into probabilities and sequential regressions."""
+
+    members: _Members
+    train: Panel
+
+    def fitted(self) -> Fitted:
+        names, saved = self.members.learner.members, self.members.state.get("stack")
+        if saved is None:
+            raise InputError(
+                f"The saved weights of {self.members.task.name} lack those of the ensemble's "
+                "members. Restore the folder's weights from a copy, or fit again in a new folder."
+            )
+        rivals = {name: partial(self._alone, name) for name in names}
+        if "network" not in names or not any(weights[-2] for weights in saved["all"].values()):
+            return replace(self._plain(saved["all"]), rivals=rivals)
+        if len(names) == 1:
+            rivals[WITHOUT_NETWORK] = self._constant_gates
+            return replace(self._with_network(saved["all"], self._constants()), rivals=rivals)
+        base = self._plain(saved[WITHOUT_NETWORK])
+        rivals[WITHOUT_NETWORK] = lambda: base
+        return replace(self._with_network(saved["all"], base), rivals=rivals)
+
+    def _alone(self, member: str) -> Fitted:
+        names = self.members.learner.members
+        weights = dict.fromkeys(self.members.heads, np.eye(len(names) + 1)[names.index(member)])
+        if member == "network":
+            return self._with_network(weights, self._constants())
+        return self._plain(weights)
+
+    def _plain(self, weights: Weights) -> Fitted:
+        """From members whose predictions for the training subjects are not too good."""
+        return self._on(self.members.stacked(weights), self._derived)
+
+    def _constants(self) -> Fitted:
+        inputs, _, linear = self.members.model("network").predict(self.members.panel)
+        return self._on(linear, inputs.derived[..., :0])
+
+    def _constant_gates(self) -> Gates:
+        return self._constants().gates
+
+    def _on(self, linear: Linear, derived: Array) -> Fitted:
+        model, panel = self.members.first, self.members.panel
+        gates = model.gates(linear, self.train, panel)
+        return on_gates(model, gates, linear["outcome"], derived, self.train.n, panel)
+
+    def _with_network(self, weights: Weights, base: Fitted) -> Fitted:
+        from deepinc.learners.neural.refit import WithNetwork
+
+        model, linear = self.members.first, self.members.stacked(weights)
+        outcome, share = model.standardised(linear["outcome"]), float(weights["outcome"][-2])
+        frozen = self.members.networks.frozen(self.train)
+        assert isinstance(base.regressions, OnOutcomeHead)
+        regressions = WithNetwork.added_to(base.regressions, frozen, outcome, share)
+        gates = model.gates(linear, self.train, self.members.panel)
+        return replace(base, gates=gates, regressions=regressions)
+
+    @cached_property
+    def _derived(self) -> Array:
+        return self.members.first.inputs(self.members.panel).derived

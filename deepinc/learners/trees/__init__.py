@@ -1,0 +1,1 @@
+"""Gradient-boosted trees, which learn cut-offs and their combinations."""
