@@ -29,7 +29,7 @@ class WithColumns(Learner):
             from deepinc.learners.history.codes import CodeGroups  # scipy's clustering is slow
 
             state["codes"], pace = CodeGroups.fit(task.train, task.seed).state(), _PACE_WITH_CODES
-            sizes[sampling.CODES] = sampling.code_sample(task.train, task.seed).n
+            sizes[sampling.CODES] = sampling.code_sample_size(task.train)
         train = _widened(task.train, state)
         sizes |= {budget.name: budget.size(train) for budget in self.inner.budgets(train)}
         state["samples"] = {name: size for name, size in sizes.items() if size < train.n}

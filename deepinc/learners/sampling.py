@@ -32,10 +32,12 @@ class Budget:
 
     def subjects(self, panel: Panel, seed: int) -> Array:
         """Their positions in the panel."""
-        return _positions(panel.n, self.size(panel), seed)
+        if (size := self.size(panel)) == panel.n:
+            return np.arange(panel.n)
+        return np.random.default_rng(seed).permutation(panel.n)[:size]
 
     def sample(self, panel: Panel, seed: int) -> Panel:
-        return sample(panel, self.size(panel), seed)
+        return panel if self.size(panel) == panel.n else panel.take(self.subjects(panel, seed))
 
 
 REGRESSIONS = Budget("the regressions", 150_000)
@@ -45,23 +47,12 @@ TREES = Budget("the trees", 60_000)
 STACKING = Budget("the weights of the members", 20_000, min_subjects=200)  # of those held out
 # They are fitted a step at a time, on a few dozen features, so only the subjects count.
 BACKWARD = Budget("the sequential regressions", 0, min_subjects=10_000)
-CODES = "the choice of groups of codes"  # see `code_sample`
+CODES = "the choice of groups of codes"  # see `code_sample_size`
 
 
 def dose_law(panel: Panel) -> Budget:
     """Each of its rows is repeated for every dose."""
     return Budget("the law of the dose", 250_000 // len(panel.scale.values), min_subjects=20)
-
-
-def sample(panel: Panel, size: int, seed: int) -> Panel:
-    """So many random subjects; or the panel as it is, if it has no more."""
-    return panel if size >= panel.n else panel.take(_positions(panel.n, size, seed))
-
-
-def _positions(count: int, size: int, seed: int) -> Array:
-    if size >= count:
-        return np.arange(count)
-    return np.random.default_rng(seed).permutation(count)[:size]
 
 
 def fold_limit(panel: Panel) -> int:
@@ -71,8 +62,8 @@ def fold_limit(panel: Panel) -> int:
     return max(3_000_000 // panel.steps, 20_000)
 
 
-def code_sample(panel: Panel, seed: int, times: int = 1) -> Panel:
-    """The subjects among whom groups of codes are chosen; their company is counted on more."""
+def code_sample_size(panel: Panel, times: int = 1) -> int:
+    """The subjects among whom groups of codes are chosen. Their company is counted on more."""
     assert panel.codes is not None
     load = np.maximum(panel.length / 100_000, panel.codes.counts / 1_000_000)
-    return sample(panel, max(int(times / load.mean()), 1000), seed)
+    return min(max(int(times / load.mean()), 1000), panel.n)

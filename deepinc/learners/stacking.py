@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 
 import numpy as np
@@ -17,8 +18,8 @@ from deepinc.data.arrays import Array
 from deepinc.learners.regression.newton import effective
 
 # In log-likelihood. The first member, the simplest, is taken as it is unless others do better by
-# these prices. A head with few events can show little gain, so it leans towards that member.
-_PRICE_OF_A_WEIGHT, _PRICE_OF_A_MEMBER = 0.75, 1.0
+# these prices. Another member's is doubled at `_FEW_EVENTS`, where luck decides a comparison.
+_PRICE_OF_A_WEIGHT, _PRICE_OF_A_MEMBER, _FEW_EVENTS = 0.75, 1.0, 30
 _SUM_PRECISION = 25.0  # of a prior that the weights sum to 1, give or take a fifth
 _MIN_WEIGHT = 0.05  # less would change no estimate, and the member would have to be run for it
 
@@ -37,6 +38,11 @@ class HeldOut:
         fields = zip(*((fold.predictors, fold.target, fold.weights) for fold in folds), strict=True)
         predictors, target, weights = map(np.concatenate, fields)
         return cls(predictors.astype(float), target, weights, folds[0].numeric)
+
+    @cached_property
+    def events(self) -> int:
+        """The rows that do not have the commonest target, and at least one."""
+        return max(len(self.target) - np.unique(self.target, return_counts=True)[1].max(), 1)
 
     def deviance(self, coef: Array) -> tuple[float, Array]:
         """Minus the log-likelihood, and its gradient."""
@@ -61,7 +67,7 @@ def stack_weights(rows: HeldOut, members: Sequence[int]) -> Array:
     options, rows = [], replace(rows, weights=effective(rows.weights))
     for count in range(1, len(members) + 1):
         for chosen in combinations(members, count):
-            price = _PRICE_OF_A_MEMBER * len({*chosen} - {members[0]})
+            price = _PRICE_OF_A_MEMBER * (1 + _FEW_EVENTS / rows.events) * len({*chosen} - {members[0]})
             equal = np.zeros(rows.predictors.shape[-1])
             equal[[*chosen]] = 1 / count
             options.append((rows.deviance(equal)[0] + price, equal))

@@ -87,20 +87,21 @@ def monitoring(world: World) -> None:
     """A hidden severity is tested now and then. The doctor treats by a running estimate of it.
 
     A test counts for more the longer it has been since the last one, and is likelier after a
-    worrying estimate.
+    worrying estimate. An infection hides the severity, so a test taken with a fever is ignored.
     """
     severity, estimate, treated = world.normal(), np.zeros(world.n), np.zeros(world.n)
     doubt = np.ones(world.n)  # the estimate's variance
     for _ in range(world.steps):
-        tested = world.coin(expit(-0.8 + 0.7 * estimate)) > 0
-        result, trust = severity + world.normal(0.8), tested * doubt / (doubt + 0.8**2)
+        tested, fever = world.coin(expit(-0.2 + 0.5 * estimate)), world.coin(0.35)
+        result = severity + 2 * fever * world.normal() + world.normal(0.8)
+        trust = tested * (1 - fever) * doubt / (doubt + 0.8**2)
         estimate, doubt = estimate + trust * (result - estimate), (1 - trust) * doubt
-        chance = expit(-1.8 + 3.5 * expit(3 * estimate) + 0.5 * treated)
-        treated = world.treat(chance, result=np.where(tested, result, np.nan), pulse=world.normal())
-        world.measure(severity - 0.4 * treated + world.normal(0.8), expit(4.6 - 0.4 * estimate))
-        drift = 0.15 - 0.3 * treated
-        severity = 0.95 * severity + drift + world.normal(0.3)
-        estimate, doubt = 0.95 * estimate + drift, 0.95**2 * doubt + 0.3**2
+        chance = expit(-2.2 + 4 * expit(3 * estimate) + 0.4 * treated)
+        treated = world.treat(chance, result=np.where(tested, result, np.nan), fever=fever)
+        world.measure(estimate - 0.4 * treated + world.normal(), expit(4.6 - 0.4 * estimate))
+        drift = 0.1 - 0.2 * treated
+        severity = 0.95 * severity + drift + world.normal(0.35)
+        estimate, doubt = 0.95 * estimate + drift, 0.95**2 * doubt + 0.35**2
 
 
 def survival(world: World) -> None:

@@ -21,7 +21,7 @@ from deepinc.learners.history.company import company_groups
 from deepinc.learners.history.components import leading_axes
 from deepinc.learners.history.scaling import Scaling
 from deepinc.learners.protocol import State
-from deepinc.learners.sampling import code_sample
+from deepinc.learners.sampling import code_sample_size
 
 _MOST_GROUPS = 48
 _FILLED_TO = 30  # if the search keeps fewer, the largest groups by company make up this number
@@ -37,7 +37,8 @@ class CodeGroups:
     @classmethod
     def fit(cls, train: Panel, seed: int) -> CodeGroups:
         rng = np.random.default_rng(seed)
-        counted, searched = code_sample(train, seed, times=4), code_sample(train, seed)
+        order = rng.permutation(train.n)
+        counted, searched = (train.take(order[: code_sample_size(train, k)]) for k in (4, 1))
         members, titles, by_company = _candidates(counted, rng)
         search = _Search(searched, members)
         chosen = search.forward()

@@ -66,8 +66,8 @@ _SEARCHED = [
     TOTAL := Form("the total so far of {}", lambda x: running(x, np.add)),
     BEFORE := Form("{}, one step back", lag),
 ]
-_REFINEMENTS = [_average(keep) for keep in (0.5, 0.8, 0.85, 0.95)]  # tried once an average is found
-OVER_TIME, AVERAGES = _SEARCHED + _REFINEMENTS, [RECENT, LONG_RUN, MEAN, *_REFINEMENTS]
+# The search does not try these further rates of fading, but runs of formats 2 and 3 may hold them.
+OVER_TIME = _SEARCHED + [_average(keep) for keep in (0.5, 0.8, 0.85, 0.95)]
 
 
 @dataclass(frozen=True)

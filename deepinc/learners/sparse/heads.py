@@ -144,14 +144,18 @@ def missing_summaries(
 ) -> list[Found]:
     """The summaries of `signals`, (n, T, any), that these fitted heads lack."""
     rows, regressions = np.any([head.rows for head in heads.values()], axis=0), []
+    marks = {*columns.of("arrival", "baseline")} - columns.smooth - {columns.last_treatment}
     for name, head in heads.items():
         w = (head.rows * weights[:, None])[rows]
         if name not in fitted or not w.any():
             continue
-        x = columns.matrix([*map(read_term, fitted[name]["terms"])], rows)
+        terms = [*map(read_term, fitted[name]["terms"])]
+        # Products of two marks are left out, or they would hide a conjunction of several.
+        kept = [k for k, term in enumerate(terms) if len(term) == 1 or not marks.issuperset(term)]
+        x = columns.matrix([terms[k] for k in kept], rows)
         intercepts = fitted[name]["intercepts"][np.nonzero(rows)[1]]
         x = np.column_stack([x, intercepts - intercepts.mean(), np.ones_like(intercepts)])
-        start = np.append(fitted[name]["coef"], [1, intercepts.mean()])
+        start = np.append(fitted[name]["coef"][kept], [1, intercepts.mean()])
         target = head.target[rows] * 1.0
         regressions.append(Regression(x, target, effective(w), not head.numeric, start))
     scaling, smooth = columns.scaling, np.ones(signals.shape[-1], bool)

@@ -16,7 +16,7 @@ from scipy.special import expit, softmax
 from deepinc.data.arrays import Array
 from deepinc.learners.history import summaries as forms
 from deepinc.learners.history.scaling import z_scores
-from deepinc.learners.history.summaries import AVERAGES, Conjunction, Found, Summary, candidates
+from deepinc.learners.history.summaries import Conjunction, Found, Summary, candidates
 from deepinc.learners.regression.scores import Regression, Scores
 from deepinc.learners.sparse.terms import MAX_LEADING
 
@@ -51,9 +51,7 @@ def search(
     for _ in range(_ROUNDS):
         gains = _summed([score.linear(values, squares) for score in scores])
         best = int(gains.argmax())
-        options: list[tuple[float, Found]] = [
-            (gains[best], _best_rate(summaries[best], signals, rows, scores))
-        ]
+        options: list[tuple[float, Found]] = [(gains[best], summaries[best])]
         for k in {best, *np.argsort(_rough_steps(screen, scores))[-_FINALISTS:].tolist()}:
             options.append(_best_step(summaries[k], signals, rows, scores))
         for gain, pair in _best_products(signals, leading, rows, scores):
@@ -150,15 +148,6 @@ def _rough_steps(screen: sparse.csc_array, scores: list[Scores]) -> Array:
     below = sums.reshape(-1, _BINS, len(scores), 2).cumsum(1)
     score, variance, total = below[..., 0], below[..., 1], below[:, -1:, :, 1]
     return np.maximum(score**2 / (variance * (1 - variance / total) + 2) - _NOISE, 0).sum(2).max(1)
-
-
-def _best_rate(summary: Summary, signals: Array, rows: Array, scores: list[Scores]) -> Summary:
-    """Of an average, the rate of fading that does best."""
-    if summary.over_time not in AVERAGES:
-        return summary
-    options = [replace(summary, over_time=form) for form in AVERAGES]
-    values = np.column_stack([option.values(signals)[rows] for option in options])
-    return options[_gains(z_scores(values), scores).argmax()]
 
 
 def _best_step(
