@@ -67,7 +67,9 @@ def stack_weights(rows: HeldOut, members: Sequence[int]) -> Array:
     options, rows = [], replace(rows, weights=effective(rows.weights))
     for count in range(1, len(members) + 1):
         for chosen in combinations(members, count):
-            price = _PRICE_OF_A_MEMBER * (1 + _FEW_EVENTS / rows.events) * len({*chosen} - {members[0]})
+            price = (
+                _PRICE_OF_A_MEMBER * (1 + _FEW_EVENTS / rows.events) * len({*chosen} - {members[0]})
+            )
             equal = np.zeros(rows.predictors.shape[-1])
             equal[[*chosen]] = 1 / count
             options.append((rows.deviance(equal)[0] + price, equal))

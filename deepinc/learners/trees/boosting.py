@@ -53,15 +53,23 @@ class Trees:
         return {key: getattr(self, key) for key in keys}
 
     @cached_property
-    def _tables(self) -> Array:
-        """(trees, 2 ** splits): each tree's value for every way in which its splits can go."""
+    def _leaf_of_pattern(self) -> Array:
+        """(trees, 2 ** splits): each tree's leaf for every way in which its splits can go."""
         count, splits = self.column.shape
         tree, pattern = np.arange(count)[:, None], np.arange(2**splits)
         node = np.zeros((count, len(pattern)), int)
         for _ in range(splits):
             at = node.clip(0)
             node = np.where(node < 0, node, self.children[tree, at, (pattern >> at) & 1])
-        return self.leaves[tree, ~node]
+        return ~node
+
+    @cached_property
+    def _value_of_pattern(self) -> Array:
+        return np.take_along_axis(self.leaves, self._leaf_of_pattern, axis=1)
+
+    def reached(self, x: Array, trees: slice) -> Array:
+        """(trees, rows): the leaf that each row reaches. `x` is (columns, rows)."""
+        return self._leaf_of_pattern.take(self._patterns(x, trees))
 
     def predict(self, x: Array) -> Array:
         """The linear predictor for each row. `x` is (columns, rows)."""
@@ -69,16 +77,18 @@ class Trees:
         for first in range(0, x.shape[1], _CHUNK_ROWS):
             rows = slice(first, first + _CHUNK_ROWS)
             for start in range(0, len(self.column), _CHUNK_TREES):
-                total[rows] += self._sum(slice(start, start + _CHUNK_TREES), x[:, rows])
+                patterns = self._patterns(x[:, rows], slice(start, start + _CHUNK_TREES))
+                total[rows] += self._value_of_pattern.take(patterns).sum(0)
         return total
 
-    def _sum(self, trees: slice, x: Array) -> Array:
-        tables = self._tables[trees]
-        pattern = np.zeros((len(tables), x.shape[1]), np.uint8)
+    def _patterns(self, x: Array, trees: slice) -> Array:
+        """(trees, rows): how each row's splits go, as a position in the flattened tables above."""
+        starts = 2 ** self.column.shape[1] * np.arange(len(self.column))[trees, None]
+        pattern = np.zeros((len(starts), x.shape[1]), np.uint8)
         for split in reversed(range(self.column.shape[1])):
             pattern += pattern
             pattern += x[self.column[trees, split]] > self.threshold[trees, split, None]
-        return tables.take(pattern + tables.shape[1] * np.arange(len(tables))[:, None]).sum(0)
+        return starts + pattern
 
 
 def boost(x: Array, y: Array, weights: Array, bag: Array, binary: bool) -> dict[int, Trees]:

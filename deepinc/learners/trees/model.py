@@ -2,6 +2,7 @@
 
 Each bag leaves out some of the clusters. A training subject is predicted by the bag that left them
 out, so that their predictions are no better than a held-out subject's, who gets the mean of all.
+Only the few coefficients of `with_rules` are fitted on everyone, as a sparse regression's are.
 """
 
 from __future__ import annotations
@@ -19,6 +20,7 @@ from deepinc.learners.pooled import Linear, PooledModel
 from deepinc.learners.protocol import State, Task
 from deepinc.learners.sparse.derived import Derived
 from deepinc.learners.trees.boosting import Trees, boost
+from deepinc.learners.trees.rules import with_rules
 
 _BAGS = 4
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly, whatever pattern the ids have
@@ -43,7 +45,10 @@ class TreeModel(PooledModel):
             if not own.any():
                 return {}
             x = _given(x, inputs, rows, head.given)[:, own]
-            return boost(x, y, weights[own], bag[own], not head.numeric)
+            bags = boost(x, y, weights[own], bag[own], not head.numeric)
+            if head.numeric:  # it takes hundreds of small steps, and no few of them stand out
+                return bags
+            return {k: with_rules(trees, x, y, weights[own]) for k, trees in bags.items()}
 
         # The outcome says most about the confounders, so the other heads are given its prediction.
         bags = {"outcome": boosted(heads.pop("outcome"), history)}
