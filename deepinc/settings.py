@@ -205,7 +205,9 @@ class Settings:
         """Whatever may be the user's, and can change a number."""
         trainer = self.trainer
         training = trainer.callbacks, trainer.optimizer, trainer.lr_scheduler, trainer.losses
-        return self.encoder, self.learner, *training
+        # The default learner keeps the name that it has in the digests of format 3.
+        learner = "neural" if self.learner_choice == "ensemble" else self.learner_choice
+        return self.encoder, learner, *training
 
     def record(self) -> dict[str, Any]:
         """As plain values, for a run folder."""

@@ -27,9 +27,11 @@ def cluster(tmp_path_factory):
 def test_the_command_gives_the_same_numbers_on_a_cluster(cluster, cli, monkeypatch, tmp_path):
     client, elsewhere = cluster
     balanced().to_csv("t.csv", index=False)
-    expected = deepinc.fit("t.csv", **ROLES, **LINEAR, repeats=2).tidy()
-    monkeypatch.delattr("deepinc.learners.tabular.learner.TabularLearner.predict")  # not here
-    words = ["data.path=t.csv", *ROLE_WORDS, "learner=linear", "folds=2", "repeats=2", "draws=500"]
+    stacked = LINEAR | {"learner": "ensemble", "members": ["sparse", "trees"]}
+    expected = deepinc.fit("t.csv", **ROLES, **stacked, repeats=2).tidy()
+    monkeypatch.delattr("deepinc.learners.ensemble._Members")  # not here
+    words = ["data.path=t.csv", *ROLE_WORDS, "members=[sparse,trees]"]
+    words += ["folds=2", "repeats=2", "draws=500"]
     cli(
         "fit",
         *words,

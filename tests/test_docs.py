@@ -65,8 +65,10 @@ def shrunk(words, learner):
     small = small + ["hydra.sweeper.n_trials=2"] * ("hydra/sweeper=search" in words)
     small = small + ["hydra.launcher.n_jobs=1"] * ("hydra/launcher=local" in words)
     small = small + ["data.refine=false"] * (words[0] in ("fit", "check"))
-    small = small + [f"learner={learner}"] * (words[0] in ("fit", "study") and learner != "neural")
-    small = small + ["scenario=single", "encoder=gru"] * ("experiment=ablation" in words)
+    small = small + [f"learner={learner}"] * (
+        words[0] in ("fit", "study") and learner != "ensemble"
+    )
+    small = small + ["scenario=single"] * ("experiment=ablation" in words)
     small = small + ["data.scenario=single", "deltas=[2]"] * (words[0] == "fit" and "-m" in words)
     small = small + ["encoder.hidden=16"] * ("encoder.hidden=16,64" in words)
     names = {word.split("=")[0] for word in small}
@@ -79,7 +81,7 @@ def shrunk(words, learner):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run(page, cli, tables, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
-    learner = "neural" if page.name in NEURAL else "sparse"
+    learner = "ensemble" if page.name in NEURAL else "sparse"
     monkeypatch.setattr(deepinc, "fit", partial(FIT, learner=learner))
     text, names = page.read_text(encoding="utf-8"), {}
     for language, code in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):

@@ -12,10 +12,15 @@ import yaml
 import deepinc
 from deepinc.learners.history.scaling import Scaling
 
+from helpers import ROLES, balanced
+
 pytestmark = pytest.mark.shapes
 
 DATA = Path(__file__).parent / "data"
-FORMAT_1, FORMAT_2 = DATA / "format_1", DATA / "format_2"
+FORMAT_1, FORMAT_3 = DATA / "format_1", DATA / "format_3"
+# The settings with which the networks of format 3 were saved.
+SMALL = {"folds": 2, "draws": 200, "encoder": {"name": "gru", "hidden": 4}}
+SMALL |= {"network": {"embedding": 4, "head_width": 4, "rank": 2}, "trainer": {"max_epochs": 25}}
 RUNS = sorted(path.parent for path in DATA.glob("format_*/*/run.json"))
 each_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.name}/{run.name}")
 
@@ -60,6 +65,30 @@ def test_the_same_fit_is_accepted_by_its_format_1_folder(tmp_path, monkeypatch):
     monkeypatch.setattr("deepinc.api.prepare", lambda *_: old._record.study)
     assert deepinc.fit(None, **roles, **settings, folder=folder).tidy().equals(old.tidy())
     assert yaml.safe_load((folder / "config.yaml").read_text())["lags"] == 3
+
+
+def test_a_call_that_left_the_learner_to_its_default_still_finds_its_folder(tmp_path, monkeypatch):
+    folder = shutil.copytree(FORMAT_3 / "shift", tmp_path / "run")
+    old, roles = deepinc.load(folder), yaml.safe_load((folder / "config.yaml").read_text())["data"]
+    monkeypatch.setattr("deepinc.api.prepare", lambda *_: old._record.study)
+    call = roles | SMALL | {"intervention": "shift", "deltas": [-1, 0, 0.5], "folder": folder}
+    assert deepinc.fit(None, **call).tidy().equals(old.tidy())
+    with pytest.raises(deepinc.InputError, match=r"other settings \(learner"):
+        deepinc.fit(None, **call, learner="ensemble")
+
+
+def test_a_network_starts_from_the_transformer_of_format_3():
+    trainer = {"max_epochs": 1, "learning_rate": 1e-12}
+    network = SMALL["network"] | {"init": FORMAT_3 / "alone"}
+    options = {"encoder": {"name": "transformer", "hidden": 4}, "network": network}
+    table = balanced().assign(id=lambda t: t["id"] + 1000)
+    started = deepinc.fit(table, **ROLES, **SMALL | options | {"trainer": trainer})
+    ours, theirs = (
+        run._record.fitted.states["fold_1"]["networks"]["network_1"]["value"]
+        for run in (started, deepinc.load(FORMAT_3 / "alone"))
+    )
+    key = "encoder.blocks.0.value.weight"
+    np.testing.assert_allclose(ours[key], theirs[key], atol=1e-6)
 
 
 def test_a_saved_run_draws_no_folds_and_fits_no_scaling(saved, result, monkeypatch):

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from pytorch_lightning.callbacks import LambdaCallback
 from scipy.special import expit
 
 import deepinc
@@ -17,12 +18,13 @@ from deepinc.estimation.recursion import Recursion
 from deepinc.learners.neural.batch import Batch
 from deepinc.learners.neural.dose_head import DoseHead
 from deepinc.learners.neural.encoders import ENCODERS
+from deepinc.learners.neural.module import NuisanceModule
 from deepinc.learners.neural.network import Network
 from deepinc.learners.protocol import Task
 from deepinc.learners.sparse.model import SparseModel
 from deepinc.settings import Settings
 
-from helpers import QUICK, ROLES, balanced, errors_in_se, simulate, trained
+from helpers import QUICK, ROLES, balanced, errors_in_se, fitted_state, simulate, trained
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +72,7 @@ def test_final_predictions_ignore_a_held_out_subjects_future(panel, choice):
     chosen = {"encoder" if choice in ENCODERS else "learner": choice}
     learner = Settings(**chosen, trainer={"max_epochs": 3}).chosen_learner()
     task, test, s = Task(panel.take(np.arange(300)), 0), panel.take(np.arange(300, 400)), 2
-    state, grid = learner.fit(task), Grid(np.array([2, 4]), np.array([0.5, 2]))
+    state, grid = fitted_state(learner, task, test), Grid(np.array([2, 4]), np.array([0.5, 2]))
     one, other = (learner.predict(task, state, p) for p in (test, changed_from(test, s, 0)))
     rows = test.present[:, s]
     np.testing.assert_allclose(
@@ -87,8 +89,9 @@ def test_a_held_out_subject_leaves_that_folds_model_unchanged(encoder):
     odd.loc[odd["id"] == 7, ["x", "y"]] = [[1e4, -50], [np.nan, 3], [2, 80]]
     fits = (deepinc.fit(t, **ROLES, **QUICK, encoder=encoder) for t in (table, odd))
     one, other = (map(flatten, fit._record.fitted.states.values()) for fit in fits)
-    same = [
-        a.keys() == b.keys() and all(np.array_equal(v, b[k]) for k, v in a.items())
+    same = [  # but for the members' weights, which all folds share
+        a.keys() == b.keys()
+        and all(np.array_equal(v, b[k]) for k, v in a.items() if not k.startswith("stack."))
         for a, b in zip(one, other, strict=True)
     ]
     assert sorted(same) == [False, True]
@@ -131,12 +134,11 @@ def test_the_network_removes_a_bias_that_the_sparse_regressions_leave(encoder):
 
 
 @pytest.mark.usefixtures("no_balance_check")
-def test_the_dose_head_learns_a_law_that_the_sparse_regressions_cannot(monkeypatch):
-    table, rng = unspelled(1400), np.random.default_rng(1)
+def test_the_dose_head_learns_a_law_that_depends_on_the_past(monkeypatch):
+    table, rng = unspelled(900), np.random.default_rng(1)
     table["a"] = rng.binomial(3, expit(2 * table["u"]))
-    options = (
-        QUICK | ROLES | {"baseline": ["sign"], "doses": [0, 1, 2, 3], "trainer": {"max_epochs": 40}}
-    )
+    options = QUICK | ROLES | {"baseline": ["sign"], "doses": [0, 1, 2, 3], "members": "network"}
+    options["trainer"] = {"steps": 200}
 
     def error():
         rows = table.merge(deepinc.fit(table, **options).predictions())
@@ -145,7 +147,7 @@ def test_the_dose_head_learns_a_law_that_the_sparse_regressions_cannot(monkeypat
     learned = error()
     monkeypatch.setattr(DoseHead, "forward", lambda self, z, rows: 0 * rows.base)
     options["trainer"] = {"max_epochs": 1}
-    assert learned < 0.6 * error()
+    assert learned < 0.3 * error()
 
 
 class Convolution(torch.nn.Module):
@@ -256,7 +258,11 @@ def test_a_fit_is_silent_and_leaves_no_trace(tmp_path, monkeypatch, capfd):
 
 
 def test_the_backward_pass_takes_one_thread_as_a_worker_would(panel, monkeypatch):
-    fit, threads, loadings = trained(panel, panel, trainer={"max_epochs": 1}), [], Network.loadings
+    fit, threads, loadings = (
+        trained(panel, panel, members="network", trainer={"max_epochs": 1}),
+        [],
+        Network.loadings,
+    )
     monkeypatch.setattr(
         Network, "loadings", lambda *a: threads.append(torch.get_num_threads()) or loadings(*a)
     )
@@ -264,3 +270,53 @@ def test_the_backward_pass_takes_one_thread_as_a_worker_would(panel, monkeypatch
     list(Recursion(fit, Grid([2], [2])).outcomes())
     torch.set_num_threads(1)
     assert set(threads) == {1}
+
+
+def test_patience_outlasts_gains_that_are_small_but_steady(panel, monkeypatch):
+    report = NuisanceModule._report
+
+    def epochs(gain):
+        def steady(module, part):
+            losses, rows = report(module, part)
+            return dict.fromkeys(losses, 1 - gain * module.epochs_done), rows
+
+        monkeypatch.setattr(NuisanceModule, "_report", steady)
+        settings = Settings(members="network", trainer={"max_epochs": 8, "patience": 4})
+        curves = settings.chosen_learner().fit(Task(panel, 0))["curves"]
+        return curves["loss"]["validation"]["network_1"][-1, 0]
+
+    assert (epochs(gain=2e-4), epochs(gain=0)) == (8, 4)  # three such gains make a clear one
+
+
+@pytest.mark.usefixtures("no_balance_check")
+def test_a_budget_that_runs_out_is_reported_and_a_larger_one_mends_it():
+    table, steps = balanced(1200, 1), []
+    table["y"] = np.random.default_rng(1).normal(3 * table["x"].abs(), 0.5)
+    options = ROLES | QUICK | {"members": "network"}
+    counting = LambdaCallback(on_train_end=lambda trainer, _: steps.append(trainer.global_step))
+    short = deepinc.fit(table, **options | {"trainer": {"steps": 24, "callbacks": counting}})
+    assert steps == [20, 20]  # whole epochs
+    assert short.warnings == [
+        "The network's budget of 20 steps ran out while it was still improving at outcome. Give "
+        "trainer.steps=500."
+    ]
+    mended = deepinc.fit(table, **options | {"trainer": {"steps": 500}})
+    assert not mended.warnings
+    assert mended.scores()["skill"].iloc[-1] > short.scores()["skill"].iloc[-1]
+
+
+def test_the_learning_rate_rises_over_the_encoders_own_warm_up_and_falls_to_nothing(panel):
+    seen = []
+
+    def note(trainer, *_):
+        seen.append((trainer.optimizers[0].param_groups[0]["lr"], trainer.gradient_clip_val))
+
+    trainer = {"steps": 20, "callbacks": LambdaCallback(on_train_batch_start=note)}
+    for encoder, rising, clip in (("gru", 4, None), ("transformer", 6, 1.0)):
+        seen.clear()
+        learner = Settings(members="network", encoder=encoder, trainer=trainer).chosen_learner()
+        learner.fit(Task(panel, 0))
+        rates, clips = zip(*seen, strict=True)
+        np.testing.assert_allclose(rates[:rising], 0.01 * np.arange(1, rising + 1) / rising)
+        assert 0 < rates[-1] < 2e-4
+        assert {*clips} == {clip}

@@ -110,6 +110,20 @@ def test_a_shift_of_a_dose_within_its_limits():
     assert abs(errors_in_se(limited, 0.25)) < 3
 
 
+def test_a_maps_cap_takes_in_the_steps_own_weight():
+    table = balanced(400, 1).assign(a=lambda t: 1 * (t["id"] < 8))  # so always treating weighs 50
+    options = ROLES | LINEAR | {"intervention": "risk", "deltas": [np.inf], "covariates": []}
+    capped, earlier = (deepinc.fit(table, **options, cap=cap) for cap in (True, "history"))
+    rows = table.merge(capped.predictions())
+    weight = rows["a"] / rows["propensity"]
+    taken_off = np.maximum(weight - 20, 0)
+    lost = np.mean(taken_off * (rows["y"] - rows["outcome"]))
+    difference = earlier.tidy()["estimate"] - capped.tidy()["estimate"]
+    assert difference.item() == pytest.approx(lost, abs=1e-5)
+    assert capped.diagnostics()["capped_weight"].item() == pytest.approx(taken_off.mean())
+    assert taken_off.mean() > 0.1 > earlier.diagnostics()["capped_weight"].item()
+
+
 def test_a_policy_that_leaves_the_data_is_not_reliable_and_the_warning_says_for_whom():
     table = balanced(1500, 1).assign(frail=lambda t: 1 * (t["id"] % 5 == 0))
     table["a"] *= 1 - table["frail"]

@@ -202,7 +202,7 @@ def test_tensorboard_has_losses_figures_and_hparams(saved, result):
     for fold in ("fold_1", "fold_2"):
         tags = EventAccumulator(str(saved / "tensorboard" / fold)).Reload().Tags()["scalars"]
         heads = ("propensity", "retention", "outcome", "value", "loss")
-        assert set(tags) == {
+        assert set(tags) == {"next_step/train/network_1"} | {
             f"{head}/{part}/network_1" for head in heads for part in ("train", "validation")
         }
     log = EventAccumulator(str(saved / "tensorboard" / "run")).Reload()

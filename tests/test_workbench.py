@@ -36,7 +36,9 @@ def fit(table=None, **options):
 
 def weights(**settings):
     """Of one fold's networks."""
-    learner = Settings(**{"trainer": {"max_epochs": 2}} | settings).chosen_learner()
+    learner = Settings(
+        learner="neural", **{"trainer": {"max_epochs": 2}} | settings
+    ).chosen_learner()
     return flatten(learner.fit(Task(read(balanced(80)).panel, 0))["networks"]["network_1"])
 
 
@@ -59,7 +61,8 @@ def edit(cli, monkeypatch, tmp_path):
         sys.modules.pop(name, None)
 
 
-def test_the_networks_gain_is_its_skill_less_that_of_the_regressions_alone(clinic, result):
+def test_the_networks_gain_is_its_skill_less_that_of_the_regressions_alone(clinic):
+    result = deepinc.fit(clinic[0], **clinic[1], **QUICK, network={"base": "sparse"})
     sparse = deepinc.fit(clinic[0], **clinic[1], **QUICK, learner="sparse")
     gain = result.scores().set_index("head")["network_gain"]
     np.testing.assert_allclose(gain, result.scores()["skill"] - sparse.scores()["skill"], atol=1e-6)
@@ -70,7 +73,8 @@ def test_the_networks_gain_is_its_skill_less_that_of_the_regressions_alone(clini
 
 
 def test_a_network_that_learns_nothing_is_not_used_or_credited():
-    idle = fit(trainer={"max_epochs": 1, "optimizer": partial(torch.optim.SGD, lr=0)})
+    trainer = {"max_epochs": 1, "optimizer": partial(torch.optim.SGD, lr=0)}
+    idle = fit(learner="neural", trainer=trainer)
     assert idle.tidy().equals(fit(learner="sparse").tidy())
     assert "did not improve on them, and was not used" in methods(idle._record)
 
@@ -150,7 +154,7 @@ def test_an_encoder_with_complex_parameters_is_trained():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"network": {"base": "lasso"}}, "Choose from 'sparse', 'none'"),
+        ({"network": {"base": "lasso"}}, "Choose from 'auto', 'sparse', 'none'"),
         ({"network": {"shared": "no"}}, "true or false"),
         ({"trainer": {"optimizer": "adamv"}}, "Did you mean 'adam"),
         ({"trainer": {"lr_scheduler": "cosine"}}, "must be a class or a function"),

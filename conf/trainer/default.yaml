@@ -3,7 +3,7 @@ defaults: [_training, _self_]
 networks: 1
 steps: null  # 500 to 1,500, by the number of rows
 max_epochs: null  # a budget in epochs, in place of that
-patience: null  # a third of the epochs
+patience: null  # a third of the budget, or 10 epochs with max_epochs
 batch_size: null  # by the numbers of subjects and steps
 validation: null  # by the number of subjects
 learning_rate: 0.01

@@ -6,7 +6,7 @@ A fold's state holds the network's own state, as `learner=neural` saves it, and 
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -94,7 +94,7 @@ class Ensemble(PooledLearner):
         )
 
     def review(self, train: Panel) -> list[str]:
-        return (self.network or super()).review(train)
+        return self.network.review(train) if self.network else super().review(train)
 
     def budgets(self, train: Panel) -> list[sampling.Budget]:
         budgets = []
@@ -225,6 +225,7 @@ class _Stack:
                 f"The saved weights of {self.members.task.name} lack those of the ensemble's "
                 "members. Restore the folder's weights from a copy, or fit again in a new folder."
             )
+        rivals: dict[str, Callable[[], Nuisances | Gates]]
         rivals = {name: partial(self._alone, name) for name in names}
         if "network" not in names or not any(weights[-2] for weights in saved["all"].values()):
             return replace(self._plain(saved["all"]), rivals=rivals)

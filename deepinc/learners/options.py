@@ -67,7 +67,7 @@ class Training:
 
     networks: int = 1  # averaged; each stops early on different subjects
     max_epochs: int | None = None  # it replaces the usual number of steps
-    patience: int | None = None  # None is a third of the epochs
+    patience: int | None = None  # None is a third of the budget, or 10 with max_epochs
     batch_size: int | None = None  # None adapts to the numbers of subjects and steps
     learning_rate: float = 0.01
     weight_decay: float | None = None

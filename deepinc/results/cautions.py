@@ -194,7 +194,7 @@ def _still_improving(record: Record) -> Iterator[str]:
         lifted = ", and leave out trainer.max_epochs" if record.settings.trainer.max_epochs else ""
         yield (
             f"The network's budget of {steps:,} steps ran out while it was still improving at "
-            f"{' and '.join(heads)}. Give trainer.steps={max(2 * steps, 1000)}{lifted}."
+            f"{' and '.join(heads)}. Give trainer.steps={max(2 * steps, 500)}{lifted}."
         )
 
 

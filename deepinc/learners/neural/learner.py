@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError
@@ -92,9 +94,19 @@ class NeuralLearner(PooledLearner):
 
     def restored(self, task: Task, state: State, panel: Panel) -> Networks:
         """The trained networks, ready to predict this panel."""
-        from deepinc.learners.neural.prediction import Networks
+        from deepinc.learners.neural.prediction import Networks, fingerprint
 
-        return Networks.of(SparseModel.from_state(task, state), self.options, state, panel)
+        base, saved = SparseModel.from_state(task, state), state.get("fingerprint")
+        # An ensemble's predictions would not show the change where its network has no weight.
+        if saved is not None and not np.allclose(
+            fingerprint(base, self.options, state), saved, rtol=1e-3, atol=1e-5
+        ):
+            raise InputError(
+                "With this encoder the saved weights no longer give the run's representation, so "
+                "its code has changed since the fit. Restore that code, or fit again in a new "
+                "folder."
+            )
+        return Networks.of(base, self.options, state, panel)
 
     def nuisances(self, task: Task, state: State, train: Panel, panel: Panel) -> Nuisances:
         from deepinc.learners.neural.prediction import predict

@@ -48,8 +48,9 @@ class NuisanceModule(pl.LightningModule):
         plan: Plan,
     ) -> None:
         super().__init__()
+        assert options.sparsity is not None
         rate, lasso = (base.task.pace * x for x in (options.learning_rate, options.sparsity))
-        options = replace(options, learning_rate=max(rate, 1e-12), sparsity=lasso)
+        options = replace(options, learning_rate=max(rate, 1e-12))
         self.network, self.data, self.options, self.heads = network, data, options, heads
         self.own, self.plan = OwnLosses(options.losses), plan
         self.next_step = None
@@ -63,7 +64,7 @@ class NuisanceModule(pl.LightningModule):
         later = np.flatnonzero((train.measured & train.observed.any(0))[1:]) + 1
         self.horizons = later if len(later) else np.zeros(1, int)
         self.trace = max(0.7, 1 - 4.5 / train.steps)
-        self.penalty = options.sparsity / np.sqrt(train.n)
+        self.penalty = lasso / np.sqrt(train.n)
         self.rng = np.random.default_rng(base.task.seed)
         self.best: dict[str, dict[str, Tensor]] = {}
         self.trained: set[str] = set()  # the heads whose best is not the untrained network

@@ -22,8 +22,8 @@ from deepinc.learners.protocol import name_of
 
 def optimisers(parameters: list[nn.Parameter], options: Training, steps: int) -> Any:
     """As Lightning takes them. A scheduler of the user's steps after each epoch."""
-    make, given = options.optimizer, {"lr": options.learning_rate}
-    given["weight_decay"] = options.weight_decay
+    make = options.optimizer
+    given = {"lr": options.learning_rate, "weight_decay": options.weight_decay}
     if isinstance(make, str):
         make = getattr(torch.optim, OPTIMIZERS[make])
         given["fused"] = not any(p.is_complex() for p in parameters)
@@ -31,6 +31,7 @@ def optimisers(parameters: list[nn.Parameter], options: Training, steps: int) ->
     given = {name: value for name, value in given.items() if name in accepted}
     optimizer = _built("optimizer", Optimizer, lambda: make(parameters, **given))
     if options.lr_scheduler is None:
+        assert options.warm_up is not None
         cycle = LambdaLR(optimizer, partial(one_cycle, steps=steps, warm_up=options.warm_up))
         return [optimizer], [{"scheduler": cycle, "interval": "step"}]
     scheduler = _built("lr_scheduler", LRScheduler, lambda: options.lr_scheduler(optimizer))

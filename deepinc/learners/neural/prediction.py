@@ -111,6 +111,12 @@ class Networks:
         return network.eval()
 
 
+def fingerprint(base: SparseModel, options: LearnerOptions, state: State) -> Array:
+    """The mean of z over a few training subjects. It changes if the encoder's code does."""
+    some = base.task.train.take(np.arange(min(base.task.train.n, 50)))
+    return Networks.of(base, options, state, some).representation()[some.present].mean(0)
+
+
 def predict(networks: Networks, state: State, train: Panel, panel: Panel) -> Nuisances:
     """For `learner=neural`, whose rival is its base."""
     model, data, linear = networks.base, networks.data, networks.linear()

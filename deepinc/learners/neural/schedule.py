@@ -66,7 +66,7 @@ def plans(train: Panel, learner: LearnerOptions, rng: np.random.Generator) -> It
         validate = Batches(
             np.flatnonzero(held), _VALIDATION_BATCH, -(-int(held.sum()) // _VALIDATION_BATCH)
         )
-        patience = options.patience or -(-epochs // 3)
+        patience = options.patience or (10 if options.max_epochs else -(-epochs // 3))
         yield Plan(Batches(learn, size, batches, rng), validate, epochs, patience)
 
 

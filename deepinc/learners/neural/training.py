@@ -16,12 +16,13 @@ from deepinc.errors import InputError
 from deepinc.learners import sampling
 from deepinc.learners.neural.batch import Batch
 from deepinc.learners.neural.causality import require_causal, require_fresh
+from deepinc.learners.neural.encoders import ENCODERS
 from deepinc.learners.neural.encoders.earlier import encoder_for
 from deepinc.learners.neural.instruments import RunBoard, own_callbacks, own_loggers
 from deepinc.learners.neural.isolation import isolated, quiet_lightning
 from deepinc.learners.neural.module import PARTS, NuisanceModule
 from deepinc.learners.neural.network import Network
-from deepinc.learners.neural.prediction import Networks
+from deepinc.learners.neural.prediction import Networks, fingerprint
 from deepinc.learners.neural.ramps import Ramps
 from deepinc.learners.neural.schedule import plans
 from deepinc.learners.options import LearnerOptions, Training
@@ -56,7 +57,10 @@ def train(task: Task, options: LearnerOptions) -> State:
             _keep(state, module, name, label)
         state["steps"] = np.array(plan.steps)
     state |= {key: np.array(sorted({*state[key]}), str) for key in ("trained", "improving")}
-    return base.state() | state | {"network_bounds": _bounds(base, options, state)}
+    state["network_bounds"] = _bounds(base, options, state)
+    if type(options.encoder) not in ENCODERS.values():
+        state["fingerprint"] = fingerprint(base, options, state)
+    return base.state() | state
 
 
 def _bounds(base: SparseModel, options: LearnerOptions, state: State) -> State:
