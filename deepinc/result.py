@@ -102,7 +102,8 @@ class Result:
     def scores(self) -> pd.DataFrame:
         """Each head's out-of-fold loss, and its skill against a constant.
 
-        `network_gain` is the skill that the network added to its base, and 0 if it was not used.
+        `network_gain` is the skill that the network added to the rest, and 0 if it was not used.
+        Each member of an ensemble has the loss that it would have alone, and its weight.
         An estimator that holds nobody out is scored in sample, and a `sample` column says so.
         """
         return labelled_scores(self._record.scores, self._record.settings)

@@ -188,7 +188,7 @@ def test_a_sweep_is_ranked_by_loss_and_its_failures_are_named(cli):
     cli(*words, "learner=linear", "hydra.sweep.dir=sweep/b")
     assert re.search(r"a/1: encoder.hidden \(5\) must be a multiple", cli("compare", "sweep"))
     ranking = pd.read_csv("sweep/compare.csv")
-    assert set(ranking["learner"]) == {"neural", "linear"}
+    assert set(ranking["learner"]) == {"ensemble", "linear"}
     assert ranking["loss"].is_monotonic_increasing
     assert ranking["loss"].tolist() == pytest.approx(
         [deepinc.load(f"sweep/{run}").loss for run in ranking["run"]]

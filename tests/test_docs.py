@@ -68,7 +68,7 @@ def shrunk(words, learner):
     small = small + [f"learner={learner}"] * (
         words[0] in ("fit", "study") and learner != "ensemble"
     )
-    small = small + ["scenario=single"] * ("experiment=ablation" in words)
+    small = small + ["scenario=single", "encoder=gru"] * ("experiment=ablation" in words)
     small = small + ["data.scenario=single", "deltas=[2]"] * (words[0] == "fit" and "-m" in words)
     small = small + ["encoder.hidden=16"] * ("encoder.hidden=16,64" in words)
     names = {word.split("=")[0] for word in small}

@@ -45,7 +45,7 @@ class Spy(Callback):
 
     def on_train_batch_end(self, trainer, module, outputs, batch, index):
         self.sizes.append(len(batch.treated))
-        gradients = [p.grad for p in module.network.parameters() if p.grad is not None]
+        gradients = [p.grad for p in module.parameters() if p.grad is not None]
         self.norms.append(float(torch.nn.utils.get_total_norm(gradients)))
 
     def on_validation_batch_end(self, trainer, module, outputs, batch, index):
@@ -76,7 +76,7 @@ def test_representations_are_of_the_held_out_rows_and_survive_saving(result, sav
     assert z.equals(deepinc.load(saved).representations(fold=2))
     with pytest.raises(deepinc.InputError, match="fold must be a whole number from 1 to 2"):
         result.representations(fold=0)
-    with pytest.raises(deepinc.InputError, match="learner=neural"):
+    with pytest.raises(deepinc.InputError, match="the default learner"):
         deepinc.fit(balanced(), **ROLES, **LINEAR).representations()
 
 

@@ -1,5 +1,5 @@
 # @package _global_
-# For `deepinc study -m`: each member of the ensemble alone, and then all three.
+# For `deepinc study -m`: the regressions alone, the network alone and the ensemble, for each encoder.
 studies: 5
 population: 100_000
 folds: 2
@@ -10,4 +10,5 @@ hydra:
   sweeper:
     params:
       scenario: clinic, checklist, monitoring, relapse
-      members: "[sparse], [trees], [network], [sparse,trees,network]"
+      encoder: gru, lstm, transformer
+      network: none, alone, default

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data.columns.cells import label
+from deepinc.data.panel import AGE_PREFIX
 from deepinc.data.study import Study
 from deepinc.data.timeline import Columns
 
@@ -51,7 +52,7 @@ def _steps(study: Study, i: int) -> pd.DataFrame:
     names, values = zip(*columns, ("outcome", outcome), ("", remarks), strict=True)
     steps = pd.DataFrame(dict(enumerate(values)))
     if panel.parts > 1:  # of the many parts, those at which something is new
-        shown = steps.iloc[:, 1:].loc[:, [not n.startswith("the time since") for n in names[1:]]]
+        shown = steps.iloc[:, 1:].loc[:, [not n.startswith(AGE_PREFIX) for n in names[1:]]]
         steps = steps[(shown != shown.shift()).any(axis=1)]
     return steps.set_axis(names, axis=1)
 

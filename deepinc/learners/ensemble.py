@@ -68,7 +68,7 @@ class Ensemble(PooledLearner):
 
     @property
     def settings(self) -> tuple[str, ...]:
-        return ("members", *(self.network.settings if self.network else ()))
+        return self.network.settings if self.network else ()
 
     @property
     def if_unbalanced(self) -> str:
@@ -85,8 +85,8 @@ class Ensemble(PooledLearner):
         short = {"sparse": "the regressions", "trees": "the trees", "network": "the network"}
         uses = []
         for model, used in contributions.items():
-            credited = [short[name] for name in self.members if name in used]
-            uses.append(f"{' and '.join(credited)} for {model}")
+            if credited := [short[name] for name in self.members if name in used]:
+                uses.append(f"{' and '.join(credited)} for {model}")
         return (
             f"an ensemble of {'; '.join(names[name] for name in self.members[:-1])}; and "
             f"{names[self.members[-1]]}. Its members were weighted by their out-of-fold "

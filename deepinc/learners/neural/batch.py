@@ -25,7 +25,7 @@ Treated = Bool[Tensor, "n T"] | Float[Tensor, "n T arm"]  # a dose is a mixture 
 class HeadRows:
     """One of the heads whose targets stand in the table."""
 
-    base: Float[Tensor, "n T _"]  # the sparse regression's predictor, for each arm or each dose
+    base: Float[Tensor, "n T _"]  # what the head starts from, for each arm or each dose
     target: Float[Tensor, "n T"]
     weight: Float[Tensor, "n T"]  # the survey weight, or 0 for a row that is not at risk
 

@@ -33,7 +33,7 @@ _LATE_GAIN = 2e-3  # likewise, over the last third of a budget that was too smal
 
 
 class NuisanceModule(pl.LightningModule):
-    """Heads overfit at different times, so `best` keeps the weights of each one's best epoch.
+    """Heads overfit at different times, so `best` keeps weights for each of them.
 
     Validate once before fitting, so that the untrained network, the base, competes too.
     """

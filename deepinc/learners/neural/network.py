@@ -24,7 +24,7 @@ _FADES = (1.0, 3.0, 10.0, 30.0)
 @dataclass(frozen=True, eq=False)
 class Outputs:
     representation: Float[Tensor, "n T z"]  # a function of H
-    heads: dict[str, Float[Tensor, "n T _"]]  # the batch's heads, with the sparse regressions added
+    heads: dict[str, Float[Tensor, "n T _"]]  # the batch's heads, with their bases added
     factors: Float[Tensor, "n T arm factor"]  # m = factors . loadings
     factors_after: Float[Tensor, "n T factor"]  # m' = factors_after . loadings
 

@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit, log_softmax
+from scipy.special import expit, log_softmax, logit
 
 from deepinc.data.arrays import Array
 
@@ -14,6 +14,12 @@ from deepinc.data.arrays import Array
 def effective(weights: Array) -> Array:
     """Survey weights add no information: scale them to their effective sample size."""
     return weights * weights.sum() / (weights @ weights)
+
+
+def best_constant(y: Array, weights: Array, binary: bool) -> float:
+    """The linear predictor of a model with no terms: the mean, or its logit."""
+    mean = np.average(y, weights=weights)
+    return float(logit(np.clip(mean, 1e-6, 1 - 1e-6)) if binary else mean)
 
 
 def towards_optimum(information: Array, pull: Array, precision: Array) -> Array:

@@ -10,10 +10,15 @@ from __future__ import annotations
 from functools import partial
 
 import numpy as np
-from scipy.special import logit
 
 from deepinc.data.arrays import Array
-from deepinc.learners.regression.newton import Glm, Multinomial, effective, towards_optimum
+from deepinc.learners.regression.newton import (
+    Glm,
+    Multinomial,
+    best_constant,
+    effective,
+    towards_optimum,
+)
 
 _DROPPED = 1e7
 _LOOSEST = 1e-2
@@ -34,8 +39,7 @@ def fit_sparse(
     groups, hurdles = np.append(groups, groups.max(initial=0) + 1), np.append(hurdles, 0.0)
 
     coef, precision = np.zeros(len(live)), np.append(np.full(len(live) - 1, 4.0), _LOOSEST)
-    mean = np.average(y, weights=weights)
-    coef[-1] = logit(np.clip(mean, 1e-6, 1 - 1e-6)) if binary else mean
+    coef[-1] = best_constant(y, weights, binary)
     start, worst = coef, Glm(centred, y, weights, binary).deviance(coef) + 1
     for iteration in range(25):
         model = Glm(centred, y, weights, binary)

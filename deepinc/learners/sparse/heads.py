@@ -11,13 +11,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import logit
 
 from deepinc.data.arrays import Array
 from deepinc.learners.heads import Head
 from deepinc.learners.history.summaries import Found
 from deepinc.learners.protocol import State
-from deepinc.learners.regression.newton import effective, row_derivatives
+from deepinc.learners.regression.newton import best_constant, effective, row_derivatives
 from deepinc.learners.regression.scores import Regression, Scores
 from deepinc.learners.regression.selection import fit_sparse
 from deepinc.learners.sparse.search import search
@@ -33,9 +32,9 @@ from deepinc.learners.sparse.terms import (
 
 # The z^2 that each kind of term must pass; see `fit_sparse`. Where a kind has so many terms that
 # the best would pass by chance, its hurdle is that level.
-_MAIN, _FURTHER, _PAIR, GROUP_HURDLE = 2.0, 7.0, 10.0, 1.5
+_MAIN, _FURTHER, _PAIR, _GROUP = 2.0, 7.0, 10.0, 1.5
 _ROUNDS, _OFFERED = 4, 30  # terms in each round
-_CHUNK_CELLS = 4_000_000
+_CHUNK_CELLS, _CHUNK_ROWS = 4_000_000, 40_000  # to score, and to predict, at once
 
 
 def fit_heads(columns: Columns, heads: dict[str, Head], weights: Array) -> State:
@@ -88,8 +87,7 @@ class _HeadFit:
 
     def _ranked(self, inputs: list[Factor]) -> list[Factor]:
         """By how well each one alone, or its distance from its mean, predicts the target."""
-        mean = np.average(self.target, weights=self.weights)
-        level = mean if self.head.numeric else logit(np.clip(mean, 1e-6, 1 - 1e-6))
+        level = best_constant(self.target, self.weights, not self.head.numeric)
         scores = self._scores(np.empty((len(self.weights), 0)), np.array([level]))
         terms = [(factor,) for factor in bent(inputs, ["", "abs"])]
         relevance = self._statistics(terms, scores).reshape(2, -1).max(0)
@@ -104,7 +102,7 @@ class _HeadFit:
         terms, levels = single + curve, [hurdles[term] for term in single]
         groups = np.minimum(np.arange(len(terms)), len(single))
         x = self.columns.matrix(terms, self.head.rows)
-        levels += [GROUP_HURDLE] * len(curve)
+        levels += [_GROUP] * len(curve)
         coef = fit_sparse(
             x, self.target, self.weights, groups, np.array(levels), not self.head.numeric
         )
@@ -174,9 +172,7 @@ def _step_effects(
         score = np.bincount(step, rows[0], steps)
         information = np.bincount(step, rows[1], steps) + 1e-9
         if spread is None:
-            spread = (score @ score - GROUP_HURDLE * information.sum()) / (
-                information @ information
-            )
+            spread = (score @ score - _GROUP * information.sum()) / (information @ information)
         if spread <= 0:
             break
         effects += np.clip((score - effects / spread) / (information + 1 / spread), -1, 1)
@@ -193,10 +189,7 @@ def predict_head(fitted: State, columns: Columns, arm_codes: Array) -> Array:
         for factor in term:
             if factor.source == "arm":
                 by_arm *= arm_codes[:, factor.column]
-    linear, size = (
-        np.empty((n, steps, len(arm_codes)), np.float32),
-        _CHUNK_CELLS // 100 // steps + 1,
-    )
+    linear, size = np.empty((n, steps, len(arm_codes)), np.float32), _CHUNK_ROWS // steps + 1
     for start in range(0, n, size):
         part = replace(columns, inputs=columns.inputs.take(slice(start, start + size)))
         rows = np.ones(part.inputs.outcome.shape[:2], bool)

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import logit
 
 from deepinc.data.panel import Panel
 from deepinc.learners import sampling
@@ -13,6 +12,7 @@ from deepinc.learners.heads import Head
 from deepinc.learners.history.scaling import Inputs, Scaling
 from deepinc.learners.pooled import Linear, PooledModel
 from deepinc.learners.protocol import State, Task
+from deepinc.learners.regression.newton import best_constant
 from deepinc.learners.sparse.dense import fit_sums
 from deepinc.learners.sparse.derived import Derived
 from deepinc.learners.sparse.heads import fit_heads, missing_summaries, predict_head
@@ -53,8 +53,7 @@ class SparseModel(PooledModel):
         for name, head in model.heads(train).items():
             if head.rows.any():
                 weights = train.weights[np.nonzero(head.rows)[0]]
-                mean = np.average(head.target[head.rows], weights=weights)
-                level = mean if head.numeric else logit(np.clip(mean, 1e-6, 1 - 1e-6))
+                level = best_constant(head.target[head.rows], weights, not head.numeric)
                 regressions[name] = {
                     "terms": np.zeros(0, str),
                     "coef": np.zeros(0, np.float32),

@@ -10,11 +10,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy.special import logit
 
 from deepinc.data.arrays import Array
 from deepinc.errors import InputError
 from deepinc.learners.protocol import State
+from deepinc.learners.regression.newton import best_constant
 
 _LEAVES = 6
 _SPLITS = _LEAVES - 1
@@ -97,9 +97,7 @@ def boost(x: Array, y: Array, weights: Array, bag: Array, binary: bool) -> dict[
     All stop at the round with the lowest loss on the rows that they left out. Where nothing can be
     left out or learned, there is only a constant, under -1.
     """
-    mean = np.average(y, weights=weights)
-    level = logit(np.clip(mean, 1e-6, 1 - 1e-6)) if binary else mean
-    bags = np.unique(bag).tolist()
+    level, bags = best_constant(y, weights, binary), np.unique(bag).tolist()
     if len(bags) < 2 or np.ptp(y) == 0 or not np.ptp(x, axis=1).any():
         return {-1: _as_arrays(level, [])}
     lightgbm = _lightgbm()
