@@ -16,6 +16,7 @@ FEWEST_OBSERVED = 10
 LOWEST_ESS = 50
 _COCHRAN = 25  # a normal interval needs this many subjects, times the squared skewness
 LASTING_LEVEL = 0.01  # of the test of lasting effects
+CERTAIN = "certain"  # the key of a check that follows from the question, and needs no fit
 
 _TABLE = "The warning about the table says what to do."
 _COMPARISON = "It is there for comparison; quote the default estimator."
@@ -25,7 +26,7 @@ _NOT_NORMAL = "A normal interval cannot be trusted there."
 @dataclass(frozen=True)
 class Check:
     reason: str
-    # None if it is settled before the fit, and stands in `Audit.doubts`
+    # None if it is settled before the fit, and stands in `Record.doubts`
     fails: Callable[[Diagnostics], Bool[ndarray, "groups H D"] | bool] | None
     remedy: str = ""  # if empty, a milder question is advised, from the cells that pass
     positivity: bool = True  # at delta = 0 or infinity, failing it shows a lack of positivity
@@ -44,6 +45,12 @@ CHECKS = {
     ),
     COARSE: Check("the steps are too coarse for the changes of treatment", None, _TABLE, False),
     FORETOLD: Check("a column gives away the treatment", None, _TABLE, False),
+    CERTAIN: Check(
+        "treatment is certain on the rows where delta acts",
+        None,
+        "The warning about only= says what to do.",
+        positivity=False,
+    ),
     SELECTED: Check("this estimator ignores dropout", None, _COMPARISON, False),
     UNADJUSTED: Check("this estimator ignores confounding", None, _COMPARISON, False),
     "stranded": Check(
@@ -111,11 +118,19 @@ CHECKS = {
 COLLAPSE = ("straying", "ess", "mean_weight", "capped_weight")  # the weights grew too uneven
 
 
-def first_failed(
+def failures(
     cells: Diagnostics, doubts: Collection[str], acting: Bool[ndarray, " D"]
-) -> Shaped[ndarray, "groups H D"]:
-    """The key of the first check that each cell fails, or "" if it is reliable."""
+) -> dict[str, Bool[ndarray, "groups H D"]]:
+    """For the key of each check, the cells that fail it."""
     doubted = {key: acting | (key == SELECTED) for key in doubts}
-    found = (c.fails(cells) if c.fails else doubted.get(key, False) for key, c in CHECKS.items())
-    failures = [np.broadcast_to(fails, cells.ess.shape) for fails in found]
-    return np.select(failures, list(CHECKS), "")
+    return {
+        key: np.broadcast_to(
+            check.fails(cells) if check.fails else doubted.get(key, False), cells.ess.shape
+        )
+        for key, check in CHECKS.items()
+    }
+
+
+def first_failed(failed: dict[str, Bool[ndarray, "groups H D"]]) -> Shaped[ndarray, "groups H D"]:
+    """The key of the first check that each cell fails, or "" if it is reliable."""
+    return np.select([*failed.values()], [*failed], "")

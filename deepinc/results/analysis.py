@@ -21,6 +21,7 @@ from deepinc.learners.protocol import State
 from deepinc.results.balance import with_learning_checked
 from deepinc.results.cautions import (
     cautions,
+    certainty_caution,
     learning_cautions,
     stranded_caution,
     unexamined_caution,
@@ -75,6 +76,7 @@ def examine(table: Table, layout: Layout, settings: Settings) -> Study:
     study = prepare(table, layout, settings, previewed=True)
     grid = make_grid(study.panel, settings)
     study.audit.warnings += stranded_caution(study.panel, grid)
+    study.audit.warnings += certainty_caution(study, settings)
     study.audit.warnings += unexamined_caution(study.panel, grid, study.audit)
     return study
 

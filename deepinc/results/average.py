@@ -21,7 +21,9 @@ def average_table(record: Record, against: float, scale: str) -> pd.DataFrame:
         for part in shown.samplings
     ]
     # Early times may have few events: only the last must have enough.
-    sound = np.isin(record.failed, ("", "events")).all(1, keepdims=True) & shown.reliable[:, -1:]
+    other_failures = np.any([v for key, v in record.failures.items() if key != "events"], axis=0)
+    forgiven = (record.failed == "events") & ~other_failures
+    sound = ((record.failed == "") | forgiven).all(1, keepdims=True) & shown.reliable[:, -1:]
     sizes = np.fmin(record.cells.ess.min(1, keepdims=True), shown.sizes[:, -1:])
     curves = Reported(record, samplings, sound, sizes)
     effects = curves.compared(references(record, against), scale)

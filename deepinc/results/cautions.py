@@ -13,15 +13,18 @@ from deepinc.data.arrays import Array, lag
 from deepinc.data.audit import Audit
 from deepinc.data.panel import Panel
 from deepinc.data.steps.history import ENTRY
+from deepinc.data.study import Study
 from deepinc.estimation.diagnostics import tiny_chance
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.positivity import SMALLEST_SHARE, shares_of, stranded_groups
 from deepinc.estimation.reliability import CHECKS, FEWEST_OBSERVED
 from deepinc.results.codes import unsettled_groups
 from deepinc.results.memory import memory_cautions
+from deepinc.results.question import acts_on_certain_rows
 from deepinc.results.record import Record
 from deepinc.results.sensitivity import possible_dropout
 from deepinc.results.tables import references
+from deepinc.settings import Settings
 
 _ROUNDING = 0.25  # from here, the gaps between doses are twice their spread given the history
 _MODELS = {"propensity": "propensity score", "doses": "dose", "outcome": "outcome"}
@@ -113,6 +116,17 @@ def stranded_caution(panel: Panel, grid: Grid) -> list[str]:
     return found
 
 
+def certainty_caution(study: Study, settings: Settings) -> list[str]:
+    """Says so if `only` picks its rows by their own treatment."""
+    if not acts_on_certain_rows(study.panel, settings):
+        return []
+    return [
+        f"On the rows that {str(settings.only)!r} marks, {study.audit.name('treatment')!r} is "
+        "certain, so delta changes nothing. only= must be known before its row's treatment: mark "
+        "the rows by the treatment of the step before."
+    ]
+
+
 def unexamined_caution(panel: Panel, grid: Grid, audit: Audit) -> list[str]:
     found = []
     if blind := [panel.times[t] for t in grid.horizons if t in audit.unexamined]:
@@ -165,6 +179,7 @@ def cautions(record: Record) -> tuple[str, ...]:
     if (record.cells.stranded >= SMALLEST_SHARE).any():
         found += stranded_caution(record.panel, record.grid)
     found += unexamined_caution(record.panel, record.grid, record.study.audit)
+    found += certainty_caution(record.study, settings)
     diagnostics, contrasts = record.asked(record.judged), record.asked(record.contrasts)
     for count, why in _unreliable(diagnostics, record):
         found.append(f"{count:,} of {len(diagnostics):,} cells are not reliable {why}")

@@ -56,6 +56,13 @@ def make_grid(panel: Panel, settings: Settings) -> Grid:
     return grid
 
 
+def acts_on_certain_rows(panel: Panel, settings: Settings) -> bool:
+    """Whether `only` leaves delta just rows that all have one treatment, though others differ."""
+    if settings.only is None or not np.ptp(panel.level[panel.present]):
+        return False
+    return len(np.unique(panel.level[panel.eligible & panel.free])) < 2
+
+
 def policy_of(panel: Panel, settings: Settings) -> dict[str, Any]:
     """The fields of a `Grid` that say what delta does."""
     rules = tuple(settings.toward) if isinstance(settings.toward, dict) else ()

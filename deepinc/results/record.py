@@ -20,12 +20,13 @@ from deepinc.data.study import Study
 from deepinc.errors import InputError
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.reliability import estimable
+from deepinc.estimation.reliability import CERTAIN, estimable, failures
 from deepinc.estimation.sampling import Sampling
 from deepinc.estimation.sensitivity import PARAMETERS
 from deepinc.estimation.sensitivity.totals import Totals
 from deepinc.learners.history.recent import random_parts
 from deepinc.learners.regression.ridge import plainly_fitted
+from deepinc.results.question import acts_on_certain_rows
 from deepinc.settings import Settings
 from deepinc.version import __version__
 
@@ -80,6 +81,18 @@ class Record:
     def warnings(self) -> list[str]:
         """Those about the table, and then those about the fit."""
         return [*self.study.audit.warnings, *self.cautions]
+
+    @property
+    def doubts(self) -> list[str]:
+        """The keys of the checks that the table or the question fails, whatever the fit."""
+        if acts_on_certain_rows(self.panel, self.settings):
+            return [*self.study.audit.doubts, CERTAIN]
+        return self.study.audit.doubts
+
+    @property
+    def failures(self) -> dict[str, Array]:
+        """For the key of each check, the cells that fail it."""
+        return failures(self.cells, self.doubts, self.grid.columns != self.grid.policy.null)
 
     @property
     def judged(self) -> pd.DataFrame:

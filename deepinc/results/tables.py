@@ -27,9 +27,9 @@ def tabulated(record: Record, failed: Array | None = None) -> Record:
 
     `failed` gives the check that each cell failed, where its own diagnostics do not.
     """
-    settings, acting = record.settings, record.grid.columns != record.grid.policy.null
+    settings = record.settings
     if failed is None:
-        failed = first_failed(record.cells, record.study.audit.doubts, acting)
+        failed = first_failed(record.failures)
     # A cell that is not reliable must not pull on one that is.
     precision = record.cells.ess * np.where(failed == "", 1, 1e-3)
     raw = [_bands(record, part, record.cells.sizes[groups]) for groups, part in record.samplings]

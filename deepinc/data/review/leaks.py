@@ -96,16 +96,6 @@ def _of_the_treatment(study: Study) -> None:
             "delta changes nothing. If it was recorded with the treatment or after it, as a "
             "dispensed dose is, remove it, or give its value from the step before."
         )
-    acting = study.panel.treatment[study.panel.eligible & ~study.panel.settled]
-    varies = np.ptp(study.panel.treatment[study.panel.present] * 1)
-    only = audit.name("only")
-    if only in named and only not in audit.leaks and varies and len(np.unique(acting)) < 2:
-        audit.doubts.append(FORETOLD)
-        audit.warnings.append(
-            f"On the rows that {only!r} marks, {audit.name('treatment')!r} is certain, so delta "
-            "changes nothing. only= must be known before its row's treatment: mark the rows by "
-            "the treatment of the step before."
-        )
 
 
 def _of_later_treatment(study: Study) -> None:
