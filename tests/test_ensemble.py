@@ -10,6 +10,7 @@ import pytest
 from scipy.special import expit, softmax
 
 import deepinc
+from deepinc.crossfit.losses import predictions_of
 from deepinc.learners import sampling
 from deepinc.learners.history.gaps import Gaps
 from deepinc.learners.protocol import Task
@@ -113,6 +114,20 @@ def test_the_network_learns_a_hidden_state_behind_rare_tests():
     assert propensity_error(result, world) < 0.85 * propensity_error(others, world)
     gains = result.scores()["skill"] - others.scores()["skill"]
     np.testing.assert_allclose(result.scores()["network_gain"], gains, atol=1e-6)
+
+
+def test_the_regressions_do_not_learn_from_a_network_that_has_no_weight_in_the_outcome(result):
+    record = result._record
+    split, learner = record.fitted.folds.split(1, 0), record.settings.fold_learner()
+    task, state = split.task(record.panel, None, None), record.fitted.states["fold_1"]
+    regressions = {"outcome": np.array([1.0, 0, 0, 0]), "propensity": np.array([1.0, 0, 0, 0])}
+    forecasts = []
+    for retention in ([1.0, 0, 0, 0], [0.5, 0, 0.5, 0]):
+        weights = regressions | {"retention": np.array(retention)}
+        stack = {"all": weights, "without_network": dict.fromkeys(weights, regressions["outcome"])}
+        fit = learner.predict(task, state | {"stack": stack}, record.panel.take(split.test))
+        forecasts.append(predictions_of(fit, 2)["outcome"])
+    np.testing.assert_allclose(*forecasts, atol=1e-4)
 
 
 def test_the_trees_learn_the_law_of_a_dose():

@@ -89,6 +89,8 @@ def described(settings: Settings) -> dict[str, str]:
         for k, v in settings.record().items()
         if k in ("learner", *read) or not isinstance(v, dict)
     }
+    if settings.learner_choice != "ensemble":
+        del used["members"]
     return {name.removesuffix(".name"): str(value) for name, value in spelled_out(used).items()}
 
 

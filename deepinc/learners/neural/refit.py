@@ -88,7 +88,8 @@ class WithNetwork(OnNetworks):
     """For an ensemble, whose `outcome` is that of all its members.
 
     A network predicts its own training rows too well, so their regression may not say how far to
-    trust it: its loadings stay as stacking set them. Only the other members' prediction is free.
+    trust it: its loadings stay as stacking set them. Its representation is no term either,
+    since it can hold a training subject's own outcome. Only the other members' prediction is free.
     """
 
     others: Float[ndarray, "n T arm"]  # the outcome by the other members alone
@@ -98,10 +99,17 @@ class WithNetwork(OnNetworks):
     def added_to(
         cls, base: OnOutcomeHead, networks: list[FrozenNetwork], outcome: ndarray, share: float
     ) -> WithNetwork:
-        history = np.concatenate([base.history, *(net.components for net in networks)], axis=-1)
         return cls(
-            base.panel, history, base.seen, base.spread, outcome, networks, base.outcome, share
+            base.panel, base.history, base.seen, base.spread, outcome, networks, base.outcome, share
         )
+
+    @property
+    def learned(self) -> ndarray:
+        return np.concatenate([super().learned, *(net.components for net in self.networks)], -1)
+
+    def state(self, step: int) -> Float[ndarray, "rows features"]:
+        rows = self.panel.present[:, step], step
+        return np.hstack([super().state(step), *(net.components[rows] for net in self.networks)])
 
     def free_factors(self, loadings: ndarray) -> int:
         return 1
