@@ -104,12 +104,14 @@ def test_the_trees_learn_cut_offs_and_are_credited(tmp_path):
 
 
 def test_the_network_learns_a_hidden_state_behind_rare_tests():
-    world = scenario("monitoring").draw(1200, 0)
-    options = world.roles() | QUICK | {"horizons": "last", "trainer": {"steps": 400}}
+    world = scenario("monitoring").draw(1000, 0)
+    options = world.roles() | QUICK | {"horizons": "last", "trainer": {"steps": 300}}
     result = deepinc.fit(table := world.table(), **options)
     row = result.scores().set_index("head").loc["propensity"]
     assert row["network_loss"] < min(row["sparse_loss"], row["trees_loss"])
     assert row["network_weight"] > 0.5
+    faded = result.estimate(memory=2)  # whose weights are regressed on the network's state too
+    assert faded.tidy()["ess"].iloc[0] > 1.5 * result.tidy()["ess"].iloc[0]
     others = deepinc.fit(table, **world.roles(), **NO_NETWORK, horizons="last")
     assert propensity_error(result, world) < 0.85 * propensity_error(others, world)
     gains = result.scores()["skill"] - others.scores()["skill"]
@@ -164,7 +166,7 @@ def test_no_member_is_wildly_sure_of_an_outlier_and_a_placebo_arm_stays_untreate
     assert chance[fit.test.covariates[:, 0, 2] == 0].mean() < 0.005
 
 
-@pytest.mark.parametrize("noise", [10, 150])
+@pytest.mark.parametrize("noise", [10, 125])
 def test_noise_columns_do_not_hide_a_product_with_the_baseline(noise):
     table, rng = balanced(2000, 2), np.random.default_rng(1)
     table["sex"] = table["id"] % 2

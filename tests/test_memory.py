@@ -196,7 +196,8 @@ def test_an_effect_that_lasts_through_a_covariate_is_flagged():
     assert any("lasting effects" in text for text in result.warnings)
 
 
-def test_early_horizons_keep_the_exact_weights_with_a_network(result):
+def test_early_horizons_keep_the_exact_weights_with_a_network(clinic):
+    result = deepinc.fit(clinic[0], **clinic[1], **QUICK, learner="neural")
     faded = result.estimate(memory=1)
     assert faded.tidy()[:6]["estimate"].tolist() == pytest.approx(result.tidy()[:6]["estimate"])
     assert (faded.tidy()["ess"][[6, 8]] > result.tidy()["ess"][[6, 8]]).all()

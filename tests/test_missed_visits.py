@@ -114,7 +114,9 @@ def test_phi_less_psi_is_the_gateaux_derivative():
         assert phi[str(i)][horizon] - psi(CHANCES, horizon) == pytest.approx(slope, abs=1e-4)
 
 
-@pytest.mark.parametrize("options", [QUICK, QUICK | {"estimator": "sdr"}, LINEAR])
+@pytest.mark.parametrize(
+    "options", [QUICK, QUICK | {"estimator": "sdr", "learner": "sparse"}, LINEAR]
+)
 def test_the_learners_find_the_truth_in_a_sample(options):
     drawn = pd.DataFrame({"path": np.random.default_rng(0).choice(len(PATHS), 5000, p=CHANCES)})
     table = drawn.reset_index().merge(TABLE.rename(columns={"id": "path"}))

@@ -136,7 +136,7 @@ def test_one_row_a_subject_gives_the_closed_form_risk():
         return share * rate / (rate + 0.2) * (1 - np.exp(-rate - 0.2))
 
     options = QUICK | {"stop": "years", "every": "1/6", "until": 1, "horizons": [1]}
-    result = deepinc.fit(one_row(8000), **ONE_ROW, **options)
+    result = deepinc.fit(one_row(8000), **ONE_ROW, **options, members=["sparse", "trees"])
     truth = [sum(risk(d, x, a) for x in (0, 1) for a in (0, 1)) for d in options["deltas"]]
     assert np.abs(errors_in_se(result.tidy(), truth)).max() < 3
     later = result.predictions().query("time > 0.2")

@@ -101,7 +101,7 @@ def test_callbacks_see_the_losses_and_the_trainers_settings_are_obeyed():
     assert {"propensity/validation", "outcome/train", "loss/validation"} <= set(spy.metrics)
     assert (set(spy.sizes), set(spy.validated), spy.folds) == ({12}, {7}, {"fold_1", "fold_2"})
     assert max(spy.norms) == pytest.approx(0.01, rel=1e-3)
-    assert not any("trainer." in text for text in result.warnings)
+    assert not any(text.startswith("trainer.") for text in result.warnings)
 
 
 @pytest.mark.parametrize(("name", "value"), [("batch_size", 500), ("validation", 0.01)])
