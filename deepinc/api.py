@@ -16,6 +16,7 @@ from deepinc.data.proposal import propose
 from deepinc.data.study import Study
 from deepinc.digest import code_digest
 from deepinc.errors import DeepincWarning, InputError, require_known
+from deepinc.findings import Finding
 from deepinc.result import Result
 from deepinc.results.analysis import analyse, examine, prepare
 from deepinc.results.pooling import pooled
@@ -63,9 +64,9 @@ def fit(table: Table, *, jobs: int = 1, folder: Folder | None = None, **options:
     layout, settings = split_options(options)
     study = prepare(table, layout, settings)
     origin = Origin.of(table, layout)
-    _warn(map(study.audit.with_example, study.audit.warnings))
+    _warn(study.audit.findings)
     result = run(study, settings, origin, jobs, folder)
-    _warn(result._record.cautions)
+    _warn(result._record.review.findings)
     return result
 
 
@@ -82,7 +83,7 @@ def check(table: Table, *, jobs: int = 1, folder: Folder | None = None, **option
         return propose(table, layout, Origin.of(table, layout).source or {"path": None})
     study = examine(table, layout, settings)
     starts_for(study.panel, settings, Origin(layout))
-    _warn(map(study.audit.with_example, study.audit.warnings))
+    _warn(study.audit.findings)
     return study
 
 
@@ -102,7 +103,7 @@ def pool(results: Iterable[Result | Folder]) -> Result:
     if not all(isinstance(item, Result | str | os.PathLike) for item in listed):
         raise InputError("pool takes a list of results or run folders. Fit each table first.")
     record = pooled([(r if isinstance(r, Result) else load(r))._record for r in listed])
-    _warn(record.cautions)
+    _warn(record.review.findings)
     return Result(record)
 
 
@@ -133,6 +134,6 @@ def run(
     return Result(record)
 
 
-def _warn(messages: Iterable[str]) -> None:
-    for message in messages:
-        warnings.warn(message, DeepincWarning, stacklevel=3)
+def _warn(findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        warnings.warn(finding.for_terminal, DeepincWarning, stacklevel=3)

@@ -17,6 +17,7 @@ from deepinc.results.analysis import reanalyse
 from deepinc.results.average import average_table
 from deepinc.results.balance import balance_table
 from deepinc.results.codes import code_table
+from deepinc.results.findings import finding_table
 from deepinc.results.question import require_scale
 from deepinc.results.record import Record
 from deepinc.results.scores import labelled_scores, out_of_fold_loss
@@ -115,7 +116,16 @@ class Result:
 
     @property
     def warnings(self) -> list[str]:
+        """The text and the remedy of each finding."""
         return self._record.warnings
+
+    def findings(self) -> pd.DataFrame:
+        """A row for each warning, with its `key`, `severity`, `text` and `remedy`.
+
+        A "serious" finding says that the numbers are probably wrong. `cells` lists the rows of
+        `tidy` that the finding marks as not reliable.
+        """
+        return finding_table(self._record)
 
     def balance(self) -> pd.DataFrame:
         """The summaries of the history that best predict treatment or leaving after weighting."""

@@ -39,7 +39,7 @@ def lean(request, monkeypatch):
     monkeypatch.setattr("deepinc.learners.tabular.models._TREES", 25)
     monkeypatch.setattr("deepinc.cli.fit._TRUTH_ROWS", 8000)
     if not request.node.get_closest_marker("figures"):
-        monkeypatch.setattr("deepinc.report.figures.all_figures", lambda findings: {})
+        monkeypatch.setattr("deepinc.report.figures.all_figures", lambda contents: {})
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import deepinc
-from deepinc.report.findings import Findings
+from deepinc.report.contents import Contents
 from deepinc.results.participants import at_risk
 
 from helpers import LINEAR, ROLES, balanced
@@ -57,5 +57,5 @@ def test_the_numbers_at_risk_and_the_headlines_unadjusted_risk():
 
 def test_the_standardised_difference_is_taken_within_each_step():
     """The mean over times of diff(tapply(x, a, mean)) / sqrt(mean(tapply(x, a, var)))."""
-    balance = Findings(deepinc.fit(drifting(), **ROLES, **LINEAR)._record).balance
+    balance = Contents(deepinc.fit(drifting(), **ROLES, **LINEAR)._record).balance
     assert balance["before"][0] == pytest.approx(0.988, abs=0.005)

@@ -170,7 +170,7 @@ def test_help_check_refusals_and_other_learners_load_no_torch(tmp_path):
 import os, sys
 from deepinc.cli.main import main
 import deepinc.report.figures
-deepinc.report.figures.all_figures = lambda findings: {{}}
+deepinc.report.figures.all_figures = lambda contents: {{}}
 sys.addaudithook(lambda event, a: event == "import" and a[0] == "torch" and os.write(1, b"TORCH"))
 print([main() for sys.argv[1:] in {calls}])
 """

@@ -7,7 +7,7 @@ import pytest
 import deepinc
 from deepinc.data.io import text_blocks
 from deepinc.learners.ensemble import Ensemble
-from deepinc.report.findings import Findings
+from deepinc.report.contents import Contents
 
 from helpers import LINEAR, QUICK, ROLES, assert_same_panel, balanced, read
 
@@ -48,6 +48,6 @@ def test_a_fold_that_trained_on_a_sample_finds_it_again(clinic, monkeypatch):
 
 def test_the_report_of_a_sample_widens_its_interval_to_match(monkeypatch):
     monkeypatch.setattr("deepinc.results.record._SAMPLE_CELLS", 1)
-    shares = Findings(deepinc.fit(balanced(8000, 1), **ROLES, **LINEAR)._record).shares
+    shares = Contents(deepinc.fit(balanced(8000, 1), **ROLES, **LINEAR)._record).shares
     width = shares["conf_high"][1] - shares["conf_low"][1]
     assert width == pytest.approx(2 * 1.96 * 0.5 / np.sqrt(2000), rel=0.02)

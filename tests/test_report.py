@@ -13,8 +13,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import deepinc
 from deepinc.report.command import command
+from deepinc.report.contents import Contents
 from deepinc.report.figures import all_figures, render
-from deepinc.report.findings import Findings
 from deepinc.report.methods import methods
 from deepinc.report.text import PERCENT, Units
 from deepinc.results.participants import unadjusted_risk
@@ -105,9 +105,9 @@ def test_unreliable_cells_are_drawn_apart_and_stay_out_of_the_headline():
 
 def test_the_share_treated_is_the_shifted_propensity():
     result = deepinc.fit(balanced(4000), **ROLES, **LINEAR | {"deltas": [0.25, 3]})
-    findings, truth = Findings(result._record), [0.2, 0.5, 0.75]
-    assert findings.horizon.shares_by_step().ravel() == pytest.approx(truth * 3, abs=0.025)
-    shares = findings.shares
+    contents, truth = Contents(result._record), [0.2, 0.5, 0.75]
+    assert contents.horizon.shares_by_step().ravel() == pytest.approx(truth * 3, abs=0.025)
+    shares = contents.shares
     assert shares["estimate"].tolist() == pytest.approx(truth, abs=0.012)
     # At delta = 1 it is a plain mean of 12,000 fair coins.
     width = shares["conf_high"][1] - shares["conf_low"][1]
@@ -168,7 +168,7 @@ def test_the_tables_of_a_survival_study(browser, tmp_path):
     assert page.locator("#risk").count() == 1
     ratio = result.contrast(scale="ratio").iloc[-1]
     assert f"({ratio['conf_low']:.3f} to {ratio['conf_high']:.3f})" in page.inner_text("body")
-    for draw in all_figures(Findings(result._record)).values():
+    for draw in all_figures(Contents(result._record)).values():
         if legend := (ax := draw()).get_legend():
             box = legend.get_window_extent()
             assert not box.overlaps(ax.get_window_extent())
@@ -218,9 +218,9 @@ def test_a_treatment_fixed_at_the_start_and_a_competing_event_in_the_last_step()
     status = np.where(time < 3, rng.integers(1, 3, n), 0)
     table = pd.DataFrame({"a": a, "stop": time.clip(max=3), "y": status})
     roles = {"stop": "stop", "every": 1, "treatment": "a", "outcome": "y"}
-    findings = Findings(deepinc.fit(table, **roles, event=1, competing=2, **LINEAR)._record)
-    assert findings.shares["estimate"][1.0] == pytest.approx(a.mean())
-    flow = findings.tables["flow"].set_index("stage")["subjects"]
+    contents = Contents(deepinc.fit(table, **roles, event=1, competing=2, **LINEAR)._record)
+    assert contents.shares["estimate"][1.0] == pytest.approx(a.mean())
+    flow = contents.tables["flow"].set_index("stage")["subjects"]
     assert flow["of whom had another terminal event"] == (status == 2).sum()
 
 
@@ -241,7 +241,7 @@ def test_the_report_names_no_rare_category_and_cuts_off_no_label(tmp_path):
     assert "age: missing, n (%)</td><td>9 (20.0)" in page
     assert "20.0% missing" in page
     assert "1 time-varying covariate (x)" in page
-    ax = all_figures(Findings(result._record))["curve"]()
+    ax = all_figures(Contents(result._record))["curve"]()
     assert " ".join(ax.get_title("left").split()).endswith("sleep, at time 2")
     assert ax.figure.bbox.contains(*ax._left_title.get_window_extent().p1)
     ax.set_xlabel("\u0378")  # in no font
@@ -256,8 +256,8 @@ def test_an_interval_shows_its_own_precision_and_its_side_of_zero():
 
 
 def test_where_nobody_left_there_is_no_axis_for_dropout():
-    findings = Findings(deepinc.fit(balanced(300), **ROLES, **LINEAR)._record)
-    assert all_figures(findings)["sensitivity"]().get_ylabel() == "difference"
+    contents = Contents(deepinc.fit(balanced(300), **ROLES, **LINEAR)._record)
+    assert all_figures(contents)["sensitivity"]().get_ylabel() == "difference"
 
 
 def test_the_command_names_what_differs_from_the_interventions_own_defaults(result):

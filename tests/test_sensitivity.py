@@ -13,7 +13,7 @@ from deepinc.estimation import Grid
 from deepinc.estimation.sensitivity.totals import Totals
 from deepinc.estimation.weights import Bounds
 from deepinc.learners.regression.ridge import Fitted
-from deepinc.report.findings import Findings
+from deepinc.report.contents import Contents
 
 import law
 from helpers import DELTAS, LINEAR, ROLES, balanced, errors_in_se, simulate
@@ -230,6 +230,6 @@ def test_what_is_saved_does_not_depend_on_what_was_asked_before(tmp_path):
 def test_the_scale_of_the_outcome_leaves_the_other_standard_errors_alone():
     table = world(600, 0)[0]
     one, huge = (deepinc.fit(table.assign(y=k * table["y"]), **ROLES, **LINEAR) for k in (1, 1e13))
-    pd.testing.assert_frame_equal(Findings(huge._record).shares, Findings(one._record).shares)
+    pd.testing.assert_frame_equal(Contents(huge._record).shares, Contents(one._record).shares)
     points = [result.tipping()["confounding_interval"] for result in (one, huge)]
     np.testing.assert_allclose(points[1] / 1e13, points[0], rtol=1e-3)

@@ -48,7 +48,11 @@ def job(composed: DictConfig) -> float:
         )
         print(f"{folder}: {loss}", *result.warnings, sep="\n  Warning: ", flush=True)
     else:
-        print(summary(result._record, list(result._record.cautions)))
+        # The table's findings were printed before the fit, and only the serious ones are repeated.
+        record = result._record
+        serious = [finding for finding in study.audit.findings if finding.is_serious]
+        findings = [*serious, *record.review.findings]
+        print(summary(record, [replace(f, text=f.for_terminal, remedy="") for f in findings]))
         print(
             f"\nOpen {folder / 'report.html'}\nBeside it: estimates.csv, contrasts.csv, figures/ "
             "and tensorboard/"

@@ -8,6 +8,7 @@ from contextlib import suppress
 from typing import Any
 
 from deepinc.cli.schema import SOURCES
+from deepinc.data.audit import MUCH_SET_ASIDE
 from deepinc.data.io.public import load_public
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
@@ -68,5 +69,6 @@ def show_study(study: Study, origin: Origin) -> None:
     if "credit" in origin.source:
         print(origin.source["credit"])
     print(study, flush=True)
-    for warning in study.audit.warnings[bool(study.audit.first) :]:  # the overview has that one
-        print(f"Warning: {study.audit.with_example(warning)}", file=sys.stderr)
+    for finding in study.audit.findings:
+        if finding.key != MUCH_SET_ASIDE:  # the overview has that one
+            print(f"Warning: {finding.for_terminal}", file=sys.stderr)

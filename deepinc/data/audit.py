@@ -6,10 +6,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from deepinc.data.arrays import Array
+from deepinc.findings import Finding, Review, Severity
 
 _MANY = 0.2  # the share of subjects or outcomes whose loss is said before all else
-# Keys of the checks of reliability that are settled before a fit. See `estimation/reliability.py`.
-COARSE, FORETOLD, SELECTED, UNADJUSTED = "coarse", "foretold", "selected", "unadjusted"
+# The keys of the findings that other code acts on. The first two rule out cells.
+COARSE, FORETOLD = "coarse", "foretold"
+MUCH_SET_ASIDE, UNFINISHED = "much_set_aside", "unfinished"
 
 
 @dataclass(frozen=True)
@@ -19,7 +21,7 @@ class Stage:
     what: str
     subjects: int
     outcomes: int
-    warning: str = ""  # given only if another setting would keep them
+    warning: Finding | None = None  # given only if another setting would keep them
 
 
 @dataclass(eq=False)
@@ -41,24 +43,20 @@ class Cutting:
 
 
 @dataclass(eq=False)
-class Audit:
+class Audit(Review):
     """Filled in while the table is read."""
 
     columns: list[tuple[str, str, str]] = field(default_factory=list)  # name, role, description
     unused: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
-    examples: dict[str, str] = field(default_factory=dict)  # ids, kept out of what is shared
     cut: list[int] = field(default_factory=list)  # at each step, those whose follow-up was cut
     flow: list[Stage] = field(default_factory=list)
-    first: str = ""  # the warning that comes before all else
     unit: str | None = None  # the word before a time's label; "" for a treatment at one point
     unexamined: list[int] = field(default_factory=list)  # steps where no event was looked for
     terms: list[Any] = field(default_factory=list)  # see `Study.terms`
     levels: dict[str, list[str]] = field(default_factory=dict)  # of each category, for rules
     labels: dict[str, str] = field(default_factory=dict)  # the file's own, by column
     cutting: Cutting = field(default_factory=Cutting)
-    doubts: list[str] = field(default_factory=list)  # the keys of the checks that the study fails
     digest: str = ""  # of the records that were read
     knows_past: bool = False  # the treatment before time zero is on record
     # For a proposal: the columns to leave out or read as codes, and how to divide the step.
@@ -69,16 +67,18 @@ class Audit:
     def name(self, role: str) -> str:
         return next((name for name, its_role, _ in self.columns if its_role == role), role)
 
-    def set_aside(self, subjects: Array, ids: Array, what: str, option: str) -> str:
-        """Warn about the subjects in a mask, if there are any, and return the warning."""
+    def set_aside(
+        self, key: str, subjects: Array, ids: Array, what: str, remedy: str, serious: bool = False
+    ) -> Finding | None:
+        """Warn about the subjects in a mask, if there are any, and return the finding."""
         if not subjects.any():
-            return ""
+            return None
         count = int(subjects.sum())
-        self.warnings.append(f"{count:,} subject{'s' if count > 1 else '(s)'} {what}. {option}")
-        self.examples[self.warnings[-1]] = str(ids[subjects][0])
-        return self.warnings[-1]
+        text = f"{count:,} subject{'s' if count > 1 else '(s)'} {what}."
+        example = f"One such subject is {str(ids[subjects][0])!r}."
+        return self.warn(key, text, remedy, serious=serious, private=example)
 
-    def lose(self, what: str, subjects: int, outcomes: int, warning: str = "") -> None:
+    def lose(self, what: str, subjects: int, outcomes: int, warning: Finding | None = None) -> None:
         if subjects or outcomes:
             self.flow.append(Stage(what, -int(subjects), -int(outcomes), warning))
 
@@ -101,11 +101,9 @@ class Audit:
         ]:
             part = max(shares, key=shares.__getitem__)
             largest = min(avoidable, key=lambda stage: getattr(stage, part)).warning
-            self.first = f"{' and '.join(many)} are set aside. {largest}"
-            self.warnings = [self.first, *(text for text in self.warnings if text != largest)]
-            if largest in self.examples:
-                self.examples[self.first] = self.examples[largest]
-
-    def with_example(self, warning: str) -> str:
-        example = self.examples.get(warning)
-        return warning if example is None else f"{warning} One such subject is {example!r}."
+            assert largest is not None
+            text = f"{' and '.join(many)} are set aside. {largest.text}"
+            self.findings.remove(largest)
+            self.findings.insert(
+                0, replace(largest, key=MUCH_SET_ASIDE, text=text, severity=Severity.SERIOUS)
+            )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from deepinc.data.audit import Audit
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
@@ -25,8 +27,12 @@ def read_study(
     by: str | None = None,
     only: str | None = None,
     previewed: bool = False,
+    keeps_steps: bool = False,
 ) -> Study:
-    """`by` names a column of subgroups; `only` names a 0/1 column of the rows where delta acts."""
+    """`by` names a column of subgroups; `only` names a 0/1 column of the rows where delta acts.
+
+    With `keeps_steps`, the steps are never divided, whatever the layout allows.
+    """
     audit = Audit()
     if layout.has_records or shards_of(table):
         timeline, outcomes = read_records(table, layout, by, only, audit), None
@@ -36,7 +42,7 @@ def read_study(
         timeline = timeline.with_codes_of_rows()
         outcomes = row_outcomes(rows.position, rows.outcome)
         del rows  # it is as large as the table
-    panel, cells = cut(timeline, audit)
+    panel, cells = cut(replace(timeline, keeps_steps=keeps_steps), audit)
     study = Study(panel, audit)
     review_leaks(timeline.columns, study, outcomes, cells.rows[panel.seen])
     review_columns(timeline.columns, study, previewed)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from deepinc.data.arrays import Array, Label, OutcomeKind, lag
-from deepinc.data.codes import Codes
+from deepinc.data.codes import FEWEST_CARRIERS, Codes
 from deepinc.data.doses import YES_OR_NO, DoseScale
 
 AGE_PREFIX = "the time since "  # starts the name of a column that dates a carried value
@@ -87,6 +87,14 @@ class Panel:
     @property
     def steps(self) -> int:
         return len(self.times)
+
+    def small_groups(self) -> list[Label]:
+        """The subgroups that have so few subjects that naming one could identify them."""
+        if self.modifier is not None:
+            return []
+        sizes = np.bincount(self.group, minlength=len(self.group_labels))
+        pairs = zip(self.group_labels, sizes, strict=False)
+        return [label for label, size in pairs if size < FEWEST_CARRIERS]
 
     @property
     def scale(self) -> DoseScale:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from deepinc.data.audit import Audit
+from deepinc.data.audit import MUCH_SET_ASIDE, Audit
 from deepinc.data.codes import FEWEST_CARRIERS, carriers
 from deepinc.data.panel import Panel
 
@@ -113,7 +113,7 @@ class Study:
         width = max(len(name) for name, _, _ in audit.columns)
         short = {"outcome_recorded": "recorded", "leave_before_outcome": "leave before"}
         counts = self.counts().rename(columns=short | {"leave_after_outcome": "leave after"})
-        lines = [f"Warning: {audit.first}", ""] if audit.first else []
+        lines = [f"Warning: {finding.message}\n" for finding in audit.found(MUCH_SET_ASIDE)]
         steps, parts = len(counts), f" of {panel.parts} parts each" * (panel.parts > 1)
         lines += [f"{panel.n:,} subjects, {steps} step{'s' * (steps > 1)}{parts}", ""]
         lines += [f"  {name:<{width}}  {role:<10}  {kind}" for name, role, kind in audit.columns]

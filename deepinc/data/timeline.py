@@ -151,10 +151,15 @@ class Timeline:
     beyond: Array | bool = False  # the subject has a visit after the last step
     earlier: dict[str, Array] = field(default_factory=dict)  # by name, what preceded time zero
     codes: tuple[Coded, ...] = ()
+    keeps_steps: bool = False  # the question is about the steps as given, so none may be divided
 
     @property
     def layout(self) -> Layout:
         return self.columns.layout
+
+    @property
+    def divisible(self) -> bool:
+        return self.layout.refine and not self.keeps_steps
 
     def with_codes_of_rows(self) -> Timeline:
         """Each code in `columns` takes the date of its row."""

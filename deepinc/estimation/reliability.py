@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Shaped
 from numpy import ndarray
 
-from deepinc.data.audit import COARSE, FORETOLD, SELECTED, UNADJUSTED
+from deepinc.data.audit import COARSE, FORETOLD
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.positivity import SMALLEST_SHARE
 from deepinc.estimation.sampling import FEWEST_CLUSTERS
@@ -16,18 +16,18 @@ FEWEST_OBSERVED = 10
 LOWEST_ESS = 50
 _COCHRAN = 25  # a normal interval needs this many subjects, times the squared skewness
 LASTING_LEVEL = 0.01  # of the test of lasting effects
-CERTAIN = "certain"  # the key of a check that follows from the question, and needs no fit
+# The keys of checks that other code acts on.
+CERTAIN, SELECTED, UNADJUSTED, BIASED = "certain", "selected", "unadjusted", "biased"
 
-_TABLE = "The warning about the table says what to do."
-_COMPARISON = "It is there for comparison; quote the default estimator."
 _NOT_NORMAL = "A normal interval cannot be trusted there."
 
 
 @dataclass(frozen=True)
 class Check:
     reason: str
-    # None if it is settled before the fit, and stands in `Record.doubts`
-    fails: Callable[[Diagnostics], Bool[ndarray, "groups H D"] | bool] | None
+    # The cells that fail, or None where the check does not apply. If there is no such function,
+    # the check needs no fit, and a finding with its key rules out the cells.
+    fails: Callable[[Diagnostics], Bool[ndarray, "groups H D"] | None] | None = None
     remedy: str = ""  # if empty, a milder question is advised, from the cells that pass
     positivity: bool = True  # at delta = 0 or infinity, failing it shows a lack of positivity
 
@@ -43,20 +43,14 @@ CHECKS = {
         lambda cells: ~estimable(cells),
         "Their rows are empty.",
     ),
-    COARSE: Check("the steps are too coarse for the changes of treatment", None, _TABLE, False),
-    FORETOLD: Check("a column gives away the treatment", None, _TABLE, False),
-    CERTAIN: Check(
-        "treatment is certain on the rows where delta acts",
-        None,
-        "The warning about only= says what to do.",
-        positivity=False,
-    ),
-    SELECTED: Check("this estimator ignores dropout", None, _COMPARISON, False),
-    UNADJUSTED: Check("this estimator ignores confounding", None, _COMPARISON, False),
+    COARSE: Check("the steps are too coarse for the changes of treatment", positivity=False),
+    FORETOLD: Check("a column gives away the treatment", positivity=False),
+    CERTAIN: Check("treatment is certain on the rows where delta acts", positivity=False),
+    SELECTED: Check("this estimator ignores dropout", positivity=False),
+    UNADJUSTED: Check("this estimator ignores confounding", positivity=False),
     "stranded": Check(
         "a group of subjects cannot stay this long",
         lambda cells: cells.stranded >= SMALLEST_SHARE,
-        "The data cannot say what would have happened to them.",
         positivity=False,
     ),
     "vanishing": Check(
@@ -67,7 +61,7 @@ CHECKS = {
     ),
     "lasting": Check(
         "treatment has lasting effects, which memory assumes away",
-        lambda cells: cells.lasting is not None and cells.lasting < LASTING_LEVEL,
+        lambda cells: None if cells.lasting is None else cells.lasting < LASTING_LEVEL,
         "Try a larger memory, or leave it out and use a window= or an earlier horizon.",
         positivity=False,
     ),
@@ -76,7 +70,7 @@ CHECKS = {
     ),
     "tail": Check(
         "delta leans on the far tail of the dose",
-        lambda cells: cells.tail is not None and cells.tail > 0.1,
+        lambda cells: None if cells.tail is None else cells.tail > 0.1,
         "Ask for a smaller change, and check the extreme doses for errors.",
     ),
     "ess": Check("the effective sample size is too small", lambda cells: cells.ess < LOWEST_ESS),
@@ -91,13 +85,13 @@ CHECKS = {
     ),
     "constant": Check(
         "everyone has the same outcome",
-        lambda cells: cells.skewness is not None and np.isnan(cells.skewness),
+        lambda cells: None if cells.skewness is None else np.isnan(cells.skewness),
         "Check that outcome= names the right column.",
         positivity=False,
     ),
     "skewness": Check(
         "the outcome is too skewed for so few subjects",
-        lambda cells: cells.skewness is not None and cells.ess < _COCHRAN * cells.skewness**2,
+        lambda cells: None if cells.skewness is None else cells.ess < _COCHRAN * cells.skewness**2,
         "A few extreme values carry its mean, so a normal interval would miss too often. Check "
         "them for errors; or analyse its logarithm, or cap it, and say so.",
         positivity=False,
@@ -108,10 +102,9 @@ CHECKS = {
         _NOT_NORMAL,
         positivity=False,
     ),
-    "biased": Check(
+    BIASED: Check(
         "the learning fell short, and left a bias",
-        lambda cells: cells.biased is not None and cells.biased > 0,
-        "The warning about the learning says what to try.",
+        lambda cells: None if cells.biased is None else cells.biased > 0,
         positivity=False,
     ),
 }
@@ -119,18 +112,25 @@ COLLAPSE = ("straying", "ess", "mean_weight", "capped_weight")  # the weights gr
 
 
 def failures(
-    cells: Diagnostics, doubts: Collection[str], acting: Bool[ndarray, " D"]
+    cells: Diagnostics, found: Collection[str], acting: Bool[ndarray, " D"]
 ) -> dict[str, Bool[ndarray, "groups H D"]]:
-    """For the key of each check, the cells that fail it."""
-    doubted = {key: acting | (key == SELECTED) for key in doubts}
-    return {
-        key: np.broadcast_to(
-            check.fails(cells) if check.fails else doubted.get(key, False), cells.ess.shape
-        )
-        for key, check in CHECKS.items()
-    }
+    """For the key of each check that applies, the cells that fail it.
+
+    `found` has the keys of the findings that needed no fit. Most of those leave the null delta
+    alone, and rule out the columns that are `acting`.
+    """
+    failed = {}
+    for key, check in CHECKS.items():
+        if check.fails is not None:
+            mask = check.fails(cells)
+        else:
+            mask = acting | (key == SELECTED) if key in found else None
+        if mask is not None:
+            failed[key] = np.broadcast_to(mask, cells.ess.shape)
+    return failed
 
 
 def first_failed(failed: dict[str, Bool[ndarray, "groups H D"]]) -> Shaped[ndarray, "groups H D"]:
     """The key of the first check that each cell fails, or "" if it is reliable."""
-    return np.select([*failed.values()], [*failed], "")
+    keys = [key for key in CHECKS if key in failed]
+    return np.select([failed[key] for key in keys], keys, "")

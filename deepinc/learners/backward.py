@@ -10,6 +10,7 @@ import numpy as np
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.estimation.predictions import Gates, Nuisances, Target
+from deepinc.findings import Review
 from deepinc.learners import sampling
 from deepinc.learners.options import LearnerOptions
 from deepinc.learners.pooled import PooledModel
@@ -30,10 +31,11 @@ class PooledLearner(Learner):
         train = sampling.BACKWARD.sample(task.train, task.seed)
         return self.nuisances(task, state, train, train.join(test))
 
-    def review(self, train: Panel) -> list[str]:
-        if self.options.lags is None:
-            return []
-        return ["lags is for tabular learners. This one sees the whole history."]
+    def review(self, train: Panel, review: Review) -> None:
+        if self.options.lags is not None:
+            review.warn(
+                "unused_lags", "lags is for tabular learners. This one sees the whole history."
+            )
 
     def most_subjects(self, panel: Panel) -> int:
         return sampling.fold_limit(panel)

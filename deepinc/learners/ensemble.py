@@ -17,6 +17,7 @@ from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.predictions import Gates, Nuisances
+from deepinc.findings import Review
 from deepinc.learners import sampling
 from deepinc.learners.backward import OnOutcomeHead, PooledLearner, on_gates
 from deepinc.learners.heads import Head
@@ -93,8 +94,11 @@ class Ensemble(PooledLearner):
             f"predictions (Ahrens and others, 2025), which chose {', '.join(uses)}"
         )
 
-    def review(self, train: Panel) -> list[str]:
-        return self.network.review(train) if self.network else super().review(train)
+    def review(self, train: Panel, review: Review) -> None:
+        if self.network:
+            self.network.review(train, review)
+        else:
+            super().review(train, review)
 
     def budgets(self, train: Panel) -> list[sampling.Budget]:
         budgets = []

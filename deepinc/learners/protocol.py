@@ -17,6 +17,7 @@ from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.predictions import Nuisances
+from deepinc.findings import Review
 from deepinc.learners import sampling
 
 # All that training learned: arrays in nested mappings, so that it is saved without pickle.
@@ -108,9 +109,8 @@ class Learner(ABC):
         """`description`, for a study of this length in which those members took part."""
         return self.description
 
-    def review(self, train: Panel) -> list[str]:
+    def review(self, train: Panel, review: Review) -> None:  # noqa: B027
         """Before any training: refuse what cannot work, and say what cannot be done as asked."""
-        return []
 
     def most_subjects(self, panel: Panel) -> int | None:
         """How many it trains on, at most. With a limit, it also predicts a part at a time."""

@@ -7,28 +7,28 @@ from matplotlib.axes import Axes
 
 from deepinc.data.arrays import Array
 from deepinc.report import style, text
-from deepinc.report.findings import Findings
+from deepinc.report.contents import Contents
 from deepinc.results.record import Record
 
 _CONFOUNDING = "confounding: the treated against the others"
 _BENCHMARKS = 3  # covariates marked on the contour plot
 
 
-def contour(ax: Axes, findings: Findings) -> Axes:
-    record, delta = findings.record, findings.delta
+def contour(ax: Axes, contents: Contents) -> Axes:
+    record, delta = contents.record, contents.delta
     assert delta is not None
-    marked = findings.benchmarks.fillna(0).head(_BENCHMARKS)
+    marked = contents.benchmarks.fillna(0).head(_BENCHMARKS)
     widest = 1.0 if record.panel.kind != "continuous" else 2 * np.nanstd(record.sample[1].outcome)
     reach = {}
-    for kind, (point, _) in findings.tipping.items():
+    for kind, (point, _) in contents.tipping.items():
         shown = [1.6 * point, *(1.25 * marked[kind]), 1.25 * getattr(record.settings, kind)]
         reach[kind] = min(np.abs(shown).max(), max(widest, *np.abs(shown[1:]))) or widest
-    title = f"The difference at δ = {delta:g}{text.at(record, findings.time)}, if assumptions fail"
+    title = f"The difference at δ = {delta:g}{text.at(record, contents.time)}, if assumptions fail"
     if "dropout" not in reach:
-        _line(ax, findings, np.linspace(-reach["confounding"], reach["confounding"], 61))
+        _line(ax, contents, np.linspace(-reach["confounding"], reach["confounding"], 61))
         return style.finish(ax, title, _CONFOUNDING, "difference")
     x, y = np.meshgrid(*(np.linspace(-size, size, 61) for size in reach.values()))
-    effect, clear = findings.horizon.response.surface(findings.horizon.grid.column(delta), x, y)
+    effect, clear = contents.horizon.response.surface(contents.horizon.grid.column(delta), x, y)
     if clear.min() < 0:
         ax.contourf(x, y, clear, [clear.min() - 1, 0], colors=["#dfe7f1"])
         ax.plot([], [], color="#dfe7f1", linewidth=7, label="the interval includes 0")
@@ -37,7 +37,7 @@ def contour(ax: Axes, findings: Findings) -> Axes:
     if effect.min() < 0 < effect.max():
         ax.contour(x, y, effect, [0], colors=style.ORANGE, linewidths=1.8)
         ax.plot([], [], color=style.ORANGE, label="no effect")
-    low, high = findings.possible["dropout"]
+    low, high = contents.possible["dropout"]
     spans = [span for span in ((y.min(), low), (high, y.max())) if span[0] < span[1]]
     for span, label in zip(spans, ("not possible", None), strict=False):
         ax.axhspan(*span, facecolor="none", edgecolor="#bbbbbb", hatch="///", lw=0, label=label)
@@ -49,16 +49,16 @@ def contour(ax: Axes, findings: Findings) -> Axes:
     return style.finish(ax, title, _CONFOUNDING, "dropout: the lost against the others")
 
 
-def _line(ax: Axes, findings: Findings, x: Array) -> None:
+def _line(ax: Axes, contents: Contents, x: Array) -> None:
     """Where nobody left, confounding is the only parameter."""
-    horizon = findings.horizon
-    effect, clear = horizon.response.surface(horizon.grid.column(findings.delta or 0), x, 0 * x)
+    horizon = contents.horizon
+    effect, clear = horizon.response.surface(horizon.grid.column(contents.delta or 0), x, 0 * x)
     reach = np.abs(effect) - clear
     ax.fill_between(x, effect - reach, effect + reach, color="#dfe7f1", label="pointwise interval")
     ax.plot(x, effect, color=style.BLUE)
     ax.axhline(0, color=style.ORANGE, label="no effect")
-    ax.axvline(findings.record.settings.confounding, color="black", lw=0.6, label="this analysis")
-    marked = findings.benchmarks.fillna(0).head(_BENCHMARKS)
+    ax.axvline(contents.record.settings.confounding, color="black", lw=0.6, label="this analysis")
+    marked = contents.benchmarks.fillna(0).head(_BENCHMARKS)
     for name, gamma, marker in zip(marked["covariate"], marked["confounding"], "^sD", strict=False):
         label = style.literal(f"hiding {name}")
         ax.plot(gamma, np.interp(gamma, x, effect), marker, color=style.BLUE, ms=5, label=label)

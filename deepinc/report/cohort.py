@@ -9,15 +9,15 @@ from matplotlib.axes import Axes
 from matplotlib.transforms import offset_copy
 
 from deepinc.report import style, text
-from deepinc.report.findings import Findings
+from deepinc.report.contents import Contents
 from deepinc.report.question import words
 from deepinc.results.participants import at_risk, unadjusted_name, unadjusted_risk
 
 _MOST_COVARIATES = 15
 
 
-def risk(ax: Axes, findings: Findings) -> Axes:
-    record, panel = findings.record, findings.record.panel
+def risk(ax: Axes, contents: Contents) -> Axes:
+    record, panel = contents.record, contents.record.panel
     table, x = text.overall(record.estimates), style.time_axis(ax, panel.times)
     for delta in text.landmarks(record, most=5):
         rows, colour = table[table["delta"] == delta], style.delta_colour(record, delta)
@@ -43,9 +43,9 @@ def risk(ax: Axes, findings: Findings) -> Axes:
     return style.finish(ax, title, text.time_name(record), "cumulative risk", below=18)
 
 
-def meaning(ax: Axes, findings: Findings) -> Axes:
-    record, (name, (shares, _)) = findings.record, [*findings.brought.items()][-1]
-    for delta, row in findings.rows(record.contrasts).iterrows():
+def meaning(ax: Axes, contents: Contents) -> Axes:
+    record, (name, (shares, _)) = contents.record, [*contents.brought.items()][-1]
+    for delta, row in contents.rows(record.contrasts).iterrows():
         share, colour = shares.loc[delta], style.delta_colour(record, delta)
         ax.hlines(row["estimate"], share["conf_low"], share["conf_high"], color=colour, linewidth=1)
         ax.vlines(share["estimate"], row["conf_low"], row["conf_high"], color=colour, linewidth=1)
@@ -57,11 +57,11 @@ def meaning(ax: Axes, findings: Findings) -> Axes:
     return style.finish(ax, title, name, text.effect_name(record))
 
 
-def doses(ax: Axes, findings: Findings) -> Axes:
-    record = findings.record
-    scale, deltas = record.panel.scale, findings.horizon.grid.deltas
+def doses(ax: Axes, contents: Contents) -> Axes:
+    record = contents.record
+    scale, deltas = record.panel.scale, contents.horizon.grid.deltas
     width = 0.8 / len(deltas)
-    for k, (delta, law) in enumerate(zip(deltas, findings.horizon.dose_laws().T, strict=True)):
+    for k, (delta, law) in enumerate(zip(deltas, contents.horizon.dose_laws().T, strict=True)):
         look: dict[str, Any] = {
             "color": style.delta_colour(record, delta),
             "label": f"δ = {delta:g}",
@@ -74,12 +74,12 @@ def doses(ax: Axes, findings: Findings) -> Axes:
         ax.set_xticks(range(len(scale.levels)), [style.literal(name) for name in scale.levels])
     ax.set_ylim(bottom=0)
     y = "share of steps" if scale.levels else "share of steps at or below"
-    name = text.named(findings.record, "treatment")
+    name = text.named(contents.record, "treatment")
     return style.finish(ax, "The distribution of the dose under each δ", name, y)
 
 
-def balance(findings: Findings, what: str) -> Axes:
-    rows = findings.balance[findings.balance["balance_of"] == what]
+def balance(contents: Contents, what: str) -> Axes:
+    rows = contents.balance[contents.balance["balance_of"] == what]
     rows = rows.iloc[np.argsort(rows[["before", "after"]].abs().max(axis=1))[-_MOST_COVARIATES:]]
     ax = style.new_axes(
         0.3 + (0.2 + 0.12 * (rows["covariate"].str.len().max() > 30)) * len(rows), left=0.36
@@ -92,5 +92,5 @@ def balance(findings: Findings, what: str) -> Axes:
         y, [style.literal(style.fitted(name, 30, 2)) for name in rows["covariate"]], size=8.5
     )
     ax.set_ylim(-0.7, len(rows) - 0.3)
-    who = words(findings.record).contrast if what == "treatment" else "stayers minus leavers"
+    who = words(contents.record).contrast if what == "treatment" else "stayers minus leavers"
     return style.finish(ax, f"Balance for {what}", f"standardised difference, {who}", "")

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from deepinc.crossfit.losses import scoring_horizon
 from deepinc.data.arrays import Array
 from deepinc.report import style, text
-from deepinc.report.findings import Findings
+from deepinc.report.contents import Contents
 from deepinc.report.question import words
 from deepinc.results.record import Record
 from deepinc.results.scores import calibration
@@ -46,8 +46,8 @@ def follow_up(ax: Axes, record: Record) -> Axes:
     return _finish(ax, record, "Who was present, treated and lost", "subjects")
 
 
-def treated(ax: Axes, findings: Findings) -> Axes:
-    record, horizon = findings.record, findings.horizon
+def treated(ax: Axes, contents: Contents) -> Axes:
+    record, horizon = contents.record, contents.horizon
     x, marks = _steps(ax, record)
     for delta, share in zip(horizon.grid.deltas, horizon.shares_by_step().T, strict=True):
         ax.plot(x, share, color=style.delta_colour(record, delta), label=f"δ = {delta:g}", **marks)

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from deepinc.report import assumptions, cohort, curves, diagnostics, style
-from deepinc.report.findings import Findings
+from deepinc.report.contents import Contents
 
 
 def render(ax: Axes) -> dict[str, bytes]:
@@ -34,9 +34,9 @@ def render(ax: Axes) -> dict[str, bytes]:
     return {ending: file.getvalue() for ending, file in files.items()}
 
 
-def all_figures(findings: Findings) -> dict[str, Callable[[], Axes]]:
+def all_figures(contents: Contents) -> dict[str, Callable[[], Axes]]:
     """How to draw each figure that this run has."""
-    whole, record, time, new = findings.whole, findings.record, findings.time, style.new_axes
+    whole, record, time, new = contents.whole, contents.record, contents.time, style.new_axes
     drawn: dict[str, Callable[[], Axes]] = {
         "curve": lambda: curves.curve(new(), whole, time),
         "contrast": lambda: curves.contrast(new(), whole, time),
@@ -47,7 +47,7 @@ def all_figures(findings: Findings) -> dict[str, Callable[[], Axes]]:
     if len(record.grid.horizons) > 1:
         drawn["over_time"] = lambda: curves.over_time(new(), record)
     if record.panel.kind == "risk":
-        drawn["risk"] = lambda: cohort.risk(new(), findings)
+        drawn["risk"] = lambda: cohort.risk(new(), contents)
     subgroups = record.panel.group_labels and record.panel.modifier is None
     if len(record.grid.horizons) > 1 and (subgroups or whole.grid.rules):
         drawn["by_arm"] = lambda: curves.by_arm(new(), whole, whole.estimates)
@@ -61,18 +61,18 @@ def all_figures(findings: Findings) -> dict[str, Callable[[], Axes]]:
     if len(record.scores):
         drawn["calibration"] = lambda: diagnostics.calibration_panels(record)
     if record.panel.doses is not None:
-        drawn["doses"] = lambda: cohort.doses(new(), findings)
+        drawn["doses"] = lambda: cohort.doses(new(), contents)
     elif record.fitted.predictions:
         drawn["propensity"] = lambda: diagnostics.propensity(new(), record)
         drawn["always_treated"] = lambda: diagnostics.always_treated(new(), record)
     fixed = record.panel.steps > 1 and all(record.panel.absorbing)  # its one share is in a table
     if record.fitted.predictions and record.panel.scale.ordered and not fixed:
-        drawn["treated"] = lambda: diagnostics.treated(new(), findings)
+        drawn["treated"] = lambda: diagnostics.treated(new(), contents)
     if record.fitted.predictions:
-        for what in findings.balance["balance_of"].unique():
-            drawn[f"balance_{what}"] = partial(cohort.balance, findings, what)
-    if findings.brought:
-        drawn["meaning"] = lambda: cohort.meaning(new(), findings)
-    if findings.tipping:
-        drawn["sensitivity"] = lambda: assumptions.contour(new(), findings)
+        for what in contents.balance["balance_of"].unique():
+            drawn[f"balance_{what}"] = partial(cohort.balance, contents, what)
+    if contents.brought:
+        drawn["meaning"] = lambda: cohort.meaning(new(), contents)
+    if contents.tipping:
+        drawn["sensitivity"] = lambda: assumptions.contour(new(), contents)
     return drawn

@@ -11,7 +11,7 @@ from deepinc.data.study import COUNTS_KEY, VALUES_KEY
 from deepinc.estimation.remainder import SOURCES
 from deepinc.report import sentences, text
 from deepinc.report.command import command
-from deepinc.report.findings import Findings
+from deepinc.report.contents import Contents
 from deepinc.report.methods import methods, references
 from deepinc.report.question import question, words
 from deepinc.report.sentences import headline
@@ -19,8 +19,8 @@ from deepinc.report.summary import short_table, test_lines
 from deepinc.results.record import Record
 
 
-def page(findings: Findings, images: dict[str, dict[str, bytes]], versions: dict[str, str]) -> str:
-    record, whole = findings.record, findings.whole
+def page(contents: Contents, images: dict[str, dict[str, bytes]], versions: dict[str, str]) -> str:
+    record, whole = contents.record, contents.whole
     paragraph, clock = methods(whole), {"time": text.time_name(record)}
     templates = Environment(
         loader=PackageLoader("deepinc.report", "."), autoescape=True, undefined=StrictUndefined
@@ -30,7 +30,8 @@ def page(findings: Findings, images: dict[str, dict[str, bytes]], versions: dict
         panel=record.panel,
         audit=record.study.audit,
         source=record.origin.source,
-        warnings=record.warnings,
+        serious=[finding.message for finding in whole.findings if finding.is_serious],
+        warnings=[finding.message for finding in whole.findings if not finding.is_serious],
         versions=versions,
         images={name: _address(files) for name, files in images.items()},
         headline=headline(whole),
@@ -43,7 +44,7 @@ def page(findings: Findings, images: dict[str, dict[str, bytes]], versions: dict
         references=references(paragraph),
         treatment=text.named(record, "treatment"),
         outcome=text.named(record, "outcome"),
-        tables=findings.tables | _rounded(findings),
+        tables=contents.tables | _rounded(contents),
         asked=question(whole),
         null=f"{record.grid.policy.null:g}",
         rules=whole.grid.rules,
@@ -52,13 +53,13 @@ def page(findings: Findings, images: dict[str, dict[str, bytes]], versions: dict
         imputations=record.pooled[0].imputations if record.pooled else 0,
         shift=sentences.shift_sentence(record) if record.settings.sensitivity else "",
         memory="" if record.cells.lasting is None else sentences.memory_sentence(record),
-        tipping=sentences.tipping_sentence(findings) if findings.tipping else "",
+        tipping=sentences.tipping_sentence(contents) if contents.tipping else "",
         command=command(whole),
         short=short_table(whole),
         counts_key=COUNTS_KEY,
         values_key=VALUES_KEY,
         counts=record.study.counts().rename(columns=clock),
-        check=_joint_check(findings),
+        check=_joint_check(contents),
         scores=record.scores.round(4),
         weights=_weights(whole).rename(columns=clock),
     )
@@ -69,17 +70,17 @@ def _address(files: dict[str, bytes]) -> str:
     return f"data:image/{kind};base64,{b64encode(content).decode()}"
 
 
-def _rounded(findings: Findings) -> dict[str, pd.DataFrame]:
+def _rounded(contents: Contents) -> dict[str, pd.DataFrame]:
     """The tables that hold numbers, as text."""
-    record, tables, found = findings.record, findings.tables, {}
+    record, tables, found = contents.record, contents.tables, {}
     places, scale = text.digits(record), record.settings.scale
     if "benchmarks" in tables:
-        gammas = findings.benchmarks[[*findings.tipping]]
+        gammas = contents.benchmarks[[*contents.tipping]]
         cells = gammas.map(lambda gamma: "" if pd.isna(gamma) else f"{gamma:z.{places}f}")
-        found["benchmarks"] = findings.benchmarks.iloc[:, :1].assign(**cells)
+        found["benchmarks"] = contents.benchmarks.iloc[:, :1].assign(**cells)
     for name in tables.keys() & {"group_contrasts", "rule_contrasts"}:
-        rows, deltas = tables[name], findings.horizon.grid.deltas
-        rows = rows[(rows["time"] == findings.time) & rows["delta"].isin(deltas)]
+        rows, deltas = tables[name], contents.horizon.grid.deltas
+        rows = rows[(rows["time"] == contents.time) & rows["delta"].isin(deltas)]
         cells = {
             text.scale_name(record): [
                 *map(text.units(record, scale).interval, rows.to_dict("records"))
@@ -95,18 +96,18 @@ def _rounded(findings: Findings) -> dict[str, pd.DataFrame]:
     return found
 
 
-def _joint_check(findings: Findings) -> pd.DataFrame | None:
-    record, places = findings.record, text.digits(findings.record) + 1
+def _joint_check(contents: Contents) -> pd.DataFrame | None:
+    record, places = contents.record, text.digits(contents.record) + 1
     if record.cells.treatment_bias is None:
         return None
-    rows = findings.rows(record.diagnostics)
+    rows = contents.rows(record.diagnostics)
     table = {"delta": [f"{delta:g}" for delta in rows.index]}
     for kind in SOURCES:
         pairs = zip(rows[f"{kind}_bias"], rows[f"{kind}_bias_error"], strict=True)
         table[f"bias from {kind}"] = [
             f"{bias:z.{places}f} ({error:.{places}f})" for bias, error in pairs
         ]
-    errors = findings.rows(record.estimates)["std_error"].map(f"{{:.{places}f}}".format)
+    errors = contents.rows(record.estimates)["std_error"].map(f"{{:.{places}f}}".format)
     return pd.DataFrame(table | {"standard error of the estimate": errors.tolist()})
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from deepinc.data.arrays import Array
 from deepinc.report import text
-from deepinc.report.findings import Findings
+from deepinc.report.contents import Contents
 from deepinc.report.question import question, words
 from deepinc.results.participants import unadjusted_name, unadjusted_risk
 from deepinc.results.record import Record
@@ -102,20 +102,20 @@ def shift_sentence(record: Record) -> str:
     return f"These results suppose that {', and that '.join(parts)}."
 
 
-def tipping_sentence(findings: Findings) -> str:
-    record, ways, limits = findings.record, [], []
-    for kind, (point, limit) in findings.tipping.items():
+def tipping_sentence(contents: Contents) -> str:
+    record, ways, limits = contents.record, [], []
+    for kind, (point, limit) in contents.tipping.items():
         phrase = _confounded if kind == "confounding" else _informative
-        if _possible(point, findings.possible[kind]):
+        if _possible(point, contents.possible[kind]):
             ways.append(phrase(float(f"{point:.2g}"), record))
-        if _possible(limit, findings.possible[kind]):
+        if _possible(limit, contents.possible[kind]):
             limits.append(f"{kind} = {limit:.2g}")
-    effect = f"The effect at δ = {findings.delta:g}{text.at(record, findings.time)}"
+    effect = f"The effect at δ = {contents.delta:g}{text.at(record, contents.time)}"
     effect += ", as estimated with neither shift," * record.settings.sensitivity
     sentence = f"{effect} would vanish if {'; or if '.join(ways)}."
     if not ways:
         sentence = f"{effect} would not vanish for any possible value of one parameter alone."
-    if findings.tipping["confounding"][1] == 0:
+    if contents.tipping["confounding"][1] == 0:
         when = "with no shift" if record.settings.sensitivity else "already"
         return f"{sentence} Its interval includes 0 {when}."
     return sentence + f" Its interval would reach 0 at {' or at '.join(limits)}." * bool(limits)

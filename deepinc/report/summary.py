@@ -7,6 +7,7 @@ from html import escape
 import numpy as np
 import pandas as pd
 
+from deepinc.findings import Finding
 from deepinc.report import text
 from deepinc.report.sentences import headline
 from deepinc.results.record import Record
@@ -84,27 +85,31 @@ def table_title(record: Record) -> str:
     )
 
 
-def summary(record: Record, warnings: list[str] | None = None) -> str:
-    lines = [
-        headline(record),
-        "",
-        table_title(record),
-        short_table(record).to_string(index=False),
-        "",
-        *test_lines(record),
-    ]
-    return "\n".join(
-        lines + [f"Warning: {line}" for line in (record.warnings if warnings is None else warnings)]
-    )
+def summary(record: Record, findings: list[Finding] | None = None) -> str:
+    """With all of the record's findings, or those given. The serious ones follow the headline."""
+    serious, others = warning_lines(record.findings if findings is None else findings)
+    table = short_table(record).to_string(index=False)
+    lines = [headline(record), *serious, "", table_title(record), table, ""]
+    return "\n".join([*lines, *test_lines(record), *others])
+
+
+def warning_lines(findings: list[Finding]) -> tuple[list[str], list[str]]:
+    """A line for each serious finding, and one for each of the others."""
+    serious = [f"Warning: {finding.message}" for finding in findings if finding.is_serious]
+    others = [f"Warning: {finding.message}" for finding in findings if not finding.is_serious]
+    return serious, others
 
 
 def card(record: Record) -> str:
     """The summary as a piece of HTML, which is how a notebook shows a result."""
-    lines = [*test_lines(record), *(f"Warning: {warning}" for warning in record.warnings)]
-    items = "".join(f"<li>{escape(line)}</li>" for line in lines)
-    finding, table = escape(headline(record)), short_table(record).to_html(index=False, border=0)
+    serious, others = warning_lines(record.findings)
+    top = "".join(
+        f"<p><strong>{escape(line)}</strong></p>" for line in (headline(record), *serious)
+    )
+    items = "".join(f"<li>{escape(line)}</li>" for line in (*test_lines(record), *others))
+    table = short_table(record).to_html(index=False, border=0)
     # The classes keep Jupyter from reading dollar signs in users' names as mathematics.
     return (
-        f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{finding}</strong></p>'
+        f'<div class="tex2jax_ignore mathjax_ignore">{top}'
         f"<p>{escape(table_title(record))}</p>{table}<ul>{items}</ul></div>"
     )

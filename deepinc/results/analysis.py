@@ -9,26 +9,20 @@ from typing import Any
 from deepinc.crossfit.folds import draw_folds
 from deepinc.crossfit.job import Store
 from deepinc.crossfit.run import CrossFit, cross_fit
-from deepinc.data.audit import Stage
+from deepinc.data.audit import UNFINISHED, Stage
 from deepinc.data.build import read_study
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
-from deepinc.data.review.entry import under_way
+from deepinc.data.review.entry import review_prevalent_use
 from deepinc.data.rules.study import with_columns, with_rules
 from deepinc.data.study import Study
 from deepinc.errors import InputError, suggest
 from deepinc.learners.protocol import State
 from deepinc.results.balance import with_learning_checked
-from deepinc.results.cautions import (
-    cautions,
-    certainty_caution,
-    learning_cautions,
-    stranded_caution,
-    unexamined_caution,
-)
 from deepinc.results.memory import with_memory_checked
 from deepinc.results.question import make_grid, require_fitting
 from deepinc.results.record import Origin, Record
+from deepinc.results.review import judged, review_question, reviewed
 from deepinc.results.scores import head_scores
 from deepinc.results.subjects import with_encoder
 from deepinc.results.tables import tabulated
@@ -48,14 +42,14 @@ def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = 
     """Everything that can be refused is refused here, before any training."""
     only = None if settings.only is None else str(settings.only)
     layout, marks = with_columns(table, layout, settings.by, settings.rules, only)
-    if settings.intervention != "odds":  # a map would act again at each finer step
-        layout = replace(layout, refine=False)
-    study = read_study(table, layout, settings.by, marks, previewed)
+    keeps_steps = settings.intervention != "odds"  # a map would act again at each finer step
+    study = read_study(table, layout, settings.by, marks, previewed, keeps_steps)
     study = with_rules(study, settings.rules, None if marks else only)
-    study.audit.doubts += settings.chosen_estimator.doubts(study.panel)
     if not (kept := settings.chosen_estimator.subjects(study.panel)).all():
         what = "did not finish and are left out"
-        study.audit.set_aside(~kept, study.panel.ids, what, "estimator=efficient keeps them.")
+        study.audit.set_aside(
+            UNFINISHED, ~kept, study.panel.ids, what, "estimator=efficient keeps them."
+        )
         study.audit.cut = [0] * study.panel.steps
         study.audit.flow.append(
             Stage("of whom finished", int(kept.sum()), int(study.panel.recorded[kept].sum()))
@@ -63,21 +57,18 @@ def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = 
         study = replace(study, panel=study.panel.take(kept))
     require_fitting(study, settings)
     if make_grid(study.panel, settings).shifted(study.panel)[:, 0].any():
-        study.audit.warnings += under_way(study)
+        review_prevalent_use(study)
     first = next(iter(draw_folds(study.panel, replace(settings, resamples=10))))
     learner = settings.chosen_learner()
     task = first.task(study.panel, None, learner.most_subjects(study.panel))
-    study.audit.warnings += learner.review(task.train)
+    learner.review(task.train, study.audit)
     return study
 
 
 def examine(table: Table, layout: Layout, settings: Settings) -> Study:
     """For a check that fits nothing: with a preview, and a fit's warnings about follow-up."""
     study = prepare(table, layout, settings, previewed=True)
-    grid = make_grid(study.panel, settings)
-    study.audit.warnings += stranded_caution(study.panel, grid)
-    study.audit.warnings += certainty_caution(study, settings)
-    study.audit.warnings += unexamined_caution(study.panel, grid, study.audit)
+    review_question(study, settings, make_grid(study.panel, settings), study.audit)
     return study
 
 
@@ -102,8 +93,8 @@ def analyse(
 def _finished(record: Record, source: Record | None = None) -> Record:
     """`source` has the same fit, and may have worked out its slopes already."""
     slopes = (source or record).slopes if record.settings.sensitivity else {}
-    record = tabulated(replace(record, fitted=replace(record.fitted, slopes=slopes)))
-    return replace(record, cautions=(*learning_cautions(record), *cautions(record)))
+    record = replace(record, fitted=replace(record.fitted, slopes=slopes))
+    return reviewed(tabulated(judged(record)))
 
 
 def reanalyse(record: Record, changes: dict[str, Any], encoder: Any, jobs: int) -> Record:

@@ -17,6 +17,8 @@ from deepinc.data.arrays import Array, lag
 from deepinc.data.panel import Panel
 from deepinc.estimation import remainder
 from deepinc.estimation.contrasts import contrast
+from deepinc.estimation.reliability import BIASED
+from deepinc.findings import Review
 from deepinc.learners.heads import gate_heads
 from deepinc.learners.history.scaling import Scaling, z_scores
 from deepinc.learners.history.summaries import candidates
@@ -78,13 +80,16 @@ def with_learning_checked(record: Record) -> Record:
     if not record.settings.chosen_estimator.cross_fitted:
         return record
     acting, table = grid.columns != grid.policy.null, balance_table(record)
-    biased, cautions = np.zeros(cells.ess.shape, bool), []
+    biased, review = np.zeros(cells.ess.shape, bool), Review()
     for row in table[~table["balanced"].astype(bool)].itertuples():
         biased |= acting | (row.predicts != _PREDICTED["propensity"])
-        cautions.append(
+        review.warn(
+            BIASED,
             f"The learning fell short: after weighting, {row.feature} still predicts "
             f"{row.predicts} (z = {abs(row.z):.0f}), and it predicts the outcome too, so the "
-            f"estimates may be biased. Try adding it as a covariate, or {learner.if_unbalanced}."
+            f"estimates may be biased.",
+            f"Try adding it as a covariate, or {learner.if_unbalanced}.",
+            serious=True,
         )
     sampling = record.samplings[0][1]
     usual = references(record, grid.policy.null)
@@ -96,13 +101,19 @@ def with_learning_checked(record: Record) -> Record:
             bias[:1], getattr(cells, f"{kind}_bias_error")[:1], errors, usual
         )
         biased |= size > 0
-        cautions += [
-            f"The learning fell short: the joint check finds that the models of {kind} and of the "
-            f"outcome miss the same part of the history, which leaves a bias of up to "
-            f"{size.max():.1f} standard errors. Try {learner.if_unbalanced}, or add a summary "
-            "of the columns that decide both, such as a count or a score, as a covariate."
-        ] * bool(size.any())
-    return replace(record, cells=replace(cells, biased=biased * 1.0), cautions=(*cautions[:1],))
+        if size.any():
+            review.warn(
+                BIASED,
+                f"The learning fell short: the joint check finds that the models of {kind} and of "
+                "the outcome miss the same part of the history, which leaves a bias of up to "
+                f"{size.max():.1f} standard errors.",
+                f"Try {learner.if_unbalanced}, or add a summary "
+                "of the columns that decide both, such as a count or a score, as a covariate.",
+                serious=True,
+            )
+    return replace(
+        record, cells=replace(cells, biased=biased * 1.0), review=Review(review.findings[:1])
+    )
 
 
 def _features(panel: Panel) -> Iterator[tuple[list[str], Array]]:

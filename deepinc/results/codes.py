@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-
 import numpy as np
 import pandas as pd
 
 from deepinc.data.codes import FEWEST_CARRIERS
 from deepinc.errors import InputError, require_number
+from deepinc.findings import Review
 from deepinc.learners.history.codes import CodeGroups
 from deepinc.results.record import Record
 
@@ -42,11 +41,12 @@ def code_table(record: Record, fold: int = 1) -> pd.DataFrame:
     )
 
 
-def unsettled_groups(record: Record) -> Iterator[str]:
+def review_code_groups(record: Record, review: Review) -> None:
     """Groups that come out otherwise in the next fold hold only a part of their confounder."""
     states = [state["codes"] for state in record.fitted.states.values() if "codes" in state]
     if (codes := record.panel.codes) is None or len(states) < 2:
         return
+    review.look_for("unsettled_codes", "groups of codes that differ from fold to fold")
     counts = np.bincount(codes.code, minlength=len(codes.names))[:, None]
     first, second = (CodeGroups.from_state(state, codes) for state in states[:2])
     one, other = first.members * counts, second.members * counts
@@ -57,9 +57,10 @@ def unsettled_groups(record: Record) -> Iterator[str]:
         return
     overlap = alike.max(1, initial=0)[confounding]
     if overlap.mean() < _SETTLED:
-        yield (
+        review.warn(
+            "unsettled_codes",
             f"The groups of codes that predict treatment and outcome overlap by only "
             f"{overlap.mean():.0%} from one fold to the next. The codes are too rare for this many "
-            "subjects, so some confounding is probably left. Use more folds or coarser codes, or "
-            "give the known confounders as covariates."
+            "subjects, so some confounding is probably left.",
+            "Use more folds or coarser codes, or give the known confounders as covariates.",
         )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +14,7 @@ from deepinc.estimation.memory.fading import accumulates, compared_columns, othe
 from deepinc.estimation.memory.lasting import lasting_p_value, lasting_scores
 from deepinc.estimation.reliability import COLLAPSE
 from deepinc.estimation.sampling import Sampling
+from deepinc.findings import Review
 from deepinc.learners.history.recent import Recent, random_parts
 from deepinc.results.record import Record
 
@@ -50,7 +50,7 @@ def _lasting(record: Record, grid: Grid) -> float:
     return lasting_p_value(record.panel, in_order, record.settings.seed)
 
 
-def memory_cautions(record: Record) -> Iterator[str]:
+def review_memory(record: Record, review: Review) -> None:
     """Offers memory where the weights have collapsed, and says what its test cannot show."""
     memory, panel, cells = record.settings.memory, record.panel, record.asked(record.judged)
     if memory is None:
@@ -58,32 +58,39 @@ def memory_cautions(record: Record) -> Iterator[str]:
         late = cells["time"].isin(panel.times[_LONG * panel.parts - 1 :])
         late &= ~cells["delta"].isin([0, record.grid.policy.null, np.inf])
         if (collapsed & late).any() and record.settings.estimator == "efficient":
-            yield (
-                "The weights collapse over this many steps. window= mends that by changing the "
+            review.warn(
+                "collapsed_weights",
+                "The weights collapse over this many steps.",
+                "window= mends that by changing the "
                 "question, since delta then acts at those steps alone. memory=7 keeps the "
                 "question, but assumes that the distant past matters only through the present, "
-                "and tests that."
+                "and tests that.",
             )
     elif record.cells.lasting is None:
-        yield (
+        review.warn(
+            "idle_memory",
             f"memory={memory} changes nothing here, since the weights are exact for the first "
-            f"{2 * memory} steps."
+            f"{2 * memory} steps.",
         )
     elif np.isnan(record.cells.lasting).all() and record.grid.acting.any():
-        yield (
+        review.warn(
+            "untested_memory",
             "The test of lasting effects could not be run, since too few rows vary in their "
-            "treatment or outcome. Nothing supports memory here, so leave it out."
+            "treatment or outcome.",
+            "Nothing supports memory here, so leave it out.",
         )
     elif panel.final_only or panel.kind == "risk":
-        yield (
-            "With an outcome that comes only once, the test of lasting effects has little power. "
+        review.warn(
+            "weakly_tested_memory",
+            "With an outcome that comes only once, the test of lasting effects has little power.",
             "Passing it is weak support for memory, so see whether the estimate drifts as memory "
-            "grows."
+            "grows.",
         )
     if record.cells.lasting is not None and accumulates(record.sample[1]):
-        yield (
+        review.warn(
+            "accumulating_outcome",
             "The outcome accumulates, or a terminal event fixes it for most subjects, so its "
             "regressions keep the whole history under memory. A small error in them can then add "
-            "up over the steps and stay out of the interval. Confirm the result with a larger "
-            "memory or a window=."
+            "up over the steps and stay out of the interval.",
+            "Confirm the result with a larger memory or a window=.",
         )

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import reduce
 
 import numpy as np
 
+from deepinc.data.arrays import Array
 from deepinc.data.columns.cells import label, match_key
 from deepinc.errors import InputError
 from deepinc.estimation.diagnostics import Diagnostics
+from deepinc.estimation.reliability import BIASED
 from deepinc.estimation.sampling import Sampling
-from deepinc.results.cautions import cautions, learning_cautions
+from deepinc.findings import Review
 from deepinc.results.record import Record
+from deepinc.results.review import judged, reviewed
 from deepinc.results.tables import tabulated
 from deepinc.version import __version__
 
@@ -37,7 +39,11 @@ def pooled(records: Sequence[Record]) -> Record:
                 f"Fit {number} differs from the first in {', '.join(differences)}. Pool only fits "
                 "that ask the same question of imputations of one table."
             )
-    failed = reduce(lambda a, b: np.where(a == "", b, a), (record.failed for record in records))
+    failures: dict[str, Array] = {}
+    for record in records:
+        for key, mask in record.failures.items():
+            failures[key] = mask | failures.get(key, False)
+    biases = [finding for record in records for finding in record.review.found(BIASED)]
     cells = Diagnostics.mean([record.cells for record in records])
     if cells.lasting is not None:
         cells = replace(cells, lasting=np.min([r.cells.lasting for r in records], axis=0))  # type: ignore[arg-type]
@@ -46,12 +52,13 @@ def pooled(records: Sequence[Record]) -> Record:
         first,
         origin=replace(first.origin, truth=None, release=__version__),
         cells=cells,
+        review=Review(biases[:1]),
         other_memories=None,
         pooled=tuple(Sampling.pooled([sampling for _, sampling in part]) for part in parts),
     )
-    record = tabulated(record, failed)
-    unbalanced = [text for r in records for text in learning_cautions(r)]
-    return replace(record, cautions=(*unbalanced[:1], *_copies(records), *cautions(record)))
+    record = replace(judged(record), failures=failures)
+    _review_copies(records, record.review)
+    return reviewed(tabulated(record))
 
 
 def _differences(first: Record, other: Record) -> list[str]:
@@ -81,12 +88,16 @@ def _spelled(value: object) -> list[str]:
     return [match_key(label(item)) for item in (value if isinstance(value, tuple) else [value])]
 
 
-def _copies(records: Sequence[Record]) -> list[str]:
+def _review_copies(records: Sequence[Record], review: Review) -> None:
     tables = {
         hash(b"".join(v.tobytes() for k, v in record.panel.arrays().items() if k != "ids"))
         for record in records
     }
-    return [
-        f"Only {len(tables)} of the {len(records)} pooled tables differ in the columns used, so "
-        "the intervals may miss the uncertainty of imputation. Give each imputation once."
-    ] * (len(tables) < len(records))
+    review.look_for("repeated_imputation", "an imputed table that is given twice")
+    if len(tables) < len(records):
+        review.warn(
+            "repeated_imputation",
+            f"Only {len(tables)} of the {len(records)} pooled tables differ in the columns used, "
+            "so the intervals may miss the uncertainty of imputation.",
+            "Give each imputation once.",
+        )

@@ -20,13 +20,13 @@ from deepinc.data.study import Study
 from deepinc.errors import InputError
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.reliability import CERTAIN, estimable, failures
+from deepinc.estimation.reliability import estimable, first_failed
 from deepinc.estimation.sampling import Sampling
 from deepinc.estimation.sensitivity import PARAMETERS
 from deepinc.estimation.sensitivity.totals import Totals
+from deepinc.findings import Finding, Review
 from deepinc.learners.history.recent import random_parts
 from deepinc.learners.regression.ridge import plainly_fitted
-from deepinc.results.question import acts_on_certain_rows
 from deepinc.settings import Settings
 from deepinc.version import __version__
 
@@ -67,8 +67,8 @@ class Record:
     diagnostics: pd.DataFrame = field(default_factory=pd.DataFrame)
     tests: pd.DataFrame = field(default_factory=pd.DataFrame)
     scores: pd.DataFrame = field(default_factory=pd.DataFrame)
-    cautions: tuple[str, ...] = ()
-    failed: Array = field(default_factory=lambda: np.zeros(0, str))  # each cell's key in `CHECKS`
+    review: Review = field(default_factory=Review)  # of the question and the fit
+    failures: dict[str, Array] = field(default_factory=dict)  # the cells that fail each check made
     other_memories: pd.DataFrame | None = None  # the last horizon under each
     # After imputation, these stand for `samplings`, and `study` and `fitted` are the first table's.
     pooled: tuple[Sampling, ...] = ()
@@ -78,21 +78,27 @@ class Record:
         return self.study.panel
 
     @property
+    def findings(self) -> list[Finding]:
+        """Those about the table and then those about the fit, with the cells that they rule out."""
+        return [
+            replace(finding, cells=tuple(self._rows_failing(finding.key)))
+            for finding in (*self.study.audit.findings, *self.review.findings)
+        ]
+
+    def _rows_failing(self, key: str) -> list[int]:
+        if key not in self.failures:
+            return []
+        asked = np.isin(self.grid.columns, self.settings.deltas)
+        return np.flatnonzero(self.failures[key][..., asked]).tolist()
+
+    @property
     def warnings(self) -> list[str]:
-        """Those about the table, and then those about the fit."""
-        return [*self.study.audit.warnings, *self.cautions]
+        return [*self.study.audit.warnings, *self.review.warnings]
 
-    @property
-    def doubts(self) -> list[str]:
-        """The keys of the checks that the table or the question fails, whatever the fit."""
-        if acts_on_certain_rows(self.panel, self.settings):
-            return [*self.study.audit.doubts, CERTAIN]
-        return self.study.audit.doubts
-
-    @property
-    def failures(self) -> dict[str, Array]:
-        """For the key of each check, the cells that fail it."""
-        return failures(self.cells, self.doubts, self.grid.columns != self.grid.policy.null)
+    @cached_property
+    def failed(self) -> Array:
+        """The key of the first check that each cell fails, or "" if it is reliable."""
+        return first_failed(self.failures)
 
     @property
     def judged(self) -> pd.DataFrame:
@@ -173,7 +179,7 @@ class Record:
             return None if values is None else np.split(values, count, axis=-1)[k]
 
         arrays = ("influence", "replicates", "slopes", "other_memories")
-        tables = ("estimates", "contrasts", "diagnostics", "other_memories", "failed")
+        tables = ("estimates", "contrasts", "diagnostics", "other_memories", "failures")
         return replace(
             self,
             settings=replace(self.settings, toward={name: self.settings.toward[name]}),

@@ -13,6 +13,7 @@ from deepinc.crossfit.losses import predictions_of, scoring_horizon
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError, require_number
+from deepinc.findings import Review
 from deepinc.learners.neural.encoders import ENCODERS
 from deepinc.results.record import Record
 from deepinc.settings import Settings
@@ -55,7 +56,7 @@ def with_encoder(record: Record, encoder: Any) -> Settings:
     Its code may have changed since, so the saved weights must still give the saved predictions.
     """
     panel, fitted, settings = record.panel, record.fitted, record.settings.with_encoder(encoder)
-    settings.chosen_learner().review(panel)
+    settings.chosen_learner().review(panel, Review())
     if type(settings.encoder) in ENCODERS.values():
         return settings
     for split in fitted.folds:

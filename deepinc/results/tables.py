@@ -14,7 +14,7 @@ from deepinc.data.columns.cells import label, match_key
 from deepinc.errors import InputError, suggest
 from deepinc.estimation.contrasts import between_groups, constrained, contrast, on_scale
 from deepinc.estimation.inference import Bands, bands
-from deepinc.estimation.reliability import CHECKS, first_failed
+from deepinc.estimation.reliability import CHECKS
 from deepinc.estimation.sampling import Sampling
 from deepinc.results.record import Record
 
@@ -22,14 +22,9 @@ EVERYONE = "(all)"
 _COLUMNS = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
 
 
-def tabulated(record: Record, failed: Array | None = None) -> Record:
-    """The record with its estimates, contrasts, diagnostics and tests.
-
-    `failed` gives the check that each cell failed, where its own diagnostics do not.
-    """
-    settings = record.settings
-    if failed is None:
-        failed = first_failed(record.failures)
+def tabulated(record: Record) -> Record:
+    """The record with its estimates, contrasts, diagnostics and tests."""
+    settings, failed = record.settings, record.failed
     # A cell that is not reliable must not pull on one that is.
     precision = record.cells.ess * np.where(failed == "", 1, 1e-3)
     raw = [_bands(record, part, record.cells.sizes[groups]) for groups, part in record.samplings]
@@ -47,16 +42,21 @@ def tabulated(record: Record, failed: Array | None = None) -> Record:
     if record.cells.lasting is not None:
         tests["no lasting effects"] = np.fmin.reduce(record.cells.lasting, axis=None)
     reasons = np.array([key and CHECKS[key].reason for key in failed.ravel()])
+    verdict = {"reliable": failed == "", "reason": reasons, "failed_checks": _all_failed(record)}
     return replace(
         record,
-        failed=failed,
         estimates=estimates,
         contrasts=contrasts,
-        diagnostics=_frame(
-            record, record.cells.by_name() | {"reliable": failed == "", "reason": reasons}
-        ),
+        diagnostics=_frame(record, record.cells.by_name() | verdict),
         tests=pd.DataFrame({"hypothesis": list(tests), "p_value": list(tests.values())}),
     )
+
+
+def _all_failed(record: Record) -> Array:
+    """For each cell, the keys of all the checks that it fails."""
+    keys = np.array([*record.failures])
+    masks = np.stack([mask.ravel() for mask in record.failures.values()], axis=1)
+    return np.array([", ".join(keys[failing]) for failing in masks])
 
 
 def contrast_table(

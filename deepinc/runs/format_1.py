@@ -20,10 +20,11 @@ from deepinc.data.panel import Panel
 from deepinc.data.study import Study
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.grid import Grid
+from deepinc.findings import Finding
 from deepinc.learners.history.scaling import Scaling
 from deepinc.learners.protocol import State
-from deepinc.results.cautions import cautions
 from deepinc.results.record import Origin, Record
+from deepinc.results.review import judged, reviewed
 from deepinc.runs import format_3
 from deepinc.runs.files import read_arrays, table_of
 from deepinc.runs.format_2 import CHECK_KEYS
@@ -99,9 +100,10 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
         CrossFit(folds, arrays["influence"], arrays["replicates"], predictions, states),
         _diagnostics(arrays["diagnostics"]),
         **tables(content),
-        failed=np.reshape(failed, arrays["diagnostics"]["ess"].shape),
     )
-    return replace(record, cautions=cautions(record))
+    first_failed = np.reshape(failed, record.cells.ess.shape)
+    failures = {key: first_failed == key for key in CHECK_KEYS.values() if key}
+    return reviewed(replace(judged(record), failures=failures))
 
 
 def _panel(about: dict[str, Any], subjects: State) -> Panel:
@@ -112,8 +114,9 @@ def _panel(about: dict[str, Any], subjects: State) -> Panel:
 
 def _audit(saved: dict[str, Any]) -> Audit:
     columns = [(name, role, kind) for name, role, kind in saved["columns"]]
+    findings = [Finding("earlier", warning) for warning in saved["warnings"]]
     return Audit(
-        columns=columns, **{key: saved[key] for key in ("unused", "notes", "warnings", "cut")}
+        findings, columns=columns, **{key: saved[key] for key in ("unused", "notes", "cut")}
     )
 
 

@@ -1,6 +1,7 @@
-"""Reads format 3, of release 0.3. Its files are those of format 4, but some defaults differ.
+"""Reads format 3, of release 0.3. Its arrays are those of format 4, but some defaults differ.
 
-Its weights are of earlier architectures, which the learners still know.
+Its warnings are sentences, and each cell has only the first check that it failed. Its weights are
+of earlier architectures, which the learners still know.
 """
 
 from __future__ import annotations
@@ -9,12 +10,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from deepinc.data.audit import COARSE, FORETOLD, MUCH_SET_ASIDE, UNFINISHED
+from deepinc.estimation.reliability import BIASED, CERTAIN
 from deepinc.results.record import Record
 from deepinc.runs import format_4
 from deepinc.settings import Settings
 
 tables = format_4.tables
 _TRAINER_DEFAULTS = {"max_epochs": 40, "patience": 10, "weight_decay": 0.01, "sparsity": 0.2}
+# The warnings that the program acts on, by a phrase of each. The rest get the key "earlier".
+_SERIOUS = {
+    "so no effect is reliable": COARSE,
+    "so the propensity score is 0 or 1": FORETOLD,
+    "is certain, so delta changes nothing": CERTAIN,
+    "The learning fell short": BIASED,
+}
 
 
 def comparable(given: Settings, steps: int) -> Settings:
@@ -35,4 +47,42 @@ def settings(manifest: dict[str, Any]) -> Settings:
 
 
 def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Record:
-    return replace(format_4.read(folder, manifest, content), settings=settings(manifest))
+    audit, diagnostics = content["audit"], content["tables"]["diagnostics"]
+    of_table = [finding_of(text, audit) for text in audit["warnings"]]
+    # That release kept a warning about only= with the table's, where no new question renewed it.
+    of_fit = [finding for finding in of_table if finding["key"] == CERTAIN]
+    of_table = [finding for finding in of_table if finding["key"] != CERTAIN]
+    of_fit += [finding_of(text, audit) for text in content["cautions"]]
+    migrated = {
+        "audit": audit | {"findings": of_table, "checks": {}},
+        "review": {"findings": of_fit, "checks": {}},
+        "failures": failures_of(content["failed"], diagnostics),
+    }
+    record = format_4.read(folder, manifest, content | migrated)
+    return replace(record, settings=settings(manifest))
+
+
+def finding_of(warning: str, audit: dict[str, Any]) -> dict[str, str]:
+    """A saved sentence, as format 4 saves a finding."""
+    key, severity = "earlier", "warning"
+    for phrase, its_key in _SERIOUS.items():
+        if phrase in warning:
+            key, severity = its_key, "serious"
+    if key == FORETOLD and FORETOLD not in audit.get("doubts", ()):
+        key = "partly_foretold"
+    if "did not finish and are left out" in warning:
+        key = UNFINISHED
+    elif warning == audit.get("first"):
+        key, severity = MUCH_SET_ASIDE, "serious"
+    return {"key": key, "text": warning, "remedy": "", "severity": severity}
+
+
+def failures_of(first_failed: list[str], diagnostics: dict[str, Any]) -> dict[str, list[int]]:
+    """The cells that fail each check, with the biased ones that another failure hid."""
+    failures: dict[str, list[int]] = {"observed": []}
+    for cell, key in enumerate(first_failed):
+        if key:
+            failures.setdefault(key, []).append(cell)
+    if "biased" in diagnostics:
+        failures[BIASED] = np.flatnonzero(diagnostics["biased"]).tolist()
+    return failures

@@ -24,6 +24,7 @@ from deepinc.descriptions import as_json
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.sampling import Sampling
+from deepinc.findings import Finding, Review, Severity
 from deepinc.results.question import policy_of
 from deepinc.results.record import Origin, Record
 from deepinc.runs.files import RESULT, read_arrays, table_of, write_arrays, write_json
@@ -41,14 +42,12 @@ _OPTIONAL = ("strata", "dose", "modifier", "advice", "rule_state")
 _CODES = ("names", "sources", "counts", "step", "code")
 _DOSES = ("values", "shares", "levels", "unit", "lows", "rounding", "ordered", "within")
 _SAMPLING = ("estimate", "root", "df", "imputations")
-_AUDIT = (
-    *("columns", "unused", "notes", "warnings", "cut", "first", "unit", "unexamined", "terms"),
-    "labels",
-)
+_AUDIT = ("columns", "unused", "notes", "cut", "unit", "unexamined", "terms", "labels")
 # Format 2 has none of these.
 _PARTS = ("parts", "at_ends", "still", "empty_clusters")
-_FINDINGS = ("doubts", "digest", "levels")
+_READ = ("digest", "levels")
 _CUTTING = ("steps", "placed", "values", "matches", "exposure", "at_risk")
+_FINDING = ("key", "text", "remedy", "severity")
 _STAGE = ("what", "subjects", "outcomes")
 _FOLDS = ("fold", "seeds", "copies", "resample_seeds")
 _WEIGHTS = (
@@ -86,7 +85,7 @@ def write(record: Record, folder: Path) -> None:
     content = {
         "panel": _picked(record.panel, _PANEL + _PARTS),
         "doses": record.panel.doses and _picked(record.panel.doses, _DOSES),
-        "audit": _picked(record.study.audit, _AUDIT + _FINDINGS),
+        "audit": _picked(record.study.audit, _AUDIT + _READ) | _saved(record.study.audit),
         "cutting": _picked(record.study.audit.cutting, _CUTTING),
         "flow": [_picked(stage, _STAGE) for stage in record.study.audit.flow],
         "horizons": record.grid.horizons.tolist(),
@@ -96,8 +95,8 @@ def write(record: Record, folder: Path) -> None:
         "other_memories": None
         if record.other_memories is None
         else record.other_memories.to_dict("list"),
-        "cautions": record.cautions,
-        "failed": record.failed.ravel().tolist(),
+        "review": _saved(record.review),
+        "failures": {key: np.flatnonzero(mask).tolist() for key, mask in record.failures.items()},
         "computed_by": record.origin.release,
     }
     write_json(folder / RESULT, as_json(content))
@@ -128,7 +127,9 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
     panel = Panel(**about, **{key: subjects[key] for key in _SUBJECTS})
     chosen, weights = settings(manifest), arrays["diagnostics"]
     flow = [Stage(*(stage[key] for key in _STAGE)) for stage in content["flow"]]
-    audit = {key: content["audit"][key] for key in _AUDIT + _FINDINGS if key in content["audit"]}
+    audit = {key: content["audit"][key] for key in _AUDIT + _READ if key in content["audit"]}
+    audit |= _restored(content["audit"])
+    positions = np.arange(weights["ess"].size).reshape(weights["ess"].shape)
     memory = chosen.memory and chosen.memory * panel.parts
     fitted = CrossFit(
         Folds(**{key: arrays["folds"][key] for key in _FOLDS}),
@@ -163,14 +164,24 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
             **{key: weights[key] for key in _WEIGHTS}, **{key: weights.get(key) for key in _FURTHER}
         ),
         **tables(content),
-        cautions=tuple(content["cautions"]),
-        failed=np.array(content["failed"], str).reshape(weights["ess"].shape),
+        review=Review(**_restored(content["review"])),
+        failures={key: np.isin(positions, failing) for key, failing in content["failures"].items()},
         other_memories=content["other_memories"] and table_of(content["other_memories"]),
         pooled=tuple(
             Sampling(part["estimate"], part["root"], part["df"][()], int(part["imputations"]))
             for part in arrays.get("pooled", {}).values()
         ),
     )
+
+
+def _saved(review: Review) -> dict[str, Any]:
+    """Without the findings' private parts."""
+    return {"findings": [_picked(f, _FINDING) for f in review.findings], "checks": review.checks}
+
+
+def _restored(saved: dict[str, Any]) -> dict[str, Any]:
+    findings = [Finding(**f | {"severity": Severity(f["severity"])}) for f in saved["findings"]]
+    return {"findings": findings, "checks": saved["checks"]}
 
 
 def _picked(source: object, keys: tuple[str, ...]) -> dict[str, Any]:

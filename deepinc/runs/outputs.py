@@ -14,9 +14,10 @@ from threadpoolctl import threadpool_limits
 
 from deepinc.descriptions import flatten, spelled_out
 from deepinc.report.command import study_file
-from deepinc.report.findings import Findings
+from deepinc.report.contents import Contents
 from deepinc.report.page import page
 from deepinc.report.summary import summary
+from deepinc.results.findings import finding_table, without_small_groups
 from deepinc.results.record import Record
 from deepinc.results.scores import out_of_fold_loss
 from deepinc.runs.board import log_curves, log_run
@@ -52,17 +53,19 @@ def _write_run(record: Record, path: Path, jobs: int | None) -> Path:
         path / "config.yaml",
         yaml.safe_dump(study_file(record), allow_unicode=True, sort_keys=False),
     )
-    write_text(path / "summary.txt", f"{record.study.overview()}\n\n{summary(record)}\n")
+    write_csv(path / "findings.csv", finding_table(record))
+    shared = without_small_groups(record)
+    write_text(path / "summary.txt", f"{record.study.overview()}\n\n{summary(shared)}\n")
 
-    findings = Findings(record)
+    contents = Contents(shared)
     with threadpool_limits(1):
-        for name, table in findings.tables.items():
+        for name, table in contents.tables.items():
             write_csv(path / "tables" / f"{name}.csv", table)
     images = {}
-    for name, files in _drawn(findings, jobs).items():
+    for name, files in _drawn(contents, jobs).items():
         save_figure(files, path / "figures" / name)
         images[name] = files
-    write_text(path / "report.html", page(findings, images, folder.manifest()["versions"]))
+    write_text(path / "report.html", page(contents, images, folder.manifest()["versions"]))
     _write_board(
         record,
         folder,
@@ -72,22 +75,22 @@ def _write_run(record: Record, path: Path, jobs: int | None) -> Path:
     return path
 
 
-def _drawn(findings: Findings, jobs: int | None) -> dict[str, dict[str, bytes]]:
-    record = findings.record
+def _drawn(contents: Contents, jobs: int | None) -> dict[str, dict[str, bytes]]:
+    record = contents.record
     large = record.fitted.influence.size + record.panel.covariates.size > _SENT
     alone = jobs is None or large or on_a_cluster()
     if alone or (count := worker_count(jobs or 1, len(record.fitted.states))) == 1:
-        return _draw(findings, slice(None))
-    tasks = [partial(_draw, findings, slice(k, None, count)) for k in range(count)]
+        return _draw(contents, slice(None))
+    tasks = [partial(_draw, contents, slice(k, None, count)) for k in range(count)]
     environment = record.settings.chosen_learner().worker_environment()
     return dict(ChainMap(*side_by_side("Drawing figures", tasks, count, environment, ())))
 
 
-def _draw(findings: Findings, part: slice) -> dict[str, dict[str, bytes]]:
+def _draw(contents: Contents, part: slice) -> dict[str, dict[str, bytes]]:
     from deepinc.report.figures import all_figures, render  # matplotlib is slow to import
 
     with threadpool_limits(1):
-        return {name: render(draw()) for name, draw in [*all_figures(findings).items()][part]}
+        return {name: render(draw()) for name, draw in [*all_figures(contents).items()][part]}
 
 
 def save_figure(files: dict[str, bytes], stem: Path) -> None:

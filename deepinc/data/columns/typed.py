@@ -25,10 +25,11 @@ def typed_columns(
     marks = {s.clear for name, s in spellings.items() if s.clear and fold(name) not in labels}
     for name, spelling in sorted(spellings.items()):
         if spelling.only_others_say_thousands(layout.decimal, marks) and fold(name) not in labels:
-            audit.warnings.append(
-                f"The mark {spelling.unclear!r} in column {name!r} is read as a thousands mark, as "
-                f"other columns have another decimal mark. If it is a decimal mark there, give "
-                f"decimal={spelling.unclear!r}."
+            audit.warn(
+                "thousands_mark",
+                f"The mark {spelling.unclear!r} in column {name!r} is read as a thousands mark, "
+                "as other columns have another decimal mark.",
+                f"If it is a decimal mark there, give decimal={spelling.unclear!r}.",
             )
     return {
         name: column.with_decimal(spellings[name].decimal(layout.decimal, marks))

@@ -48,8 +48,9 @@ def warn_of_commas(
         texts = (v.strip() for v in frame.iloc[:, i].to_numpy(object) if isinstance(v, str))
         marked = filter(_TELLING.search, texts)
         if _GROUPED.fullmatch(next(marked, "")) and all(map(_GROUPED.fullmatch, marked)):
-            request.audit.warnings.append(
+            request.audit.warn(
+                "decimal_points",
                 f"The points in column {tidy(frame.columns[i])!r} are read as decimal points, "
-                f"although the unused column {commas[0]!r} has decimal commas. If they mark "
-                "thousands, give decimal=','; if not, decimal='.'."
+                f"although the unused column {commas[0]!r} has decimal commas.",
+                "If they mark thousands, give decimal=','; if not, decimal='.'.",
             )

@@ -102,10 +102,6 @@ class Request:
         if text not in self.audit.notes:
             self.audit.notes.append(text)
 
-    def warn(self, text: str) -> None:
-        if text not in self.audit.warnings:
-            self.audit.warnings.append(text)
-
     def note_labels(self, labelled: Collection[str]) -> None:
         if labelled:
             self.note(

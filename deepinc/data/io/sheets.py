@@ -71,9 +71,10 @@ def sheet_frame(
                         "has its name merged over several columns. Give each a name of its own."
                     )
             elif left < right:
-                request.warn(
-                    f"Column {names[i]!r} has cells that are merged with other columns. Their "
-                    "value counts in the first cell alone; unmerge them and fill in each.",
+                request.audit.warn(
+                    "merged_cells",
+                    f"Column {names[i]!r} has cells that are merged with other columns.",
+                    "Their value counts in the first cell alone; unmerge them and fill in each.",
                 )
             else:
                 cells[first : last + 1] = cells[first : first + 1] * len(cells[first : last + 1])
@@ -93,9 +94,11 @@ def _checked(name: str, cells: list[Any], first_row: int, request: Request) -> p
         )
     # Other errors, such as #DIV/0!, stay as text, and are refused as they are in a CSV file.
     if "#N/A" in cells and "#n/a" not in map(fold, request.layout.missing):
-        request.warn(
+        request.audit.warn(
+            "error_cells",
             f"Column {name!r} has the error #N/A in {cells.count('#N/A'):,} cell(s), read as "
-            "missing. Correct them, or list '#N/A' in missing= if that is meant.",
+            "missing.",
+            "Correct them, or list '#N/A' in missing= if that is meant.",
         )
     series = pd.Series(cells, dtype=object)
     kinds = set(map(type, cells)) - {type(None)}

@@ -55,9 +55,11 @@ def read(path: Path, request: Request) -> pd.DataFrame:
     for i, cells in columns.items():
         # The format stores a formula that was never calculated as one that gives empty text.
         if count := cells.count(""):
-            request.audit.warnings.append(
-                f"Column {names[i]!r} has {count:,} cell(s) of empty text, read as missing. If "
-                "they are formulas that should give a value, recalculate the workbook and save it."
+            request.audit.warn(
+                "empty_text",
+                f"Column {names[i]!r} has {count:,} cell(s) of empty text, read as missing.",
+                "If they are formulas that should give a value, recalculate the workbook and save "
+                "it.",
             )
     merges = [(first, end - 1, left, right - 1) for first, end, left, right in sheet.merged_cells]
     return sheet_frame(top, columns, sheet.nrows, merges, request)

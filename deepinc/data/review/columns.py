@@ -10,6 +10,7 @@ import pandas as pd
 
 from deepinc.data import limits
 from deepinc.data.arrays import Array
+from deepinc.data.audit import Audit
 from deepinc.data.columns.column import Column
 from deepinc.data.layout import Layout
 from deepinc.data.names import named_like
@@ -30,22 +31,30 @@ def review_columns(columns: Columns, study: Study, checking: bool) -> None:
     suspects += [c for c in history if c.name not in columns.categorical]
     others = [c for r, c in single.items() if r.startswith(("time", "start", "cluster", "strata"))]
     others += [c for c in history if c.name in columns.categorical]
-    audit.warnings += _sentinel_warnings(suspects, others, columns.layout)
+    _question_sentinels(suspects, others, columns.layout, audit)
+    audit.look_for("no_covariates", "a study that names no confounders")
+    audit.look_for("constant_treatment", "a treatment that never varies")
     named = [name for name, role, _ in audit.columns if role in ("covariate", "baseline")]
     if not named and study.panel.codes is None:
-        audit.warnings.append(
+        audit.warn(
+            "no_covariates",
             "No covariates were named, so nothing is adjusted for but earlier treatments and "
-            "outcomes. Name the confounders in covariates= and baseline=."
+            "outcomes.",
+            "Name the confounders in covariates= and baseline=.",
         )
     if np.ptp(panel.level[panel.present]) == 0:
-        audit.warnings.append(
-            "The treatment is the same on every row, so no change in its odds can have an "
-            "effect. Check the treatment column and treated=."
+        audit.warn(
+            "constant_treatment",
+            "The treatment is the same on every row, so no change in its odds can have an effect.",
+            "Check the treatment column and treated=.",
+            serious=True,
         )
     if not columns.layout.stop and not panel.present[:, -1].any():
-        audit.warnings.append(
-            f"Nobody who is analysed has a row at the last time, {panel.times[-1]}. Check the rows "
-            "at that time, which may hold a total or a mistake, or end earlier with until=."
+        audit.warn(
+            "empty_last_step",
+            f"Nobody who is analysed has a row at the last time, {panel.times[-1]}.",
+            "Check the rows at that time, which may hold a total or a mistake, or end earlier "
+            "with until=.",
         )
     _question_censoring(columns, study)
     _question_copies(columns, study)
@@ -59,10 +68,16 @@ def _question_censoring(columns: Columns, study: Study) -> None:
     name, event = columns.single["outcome"].name, [*map(str, columns.layout.event)]
     said = event and not named_like("censored", name)  # some write cens for the event itself
     marks = not event or {value.casefold() for value in event} & {"1", "1.0", "true", "yes", "y"}
-    if named_like("censoring", name) and study.panel.kind != "continuous" and marks and not said:
-        study.audit.warnings.append(
+    if study.panel.kind == "continuous":
+        return
+    study.audit.look_for("censoring_as_event", "an outcome that marks censoring, and no event")
+    if named_like("censoring", name) and marks and not said:
+        study.audit.warn(
+            "censoring_as_event",
             f"By its name, {name!r} is 1 for those without the event, and the estimate is the "
-            "chance of that. If the event is its other value, give event=[0]."
+            "chance of that.",
+            "If the event is its other value, give event=[0].",
+            serious=True,
         )
 
 
@@ -71,6 +86,7 @@ def _question_copies(columns: Columns, study: Study) -> None:
     panel = study.panel
     if panel.kind != "continuous" or columns.layout.cluster:
         return
+    study.audit.look_for("copied_subjects", "subjects who are copies of others")
     paths = panel.outcome[:, panel.measured][:_MOST_PATHS, :10]
     paths = paths[np.fmax.reduce(paths, axis=1) > np.fmin.reduce(paths, axis=1)]
 
@@ -82,15 +98,19 @@ def _question_copies(columns: Columns, study: Study) -> None:
     # What chance would give, were the values or their changes independent, as a count's are.
     forms = paths, np.diff(paths, prepend=0)
     if max(copies(np.random.default_rng(0).permuted(form, axis=0)) for form in forms) < 0.1:
-        study.audit.warnings.append(
-            f"{share:.0%} of the subjects have the very outcomes of another. If one person is "
-            "several subjects, the standard errors are too small: name the person in cluster=. If "
-            "the copies are imputations, fit each alone, and combine the fits with pool."
+        study.audit.warn(
+            "copied_subjects",
+            f"{share:.0%} of the subjects have the very outcomes of another.",
+            "If one person is several subjects, the standard errors are too small: name the "
+            "person in cluster=. If the copies are imputations, fit each alone, and combine the "
+            "fits with pool.",
         )
 
 
 def _question_values(study: Study, named: list[str]) -> None:
     panel, audit = study.panel, study.audit
+    audit.look_for("missing_values", "confounders with many missing values")
+    audit.look_for("codes_as_quantity", "codes that are read as a quantity")
     some = slice(None, None, 1 + panel.n // _MOST_SUBJECTS)
     rows, gappy = panel.seen[some], {}
     parts = panel.baseline[some, None], panel.covariates[some]
@@ -105,10 +125,11 @@ def _question_values(study: Study, named: list[str]) -> None:
             if not level and _is_code(name, values[:, 0, j], panel.treatment[some, 0]):
                 _warn_of_code(name, values[..., j], study)
     if listed := [f"{name!r} ({share:.0%})" for name, share in gappy.items() if share >= _MISSING]:
-        audit.warnings.append(
+        audit.warn(
+            "missing_values",
             f"Many values are missing in {', '.join(listed)}. If those who chose the treatment "
-            "knew them, confounding remains and the effect is biased. Impute them several times, "
-            "fit each table, and combine the fits with pool."
+            "knew them, confounding remains and the effect is biased.",
+            "Impute them several times, fit each table, and combine the fits with pool.",
         )
 
 
@@ -135,9 +156,12 @@ def _warn_of_code(name: str, values: Array, study: Study) -> None:
     if count > limits.LEVELS:
         remedy = f"Name it in codes=[{name}] instead."
     study.audit.coded.append(name)
-    study.audit.warnings.append(
+    study.audit.warn(
+        "codes_as_quantity",
         f"Column {name!r} looks like {count:,} codes, but is read as a quantity, which hardly "
-        f"adjusts for it. {remedy}"
+        "adjusts for it.",
+        remedy,
+        serious=True,
     )
 
 
@@ -159,16 +183,16 @@ def _death_note(columns: Columns, study: Study, checking: bool) -> list[str]:
     ]
 
 
-def _sentinel_warnings(
-    suspects: Sequence[Column], others: Sequence[Column], layout: Layout
-) -> list[str]:
-    """Of codes such as -99 or 9999, which stand for a missing value and would be read as a number.
+def _question_sentinels(
+    suspects: Sequence[Column], others: Sequence[Column], layout: Layout, audit: Audit
+) -> None:
+    """Warn of codes such as -99 or 9999, which stand for a missing value and would be read as a number.
 
     `others` are not searched, but missing= would blank their values too.
     """
     numbers = {c.name: c.numbers() for c in (*suspects, *others) if c.all_numbers}
     found = {c.name: _sentinels(numbers[c.name]) for c in suspects if c.name in numbers}
-    warnings = []
+    audit.look_for("sentinel", "codes such as -99 that stand for a missing value")
     for name, codes in found.items():
         if not codes:
             continue
@@ -182,12 +206,13 @@ def _sentinel_warnings(
         remedy = f"add {listed} to missing=" if layout.missing else f"give missing=[{listed}]"
         if real:
             remedy = f"empty those cells, since missing= would blank real values in {real[0]!r} too"
-        warnings.append(
+        audit.warn(
+            "sentinel",
             f"Column {name!r} holds {listed.replace(',', ' and ')} in {cells.sum():,} row(s), far "
-            f"outside the rest ({rest.min():.4g} to {rest.max():.4g}). If that means no value, "
-            f"{remedy}."
+            f"outside the rest ({rest.min():.4g} to {rest.max():.4g}).",
+            f"If that means no value, {remedy}.",
+            serious=True,
         )
-    return warnings
 
 
 def _sentinels(numbers: Array) -> list[float]:

@@ -21,21 +21,28 @@ def review_entry(timeline: Timeline, subjects: Array, study: Study) -> None:
     """For subjects on clocks of their own. `subjects` are the panel's, in the timeline."""
     if timeline.entry is None or np.ptp(entry := timeline.entry[subjects]) == 0:
         return
-    layout, warnings = timeline.layout, study.audit.warnings
+    layout = timeline.layout
+    if layout.calendar:
+        study.audit.look_for("short_follow_up", "subjects who enter too late for the last time")
+    else:
+        study.audit.look_for("calendar_confounds", "confounding by the time of entry")
     short = np.broadcast_to(timeline.cut_short, len(timeline.ids))[subjects].mean()
     if layout.calendar and short >= _CUT_SHORT:
-        warnings.append(
+        study.audit.warn(
+            "short_follow_up",
             f"The records close before {short:.0%} of the subjects can reach time "
             f"{study.panel.times[-1]}, and the time of entry is in the baseline, so nobody can "
-            "stand in for them and late cells are not reliable. calendar=false leaves it out. That "
-            "assumes, as Kaplan-Meier does, that those who entered late would have fared as the "
-            "others did. Or leave them out of the table."
+            "stand in for them and late cells are not reliable.",
+            "calendar=false leaves it out. That assumes, as Kaplan-Meier does, that those who "
+            "entered late would have fared as the others did. Or leave them out of the table.",
         )
     if not layout.calendar and _confounds(entry, study.panel):
-        warnings.append(
+        study.audit.warn(
+            "calendar_confounds",
             "The time of entry predicts both treatment and outcome, so calendar=false may leave "
-            "confounding. Name what changed over the years as a covariate, or leave calendar=false "
-            "out and use only those who entered early enough to reach the last time."
+            "confounding.",
+            "Name what changed over the years as a covariate, or leave calendar=false out and use "
+            "only those who entered early enough to reach the last time.",
         )
     in_years = _YEARS[0] < entry.min() and entry.max() < _YEARS[1]
     events = timeline.end is not None or (study.panel.kind == "risk" and entry.min() == 0)
@@ -45,11 +52,12 @@ def review_entry(timeline: Timeline, subjects: Array, study: Study) -> None:
         and events
         and not (timeline.axis.dated or in_years or entry.min() > 1e4)
     ):
-        warnings.append(
+        study.audit.warn(
+            "left_truncation",
             "clock=entry counts time from each subject's own first row. If the table's times "
             "count from a diagnosis or a birth, and some joined later (left truncation), that is "
-            "another question, and the estimate is not the risk since that origin. For that risk, "
-            "leave clock=entry out: those who joined later are then set aside."
+            "another question, and the estimate is not the risk since that origin.",
+            "For that risk, leave clock=entry out: those who joined later are then set aside.",
         )
 
 
@@ -69,8 +77,8 @@ def _confounds(entry: Array, panel: Panel) -> bool:
     )
 
 
-def under_way(study: Study) -> list[str]:
-    """Treatment that began before the first step has causes and effects that no row shows."""
+def review_prevalent_use(study: Study) -> None:
+    """Warn of treatment that began before the first step, whose causes no row shows."""
     panel = study.panel
     if panel.n > _MOST_SUBJECTS:
         panel = panel.take(np.arange(0, panel.n, 1 + panel.n // _MOST_SUBJECTS))
@@ -81,25 +89,27 @@ def under_way(study: Study) -> list[str]:
         or (before != now).sum() < 10
         or min(first.sum(), (~first).sum()) < 20
     ):
-        return []
+        return
+    study.audit.look_for("prevalent_use", "treatment that was under way before the first step")
     starts = panel.parts * (now & ~before).sum() / max((~before).sum(), 1)
     stops = panel.parts * (~now & before).sum() / max(before.sum(), 1)
     if starts + stops > 0.5 or first.mean() < _SUSPECT * starts:
-        return []
+        return
     known = np.hstack([panel.baseline, panel.covariates[:, 0]])
     if np.var(_residual(first * 1.0, known)) < np.var(first) / 2:
-        return []  # the history explains it, as an arm or an earlier treatment does
+        return  # the history explains it, as an arm or an earlier treatment does
     if not (0 < _PLAIN * starts <= first.mean() or _first_step_differs(panel, later)):
-        return []
+        return
     times = panel.reported_times
     window = f"window=[{times[1]},{times[-1]}], so that delta acts from the second step; or "
-    return [
+    study.audit.warn(
+        "prevalent_use",
         f"{first.mean():.0%} of the subjects are treated at the first step, though only "
         f"{starts:.1%} start in each later one, and the history does not explain who. If their "
-        "treatment was under way before, its causes and effects confound that step. Give "
-        f"{window * (len(times) > 1)}keep only new users; or name the earlier treatment and "
-        "outcome in baseline=. If it began at that step, as in a trial, nothing is wrong."
-    ]
+        "treatment was under way before, its causes and effects confound that step.",
+        f"Give {window * (len(times) > 1)}keep only new users; or name the earlier treatment and "
+        "outcome in baseline=. If it began at that step, as in a trial, nothing is wrong.",
+    )
 
 
 def _first_step_differs(panel: Panel, later: Array) -> bool:

@@ -46,6 +46,7 @@ def _of_the_outcome(columns: Columns, study: Study, outcomes: Array, used: Array
     y = outcomes[used]
     if np.bincount(y, minlength=2).min() < _FEWEST_ROWS:
         return
+    study.audit.look_for("outcome_leak", "a column that gives away the outcome")
     for whole in (*columns.covariates, *columns.baseline):
         column = replace(whole, cells=whole.cells.iloc[used])
         answers = None if whole.name in columns.categorical else column.answers()
@@ -56,10 +57,12 @@ def _of_the_outcome(columns: Columns, study: Study, outcomes: Array, used: Array
         else:
             continue
         study.audit.leaks.append(whole.name)
-        study.audit.warnings.append(
-            f"{how} all but gives away {columns.single['outcome'].name!r} on the same row. If it "
-            "was recorded with the outcome or after it, remove it from the covariates, since it "
-            "would hide the effect."
+        study.audit.warn(
+            "outcome_leak",
+            f"{how} all but gives away {columns.single['outcome'].name!r} on the same row.",
+            "If it was recorded with the outcome or after it, remove it from the covariates, "
+            "since it would hide the effect.",
+            serious=True,
         )
 
 
@@ -82,6 +85,7 @@ def _of_the_treatment(study: Study) -> None:
     def shares(names: list[str]) -> list[float]:
         return [known[:, np.isin(sources, names)].any(1).mean() for known in marks] or [0.0]
 
+    audit.look_for(FORETOLD, "a column that gives away the treatment")
     alone = {name: max(shares([name])) for name in dict.fromkeys(sources) if name in named}
     found = [[name] for name, share in alone.items() if share >= _FORETOLD]
     partly = [name for name, share in alone.items() if share >= _PARTLY_FORETOLD]
@@ -89,12 +93,15 @@ def _of_the_treatment(study: Study) -> None:
         found = [partly]
     for names in found:
         audit.leaks += names
-        audit.doubts += [FORETOLD] if shares(names)[0] >= _ALL_FORETOLD else []
-        audit.warnings.append(
+        key = FORETOLD if shares(names)[0] >= _ALL_FORETOLD else "partly_foretold"
+        audit.warn(
+            key,
             f"Column {' with '.join(map(repr, names))} all but gives away "
             f"{audit.name('treatment')!r} on the same row, so the propensity score is 0 or 1 and "
-            "delta changes nothing. If it was recorded with the treatment or after it, as a "
-            "dispensed dose is, remove it, or give its value from the step before."
+            "delta changes nothing.",
+            "If it was recorded with the treatment or after it, as a dispensed dose is, remove "
+            "it, or give its value from the step before.",
+            serious=True,
         )
 
 
@@ -107,15 +114,19 @@ def _of_later_treatment(study: Study) -> None:
     who = late & (early if (early & late & ever).sum() >= _FEWEST_CHOICES else True)
     if np.bincount(ever[who], minlength=2).min() < _FEWEST_CHOICES:
         return
+    audit.look_for("immortal_time", "a baseline column that tells who is treated later")
     for (name, _), values in zip(study.terms[0], panel.baseline.T, strict=True):
         usual = values[who & ~ever][0]
         marked = ~np.isnan(values) if np.isnan(usual) else values != usual
         if name not in audit.leaks and (marked == ever)[who].all():
             audit.leaks.append(name)
-            audit.warnings.append(
+            audit.warn(
+                "immortal_time",
                 f"The baseline column {name!r} tells exactly who will start "
-                f"{audit.name('treatment')!r} later. Unless that was fixed at time zero, it reads "
-                "the future and brings immortal time: remove it."
+                f"{audit.name('treatment')!r} later.",
+                "Unless that was fixed at time zero, it reads the future and brings immortal "
+                "time: remove it.",
+                serious=True,
             )
 
 
@@ -124,6 +135,7 @@ def _by_a_code(study: Study) -> None:
     audit, panel = study.audit, study.panel
     if (codes := panel.codes) is None:
         return
+    audit.look_for("treatment_code", "a code that gives away the treatment")
     cells, found = (codes.subject, codes.step), np.zeros(len(codes.names), bool)
     for rows in _choices(panel):
         treated = panel.treatment[rows].mean()
@@ -137,10 +149,12 @@ def _by_a_code(study: Study) -> None:
         listed = ", ".join(
             f"{str(codes.names[k])!r} in {str(codes.sources[k])!r}" for k in named[:5]
         )
-        audit.warnings.append(
-            f"The code {listed} all but gives away {audit.name('treatment')!r} on the same row, so "
-            "delta changes nothing there. If it records the treatment itself, remove it from the "
-            "codes, or add it to the treatment's definition."
+        audit.warn(
+            "treatment_code",
+            f"The code {listed} all but gives away {audit.name('treatment')!r} on the same row, "
+            "so delta changes nothing there.",
+            "If it records the treatment itself, remove it from the codes, or add it to the "
+            "treatment's definition.",
         )
 
 

@@ -101,14 +101,15 @@ def check_single_rows(rows: Rows, times: Array, dated: bool, audit: Audit) -> No
     stop = f"start= for the date of entry, stop={name}, clock=entry and every=30d"
     if not dated:
         stop = f"stop={name} and every={step_for_spells(times * 0, times):g}"
-    message = (
-        f"Each subject has one row, and {name!r} differs between them. If it is when follow-up "
+    text = f"Each subject has one row, and {name!r} differs between them."
+    remedy = (
+        "If it is when follow-up "
         f"ended, give {stop} in place of time{' and clock' * (layout.clock == 'visit')}. If it is "
         "only when they were seen, leave time out, and name it in baseline."
     )
     if layout.every is not None or (layout.clock == "study" and len(np.unique(times)) > 2):
-        raise InputError(message)
-    audit.warnings.append(message)
+        raise InputError(f"{text} {remedy}")
+    audit.warn("one_row_each", text, remedy)
 
 
 def check_own_clock(rows: Rows, times: Array, steps: Array, dated: bool, audit: Audit) -> None:
@@ -126,9 +127,11 @@ def check_own_clock(rows: Rows, times: Array, steps: Array, dated: bool, audit: 
     )
     if rows.layout.clock == "entry":
         if off[steps > 0].mean() > 0.05:
-            audit.warnings.append(
-                "The times are not evenly spaced, so one step comes at different times after entry "
-                f"for different subjects. For steps of one length, give {every}{carry}."
+            audit.warn(
+                "uneven_times",
+                "The times are not evenly spaced, so one step comes at different times after "
+                "entry for different subjects.",
+                f"For steps of one length, give {every}{carry}.",
             )
         return
     remedy = f"In place of clock=visit, give clock=entry and {every}{carry}."
@@ -139,19 +142,26 @@ def check_own_clock(rows: Rows, times: Array, steps: Array, dated: bool, audit: 
         or rows.ended.any()
         or (is_binary(rows.outcome) and not undone.any())
     ):
-        audit.warnings.append(
+        audit.warn(
+            "risk_by_visit",
             "With clock=visit, the risk of an event is by a subject's first, second or later row, "
-            f"and not by any time, which can hide an effect or make one. {remedy} If each row is a "
-            "spell, or the time of the event is known, give start= and stop= in place of time."
+            "and not by any time, which can hide an effect or make one.",
+            f"{remedy} If each row is a spell, or the time of the event is known, give start= and "
+            "stop= in place of time.",
+            serious=True,
         )
     elif off[steps > 0].mean() > 0.02:
-        audit.warnings.append(
-            "Visits are uneven or missed, so with clock=visit one step mixes early and late times, "
-            f"and those who miss visits seem to leave. {remedy}"
+        audit.warn(
+            "uneven_visits",
+            "Visits are uneven or missed, so with clock=visit one step mixes early and late "
+            "times, and those who miss visits seem to leave.",
+            remedy,
         )
     elif np.ptp(entry[np.isfinite(entry)]) >= usual:
-        audit.warnings.append(
-            f"Subjects enter at different times, and clock=visit does not adjust for that. {remedy}"
+        audit.warn(
+            "staggered_entry",
+            "Subjects enter at different times, and clock=visit does not adjust for that.",
+            remedy,
         )
 
 
@@ -163,9 +173,11 @@ def steps_until(layout: Layout, origin: float | None, dated: bool, audit: Audit)
     slack = 0.1 if dated and calendar_unit(layout.every)[1] > 1 else 0.01  # months differ in length
     if abs(steps - round(steps)) <= slack:
         return round(steps)
-    audit.warnings.append(
+    audit.warn(
+        "until_between_steps",
         f"until is {layout.until}, which is not a whole number of steps, so follow-up ends at the "
-        "step before it. To reach it exactly, choose a step length that divides it."
+        "step before it.",
+        "To reach it exactly, choose a step length that divides it.",
     )
     return int(steps)
 
@@ -173,7 +185,9 @@ def steps_until(layout: Layout, origin: float | None, dated: bool, audit: Audit)
 def warn_if_unreached(layout: Layout, unreached: bool, audit: Audit) -> None:
     if unreached:
         since = " It counts from each subject's entry." * (layout.clock != "study")
-        audit.warnings.append(f"until is {layout.until}, but nobody is followed that long.{since}")
+        audit.warn(
+            "until_too_late", f"until is {layout.until}, but nobody is followed that long.{since}"
+        )
 
 
 def refuse_false_times(column: Column, times: Array, dated: bool) -> None:

@@ -53,7 +53,13 @@ def read_intervals(rows: Rows, audit: Audit) -> tuple[Rows, Intervals]:
     repeats = _repeating(rows, start, stop)
     later = repeats & (start > stop) & follows(rows.subject)
     what = "have visits after their follow-up stopped, which are not used"
-    audit.set_aside(rows.count(later) > 0, rows.ids, what, f"Check their stop= column. {_LENGTHS}")
+    audit.set_aside(
+        "visits_after_stop",
+        rows.count(later) > 0,
+        rows.ids,
+        what,
+        f"Check their stop= column. {_LENGTHS}",
+    )
     if (backward := (start > stop) & ~later).any():
         remedy = f"Correct it. {_LENGTHS}"
         rows.column("stop").refuse(backward, "comes before its row's start", remedy)
@@ -139,10 +145,11 @@ def _question_lengths(rows: Rows, stop: Array, audit: Audit) -> None:
     once = several & (rows.count(quiet) == 1)
     inner = once & (rows.earliest(stop, quiet) < rows.latest(stop))
     if mixed or (once.sum() >= max(10, 0.8 * several.sum()) and inner.sum() > once.sum() / 3):
-        audit.warnings.append(
-            "The stops are out of order within subjects, as the lengths of rows would be. If they "
-            "are lengths, add them up within each subject. If not, sort the rows by subject and "
-            "stop, or name start= too."
+        audit.warn(
+            "stops_out_of_order",
+            "The stops are out of order within subjects, as the lengths of rows would be.",
+            "If they are lengths, add them up within each subject. If not, sort the rows by "
+            "subject and stop, or name start= too.",
         )
 
 

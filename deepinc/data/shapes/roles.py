@@ -122,9 +122,11 @@ def _check_omissions(single: dict[str, str], layout: Layout, one_point: bool, au
     )
     if single["id"] == "(row)" and ids and (layout.stop or (one_point and times)):
         time = f" and time={times[0]}" if one_point else ""
-        audit.warnings.append(
-            f"Each row is read as a subject of its own. If subjects have several rows, give "
-            f"id={ids[0]}{time}. If they do not, id={ids[0]} confirms it."
+        audit.warn(
+            "row_per_subject",
+            "Each row is read as a subject of its own.",
+            f"If subjects have several rows, give id={ids[0]}{time}. If they do not, id={ids[0]} "
+            "confirms it.",
         )
         return True
     if (
@@ -132,10 +134,12 @@ def _check_omissions(single: dict[str, str], layout: Layout, one_point: bool, au
         and (stops or lengths)
         and (layout.declares_event or named_like("status", single["outcome"]))
     ):
-        audit.warnings.append(
+        audit.warn(
+            "equal_follow_up",
             f"{single['outcome']!r} is read as an outcome for which everyone was followed equally "
-            "long. If follow-up varies, name its length as stop=. The table has "
-            f"{', '.join(map(repr, dict.fromkeys(stops + lengths)))}."
+            "long.",
+            "If follow-up varies, name its length as stop=. The table has "
+            f"{', '.join(map(repr, dict.fromkeys(stops + lengths)))}.",
         )
     return False
 

@@ -99,7 +99,7 @@ def read_rows(columns: Columns, audit: Audit) -> Rows:
     kept, codes = np.unique(subject[used], return_inverse=True)
     blank = ~np.isin(np.arange(len(ids)), kept)
     what = "have no recorded treatment on any row and are left out"
-    audit.set_aside(blank, ids, what, "Fill it in to keep them.")
+    audit.set_aside("no_treatment", blank, ids, what, "Fill it in to keep them.")
     audit.lose("only empty rows", blank.sum(), 0)
     values = (part[used] for part in (treatment, outcome, ended, left))
     return Rows(columns, ids[kept].astype(str), np.flatnonzero(used), codes, *values)
@@ -144,10 +144,11 @@ def read_outcome(column: Column, layout: Layout, audit: Audit) -> tuple[Array, A
             text.casefold(): text for text in texts[np.unique(codes[(event == 0) & ~competing])]
         }
         if len(others) > 1:
-            audit.warnings.append(
+            audit.warn(
+                "several_non_events",
                 f"These values of {column.name!r} are all read as no event: "
-                f"{', '.join(list(others.values())[:12])}. Make sure that none is the event, or "
-                "rules it out."
+                f"{', '.join(list(others.values())[:12])}.",
+                "Make sure that none is the event, or rules it out.",
             )
         _question_counts(column, event, competing, layout, audit)
         return event, competing
@@ -177,10 +178,12 @@ def _question_counts(
     status = named_like("status", column.name) and not named_like("amount", column.name)
     coded = len(values) < 4 and status
     if values[:3].tolist() == [0, 1, 2] and (numbers[event == 1] > 0).all() and not coded:
-        audit.warnings.append(
+        audit.warn(
+            "events_counted_once",
             f"A row counts as one event at most, although {column.name!r} goes up to "
-            f"{values[-1]:g}. If it holds the number of events, give count_events=true without "
-            "event=, and its numbers are added up."
+            f"{values[-1]:g}.",
+            "If it holds the number of events, give count_events=true without event=, and its "
+            "numbers are added up.",
         )
 
 
@@ -200,10 +203,12 @@ def question_last_events(rows: Rows, times: Array, audit: Audit) -> None:
     )
     if final.any():
         listed = ",".join(texts[final])
-        audit.warnings.append(
+        audit.warn(
+            "event_read_as_leaving",
             f"Rows stop when {rows.columns.single['outcome'].name!r} is {listed}, which is read "
-            "as leaving, so the count goes on as if it had not happened. If it ends follow-up, as "
-            f"death does, give competing=[{listed}] too; it is still counted."
+            "as leaving, so the count goes on as if it had not happened.",
+            f"If it ends follow-up, as death does, give competing=[{listed}] too; it is still "
+            "counted.",
         )
 
 
@@ -216,7 +221,9 @@ def from_first_treatment(rows: Rows, times: Array, audit: Audit) -> tuple[Array,
     keep = times >= entry[rows.subject]
     what = "have rows before their first known treatment, which count only as earlier history"
     early = (rows.count(~keep & rows.visit) > 0) & np.isfinite(entry)
-    warning = audit.set_aside(early, rows.ids, what, "Fill in the treatment to start there.")
+    warning = audit.set_aside(
+        "rows_before_treatment", early, rows.ids, what, "Fill in the treatment to start there."
+    )
     audit.lose("before a first treatment", 0, (~keep & ~np.isnan(rows.outcome)).sum(), warning)
     return np.where(np.isfinite(entry), entry, times.min()), keep
 

@@ -90,7 +90,9 @@ def _outcomes(
     what = "have rows after a competing event or a mark of leaving, which are not used"
     option = "If the mark stands for the subject as a whole, keep it on their last row only."
     later = np.where(spans.repeats, spans.start, spans.stop) > end[rows.subject]
-    audit.set_aside(rows.count(later & entered & ~spans.aside) > 0, rows.ids, what, option)
+    audit.set_aside(
+        "rows_after_end", rows.count(later & entered & ~spans.aside) > 0, rows.ids, what, option
+    )
 
     early = ~entered | (statuses.event_time < 0) | ((statuses.event_time == 0) & (spans.start < 0))
     earlier = np.bincount(rows.subject, statuses.events * early, len(rows.ids))

@@ -120,7 +120,9 @@ def _check_copies(rows: Rows, spans: Intervals, closing: Array, audit: Audit) ->
     if (closing & (rows.outcome == 0) & ~rows.ended).any():
         blank = rows.count(closing & np.isnan(rows.outcome) & ~rows.ended & ~spans.aside) > 0
         what = f"have an empty {name!r} on their last row, which is read as no event"
-        audit.set_aside(blank, rows.ids, what, "If it is unknown, stop them when last known.")
+        audit.set_aside(
+            "blank_status", blank, rows.ids, what, "If it is unknown, stop them when last known."
+        )
 
 
 def _check_what_follows(rows: Rows, spans: Intervals, statuses: Statuses, audit: Audit) -> None:
@@ -134,10 +136,12 @@ def _check_what_follows(rows: Rows, spans: Intervals, statuses: Statuses, audit:
         )
     several = statuses.events * (statuses.events > 1) * (spans.stop - spans.start > 1.5)
     if statuses.event_time is spans.stop and several.sum() > statuses.events.sum() / 20:
-        audit.warnings.append(
+        audit.warn(
+            "events_in_long_rows",
             f"{several.sum() / statuses.events.sum():.0%} of the events are counted in rows that "
             "span several steps, and all fall at their row's stop, so the counts at earlier times "
-            "are too low. End a row at each event, or raise every to the length of the rows."
+            "are too low.",
+            "End a row at each event, or raise every to the length of the rows.",
         )
 
 
@@ -148,8 +152,10 @@ def _question_reversal(
     stop, events = spans.stop[closing], statuses.events[closing] > 0
     last = stop == stop.max()
     if last.sum() >= max(10, len(stop) / 20) and events[last].mean() > 0.9 > events[~last].mean():
-        audit.warnings.append(
+        audit.warn(
+            "censoring_as_event",
             f"Nearly all of the {last.sum():,} subjects who are followed longest have the event "
-            f"at that very time, so {rows.columns.single['outcome'].name!r} may mark censoring. "
-            "If it does, name its other value with event=, as in event=[0]."
+            f"at that very time, so {rows.columns.single['outcome'].name!r} may mark censoring.",
+            "If it does, name its other value with event=, as in event=[0].",
+            serious=True,
         )

@@ -57,10 +57,11 @@ def without_totals(
         return frame
     totals[-1] |= _sums_the_rest(frame.iloc[:, Request(layout, wanted, audit).positions(names)])
     if totals.any():
-        audit.warnings.append(
+        audit.warn(
+            "total_rows",
             f"{totals.sum():,} row(s), such as row {frame.index[totals][-1]}, hold a "
-            "spreadsheet's Total or another summary of the rest, and are left out. Delete them; "
-            "if one is a subject's, give that subject another id."
+            "spreadsheet's Total or another summary of the rest, and are left out.",
+            "Delete them; if one is a subject's, give that subject another id.",
         )
     return frame[~totals] if totals.any() else frame
 
@@ -116,11 +117,13 @@ def question_repeats(table: Table, layout: Layout, audit: Audit) -> None:
             continue  # a site or a family, of which several are in one trial
         if layout.cluster and len(subjects.drop_duplicates(["person", "cluster"])) == count:
             continue
-        audit.warnings.append(
+        audit.warn(
+            "repeated_subjects",
             f"The {len(subjects):,} subjects have only {count:,} values of the unused column "
-            f"{name!r}. If one person is several subjects, as in a stack of emulated trials, the "
-            f"standard errors are too small: give cluster={name}. If the copies are imputations, "
-            "fit each alone, and combine the fits with pool."
+            f"{name!r}.",
+            "If one person is several subjects, as in a stack of emulated trials, the standard "
+            f"errors are too small: give cluster={name}. If the copies are imputations, fit each "
+            "alone, and combine the fits with pool.",
         )
         return
 

@@ -46,11 +46,12 @@ def lengthen(
     for stub, family in families.items():
         _check_times(stub, family, times, stub == outcome, columns)
         if stub not in marks and times[-1] not in family:
-            audit.warnings.append(
+            audit.warn(
+                "unaligned_columns",
                 f"There is no {_name_at(family, times[-1])!r}, so the numbers may not line up. "
                 f"{next(iter(family.values()))!r} is taken to be known "
-                f"{'after' if stub == outcome else 'before'} the treatment with its number. If it "
-                "is not, renumber the columns so that those of one step share a number."
+                f"{'after' if stub == outcome else 'before'} the treatment with its number.",
+                "If it is not, renumber the columns so that those of one step share a number.",
             )
     _refuse_single_times(layout, families, times, columns)
     _question_order(layout, families, frame, audit)
@@ -96,9 +97,10 @@ def _times(
             f"labels, list them in time_order=. {suggest(treatment, columns)}"
         )
     if len(_family_of(stub_of(treatment), columns, layout.time_order)) > 1:
-        audit.warnings.append(
-            f"{treatment!r} is read as one treatment for all of follow-up. If it changes, name its "
-            f"stub, {stub_of(treatment)!r}."
+        audit.warn(
+            "fixed_treatment",
+            f"{treatment!r} is read as one treatment for all of follow-up.",
+            f"If it changes, name its stub, {stub_of(treatment)!r}.",
         )
     if outcome in families:
         before = {column for name in layout.baseline for column in matches(name, columns)}
@@ -197,26 +199,32 @@ def _question_order(
     """A single column has no number to say where it stands in time."""
     treatment, outcome, columns = tidy(layout.treatment), tidy(layout.outcome), list(frame.columns)
     if outcome not in families and len(_family_of(stub_of(outcome), columns, ())) > 1:
-        status = frame[find(outcome, "outcome", columns)].nunique() <= 3
-        audit.warnings += [
-            f"{outcome!r} is read as a final outcome, so anyone whose rows stop earlier counts as "
-            f"having left. If it is an event, name its stub, {stub_of(outcome)!r}."
-        ] * status
+        if frame[find(outcome, "outcome", columns)].nunique() <= 3:
+            audit.warn(
+                "status_as_final_outcome",
+                f"{outcome!r} is read as a final outcome, so anyone whose rows stop earlier counts "
+                "as having left.",
+                f"If it is an event, name its stub, {stub_of(outcome)!r}.",
+            )
     if treatment in families:
         return
     if "0" in families.get(outcome, {}) and frame[families[outcome]["0"]].nunique() > 1:
-        audit.warnings.append(
-            f"{families[outcome]['0']!r} is read as an outcome of {treatment!r}. If it was "
-            "measured before the treatment, name it in baseline=, or it will confound the effect."
+        audit.warn(
+            "outcome_at_baseline",
+            f"{families[outcome]['0']!r} is read as an outcome of {treatment!r}.",
+            "If it was measured before the treatment, name it in baseline=, or it will confound "
+            "the effect.",
         )
     firsts = [
         next(iter(families[s].items())) for s in map(tidy, layout.covariates) if s in families
     ]
     start = next(iter(next(iter(families.values()), {})), None)
     if late := [name for time, name in firsts if time == start != "0"]:
-        audit.warnings.append(
-            f"{late[0]!r} is taken to be known before {treatment!r}. If it was measured after it, "
-            "it hides part of the effect: number it with the next step, or leave its stub out."
+        audit.warn(
+            "late_covariate",
+            f"{late[0]!r} is taken to be known before {treatment!r}.",
+            "If it was measured after it, it hides part of the effect: number it with the next "
+            "step, or leave its stub out.",
         )
 
 

@@ -93,16 +93,20 @@ def check_undeclared_event(cells: Cells, audit: Audit) -> None:
             _warn_of_codes(cells, codes, audit)
     elif once or (usual == 1 and _absorbs(cells, 0)):
         code = 1 - usual
-        audit.warnings.append(
+        audit.warn(
+            "undeclared_event",
             f"{cells.name!r} looks like an event: once it is {code:g}, it "
             f"{'hardly ever is again' if once else 'stays so'}. The estimate is its mean at each "
-            f"time, and not a cumulative risk. For the risk, give event=[{code:g}]."
+            "time, and not a cumulative risk.",
+            f"For the risk, give event=[{code:g}].",
         )
     elif _named(cells) and repeats:
-        audit.warnings.append(
+        audit.warn(
+            "recurring_event",
             f"{cells.name!r} looks like an event that recurs, and the estimate is its chance in "
-            "each step. Give event=[1] for the risk of a first event, or "
-            "count_events=true for the running count."
+            "each step.",
+            "Give event=[1] for the risk of a first event, or count_events=true for the running "
+            "count.",
         )
 
 
@@ -119,9 +123,12 @@ def _absorbs(cells: Cells, code: float) -> bool:
 
 
 def _warn_of_codes(cells: Cells, codes: Array, audit: Audit) -> None:
-    audit.warnings.append(
+    audit.warn(
+        "status_codes",
         f"{cells.name!r} looks like a status code ({_listed(codes)}), and the estimate is the "
-        f"mean of those codes. {_DECLARE}"
+        "mean of those codes.",
+        _DECLARE,
+        serious=True,
     )
 
 

@@ -64,10 +64,11 @@ def _declared(cells: Cells, layout: Layout, audit: Audit) -> Outcome:
         if layout.final_outcome:  # the subject's status is copied onto all their rows
             closing = steps == cells.last_record(cells.informative)[:, None]
             y = np.where(closing | ~cells.informative, y, 0.0)
-            audit.warnings.append(
-                f"{cells.name!r} is taken to fall in the step of each subject's last row. If it "
-                "came later, the risk is too high: name the time of each visit as start= and the "
-                "end of follow-up as stop=, in place of time."
+            audit.warn(
+                "event_time_unknown",
+                f"{cells.name!r} is taken to fall in the step of each subject's last row.",
+                "If it came later, the risk is too high: name the time of each visit as start= "
+                "and the end of follow-up as stop=, in place of time.",
             )
         else:
             if layout.final_outcome is None:
@@ -98,7 +99,9 @@ def _without_blanks(cells: Cells, layout: Layout, audit: Audit) -> Array:
             f"have a blank in {cells.name!r} before a later record, which is read as no event. If "
             "the event was not looked for at those visits, the risk is too low"
         )
-        audit.set_aside(skipped.any(1), cells.ids, what, "skips=end ends follow-up at a blank.")
+        audit.set_aside(
+            "blank_events", skipped.any(1), cells.ids, what, "skips=end ends follow-up at a blank."
+        )
         no_event = skipped.any()
     else:
         no_event = not denied.any() or (blank & interior).any()
@@ -120,7 +123,7 @@ def _final_values(cells: Cells, audit: Audit) -> Array:
         )
     early = np.any(~np.isnan(y), axis=1) & np.all(np.isnan(kept), axis=1)
     what = "have a final outcome, but not on a row at the last time, so they count as having left"
-    warning = audit.set_aside(early, cells.ids, what, option)
+    warning = audit.set_aside("early_final_outcome", early, cells.ids, what, option)
     # All the copies of a final outcome are one outcome.
     audit.recount(np.any(~np.isnan(y), axis=1).sum())
     audit.lose("a final outcome before the last time", 0, early.sum(), warning)

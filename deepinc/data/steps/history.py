@@ -66,8 +66,10 @@ def read_history(
         audit.columns.append((feature.name, role, about))
         audit.levels |= {feature.name: feature.levels} if feature.levels else {}
         if len(feature.values) and np.isnan(feature.values).all():
-            audit.warnings.append(
-                f"Column {feature.name!r} is empty, so it adjusts for nothing. Fill it in."
+            audit.warn(
+                "empty_column",
+                f"Column {feature.name!r} is empty, so it adjusts for nothing.",
+                "Fill it in.",
             )
     width = sum(feature.width for feature, _, _ in named)
     remedy = "Name fewer covariates, merge categories, or use a sample of subjects."
@@ -178,7 +180,9 @@ def _baseline(features: list[Feature], timeline: Timeline, cells: Cells, audit: 
             "missing"
         )
         option = "Copy it to their first row if it was known then."
-        audit.set_aside(~np.isnan(values) & np.isnan(known), cells.ids, what, option)
+        audit.set_aside(
+            "late_baseline", ~np.isnan(values) & np.isnan(known), cells.ids, what, option
+        )
         baseline.add(feature.encode(known), feature)
     entry = None if timeline.entry is None else timeline.entry[cells.subjects]
     if entry is not None and np.ptp(entry) > 0 and timeline.layout.calendar:

@@ -12,6 +12,7 @@ from deepinc.data.layout import Layout
 from deepinc.data.steps.cells import Cells, first, last
 from deepinc.data.steps.events import Outcome, classify_outcome
 from deepinc.errors import InputError
+from deepinc.findings import Finding
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ def follow(cells: Cells, layout: Layout, audit: Audit) -> FollowUp:
     y, entered = outcome.values, cells.seen[:, 0]
     written = ~np.isnan(y) & ~np.isnan(cells.outcome) & cells.reported
 
-    def lose(what: str, subjects: Array, kept: Array, warning: str = "") -> None:
+    def lose(what: str, subjects: Array, kept: Array, warning: Finding | None = None) -> None:
         """Count the outcomes of these subjects that lie past the steps `kept`."""
         gone = written & subjects[:, None] & (steps >= kept[:, None])
         audit.lose(what, (subjects & (kept == 0)).sum(), gone.sum(), warning)
@@ -55,7 +56,7 @@ def follow(cells: Cells, layout: Layout, audit: Audit) -> FollowUp:
         skipped = blank < unbroken
         if layout.skips == "end":
             what = "skipped an outcome, and their follow-up ends there"
-            audit.set_aside(skipped, ids, what, "skips=keep follows them on.")
+            audit.set_aside("skipped_outcome", skipped, ids, what, "skips=keep follows them on.")
         else:
             # A declared event that is blank to the end has been read as leaving.
             skipped &= layout.declares_event & (blank > last(~np.isnan(y)))
@@ -74,7 +75,9 @@ def follow(cells: Cells, layout: Layout, audit: Audit) -> FollowUp:
     y = _final_on_ending(y, ends, outcome, ids, audit)
     what = "are marked as leaving on a row that has an outcome, so they leave after that outcome"
     marked = np.any(cells.censored & ~np.isnan(y) & ~ends, axis=1)
-    audit.set_aside(marked, ids, what, "Empty the outcome there if it is only a filler.")
+    audit.set_aside(
+        "outcome_on_leaving", marked, ids, what, "Empty the outcome there if it is only a filler."
+    )
     if not outcome.final_only:
         _report_skips(cells, y, length, audit)
     return FollowUp(length, np.any(ends, axis=1), replace(outcome, values=y), written.sum(1))
@@ -82,7 +85,7 @@ def follow(cells: Cells, layout: Layout, audit: Audit) -> FollowUp:
 
 def _not_entered(
     cells: Cells, layout: Layout, events: bool, audit: Audit
-) -> list[tuple[str, Array, str]]:
+) -> list[tuple[str, Array, Finding | None]]:
     """For each way of having no first step: its name, the subjects and the warning."""
     late = (cells.rows[:, 0] < 0) & (layout.clock == "study")
     origin = "start" if layout.stop else f"first time ({cells.times[0]})"
@@ -92,12 +95,18 @@ def _not_entered(
         option += (
             " If the times count from a diagnosis or a birth (left truncation), leave it as it is."
         )
-    found = [("absent at the start", late, audit.set_aside(late, cells.ids, what, option))]
+    found = [
+        (
+            "absent at the start",
+            late,
+            audit.set_aside("absent_at_start", late, cells.ids, what, option),
+        )
+    ]
     untreated = ~cells.seen[:, 0] & ~late
     later = layout.clock == "study" and cells.seen[untreated].any()
     option = f"Fill it in{', or start their clock later with clock=entry' * bool(later)}."
     what = "have no recorded treatment at their first step and are left out"
-    warning = audit.set_aside(untreated, cells.ids, what, option)
+    warning = audit.set_aside("no_first_treatment", untreated, cells.ids, what, option)
     return [*found, ("no first treatment", untreated, warning)]
 
 
@@ -109,7 +118,7 @@ def _report_later_rows(
     option = "Check the outcome and the ended= or censored= column."
     if layout.declares_event or (risk and not layout.ended and not layout.censored):
         option = "The first event ends follow-up."
-    audit.set_aside(later, cells.ids, what, option)
+    audit.set_aside("rows_after_end", later, cells.ids, what, option)
     y = cells.outcome
     if layout.declares_event and not layout.count_events and not layout.final_outcome:
         # A status that is only carried on is no second event.
@@ -118,7 +127,7 @@ def _report_later_rows(
         again = np.nansum(y, axis=1) > 1 if layout.stop else resumed
         what = "have the event more than once, and the estimate is the risk of a first event"
         option = "count_events=true gives the running count."
-        audit.set_aside(again & entered, cells.ids, what, option)
+        audit.set_aside("repeated_event", again & entered, cells.ids, what, option)
 
 
 def _final_on_ending(y: Array, ends: Array, outcome: Outcome, ids: Array, audit: Audit) -> Array:
@@ -129,7 +138,9 @@ def _final_on_ending(y: Array, ends: Array, outcome: Outcome, ids: Array, audit:
             "Fill in the final value, or clear the ended column there if the subject only left."
         )
     what = "ended with an empty outcome, read as a competing event and no event of interest"
-    audit.set_aside(unknown, ids, what, "Clear their ended= column if they only left.")
+    audit.set_aside(
+        "ended_without_outcome", unknown, ids, what, "Clear their ended= column if they only left."
+    )
     return np.where(ends & np.isnan(y), np.fmax.accumulate(np.nan_to_num(y), axis=1), y)
 
 
@@ -145,18 +156,22 @@ def _report_skips(cells: Cells, y: Array, length: Array, audit: Audit) -> None:
             f"{f' ({never:,} of them have none at all)' * bool(never)}. These look like leaving, "
             "but are read as skipped outcomes until their last row"
         )
-        audit.set_aside(to_the_end, cells.ids, what, "skips=end reads them as leaving.")
+        audit.set_aside(
+            "blank_to_the_end", to_the_end, cells.ids, what, "skips=end reads them as leaving."
+        )
     else:
         what = (
             "skipped an outcome and were followed on, which assumes that leaving does not depend "
             "on it"
         )
-        audit.set_aside(skips, cells.ids, what, "skips=end ends follow-up at the first skip.")
+        audit.set_aside(
+            "skipped_outcome", skips, cells.ids, what, "skips=end ends follow-up at the first skip."
+        )
 
 
 def _settle_gaps(
     cells: Cells, outcome: Outcome, terminal: Array, reach: Array, layout: Layout, audit: Audit
-) -> tuple[Array, str]:
+) -> tuple[Array, Finding | None]:
     """Follow-up ends at the first missed visit, or is carried through them all.
 
     Gives each subject's number of steps, of the `reach` that their rows span; and the warning.
@@ -167,7 +182,7 @@ def _settle_gaps(
         _report_carrying(cells, events, reach, layout, audit)
         if outcome.known_through_gaps:
             _check_events_in_gaps(cells, reach, audit)
-        return reach, ""
+        return reach, None
     carry = "gaps=carry" + ", without clock=visit," * (layout.clock == "visit")
     own_row = gap & events & (first(terminal) == unbroken)
     # An event on a row of its own, with no treatment, would be taken for dropout.
@@ -186,7 +201,7 @@ def _settle_gaps(
             "follow-up there with gaps=end."
         )
     what = "have a terminal event that is not counted, as it follows a missed visit or treatment"
-    audit.set_aside(gap & events, cells.ids, what, f"{carry} keeps it.")
+    audit.set_aside("event_after_gap", gap & events, cells.ids, what, f"{carry} keeps it.")
     after = (cells.steps >= unbroken[:, None]) & (cells.steps < reach[:, None])
     rows = ((cells.rows >= 0) & after).sum()
     caveat = ", if an event between visits would have been recorded" * outcome.known_through_gaps
@@ -194,7 +209,9 @@ def _settle_gaps(
     what = (
         f"missed a visit or a treatment, so their follow-up ends there ({rows:,} {unit} set aside)"
     )
-    return unbroken, audit.set_aside(gap, cells.ids, what, f"{carry} follows them on{caveat}.")
+    return unbroken, audit.set_aside(
+        "missed_visit", gap, cells.ids, what, f"{carry} follows them on{caveat}."
+    )
 
 
 def _report_carrying(
@@ -211,11 +228,14 @@ def _report_carrying(
     unclosed = others & ~closed & (reach < len(cells.times))
     lopsided = (closed & others).sum() <= unclosed.sum() / 10 and (closed & events).sum() >= 3
     if unclosed.any() and lopsided and not layout.stop:
-        audit.warnings.append(
+        audit.warn(
+            "events_after_last_visit",
             f"{(closed & events).sum():,} events come after the subject's last visit, but "
             f"{unclosed.sum():,} subjects without the event are followed only to theirs, which "
-            "inflates the risk. Give each of them a last row, with the status alone, at the time "
-            "until which an event would have been recorded."
+            "inflates the risk.",
+            "Give each of them a last row, with the status alone, at the time until which an "
+            "event would have been recorded.",
+            serious=True,
         )
 
 
@@ -224,9 +244,11 @@ def _check_events_in_gaps(cells: Cells, reach: Array, audit: Audit) -> None:
     seen, unseen = followed & cells.seen, followed & ~cells.seen
     expected = events[seen].mean() * unseen.sum() if seen.any() else 0
     if expected >= 5 and events[unseen].sum() <= expected / 5:
-        audit.warnings.append(
-            f"{events[unseen].sum():,} event(s) fall in the {unseen.sum():,} missed steps, "
-            f"where about {expected:,.0f} would be expected. If an event there goes "
-            "unrecorded, or is found only at the next visit, the estimate is too low. gaps=end "
-            "does not assume this."
+        audit.warn(
+            "no_events_in_gaps",
+            f"{events[unseen].sum():,} event(s) fall in the {unseen.sum():,} missed steps, where "
+            f"about {expected:,.0f} would be expected. If an event there goes unrecorded, or is "
+            "found only at the next visit, the estimate is too low.",
+            "gaps=end does not assume this.",
+            serious=True,
         )

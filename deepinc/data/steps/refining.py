@@ -29,7 +29,7 @@ def refined(timeline: Timeline, audit: Audit) -> Timeline:
         why = "They are used as given, since no treatment changes inside one."
     elif _size(given) > 1:
         own = _own_grid(courses)
-        if timeline.layout.refine:
+        if timeline.divisible:
             parts = _chosen(courses, own, _most_parts(timeline, axis.count))
         loss = courses.loss(parts)
         grid = "the coarsest that loses little" if _size(loss) <= 1 else "the finest that fits"
@@ -47,12 +47,10 @@ def refined(timeline: Timeline, audit: Audit) -> Timeline:
         if part.total and len(courses.changes)
     ]
     audit.finer = parts
+    audit.look_for(COARSE, "steps that are too coarse for the changes of treatment")
     if _size(loss) > 1:
-        audit.doubts.append(COARSE)
-        audit.warnings.append(
-            f"Steps of {axis.shown(1 / parts)} {_harms(loss)}, so no effect is reliable. "
-            + _remedy(timeline, courses)
-        )
+        text = f"Steps of {axis.shown(1 / parts)} {_harms(loss)}, so no effect is reliable."
+        audit.warn(COARSE, text, _remedy(timeline, courses), serious=True)
     return timeline.divided(parts) if parts > 1 else timeline
 
 
@@ -111,8 +109,11 @@ def _remedy(timeline: Timeline, courses: Courses) -> str:
         return parts * (_size(some.loss(parts)) <= 1)
 
     axis, options = timeline.axis, []
-    if not timeline.layout.refine and (parts := fits(courses)):
-        return f"Leave refine=false out, or give every={axis.shown(1 / parts)}."
+    if not timeline.divisible and (parts := fits(courses)):
+        every = f"every={axis.shown(1 / parts)}"
+        if timeline.keeps_steps:
+            return f"Give {every}; the intervention then acts at each of those steps."
+        return f"Leave refine=false out, or give {every}."
     count = axis.count
     while (count := count * 2 // 3) and not fits(Courses(timeline, count)):
         pass
@@ -122,7 +123,11 @@ def _remedy(timeline: Timeline, courses: Courses) -> str:
         while _most_parts(timeline, axis.count, fitting) < parts:
             fitting = fitting * 9 // 10
         options.append(f"a sample of {fitting:,} subjects")
-    refine = ", without refine=false" * (not timeline.layout.refine)
+    refine = ""
+    if timeline.keeps_steps:
+        refine = ", and a smaller every"
+    elif not timeline.layout.refine:
+        refine = ", without refine=false"
     return (
         "Finer steps would pass the limits on size. They would fit with "
         f"{' or '.join(options) or 'a smaller every and an earlier until'}{refine}."

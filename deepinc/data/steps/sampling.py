@@ -31,7 +31,9 @@ def read_weights(column: Column | None, cells: Cells, entered: Array, audit: Aud
     weights = feature.per_subject(cells.grid(feature.values), cells.ids, remedy)
     _require(column, entered & ~(weights >= 0), cells.ids, "is missing or negative", remedy)
     what = "have a weight of 0, and count only towards the clusters and strata of the design"
-    audit.set_aside(entered & (weights == 0), cells.ids, what, "Check the weights= column.")
+    audit.set_aside(
+        "zero_weights", entered & (weights == 0), cells.ids, what, "Check the weights= column."
+    )
     audit.columns.append((column.name, "weights", "number"))
     return weights / (np.max(weights[entered], initial=0) or 1.0)
 
@@ -49,15 +51,19 @@ def read_design(
         given = _first_codes(cluster, cells, "cluster", keep)
         units = _numbered(given * len(keep) + stratum)
         if units.max() > given.max():
-            audit.warnings.append(
+            audit.warn(
+                "clusters_across_strata",
                 f"Values of {cluster.name!r} recur in several strata, and are read as other "
-                "clusters there, as surveys number them. If they are the same, leave strata out."
+                "clusters there, as surveys number them.",
+                "If they are the same, leave strata out.",
             )
         count = len(np.unique(units[keep]))
         audit.columns.append((cluster.name, "cluster", f"{count:,} clusters, by first row"))
         if count < 30:
-            audit.warnings.append(
-                f"There are only {count} clusters, so the standard errors are themselves uncertain."
+            audit.warn(
+                "few_clusters",
+                f"There are only {count} clusters, so the standard errors are themselves "
+                "uncertain.",
             )
     sizes, filled = (
         np.bincount(stratum[rows][np.unique(units[rows], return_index=True)[1]])
@@ -71,9 +77,10 @@ def read_design(
             "none has a variance. Merge them in pairs, or leave strata out."
         )
     if strata and lonely:
-        audit.warnings.append(
-            f"{lonely:,} of the strata hold one {what}, which is compared with the overall "
-            "mean. That overstates the variance; merging such strata avoids it."
+        audit.warn(
+            "lonely_strata",
+            f"{lonely:,} of the strata hold one {what}, which is compared with the overall mean. "
+            "That overstates the variance; merging such strata avoids it.",
         )
     return {
         "cluster": _numbered(units[keep]),

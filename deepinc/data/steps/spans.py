@@ -95,8 +95,10 @@ def _check_losses(timeline: Timeline, lost: Array, at_risk: Array, audit: Audit)
     shares = np.where(counts >= max(5, len(lost) / 20), counts / np.maximum(at_risk, 1), 0)
     if shares.max() > _COARSE:
         audit.finer = max(audit.finer, 2)
-        audit.warnings.append(
+        audit.warn(
+            "losses_within_step",
             f"The steps are too coarse: {min(shares.max(), 1):.0%} of those at risk are lost "
             f"inside the one that ends at {times[shares.argmax()]}, and the risk in it is only "
-            "approximate. Make every smaller."
+            "approximate.",
+            "Make every smaller.",
         )

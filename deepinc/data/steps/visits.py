@@ -75,10 +75,12 @@ def _events(timeline: Timeline) -> Array:
 
 def _question_own_dates(late: Array, final: Array, audit: Audit) -> None:
     if late.sum() >= max(3, final.sum() / 10):
-        audit.warnings.append(
+        audit.warn(
+            "events_between_visits",
             "Events stand on dates of their own and go to the nearest step, so the risk at each "
-            "time includes events up to half a step later. For exact times, name the visit's date "
-            "as start= and the end of follow-up as stop=, in place of time."
+            "time includes events up to half a step later.",
+            "For exact times, name the visit's date as start= and the end of follow-up as stop=, "
+            "in place of time.",
         )
 
 
@@ -94,7 +96,9 @@ def _passed(
         f"have two visits in one step, of which the nearer counts ({spare.sum():,} rows are only "
         "history for the next)"
     )
-    warning = audit.set_aside(subjects, timeline.ids, what, "Shorter steps keep more.")
+    warning = audit.set_aside(
+        "two_visits_in_a_step", subjects, timeline.ids, what, "Shorter steps keep more."
+    )
     lost = (~np.isnan(y)).sum() - (~np.isnan(cells.outcome)).sum()
     audit.lose("a second visit in one step", 0, lost, warning)
     order = np.lexsort((visits.time, visits.subject))

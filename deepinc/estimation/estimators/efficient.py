@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy import ndarray
 
-from deepinc.data.audit import SELECTED, UNADJUSTED
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.diagnostics import Diagnostics, Sums, diagnose, weight_sums
@@ -18,13 +17,6 @@ from deepinc.estimation.predictions import Gates, Nuisances, StepOutcomes
 from deepinc.estimation.recursion import Recursion
 from deepinc.estimation.remainder import Remainder
 from deepinc.estimation.weights import Bounds, Carried, capped_through_step, capped_weights
-
-_TERMINAL_EVENT_BIAS = (
-    "With terminal events, this estimator is biased even if people leave and are treated "
-    "completely at random: those whose follow-up ends early have fewer chances to be left out, "
-    "so they count too much. Use the default estimator."
-)
-
 
 # Arrays with a row for each held-out subject, and the sums of their weights in each regime.
 Evaluation = tuple[dict[str, ndarray], list[Sums]]
@@ -57,11 +49,6 @@ class Estimator:
 
     def subjects(self, panel: Panel) -> Bool[ndarray, " n"]:
         return np.ones(panel.n, bool)
-
-    def doubts(self, panel: Panel) -> list[str]:
-        """The checks of reliability that it fails by its nature, on the whole of this study."""
-        lost = self.population and not panel.observed[:, -1].all()
-        return [SELECTED] * bool(lost) + [UNADJUSTED] * (not self.models)
 
     def bounds(self, n: int, cap: bool, floor: float) -> Bounds:
         return Bounds(float(np.sqrt(n)) if cap and self.capped else np.inf, floor)
@@ -115,7 +102,3 @@ class Estimator:
                 for k, part in enumerate(grid.regimes())
             ]
         )
-
-    def cautions(self, panel: Panel) -> list[str]:
-        selected = bool(self.population and panel.ends[:, :-1].any())
-        return [self.caveat] * bool(self.caveat) + [_TERMINAL_EVENT_BIAS] * selected

@@ -28,6 +28,10 @@ class Map(Policy):
     def moves(self, scale: DoseScale, delta: float) -> Float[ndarray, "levels levels"]:
         """K."""
 
+    def acts(self, choice: Choice) -> bool:
+        """A treatment that is fixed at the start is changed once, and then stays as it is."""
+        return choice.step == 0 or not all(choice.panel.absorbing)
+
     def shares(
         self, choice: Choice, deltas: Float[ndarray, " D"], of: Float[ndarray, "forms levels"]
     ) -> Float[ndarray, "forms rows D"]:

@@ -11,10 +11,11 @@ from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.predictions import Nuisances
+from deepinc.findings import Review
 from deepinc.learners import sampling
 from deepinc.learners.backward import PooledLearner
 from deepinc.learners.neural.encoders import ENCODERS
-from deepinc.learners.neural.schedule import unmet_requests
+from deepinc.learners.neural.schedule import review_requests
 from deepinc.learners.protocol import Contributions, State, Task, Unsaved
 from deepinc.learners.sparse.learner import SparseLearner
 from deepinc.learners.sparse.model import SparseModel
@@ -68,14 +69,15 @@ class NeuralLearner(PooledLearner):
     def budgets(self, train: Panel) -> list[sampling.Budget]:
         return super().budgets(train) if self.alone else SparseLearner(self.options).budgets(train)
 
-    def review(self, train: Panel) -> list[str]:
+    def review(self, train: Panel, review: Review) -> None:
         if isinstance(self.options.encoder, Unsaved):
             raise InputError(
                 f"This run used an encoder of your own ({self.options.encoder.description}), and "
                 "a run folder holds no code. Name it again, with those options: in Python as "
                 "encoder=CLASS, and on the command line as encoder=MODULE.CLASS."
             )
-        return unmet_requests(train, self.options) + super().review(train)
+        review_requests(train, self.options, review)
+        super().review(train, review)
 
     def worker_environment(self) -> dict[str, str]:
         # torch's optimisers would start CUDA on any GPU that they can see.

@@ -9,6 +9,7 @@ import numpy as np
 
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
+from deepinc.findings import Review
 from deepinc.learners.options import LearnerOptions, Training
 
 _EPOCH_BATCHES = (5, 20)  # in a large study an epoch is part of a pass, so that checks are frequent
@@ -98,19 +99,21 @@ def _usual_size(train: Panel, subjects: int) -> int:
     return int(min(usual, -(-subjects // 3)))
 
 
-def unmet_requests(train: Panel, learner: LearnerOptions) -> list[str]:
+def review_requests(train: Panel, learner: LearnerOptions, review: Review) -> None:
+    """Warn of the trainer's settings that a fold of this size cannot meet."""
     plan, options = next(plans(train, learner, np.random.default_rng(0))), learner.training
-    learn, validate, found = plan.learn, plan.validate, []
+    learn, validate = plan.learn, plan.validate
     if options.batch_size and learn.size < options.batch_size:
-        found.append(
+        review.warn(
+            "batch_size",
             f"trainer.batch_size is {options.batch_size:,}, but a fold has only about "
-            f"{learn.size:,} subjects to learn from, so every batch holds them all."
+            f"{learn.size:,} subjects to learn from, so every batch holds them all.",
         )
     share = len(validate.subjects) / train.n
     if options.validation and not 0.75 < share / options.validation < 1.25:
         unit = "subjects" if len(np.unique(train.cluster)) == train.n else "clusters"
-        found.append(
+        review.warn(
+            "validation_share",
             f"trainer.validation is {options.validation:g}, but about {share:.2g} of each fold "
-            f"validates, since it takes whole {unit}, and at least one."
+            f"validates, since it takes whole {unit}, and at least one.",
         )
-    return found

@@ -17,6 +17,7 @@ from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.errors import InputError
 from deepinc.estimation.predictions import Gates, Nuisances, Target
+from deepinc.findings import Review
 from deepinc.learners.heads import (
     Given,
     Head,
@@ -55,13 +56,12 @@ class TabularLearner(Learner):
         bounded = f" (given the {lags} steps before it, and running summaries of the rest)"
         return self.description + bounded * (lags < steps - 1)
 
-    def review(self, train: Panel) -> list[str]:
+    def review(self, train: Panel, review: Review) -> None:
         if isinstance(self.regressor, Unsaved):
             raise InputError(
                 "This run used a learner of your own, and a run folder holds no code. Call "
                 "deepinc.fit again with that learner and the new settings."
             )
-        return []
 
     def fit(self, task: Task) -> State:
         """The models are not kept: they depend on the deltas, and only pickle could save them."""

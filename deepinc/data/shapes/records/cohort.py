@@ -202,10 +202,12 @@ def _until(
 def _warn_of_last_records(base: Database, subjects: Array) -> None:
     stop = base.layout.stop
     base.audit.set_aside(
+        "last_record",
         subjects,
         base.ids,
         f"are followed to their last record{f', having none of {stop!r}' * bool(stop)}. That "
         "assumes that they left right after it. Since an event is itself a record, while time "
         "without one goes uncounted, the risk comes out too high",
         "Name the end of their cover, or of the study, as stop=.",
+        serious=True,
     )

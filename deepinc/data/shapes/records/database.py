@@ -179,9 +179,10 @@ def _main_table(
     wanted = [layout.id, *(name for name in used if name not in defined)]
     frame = strays.open_subjects(table, layout, wanted, audit)
     if both := [name for name in used if name in defined and name in frame.columns]:
-        audit.warnings.append(
-            f"{both[0]!r} is read from the records, although the main table has such a column too. "
-            "To use that column, give the records another name."
+        audit.warn(
+            "records_before_column",
+            f"{both[0]!r} is read from the records, although the main table has such a column too.",
+            "To use that column, give the records another name.",
         )
     return frame
 
@@ -197,7 +198,7 @@ def _subjects(
         remedy = "The main table needs one row for each subject; give any other as records."
         column.refuse(again, "has an id twice", remedy)
     if unique and (blank := (code < 0).sum()):
-        audit.warnings.append(f"{blank:,} row(s) of the main table have no id, and are left out.")
+        audit.warn("blank_ids", f"{blank:,} row(s) of the main table have no id, and are left out.")
     audit.columns.append((name, "id", f"{len(ids):,} subjects"))
     rows = np.flatnonzero((code >= 0) & ~again)
     return ids.astype(str), frame.iloc[rows[np.argsort(code[rows])]]

@@ -109,10 +109,12 @@ class Meanings:
     def _question_values(self, records: Selection) -> None:
         assert records.values is not None
         if len(records.time) and (share := records.values.filled.mean()) < _VALUED:
-            self.base.audit.warnings.append(
+            self.base.audit.warn(
+                "records_without_values",
                 f"Only {share:.1%} of the records of {records.name!r} have a value, and the rest "
-                "are not used. If the values were lost, impute them and use pool. If it is the "
-                "records that count, take them from an entry of records that names no value."
+                "are not used.",
+                "If the values were lost, impute them and use pool. If it is the records that "
+                "count, take them from an entry of records that names no value.",
             )
 
     def at_zero(self, name: str, role: str) -> list[Column]:

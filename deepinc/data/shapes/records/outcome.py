@@ -42,7 +42,9 @@ def fates_of(meanings: Meanings, stop: Array) -> Fates:
         what = f"have an empty {column.name!r}, which is read as no event"
         blank = np.isnan(value) & (value == 0).any()
         ids = meanings.base.ids[meanings.cohort.members]
-        audit.set_aside(blank, ids, what, "If it is unknown, stop them when last known.")
+        audit.set_aside(
+            "blank_status", blank, ids, what, "If it is unknown, stop them when last known."
+        )
     else:
         subject, time = records.subject, meanings.steps(records.subject, records.time)
         column = Column(records.name, pd.Series(np.bincount(subject, time > 0, n).clip(max=1)))
@@ -79,10 +81,13 @@ def _question_everyones_event(meanings: Meanings) -> None:
     records = base.selection(base.layout.outcome)
     assert records is not None
     if np.mean(np.bincount(records.subject, minlength=len(base.ids)) == 1) > _EVERYONE:
-        base.audit.warnings.append(
+        base.audit.warn(
+            "censoring_as_event",
             f"Almost everyone has just one record of {records.name!r}, as in a table of event "
-            "times. If a column says which are censored, name it as that table's value, and give "
-            "its events, as in event=[1]."
+            "times.",
+            "If a column says which are censored, name it as that table's value, and give its "
+            "events, as in event=[1].",
+            serious=True,
         )
 
 

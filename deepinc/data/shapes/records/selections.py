@@ -157,7 +157,8 @@ class Records:
             problem = f"No record of {self.name!r} has the code {unmatched[0]!r} of {name!r}."
             if len(unmatched) == len(definition.codes):
                 raise InputError(f"{problem} {self._near(unmatched[0])}")
-            self.audit.warnings.append(f"{problem} {self._near(unmatched[0])}")
+            remedy = "Correct it, or leave it out."
+            self.audit.warn("unmatched_code", problem, remedy, private=self._near(unmatched[0]))
         pattern = pattern_of(definition.codes)
         wanted = [bool(pattern.fullmatch(code)) for code in self.scan.codes.index]
         return np.append(wanted, False).astype(bool)[self.scan.kept["code"]]

@@ -13,6 +13,7 @@ from deepinc.report import text
 from deepinc.report.protocol import protocol_table, rates_table
 from deepinc.report.question import words
 from deepinc.results.codes import code_table
+from deepinc.results.findings import check_table
 from deepinc.results.horizon import Horizon
 from deepinc.results.overlap import differences
 from deepinc.results.participants import flow_table, table_one
@@ -22,7 +23,7 @@ from deepinc.results.tables import group_contrasts, rule_contrasts
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class Contents:
     whole: Record
 
     @property
@@ -121,6 +122,7 @@ class Findings:
             "values": study.values(),
         }
         found |= {"effects": self._each_rules_effects(), "balance": self.balance}
+        found["checks"] = check_table(self.whole)
         found |= self._comparisons()
         if self.record.panel.codes is not None and self.record.fitted.states:
             found["code_groups"] = code_table(self.record)
@@ -142,10 +144,10 @@ class Findings:
     def _each_rules_effects(self) -> pd.DataFrame:
         if not (rules := self.whole.grid.rules):
             return self._effects()
-        others = [Findings(one) for one in self.whole.each_rule[1:]]
-        for findings in others:
-            vars(findings)["time"] = self.time
-        tables = [findings._effects() for findings in (self, *others)]
+        others = [Contents(one) for one in self.whole.each_rule[1:]]
+        for contents in others:
+            vars(contents)["time"] = self.time
+        tables = [contents._effects() for contents in (self, *others)]
         return pd.concat(tables, keys=rules, names=["rule"]).reset_index(0).reset_index(drop=True)
 
     def _effects(self) -> pd.DataFrame:
