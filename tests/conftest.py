@@ -46,7 +46,6 @@ def lean(request, monkeypatch):
 def no_balance_check(monkeypatch):
     """For tests of many fits: the checks change no estimate, and take a third of their time."""
     monkeypatch.setattr("deepinc.estimation.estimators.efficient.Remainder", lambda *_: None)
-    monkeypatch.setattr("deepinc.results.analysis.with_learning_checked", lambda record: record)
 
 
 @pytest.fixture(scope="session")

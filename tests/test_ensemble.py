@@ -14,9 +14,9 @@ from deepinc.crossfit.losses import predictions_of
 from deepinc.learners import sampling
 from deepinc.learners.history.gaps import Gaps
 from deepinc.learners.protocol import Task
+from deepinc.learners.regression.boosting import _as_arrays
 from deepinc.learners.sparse.model import SparseModel
 from deepinc.learners.stacking import HeldOut, stack_weights
-from deepinc.learners.trees.boosting import _as_arrays
 from deepinc.learners.trees.model import TreeModel
 from deepinc.report.methods import methods
 

@@ -9,10 +9,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from deepinc.crossfit.folds import Split
-from deepinc.crossfit.losses import predictions_of, rival_losses, scoring_horizon
+from deepinc.crossfit.losses import predictions_of, rival_losses, scoring_horizon, treatment_squares
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.estimation.diagnostics import Sums, added
@@ -108,12 +109,12 @@ class FoldJob:
             return {"means": np.tensordot(shares, subjects["influence"], 1)}
         regimes = zip(*(sums for _, sums, _ in parts), strict=True)
         sums = {str(k): added(regime) for k, regime in enumerate(regimes)}
-        return {"subjects": subjects, "sums": sums, "rivals": parts[0][2]}
+        return {"subjects": subjects, "sums": sums} | parts[0][2]
 
     def _evaluate_part(
         self, task: Task, state: State, test: Panel, resample: bool, first: bool
     ) -> tuple[dict[str, Array], list[Sums], State]:
-        """The learner's rivals are scored on the first part alone, which is ample."""
+        """The last result scores the rivals and the training rows. The first part is ample."""
         release_memory(self.panel.present.size)
         fit = self.learner.predict(task, state, test)
         each = [
@@ -128,7 +129,15 @@ class FoldJob:
         for name, values in predicted.items():
             single = values.ndim > 2 or self.panel.present.size > _HUGE
             found[name] = values.astype(np.float32 if single else float)
-        return found, regimes, rival_losses(fit, predicted, horizon) if first else {}
+        if not first:
+            return found, regimes, {}
+        train = fit.panel.take(np.arange(fit.n_train))
+        in_sample = {
+            "subjects": pd.Index(self.panel.ids).get_indexer(train.ids),
+            "squares": np.array(treatment_squares(train, fit.in_sample_gates())),
+        }
+        rivals = rival_losses(fit, predicted, horizon)
+        return found, regimes, {"rivals": rivals, "in_sample": in_sample}
 
 
 @contextmanager

@@ -82,6 +82,12 @@ def scored_heads(panel: Panel, horizon: int) -> dict[str, Scored]:
     return found
 
 
+def treatment_squares(panel: Panel, gates: Gates) -> float:
+    """The weighted sum of the squared errors of the expected treatment, where it is chosen."""
+    errors = np.where(panel.free, panel.amount - gates.prepared(panel, 0.0).expected(panel), 0)
+    return float(panel.weights @ (errors**2).sum(1))
+
+
 def rival_losses(fit: Nuisances, predicted: dict[str, Array], horizon: int) -> State:
     """For each rival of the fit and each head: by how much its loss exceeds that of `predicted`.
 

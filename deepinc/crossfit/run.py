@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from deepinc.crossfit.folds import Folds, Split, draw_folds
 from deepinc.crossfit.job import FoldJob, Store
+from deepinc.crossfit.losses import treatment_squares
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.estimation.diagnostics import Sums, added
@@ -43,6 +44,8 @@ class CrossFit:
     # By rival of the learner and by head, how much higher its mean loss is. A run folder keeps
     # these among the scores.
     rivals: dict[tuple[str, str], float] = field(default_factory=dict)
+    # The squared error of the propensity score, as a share of the treatment's own variance.
+    propensity_error: float = 0.0
 
     def mean_gates(self, subjects: Array) -> Gates:
         """For some subjects, over the repeats."""
@@ -78,11 +81,13 @@ def cross_fit(
     splits = list(folds)
     states = earlier.states if earlier else _trained(job, splits, jobs)
     excess: dict[tuple[str, str], Array] = defaultdict(lambda: np.zeros(2))
+    in_sample = []
     for split, output in _evaluated(job, splits, states, jobs):
         if split.resample:
             resampled.append(output["means"])
             continue
         sums[split.repeat].append(output["sums"])
+        in_sample.append((split.repeat, output["in_sample"]))
         for rival, heads in output.get("rivals", {}).items():
             for head, sum_and_weight in heads.items():
                 excess[rival, head] += sum_and_weight
@@ -105,7 +110,22 @@ def cross_fit(
     replicates = np.array(resampled) if resampled else means
     totals = [[added(part[k] for part in parts) for k in parts[0]] for parts in sums.values()]
     rivals = {key: float(total / weight) for key, (total, weight) in excess.items()}
-    return CrossFit(folds, influence, replicates, predictions, states, totals, others, {}, rivals)
+    fitted = CrossFit(folds, influence, replicates, predictions, states, totals, others, {}, rivals)
+    return replace(fitted, propensity_error=_propensity_error(panel, fitted, in_sample))
+
+
+def _propensity_error(panel: Panel, fitted: CrossFit, in_sample: list[tuple[int, State]]) -> float:
+    """Half the gap between the held-out and the in-sample squared errors, on the same subjects.
+
+    That is the covariance of a prediction with its own label, which for a posterior mean is its
+    squared error. `in_sample` has each fold's repeat, training subjects and sum of squares.
+    """
+    held_out = sum(
+        treatment_squares(panel.take(fold["subjects"]), fitted.gates(repeat, fold["subjects"]))
+        for repeat, fold in in_sample
+    )
+    gap = held_out - sum(float(fold["squares"]) for _, fold in in_sample)
+    return gap / (2 * held_out) if gap > 0 else 0.0
 
 
 def _trained(job: FoldJob, splits: list[Split], jobs: int) -> dict[str, State]:

@@ -13,6 +13,7 @@ from numpy import ndarray
 from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.predictions import Gates
+from deepinc.estimation.remainder import SOURCES
 from deepinc.estimation.sampling import subgroup_members
 from deepinc.estimation.weights import Bounds, Carried, cumulative_weights
 
@@ -133,6 +134,11 @@ class Diagnostics:
     treatment_bias_error: Cells | None = None
     dropout_bias: Cells | None = None
     dropout_bias_error: Cells | None = None
+    step_bias: Cells | None = None
+    step_bias_error: Cells | None = None
+    curvature: Cells | None = None  # the bias for each unit of the propensity's squared error
+    propensity_bias: Cells | None = None  # the bias from that squared error, as estimated
+    bias: Cells | None = None  # all that the intervals allow for
     skewness: Cells | None = None  # of an outcome that is not 0/1; NaN if it is constant
     biased: Cells | None = None  # 1 if that check, or the balance check, finds a material bias
 
@@ -173,9 +179,11 @@ def diagnose(
         "capped_weight": np.maximum.accumulate(sums["trimmed"], 1)[:, grid.horizons] / totals,
         "stranded": stranded[:, grid.horizons, None],
     }
-    for name in (name for name in ("treatment_bias", "dropout_bias") if name in sums):
-        found[name] = sums[name] / totals[:1]
-        found[f"{name}_error"] = np.sqrt(sums[f"{name}_squares"]) / totals[:1]
+    if "curvature" in sums:
+        for name in (f"{source}_bias" for source in SOURCES):
+            found[name] = sums[name] / totals[:1]
+            found[f"{name}_error"] = np.sqrt(sums[f"{name}_squares"]) / totals[:1]
+        found["curvature"] = sums["curvature"] / totals[:1]
     if "tail" in sums:
         found["tail"] = np.maximum.accumulate(sums["tail"], 1)[:, grid.horizons] / totals
     if panel.kind == "continuous":

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -14,7 +14,7 @@ from deepinc.estimation.sampling import Sampling
 
 _WIDEST = 1.1  # the most by which few effective subjects stretch a band
 # A standard error rests on the squares of the weights, which fewer subjects carry than the weights.
-_SUBJECTS_PER_DF = 3
+SUBJECTS_PER_DF = 3
 _CHUNK_CELLS = 4_000_000
 
 
@@ -30,6 +30,20 @@ class Bands:
     maxima: Float[ndarray, " draws"]  # draws of the largest absolute t statistic
     scores: Float[ndarray, "groups H D"] | None = None  # each cell's statistic, on their scale
     stretch: Float[ndarray, "groups H D"] | float = 1.0  # of the band, past their quantile
+
+    def around(self, sampling: Sampling) -> Bands:
+        """These limits beside the plain estimates and their standard errors, which they hold."""
+        estimate = sampling.estimate
+        return replace(
+            self,
+            estimate=estimate,
+            std_error=sampling.std_error,
+            conf_low=np.minimum(self.conf_low, estimate),
+            conf_high=np.maximum(self.conf_high, estimate),
+            band_low=np.minimum(self.band_low, estimate),
+            band_high=np.maximum(self.band_high, estimate),
+            p_value=np.where(np.isnan(estimate), np.nan, self.p_value),
+        )
 
     def beyond(self, statistic: float) -> float:
         """The bootstrap p-value of a largest t statistic."""
@@ -96,7 +110,7 @@ def bands(
     if not shared:
         scores, stretch = -ndtri(p_value / 2), _t_stretch(df * stretch, uniform)
     if sizes is not None:
-        freedom = np.fmax(sizes / _SUBJECTS_PER_DF, 2)
+        freedom = np.fmax(sizes / SUBJECTS_PER_DF, 2)
         thin = np.minimum(_t_stretch(freedom, min(uniform, 5.0)), _WIDEST)
         scores, stretch = scores / thin, stretch * thin
     near, far = pointwise * error, uniform * stretch * error

@@ -145,6 +145,7 @@ class Probes:
     values: Float[ndarray, "subjects T basis"]
     widths: tuple[int, int, int]  # of the columns that know H; those that know A too; and Y too
     spread: float  # of the outcome
+    residuals: Float[ndarray, "subjects T"]  # each step's own outcome less its forecast, in spreads
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,6 +177,10 @@ class Nuisances(ABC):
     @property
     def test_gates(self) -> Gates:
         return self.gates.map(lambda values: values[self.n_train :])
+
+    def in_sample_gates(self) -> Gates:
+        """For the training subjects, from models that were fitted to their own rows."""
+        return self.gates.map(lambda values: values[: self.n_train])
 
     def held_out(self, step: int) -> slice:
         """Among those present at a step."""

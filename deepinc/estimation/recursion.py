@@ -8,6 +8,7 @@ V_s  = sum_a q_s(a) m_s(a)
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -78,6 +79,13 @@ class Recursion:
             m = self._restored(step, slice(None))
             forecast[step.move.choice.rows] = panel.taken(m.arms, m.step)[:, 0, 0]
         return forecast[subjects]
+
+    def expected(self, last_only: bool = False) -> Float[ndarray, "n T"]:
+        """V at the first horizon and column, for everyone: at every step up to it, or at it."""
+        expected = np.full(self.fit.panel.present.shape, np.nan)
+        for step in islice(self._steps(), 1 if last_only else None):
+            expected[step.move.choice.rows] = step.value[:, 0, 0] + self.fit.centre
+        return expected
 
     def regress(self, s: int, following: Following) -> StepOutcomes:
         """m for everyone present, less the outcome's centre."""

@@ -1,21 +1,28 @@
-"""The joint check: an estimate of the bias that the learning has left.
+"""Estimates of the bias that the learning has left, for the held-out subjects of one fit.
 
-The bias is a sum of products of two errors, E[(E[w | H] - 1)(V - V^)] and the like. Its part in a
-basis z of the history can be estimated (Liu, Mukherjee and Robins, 2020):
+**The joint check.** Most of the bias is a sum of products of two errors, E[(E[w | H] - 1)(V - V^)]
+and the like. Its part in a basis z of the history can be estimated (Liu, Mukherjee and Robins,
+2020), here pooled over the steps up to a horizon:
 
-    B = sum_s mean over pairs of subjects i, j of  a_is z_is' Omega^-1 z_js e_js
+    B = sum over rows i of  a_i z_i' (the mean over other rows j of  z_j e_j)
 
-a is what should have mean 0 if the weights are right, and e is the outcome less its forecast at the
+a is what should have mean 0 if the weights are right, and e is an outcome less its forecast at the
 null delta. Pairs come from different blocks of one fold, since one fold's noise is another's model.
+
+**The squared error of pi** adds a bias that no outcome regression cancels. If pi^ has the variance
+kappa pi (1 - pi) about the truth, that bias is kappa times the curvature
+
+    C = sum_s W_{s-1} (w_s - 1) S_s
 """
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy import ndarray
 
 from deepinc.estimation.grid import Grid
@@ -23,27 +30,16 @@ from deepinc.estimation.policies.intervention import Move
 from deepinc.estimation.predictions import Gates, Nuisances, StepOutcomes
 from deepinc.estimation.weights import Carried
 
-_BLOCKS = 32  # of whole clusters; the spread among them gives B its standard error
-SOURCES = ("treatment", "dropout")  # of bias: the models whose errors multiply that of m
-_CLEAR, _MATERIAL = 3.5, 1.0  # in its own standard errors, and in those of the estimate
-
-
-def clear_bias(
-    bias: ndarray, error: ndarray, std_errors: tuple[ndarray, ndarray], usual: ndarray
-) -> Float[ndarray, "1 H D"]:
-    """Its size in standard errors, where it is clear and material; and else 0.
-
-    `std_errors` are those of the estimates, and of their contrasts with the columns `usual`.
-    """
-    with np.errstate(divide="ignore", invalid="ignore"):
-        sizes = np.abs([bias, bias - bias[..., usual]]) / np.array(std_errors)
-        size, z = np.nan_to_num(sizes, posinf=0).max(0), np.nan_to_num(np.abs(bias) / error)
-    # Every delta at a horizon rests on the same models, so what is clear at one counts for all.
-    return size * ((z > _CLEAR).any(-1, keepdims=True) & (size > _MATERIAL) & (z > _CLEAR / 2))
+_BLOCKS = 32  # of whole clusters; the spread among their pairs gives B its standard error
+_MAX_LOG_WEIGHT = 3  # on a residual, for those like it who left: larger ones would only add noise
+# What B is estimated for. The first two set the errors of that model against those of the outcome
+# at the horizon. The last sets the errors of treatment against each step's own outcome, which is
+# less noisy, and counts every step as if its effect lasted to the horizon.
+SOURCES = ("treatment", "dropout", "step")
 
 
 class Remainder:
-    """It adds up B for the held-out subjects of one fit, as the backward pass goes by."""
+    """Adds up B and C for the held-out subjects of one fit, as the backward pass goes by."""
 
     def __init__(self, fit: Nuisances, grid: Grid, gates: Gates, carried: Carried) -> None:
         self.panel, self.grid, self.gates, self.carried = fit.test, grid, gates, carried
@@ -51,7 +47,9 @@ class Remainder:
         self.checked = np.arange(panel.n) < len(self.probes.values)
         block = np.unique(panel.cluster, return_inverse=True)[1] % _BLOCKS
         self.block = np.where(self.checked, block, -1)
-        self.totals = np.zeros((len(SOURCES), _BLOCKS, len(grid.horizons), len(grid.deltas)))
+        self.curvature = np.zeros((len(grid.horizons), len(grid.deltas)))
+        # For each term of B, the sums of z e by block: (blocks, basis, H).
+        self.residual_sums: dict[str, ndarray] = {}
         # The log of each row's chance of having come so far, and of its outcome being recorded.
         passing = np.log(gates.retention * gates.returning)
         self.arrived = passing.cumsum(1) - passing
@@ -61,53 +59,128 @@ class Remainder:
         self.finished = np.take_along_axis(self.arrived + final, last, axis=1)
 
     def watch(self, block: Grid, outcomes: Iterable[StepOutcomes]) -> Iterator[StepOutcomes]:
-        """`block` is a run of the grid's horizons."""
+        """Pass on the outcome regressions of `block`, a run of the grid's horizons."""
+        null = np.flatnonzero(~self.grid.acting)[:1]
         for m in outcomes:
-            self._add(block.ahead(m.step), m)
+            move = self.grid.intervention.at(self.panel, self.gates, m.step)
+            horizons, usual = block.ahead(m.step), m.map(lambda part: part[..., null])
+            self._add_residuals(horizons, move, usual)
+            if move.policy.has_score:
+                self._add_curvature(horizons, move, usual)
             yield m
 
     def sums(self) -> dict[str, Float[ndarray, "1 H D"]]:
-        """On the scale of a sum over all held-out subjects, as the other diagnostics are."""
+        """B with its variance, and C, on the scale of a sum over all held-out subjects."""
+        totals, variances = np.zeros((2, len(SOURCES), *self.curvature.shape))
+        for h, pairs in enumerate(self._pairs()):
+            for source, products in pairs.items():
+                place = SOURCES.index(source), h
+                totals[place], variances[place] = _pair_total(products)
         weights = self.panel.weights
-        totals = self.totals * weights.sum() / max(weights[self.checked].sum(), 1e-300)
-        totals *= self.probes.spread
-        found = {}
-        for kind, blocks in zip(SOURCES, totals, strict=True):
-            found[f"{kind}_bias"] = blocks.sum(0, keepdims=True)
-            found[f"{kind}_bias_squares"] = _BLOCKS * blocks.var(0, ddof=1, keepdims=True)
-        return found
+        scale = self.probes.spread * weights.sum() / max(weights[self.checked].sum(), 1e-300)
+        sums = {"curvature": self.curvature[None]}
+        for k, source in enumerate(SOURCES):
+            sums[f"{source}_bias"] = scale * totals[None, k]
+            sums[f"{source}_bias_squares"] = scale**2 * variances[None, k]
+        return sums
 
-    def _add(self, horizons: ndarray, m: StepOutcomes) -> None:
-        panel, gates, s, null = self.panel, self.gates, m.step, self.grid.policy.null
-        move = self.grid.intervention.at(panel, gates, s)
-        rows, (column,) = move.choice.rows, np.flatnonzero(~self.grid.acting)[:1]
-        pairs = _Pairs(
-            self.block[rows[0]], panel.weights[rows[0]], self.probes.values[:, s], rows[0]
-        )
-        m = m.map(lambda part: part[..., column, None])
+    def _add_curvature(self, horizons: ndarray, move: Move, m: StepOutcomes) -> None:
+        arm_shares = self.panel.scale.interpolation
+        survey = self.panel.weights[move.choice.rows[0], None]
+        factor = survey * self.carried[m.step] * (move.weight - 1) * move.weight
+        taken, under_policy = arm_shares[move.choice.taken].T[..., None], move.mean(arm_shares.T)
+        columns = np.searchsorted(self.grid.horizons, horizons)
+        for arm, change in zip(m.arms, taken - under_policy, strict=True):
+            self.curvature[columns] += (arm - m.untreated)[..., 0].T @ (factor * change)
+
+    def _add_residuals(self, horizons: ndarray, move: Move, m: StepOutcomes) -> None:
+        """Add this step's e to each term."""
+        panel, s, rows = self.panel, m.step, move.choice.rows
         y = panel.carried_outcome[np.ix_(rows[0], horizons)]
-        inverse = np.exp(
-            np.minimum(self.arrived[rows][:, None] - self.finished[rows[0]][:, horizons], 3)
-        )
+        log_weight = self.arrived[rows][:, None] - self.finished[rows[0]][:, horizons]
+        weight = np.exp(np.minimum(log_weight, _MAX_LOG_WEIGHT)) / self.probes.spread
 
-        def missed(forecast: ndarray) -> ndarray:
-            return np.nan_to_num(y - forecast[..., 0]) * inverse / self.probes.spread
+        def residual(forecast: ndarray) -> ndarray:
+            return np.nan_to_num(y - forecast[..., 0]) * weight
 
-        taken, carried = panel.taken(m.arms, s), self.carried[s]
-        usual = replace(move, deltas=np.array([null])).value(m)
-        history, treated, _ = self.probes.widths
-        columns, totals = np.searchsorted(self.grid.horizons, horizons), self.totals
-        totals[0][:, columns] += pairs(carried * (move.weight - 1), missed(usual), history)
+        given_treatment = residual(panel.taken(m.arms, s))
+        usual = replace(move, deltas=np.array([move.policy.null])).value(m)
+        residuals = {"choice": residual(usual), "staying": given_treatment}
         if move.policy.needs_positivity:
-            surplus, surprise = _by_treatment(move)
-            totals[0][:, columns] += pairs(carried * surplus, missed(taken) * surprise, history)
-        carried, staying = carried * move.weight, panel.stays[rows] / gates.retention[rows]
-        if (staying != 1).any():
-            totals[1][:, columns] += pairs(carried * (staying - 1)[:, None], missed(taken), treated)
-        returning = panel.may_return[rows] * (panel.returns[rows] / gates.returning[rows] - 1)
-        if returning.any() and m.after is not None:
-            errors = missed(m.after) * (horizons > s) * panel.may_return[rows][:, None]
-            totals[1][:, columns] += pairs(carried * (staying * returning)[:, None], errors, None)
+            residuals["surprise"] = given_treatment * _by_treatment(move)[1]
+        if m.after is not None:
+            residuals["returning"] = residual(m.after) * (horizons > s)
+        blocks, columns = self._blocks(move), np.searchsorted(self.grid.horizons, horizons)
+        for term, facing in self._facing(move).items():
+            if term in residuals:
+                sums = blocks.sums(residuals[term] * facing[:, None], self._width(term))
+                if term not in self.residual_sums:
+                    shape = *sums.shape[:2], len(self.grid.horizons)
+                    self.residual_sums[term] = np.zeros(shape, np.float32)
+                self.residual_sums[term][..., columns] += sums
+
+    def _pairs(self) -> Iterator[dict[str, Float[ndarray, "blocks blocks D"]]]:
+        """For each horizon and source, one block's sum of z a times another's sum of z e."""
+        error_sums: dict[str, ndarray] = defaultdict(lambda: np.zeros(()))
+        masses: dict[str, float] = defaultdict(float)
+        own_sums, own_mass = np.zeros((_BLOCKS, self._width("choice"), 1)), 0.0
+        for s in range(self.grid.horizons[-1] + 1):
+            move = self.grid.intervention.at(self.panel, self.gates, s)
+            blocks, facing = self._blocks(move), self._facing(move)
+            for term, errors in self._errors(move).items():
+                sums = blocks.sums(errors * facing[term][:, None], self._width(term))
+                error_sums[term] = error_sums[term] + sums
+                masses[term] += blocks.mass(facing[term])
+            own = self.probes.residuals[np.flatnonzero(move.choice.rows[0] & self.checked), s]
+            own = np.pad(own, (0, len(move.acts) - len(own)), constant_values=np.nan)
+            known = facing["choice"] & ~np.isnan(own)
+            own_sums += blocks.sums(np.where(known, own, 0)[:, None], self._width("choice"))
+            own_mass += blocks.mass(known)
+            if s not in self.grid.horizons:
+                continue
+            h = np.searchsorted(self.grid.horizons, s)
+            pairs = {"step": _products(error_sums["choice"], own_sums[..., 0], own_mass)}
+            for term, sums in self.residual_sums.items():
+                source = "treatment" if term in ("choice", "surprise") else "dropout"
+                products = _products(error_sums[term], sums[..., h], masses[term])
+                pairs[source] = pairs.get(source, 0) + products
+            yield pairs
+
+    def _errors(self, move: Move) -> dict[str, Float[ndarray, "rows D"]]:
+        """a, for each term of B."""
+        panel, gates, rows = self.panel, self.gates, move.choice.rows
+        carried, staying = self.carried[rows[1]], panel.stays[rows] / gates.retention[rows]
+        returning = panel.returns[rows] / gates.returning[rows]
+        errors = {
+            "choice": carried * (move.weight - 1),
+            "staying": carried * move.weight * (staying - 1)[:, None],
+            "returning": carried * move.weight * (staying * (returning - 1))[:, None],
+        }
+        if move.policy.needs_positivity:
+            errors["surprise"] = carried * _by_treatment(move)[0]
+        return errors
+
+    def _facing(self, move: Move) -> dict[str, Bool[ndarray, " rows"]]:
+        """The rows that count in each term of B."""
+        rows = move.choice.rows
+        choosing = move.acts & self.panel.free[rows]
+        staying, returning = self.gates.retention[rows] < 1, self.gates.returning[rows] < 1
+        return {
+            "choice": choosing,
+            "surprise": choosing,
+            "staying": staying,
+            "returning": returning,
+        }
+
+    def _width(self, term: str) -> int:
+        """How much of the basis is known at that term's gate."""
+        history, with_treatment, with_outcome = self.probes.widths
+        return {"staying": with_treatment, "returning": with_outcome}.get(term, history)
+
+    def _blocks(self, move: Move) -> _Blocks:
+        present, step = move.choice.rows
+        weights = self.panel.weights[present]
+        return _Blocks(self.block[present], weights, self.probes.values[:, step], present)
 
 
 def _by_treatment(move: Move) -> tuple[ndarray, ndarray]:
@@ -119,7 +192,24 @@ def _by_treatment(move: Move) -> tuple[ndarray, ndarray]:
     return surplus, surprise / max(np.mean(surprise**2), 1e-3)
 
 
-class _Pairs:
+def _products(error_sums: ndarray, residual_sums: ndarray, mass: float) -> ndarray:
+    """(blocks, blocks, D). `mass` is the weight of the rows, a block's own among them."""
+    return residual_sums @ error_sums / max(mass * (1 - 1 / _BLOCKS), 1e-300)
+
+
+def _pair_total(products: Float[ndarray, "blocks blocks D"]) -> tuple[ndarray, ndarray]:
+    """The sum over pairs of different blocks, and its variance as a U-statistic."""
+    count, different = _BLOCKS * (_BLOCKS - 1), ~np.eye(_BLOCKS, dtype=bool)[..., None]
+    pairs = (products + products.swapaxes(0, 1)) / 2 * different
+    total = pairs.sum((0, 1))
+    deviations = (pairs - total / count) * different
+    # The variance if neither model has an error in the basis. The jackknife counts that twice.
+    of_pairs = 2 * (deviations**2).sum((0, 1))
+    jackknife = 4 * (deviations.sum(1) ** 2).sum(0) * _BLOCKS * (_BLOCKS - 1) / (_BLOCKS - 2) ** 2
+    return total, np.maximum(jackknife - of_pairs, of_pairs)
+
+
+class _Blocks:
     """The subjects present at a step, laid out by block and padded with rows of no weight."""
 
     def __init__(self, block: ndarray, weights: ndarray, probes: ndarray, present: ndarray) -> None:
@@ -129,11 +219,13 @@ class _Pairs:
         filled = np.arange(sizes.max()) < sizes[:, None]
         self.rows = np.zeros(filled.shape, int)
         self.rows[filled] = order
-        self.weights = (weights[self.rows] * filled)[..., None]
+        self.weights = weights[self.rows] * filled
         self.z = probes[np.flatnonzero(present)[self.rows] * filled]
 
-    def __call__(self, a: ndarray, e: ndarray, width: int | None) -> Float[ndarray, "blocks H D"]:
-        z, mass = self.z[..., :width], self.weights.sum(1, keepdims=True)
-        own = z.mT @ (e[self.rows] * self.weights).astype(np.float32)
-        others = (own.sum(0) - own) / np.maximum(mass.sum() - mass, 1e-30).astype(np.float32)
-        return (z @ others).mT @ (a[self.rows] * self.weights)
+    def sums(self, values: Float[ndarray, "rows any"], width: int) -> ndarray:
+        """(blocks, width, any): each block's weighted sum of z times the values."""
+        weighted = values[self.rows] * self.weights[..., None]
+        return self.z[..., :width].mT @ weighted.clip(-1e15, 1e15).astype(np.float32)
+
+    def mass(self, counted: Bool[ndarray, " rows"]) -> float:
+        return float((self.weights * counted[self.rows]).sum())

@@ -46,7 +46,10 @@ class WithColumns(Learner):
         return self.inner.stack(held_out)
 
     def predict(self, task: Task, state: State, test: Panel) -> Nuisances:
-        return self.inner.predict(*_with_columns(task, state, test))
+        widened, state, held_out = _with_columns(task, state, test)
+        # No learner reads the codes themselves, but the joint check does.
+        widened = replace(widened, train=replace(widened.train, codes=task.train.codes))
+        return self.inner.predict(widened, state, replace(held_out, codes=test.codes))
 
     def represent(self, task: Task, state: State, test: Panel) -> Array:
         return self.inner.represent(*_with_columns(task, state, test))

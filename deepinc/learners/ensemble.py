@@ -144,7 +144,8 @@ class Ensemble(PooledLearner):
         return stack
 
     def nuisances(self, task: Task, state: State, train: Panel, panel: Panel) -> Nuisances:
-        return _Stack(_Members(self, task, state, panel), train).fitted()
+        stack = _Stack(_Members(self, task, state, panel), train)
+        return replace(stack.fitted(), in_sample=stack.in_sample_gates)
 
     def represent(self, task: Task, state: State, test: Panel) -> Array:
         self.require_known(state)
@@ -239,6 +240,22 @@ class _Stack:
         base = self._plain(saved[WITHOUT_NETWORK])
         rivals[WITHOUT_NETWORK] = lambda: base
         return replace(self._with_network(saved["all"], base), rivals=rivals)
+
+    def in_sample_gates(self) -> Gates:
+        """For the training subjects, whom the trees otherwise predict from one bag alone."""
+        members, train = self.members, self.train
+        linear = {
+            member: {head: values[: train.n] for head, values in heads.items()}
+            for member, heads in members.found.items()
+        }
+        weights = members.state["stack"]["all"]
+        head = "doses" if "doses" in weights else "propensity"
+        names = members.learner.members
+        if "trees" in names and head in weights and weights[head][names.index("trees")]:
+            strangers = replace(train, cluster=np.full(train.n, -1))  # they get every bag
+            linear["trees"] = members.model("trees").predict(strangers)[2]
+        stacked = replace(members, panel=train, found=linear).stacked(weights)
+        return members.first.gates(stacked, train, train)
 
     def _alone(self, member: str) -> Fitted:
         names = self.members.learner.members

@@ -8,7 +8,6 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from deepinc.data.study import COUNTS_KEY, VALUES_KEY
-from deepinc.estimation.remainder import SOURCES
 from deepinc.report import sentences, text
 from deepinc.report.command import command
 from deepinc.report.contents import Contents
@@ -102,11 +101,16 @@ def _joint_check(contents: Contents) -> pd.DataFrame | None:
         return None
     rows = contents.rows(record.diagnostics)
     table = {"delta": [f"{delta:g}" for delta in rows.index]}
-    for kind in SOURCES:
+    for kind in ("treatment", "dropout"):
         pairs = zip(rows[f"{kind}_bias"], rows[f"{kind}_bias_error"], strict=True)
         table[f"bias from {kind}"] = [
             f"{bias:z.{places}f} ({error:.{places}f})" for bias, error in pairs
         ]
+    if "propensity_bias" in rows:  # formats 1 to 3 have no such estimate
+        shown = f"{{:z.{places}f}}".format
+        table["from the propensity's squared error"] = rows["propensity_bias"].map(shown).tolist()
+        table["interval moved by"] = rows["moved"].map(shown).tolist()
+        table["widened by"] = (rows["widened"] - 1).map("{:z.0%}".format).tolist()
     errors = contents.rows(record.estimates)["std_error"].map(f"{{:.{places}f}}".format)
     return pd.DataFrame(table | {"standard error of the estimate": errors.tolist()})
 

@@ -18,7 +18,7 @@ from deepinc.data.rules.study import with_columns, with_rules
 from deepinc.data.study import Study
 from deepinc.errors import InputError, suggest
 from deepinc.learners.protocol import State
-from deepinc.results.balance import with_learning_checked
+from deepinc.results.bias import with_bias_estimated
 from deepinc.results.memory import with_memory_checked
 from deepinc.results.question import make_grid, require_fitting
 from deepinc.results.record import Origin, Record
@@ -87,7 +87,7 @@ def analyse(
     cells = estimator.diagnose(panel, grid, fitted.sums)
     scores = head_scores(panel, fitted)
     record = Record(study, settings, origin, grid, fitted, cells, scores=scores)
-    return _finished(with_learning_checked(with_memory_checked(record)))
+    return _finished(with_bias_estimated(with_memory_checked(record)))
 
 
 def _finished(record: Record, source: Record | None = None) -> Record:

@@ -16,16 +16,15 @@ from deepinc.results.tables import Reported, references, stacked
 
 def average_table(record: Record, against: float, scale: str) -> pd.DataFrame:
     weights, shown = _weights(record), Reported.of(record, record.estimates)
-    samplings = [
-        replace(part, estimate=weights @ part.estimate, root=weights @ part.root)
-        for part in shown.samplings
-    ]
+    means = shown.map(
+        lambda part: replace(part, estimate=weights @ part.estimate, root=weights @ part.root)
+    )
     # Early times may have few events: only the last must have enough.
     other_failures = np.any([v for key, v in record.failures.items() if key != "events"], axis=0)
     forgiven = (record.failed == "events") & ~other_failures
     sound = ((record.failed == "") | forgiven).all(1, keepdims=True) & shown.reliable[:, -1:]
     sizes = np.fmin(record.cells.ess.min(1, keepdims=True), shown.sizes[:, -1:])
-    curves = Reported(record, samplings, sound, sizes)
+    curves = replace(means, reliable=sound, sizes=sizes)
     effects = curves.compared(references(record, against), scale)
     found = effects.bands()
     contrasts = stacked([on_scale(part, scale, "continuous") for part in found])

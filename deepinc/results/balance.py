@@ -7,7 +7,6 @@ the part of the outcome that the fitted regression missed.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,17 +14,12 @@ import pandas as pd
 from deepinc.crossfit.losses import scoring_horizon
 from deepinc.data.arrays import Array, lag
 from deepinc.data.panel import Panel
-from deepinc.estimation import remainder
-from deepinc.estimation.contrasts import contrast
-from deepinc.estimation.reliability import BIASED
-from deepinc.findings import Review
 from deepinc.learners.heads import gate_heads
 from deepinc.learners.history.scaling import Scaling, z_scores
 from deepinc.learners.history.summaries import candidates
 from deepinc.results.record import Record
-from deepinc.results.tables import references
 
-_PREDICTED = {
+PREDICTED = {
     "propensity": "treatment",
     "retention": "leaving",
     "returning": "leaving after an outcome",
@@ -48,7 +42,7 @@ def balance_table(record: Record) -> pd.DataFrame:
     errors = {
         name: np.where(head.rows, head.target - predicted[name], 0)
         for name, head in gate_heads(panel).items()
-        if name in _PREDICTED and name in predicted and len(np.unique(head.target[head.rows])) > 1
+        if name in PREDICTED and name in predicted and len(np.unique(head.target[head.rows])) > 1
     }
     if "propensity" in errors:  # a dose is put on the scale of a yes or no
         gates = record.fitted.gates(0, some)
@@ -67,53 +61,11 @@ def balance_table(record: Record) -> pd.DataFrame:
             overlap = (panel.weights[:, None] * error**2).sum()
             material = np.abs(z * outcome_z) * np.sqrt(whole.n) / panel.n > _MATERIAL
             clear = np.minimum(np.abs(z), np.abs(outcome_z)) > _CLEAR
-            columns = _PREDICTED[name], names, total / overlap, z, outcome_z, ~(clear & material)
+            columns = PREDICTED[name], names, total / overlap, z, outcome_z, ~(clear & material)
             frames.append(pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True))))
     table = pd.concat(frames, ignore_index=True)
     order = np.lexsort((-table["z"].abs(), table["balanced"]))
     return table.iloc[order].groupby("predicts").head(_SHOWN).reset_index(drop=True)
-
-
-def with_learning_checked(record: Record) -> Record:
-    """With the cells that either check finds biased, and the warnings that say what to try."""
-    cells, grid, learner = record.cells, record.grid, record.settings.chosen_learner()
-    if not record.settings.chosen_estimator.cross_fitted:
-        return record
-    acting, table = grid.columns != grid.policy.null, balance_table(record)
-    biased, review = np.zeros(cells.ess.shape, bool), Review()
-    for row in table[~table["balanced"].astype(bool)].itertuples():
-        biased |= acting | (row.predicts != _PREDICTED["propensity"])
-        review.warn(
-            BIASED,
-            f"The learning fell short: after weighting, {row.feature} still predicts "
-            f"{row.predicts} (z = {abs(row.z):.0f}), and it predicts the outcome too, so the "
-            f"estimates may be biased.",
-            f"Try adding it as a covariate, or {learner.if_unbalanced}.",
-            serious=True,
-        )
-    sampling = record.samplings[0][1]
-    usual = references(record, grid.policy.null)
-    errors = sampling.std_error, contrast(sampling, usual, "difference").std_error
-    for kind in remainder.SOURCES:
-        if (bias := getattr(cells, f"{kind}_bias")) is None:
-            continue
-        size = remainder.clear_bias(
-            bias[:1], getattr(cells, f"{kind}_bias_error")[:1], errors, usual
-        )
-        biased |= size > 0
-        if size.any():
-            review.warn(
-                BIASED,
-                f"The learning fell short: the joint check finds that the models of {kind} and of "
-                "the outcome miss the same part of the history, which leaves a bias of up to "
-                f"{size.max():.1f} standard errors.",
-                f"Try {learner.if_unbalanced}, or add a summary "
-                "of the columns that decide both, such as a count or a score, as a covariate.",
-                serious=True,
-            )
-    return replace(
-        record, cells=replace(cells, biased=biased * 1.0), review=Review(review.findings[:1])
-    )
 
 
 def _features(panel: Panel) -> Iterator[tuple[list[str], Array]]:

@@ -21,6 +21,7 @@ from deepinc.estimation.sensitivity.totals import Totals
 from deepinc.estimation.weights import share_treated
 from deepinc.results.record import Record
 from deepinc.results.sensitivity import response
+from deepinc.results.tables import Reported
 
 LIMITS = ("estimate", "conf_low", "conf_high")
 
@@ -90,12 +91,16 @@ class Horizon:
     def effects(self, scale: str) -> pd.DataFrame:
         """The contrasts on a scale, of the estimates as they are reported."""
         record, (rows, columns) = self.record, self.record.grid.positions(self.grid)
-        sampling = record.samplings[0][1]
-        shown = record.estimates["estimate"].to_numpy().reshape(record.cells.ess.shape)
-        part = replace(
-            sampling, estimate=shown[:1, rows, columns], root=sampling.root[..., rows, columns]
+        against, shown = (
+            self.grid.column(record.settings.against),
+            Reported.of(record, record.estimates),
         )
-        found = self._pointwise(contrast(part, self.grid.column(record.settings.against), scale))
+
+        def compared(whole: Sampling) -> Sampling:
+            estimate, root = whole.estimate[:, rows, columns], whole.root[..., rows, columns]
+            return contrast(replace(whole, estimate=estimate, root=root), against, scale)
+
+        found = self._pointwise(compared(shown.allowed[0])).around(compared(shown.samplings[0]))
         return self._table(on_scale(found, scale, record.panel.kind))
 
     @cached_property

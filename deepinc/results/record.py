@@ -18,6 +18,7 @@ from deepinc.data.layout import Layout
 from deepinc.data.panel import Panel
 from deepinc.data.study import Study
 from deepinc.errors import InputError
+from deepinc.estimation.allowance import Allowance
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.reliability import estimable, first_failed
@@ -194,12 +195,17 @@ class Record:
 
     @cached_property
     def samplings(self) -> list[tuple[slice, Sampling]]:
-        if self.pooled:
-            return list(zip(self.banded_groups, self.pooled, strict=True))
-        parts, influence = [], self.fitted.influence
+        """For each set of groups that shares a band: its estimates, and their covariance."""
+        influence = self.fitted.influence
         for kind, slope in self.fitted.slopes.items():
             if gamma := getattr(self.settings, kind):
                 influence = influence + gamma * slope
+        return self._samplings_of(influence)
+
+    def _samplings_of(self, influence: Array) -> list[tuple[slice, Sampling]]:
+        if self.pooled:
+            return list(zip(self.banded_groups, self.pooled, strict=True))
+        parts = []
         for groups in self.banded_groups:
             sampling = self.sampling(influence, groups)
             if self.settings.chosen_estimator.bootstrapped:
@@ -208,3 +214,22 @@ class Record:
             sampling = replace(sampling, estimate=estimate)
             parts.append((groups, sampling.widened(self.fitted.replicates[:, groups])))
         return parts
+
+    def allowed(self, samplings: list[Sampling]) -> list[Sampling]:
+        """These samplings, one for each of `banded_groups`, with all that intervals allow for."""
+        return [allow(part) for allow, part in zip(self.allowances, samplings, strict=True)]
+
+    @cached_property
+    def allowances(self) -> list[Allowance]:
+        """For each of `samplings`. A sensitivity analysis keeps those of the plain fit."""
+        bias, ess, level = self.cells.bias, self.cells.ess, self.settings.level
+        if bias is None:  # a run of format 1 to 3 keeps the intervals that it was saved with
+            return [Allowance.none(ess[groups].shape) for groups in self.banded_groups]
+        plain = self.samplings
+        if self.settings.sensitivity:
+            plain = self._samplings_of(self.fitted.influence)
+        probability = self.panel.kind != "continuous"
+        return [
+            Allowance.of(sampling, bias[groups], ess[groups], probability, level)
+            for groups, sampling in plain
+        ]

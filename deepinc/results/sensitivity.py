@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -17,11 +19,21 @@ from deepinc.results.record import Record
 
 def response(record: Record, grid: Grid, terms: list[Array], groups: slice) -> tipping.Response:
     """`grid` is a part of the record's, with one horizon, and each term is (n, D)."""
-    replicates = record.fitted.replicates[:, groups, *record.grid.positions(grid)][:, :, 0]
-    against, joint = grid.column(record.settings.against), np.stack(terms, axis=1)
+    cells, against = record.grid.positions(grid), grid.column(record.settings.against)
+    allowance = record.allowances[record.banded_groups.index(groups)]
+    shift, stretch = allowance.shift[:, *cells][:, 0], allowance.stretch[:, *cells]
+    replicates = record.fitted.replicates[:, groups, *cells][:, :, 0] * stretch[:, 0]
+    further = allowance.further[..., *cells][:, :, 0]
+
+    def differences(values: Array) -> Array:
+        return values - values[..., [against]]
+
+    joint = record.sampling(np.stack(terms, axis=1), groups)
+    estimate, root = differences(joint.estimate), differences(joint.root * stretch)
     return tipping.Response.of(
-        record.sampling(joint - joint[..., [against]], groups),
-        (replicates - replicates[..., [against]]).var(0),
+        replace(joint, estimate=estimate, root=root),
+        differences(replicates).var(0) + (differences(further) ** 2).sum(0),
+        differences(shift),
         record.settings.level,
     )
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,17 +27,19 @@ def tabulated(record: Record) -> Record:
     settings, failed = record.settings, record.failed
     # A cell that is not reliable must not pull on one that is.
     precision = record.cells.ess * np.where(failed == "", 1, 1e-3)
-    raw = [_bands(record, part, record.cells.sizes[groups]) for groups, part in record.samplings]
+    plain = [sampling for _, sampling in record.samplings]
+    allowed = Reported(record, plain, record.allowed(plain), failed == "", record.cells.sizes)
+    limits = allowed.limits()
     shown = [
-        constrained(part, record.panel.kind, precision[groups])
-        for part, (groups, _) in zip(raw, record.samplings, strict=True)
+        constrained(part.around(sampling), record.panel.kind, precision[groups])
+        for part, (groups, sampling) in zip(limits, record.samplings, strict=True)
     ]
     flags = {"ess": record.cells.ess, "reliable": failed == ""}
     estimates = _frame(record, stacked(shown) | flags)
     contrasts, tests = contrast_table(record, estimates, settings.against, settings.scale)
     rule = record.grid.rule_of_column
     tests["flat curve"] = np.fmin.reduce(
-        [raw[0].all_flat((failed[:1] == "") & (rule == k)) for k in np.unique(rule)]
+        [limits[0].all_flat((failed[:1] == "") & (rule == k)) for k in np.unique(rule)]
     )
     if record.cells.lasting is not None:
         tests["no lasting effects"] = np.fmin.reduce(record.cells.lasting, axis=None)
@@ -47,9 +49,19 @@ def tabulated(record: Record) -> Record:
         record,
         estimates=estimates,
         contrasts=contrasts,
-        diagnostics=_frame(record, record.cells.by_name() | verdict),
+        diagnostics=_frame(record, record.cells.by_name() | _allowed_for(allowed) | verdict),
         tests=pd.DataFrame({"hypothesis": list(tests), "p_value": list(tests.values())}),
     )
+
+
+def _allowed_for(shown: Reported) -> dict[str, Array]:
+    """How far each interval's centre is from the estimate, and the factor on its width."""
+    centre, estimate, spread, error = (
+        np.concatenate([getattr(part, name) for part in parts])
+        for name in ("estimate", "std_error")
+        for parts in (shown.allowed, shown.samplings)
+    )
+    return {"moved": centre - estimate, "widened": spread / np.where(error > 0, error, np.nan)}
 
 
 def _all_failed(record: Record) -> Array:
@@ -68,7 +80,7 @@ def contrast_table(
     columns, found = effects.columns(scale)
     tests = {"no effect": found[0].all_zero(effects.reliable[:1])}
     if len(found) > 1:
-        gaps = between_groups(effects.samplings[1], effects.reliable[1:])
+        gaps = between_groups(effects.allowed[1], effects.reliable[1:])
         name = "equal effects in subgroups" if record.panel.modifier is None else "flat effect"
         tests[name] = _bands(record, gaps, effects.sizes[1:]).all_zero(effects.reliable[1:])
     return _frame(record, columns), tests
@@ -100,7 +112,8 @@ def group_contrasts(record: Record, group: object, scale: str) -> pd.DataFrame:
     """Each other subgroup against this one, at the same delta."""
     labels, shown = record.panel.group_labels, Reported.of(record, record.estimates)
     first = _position("group", group, labels, "by=COLUMN")
-    groups = Reported(record, shown.samplings[1:], shown.reliable[1:], shown.sizes[1:])
+    parts = shown.samplings, shown.allowed, shown.reliable, shown.sizes
+    groups = Reported(record, *(part[1:] for part in parts))  # type: ignore[arg-type]
     table = _frame(record, groups.compared(first, scale, axis=-3).columns(scale)[0], labels)
     return table[table["group"] != labels[first]]
 
@@ -121,6 +134,7 @@ class Reported:
 
     record: Record
     samplings: list[Sampling]
+    allowed: list[Sampling]  # the same, with all that the intervals allow for
     reliable: Array
     sizes: Array
 
@@ -131,19 +145,31 @@ class Reported:
             for name, kind in (("estimate", float), ("reliable", bool))
         )
         samplings = [replace(part, estimate=shown[groups]) for groups, part in record.samplings]
-        return cls(record, samplings, reliable, record.cells.sizes)
+        return cls(record, samplings, record.allowed(samplings), reliable, record.cells.sizes)
+
+    def map(self, change: Callable[[Sampling], Sampling]) -> Reported:
+        """The same change to the estimates, and to what their intervals allow for."""
+        plain, allowed = [*map(change, self.samplings)], [*map(change, self.allowed)]
+        return replace(self, samplings=plain, allowed=allowed)
 
     def compared(self, against: int | Array, scale: str, axis: int = -1) -> Reported:
-        effects = [contrast(sampling, against, scale, axis) for sampling in self.samplings]
-        defined = ~np.isnan(np.concatenate([effect.estimate for effect in effects]))
+        effects = self.map(lambda sampling: contrast(sampling, against, scale, axis))
+        pairs = zip(effects.samplings, effects.allowed, strict=True)
+        defined = ~np.isnan(np.concatenate([one.estimate + other.estimate for one, other in pairs]))
         places = np.atleast_1d(against)
         reliable = self.reliable & self.reliable.take(places, axis) & defined
         sizes = np.fmin(self.sizes, self.sizes.take(places, axis))
-        return Reported(self.record, effects, reliable, sizes)
+        return replace(effects, reliable=reliable, sizes=sizes)
+
+    def limits(self) -> list[Bands]:
+        """The intervals and bands, each with its own centre and spread."""
+        sizes = np.split(self.sizes, np.cumsum([len(part.estimate) for part in self.allowed]))
+        return [_bands(self.record, *pair) for pair in zip(self.allowed, sizes, strict=False)]
 
     def bands(self) -> list[Bands]:
-        sizes = np.split(self.sizes, np.cumsum([len(part.estimate) for part in self.samplings]))
-        return [_bands(self.record, *pair) for pair in zip(self.samplings, sizes, strict=False)]
+        """The same limits, beside the estimates and their standard errors."""
+        pairs = zip(self.limits(), self.samplings, strict=True)
+        return [limits.around(sampling) for limits, sampling in pairs]
 
     def columns(self, scale: str) -> tuple[dict[str, Array], list[Bands]]:
         """Of contrasts; and their bands."""

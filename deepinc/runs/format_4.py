@@ -56,7 +56,8 @@ _WEIGHTS = (
 )
 _FURTHER = (
     *("lasting", "tail", "treatment_bias", "treatment_bias_error", "dropout_bias"),
-    *("dropout_bias_error", "biased", "skewness"),
+    *("dropout_bias_error", "biased", "skewness", "step_bias", "step_bias_error"),
+    *("propensity_bias", "bias"),
 )
 _TABLES = ("estimates", "contrasts", "diagnostics", "tests", "scores")
 

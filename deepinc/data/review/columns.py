@@ -186,7 +186,7 @@ def _death_note(columns: Columns, study: Study, checking: bool) -> list[str]:
 def _question_sentinels(
     suspects: Sequence[Column], others: Sequence[Column], layout: Layout, audit: Audit
 ) -> None:
-    """Warn of codes such as -99 or 9999, which stand for a missing value and would be read as a number.
+    """Warn of codes such as -99, which stand for a missing value and would be read as a number.
 
     `others` are not searched, but missing= would blank their values too.
     """

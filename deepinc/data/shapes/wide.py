@@ -198,14 +198,14 @@ def _question_order(
 ) -> None:
     """A single column has no number to say where it stands in time."""
     treatment, outcome, columns = tidy(layout.treatment), tidy(layout.outcome), list(frame.columns)
-    if outcome not in families and len(_family_of(stub_of(outcome), columns, ())) > 1:
-        if frame[find(outcome, "outcome", columns)].nunique() <= 3:
-            audit.warn(
-                "status_as_final_outcome",
-                f"{outcome!r} is read as a final outcome, so anyone whose rows stop earlier counts "
-                "as having left.",
-                f"If it is an event, name its stub, {stub_of(outcome)!r}.",
-            )
+    numbered = outcome not in families and len(_family_of(stub_of(outcome), columns, ())) > 1
+    if numbered and frame[find(outcome, "outcome", columns)].nunique() <= 3:
+        audit.warn(
+            "status_as_final_outcome",
+            f"{outcome!r} is read as a final outcome, so anyone whose rows stop earlier counts as "
+            "having left.",
+            f"If it is an event, name its stub, {stub_of(outcome)!r}.",
+        )
     if treatment in families:
         return
     if "0" in families.get(outcome, {}) and frame[families[outcome]["0"]].nunique() > 1:

@@ -20,14 +20,21 @@ class Response:
     estimate: Float[ndarray, "terms groups D"]
     covariance: Float[ndarray, "terms terms groups D"]
     critical: Float[ndarray, "#groups 1"]  # of a pointwise interval
+    shift: Float[ndarray, "groups D"]  # of an interval's centre, from the difference
 
     @classmethod
-    def of(cls, joint: Sampling, between: Float[ndarray, "groups D"], level: float) -> Response:
-        """`joint` has the terms in place of horizons. `between` is the variance among repeats."""
+    def of(
+        cls,
+        joint: Sampling,
+        further: Float[ndarray, "groups D"],
+        shift: Float[ndarray, "groups D"],
+        level: float,
+    ) -> Response:
+        """`joint` has the terms in place of horizons. `further` adds to the first's variance."""
         covariance = np.einsum("rgad,rgbd->abgd", joint.root, joint.root)
-        covariance[0, 0] += between
+        covariance[0, 0] += further
         critical = stdtrit(np.reshape(joint.df, (-1, 1)), (1 + level) / 2)
-        return cls(joint.estimate.swapaxes(0, 1), covariance, critical)
+        return cls(joint.estimate.swapaxes(0, 1), covariance, critical, shift)
 
     def tipping_points(self, term: int = 1) -> Float[ndarray, "2 groups D"]:
         """The gamma at which the difference is 0, and the least at which its interval holds 0.
@@ -35,9 +42,10 @@ class Response:
         Each is infinite if no gamma does that.
         """
         effect, slope = self.estimate[0], self.estimate[term].round(12)
+        centre = effect + self.shift
         a = slope**2 - self.critical**2 * self.covariance[term, term]
-        b = effect * slope - self.critical**2 * self.covariance[0, term]
-        c = effect**2 - self.critical**2 * self.covariance[0, 0]
+        b = centre * slope - self.critical**2 * self.covariance[0, term]
+        c = centre**2 - self.critical**2 * self.covariance[0, 0]
         with np.errstate(divide="ignore", invalid="ignore"):
             vanishes = np.where(slope == 0, np.inf, -effect / slope)
             # The root of a g^2 + 2 b g + c that is nearest to 0, in a form that allows a = 0.
@@ -50,7 +58,7 @@ class Response:
         x = np.stack([np.ones_like(gammas[0]), *gammas], axis=-1)
         effect = x @ self.estimate[:, 0, column]
         variance = ((x @ self.covariance[..., 0, column]) * x).sum(-1).clip(min=0)
-        return effect, np.abs(effect) - self.critical[0] * np.sqrt(variance)
+        return effect, np.abs(effect + self.shift[0, column]) - self.critical[0] * np.sqrt(variance)
 
 
 def possible_dropout(

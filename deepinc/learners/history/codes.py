@@ -66,6 +66,27 @@ class CodeGroups:
         return replace(panel, covariates=covariates, codes=None)
 
 
+def company_marks(source: Panel, panel: Panel) -> Array:
+    """(n, T, groups): 1 where a row of `panel` has a code of a group by company in `source`."""
+    rng = np.random.default_rng(0)
+    sample = source.take(rng.permutation(source.n)[: code_sample_size(source)])
+    group = company_groups(_bags(sample), rng)[0]
+    placed = np.flatnonzero(group >= 0)
+    members = _marks(placed, group[placed], (len(group), group.max(initial=0) + 1))
+    counts = (_by_step(panel) @ members[:, :_MOST_GROUPS]).toarray()
+    return np.minimum(counts, 1).reshape(panel.n, panel.steps, -1)
+
+
+def _bags(panel: Panel) -> sparse.csr_array:
+    """(bags, codes): each subject's codes and then, if there are several steps, each row's."""
+    codes = panel.codes
+    assert codes is not None
+    subjects = _marks(codes.subject, codes.code, (panel.n, len(codes.names)))
+    if panel.steps == 1:
+        return subjects
+    return sparse.vstack([subjects, _by_step(panel)], format="csr")
+
+
 def _marks(rows: Array, columns: Array, shape: tuple[int, int]) -> sparse.csr_array:
     marks = sparse.csr_array((np.ones(len(rows), np.float32), (rows, columns)), shape)
     marks.data[:] = 1
@@ -83,9 +104,8 @@ def _candidates(panel: Panel, rng: np.random.Generator) -> tuple[sparse.csc_arra
     """(codes, candidates) and their titles. The first so many are the groups by company."""
     codes = panel.codes
     assert codes is not None
-    subjects = _marks(codes.subject, codes.code, (panel.n, len(codes.names)))
-    bags = sparse.vstack([subjects, *[_by_step(panel)] * (panel.steps > 1)], format="csr")
-    (group, parents), carriers = company_groups(bags, rng), subjects.sum(0)
+    bags = _bags(panel)
+    (group, parents), carriers = company_groups(bags, rng), bags[: panel.n].sum(0)
     prefixes = _prefixes(codes)
     placed = group.copy()
     for own in sorted(prefixes.values(), key=len, reverse=True):  # the narrowest has the last word

@@ -12,12 +12,14 @@ from scipy.special import softmax
 
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
+from deepinc.estimation.grid import Grid
 from deepinc.estimation.predictions import Gates, Nuisances, Probes, Regressions, Target
+from deepinc.estimation.recursion import Recursion
 from deepinc.learners.history.components import leading_axes
-from deepinc.learners.history.probes import probes_of
 from deepinc.learners.history.recent import Recent
 from deepinc.learners.history.scaling import soft_clip, standardised
 from deepinc.learners.regression.newton import effective
+from deepinc.learners.regression.probes import probes_of
 
 _SPANS = (3.0, 10.0)
 _WIDEST = 40
@@ -140,6 +142,7 @@ class Fitted(Nuisances):
     regressions: Stateful
     # Fits by parts of the learner, which show what each adds. Gates alone go with a constant m.
     rivals: Mapping[str, Callable[[], Nuisances | Gates]] = field(default_factory=dict)
+    in_sample: Callable[[], Gates] | None = None  # needed if `gates` leave training subjects out
 
     def on_state(self, step: int, values: Array, further: Array | None) -> Array:
         x = np.hstack(
@@ -157,10 +160,26 @@ class Fitted(Nuisances):
 
     @cached_property
     def probes(self) -> Probes:
-        learned = [self._expected, self.regressions.learned]
-        return probes_of(
-            self.panel, self.n_train, np.concatenate(learned, axis=-1, dtype=np.float32)
-        )
+        panel, parts = self.panel, [self._expected, self.regressions.learned]
+        surprise = np.where(panel.free, panel.amount - self._expected[..., 0], np.nan)
+        residuals = np.stack([self._outcome_residuals(), surprise], axis=-1)
+        learned = np.concatenate(parts, axis=-1, dtype=np.float32)
+        return probes_of(panel, self.n_train, learned, residuals)
+
+    def _outcome_residuals(self) -> Array:
+        """(n, T): each step's own outcome, or the final one, less its forecast from the history."""
+        panel = self.panel
+        if panel.final_only:
+            forecast = Recursion(self, Grid([panel.steps - 1], [1])).expected()
+            return panel.carried_outcome[:, -1:] - forecast
+        residuals = np.full(panel.present.shape, np.nan)
+        for step in np.flatnonzero(panel.measured & panel.recorded.any(0)):
+            forecast = Recursion(self, Grid([step], [1])).expected(last_only=True)
+            residuals[:, step] = panel.outcome[:, step] - forecast[:, step]
+        return residuals
+
+    def in_sample_gates(self) -> Gates:
+        return super().in_sample_gates() if self.in_sample is None else self.in_sample()
 
     @cached_property
     def _expected(self) -> Array:

@@ -18,8 +18,8 @@ from deepinc.learners.heads import Given, Head
 from deepinc.learners.history.scaling import Inputs, Scaling
 from deepinc.learners.pooled import Linear, PooledModel
 from deepinc.learners.protocol import State, Task
+from deepinc.learners.regression.boosting import Trees, boost
 from deepinc.learners.sparse.derived import Derived
-from deepinc.learners.trees.boosting import Trees, boost
 from deepinc.learners.trees.rules import with_rules
 
 _BAGS = 4

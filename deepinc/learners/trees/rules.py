@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from deepinc.data.arrays import Array
+from deepinc.learners.regression.boosting import Trees
 from deepinc.learners.regression.newton import Glm, effective, row_derivatives
-from deepinc.learners.trees.boosting import Trees
 
 _HURDLE = 20.0  # in z^2: about what the best of the thousands of splits tried would get by chance
 _CANDIDATE_TREES = 100  # the clear rules are among the first

@@ -19,6 +19,7 @@ from deepinc.learners.regression.newton import best_constant
 _LEAVES = 6
 _SPLITS = _LEAVES - 1
 _MAX_TREES, _PATIENCE = 500, 15
+_ROUGH_TREES = 40
 _SETTINGS = {
     "num_leaves": _LEAVES,
     "min_data_in_leaf": 20,
@@ -115,6 +116,22 @@ def boost(x: Array, y: Array, weights: Array, bag: Array, binary: bool) -> dict[
     )["cvbooster"]
     models = (one.dump_model(found.best_iteration) for one in found.boosters)
     return {k: _as_arrays(level, model["tree_info"]) for k, model in zip(bags, models, strict=True)}
+
+
+def rough_fit(x: Array, y: Array) -> Trees:
+    """A fixed few trees for a number, with nobody left out. `x` is (columns, rows).
+
+    It is a constant where there is nothing to learn, or LightGBM cannot be loaded.
+    """
+    if not len(y) or np.ptp(y) == 0 or not np.ptp(x, axis=1).any():
+        return _as_arrays(0.0, [])
+    try:
+        lightgbm = _lightgbm()
+    except InputError:
+        return _as_arrays(0.0, [])
+    settings = _SETTINGS | _NUMBER | {"max_bin": 31, "boost_from_average": False}
+    booster = lightgbm.train(settings, lightgbm.Dataset(x.T, y, params=settings), _ROUGH_TREES)
+    return _as_arrays(0.0, booster.dump_model()["tree_info"])
 
 
 def _lightgbm() -> Any:

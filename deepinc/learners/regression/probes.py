@@ -9,23 +9,32 @@ from deepinc.data.panel import Panel
 from deepinc.estimation.predictions import Probes
 from deepinc.learners.history.components import leading_axes
 from deepinc.learners.history.scaling import Scaling, z_scores
+from deepinc.learners.regression.boosting import rough_fit
 
 _WIDEST = 250  # columns of the table; of more, the leading components
 # So many columns, in the order of how they go with what was learned, get their running extremes,
 # and their products with each other.
 _WITH_EXTREMES, _PAIRED = 30, 8
-_PRODUCTS, _RIDGE = 24, 0.1
+_PRODUCTS = 24
+# Small, since what a model missed often lies in the difference between two columns that are alike.
+_RIDGE = 0.02
+_FADING = 0.75  # of a code's mark, with each step
 _TRAINING_ROWS, _CELLS = 8000, 40_000_000
 
 
-def probes_of(panel: Panel, n_train: int, learned: Array) -> Probes:
-    """Each column, its running total and extremes, what was `learned`, and random products."""
+def probes_of(panel: Panel, n_train: int, learned: Array, residuals: Array) -> Probes:
+    """Each column with its running total and extremes, what was `learned`, and random products.
+
+    Codes come as groups that are formed afresh. `residuals` are (n, T, 2), of the outcome and of
+    the treatment; what trees find in those of the training subjects joins the basis too.
+    """
     width = min(panel.covariates.shape[2] + panel.baseline.shape[1], _WIDEST)
     checked = min(panel.n - n_train, max(_CELLS // (panel.steps * (2 * width + 150)), 200))
     trained = min(n_train, max(_TRAINING_ROWS // panel.steps, 300))
     subjects = np.append(
         np.linspace(0, n_train - 1, trained).astype(int), n_train + np.arange(checked)
     )
+    of_codes = _code_groups(panel, subjects)
     panel, rng = panel.take(subjects), np.random.default_rng(0)
     scaling, present = Scaling.fit(panel.take(np.arange(trained))), panel.present[:trained]
     inputs = scaling(panel)
@@ -36,7 +45,9 @@ def probes_of(panel: Panel, n_train: int, learned: Array) -> Probes:
     if panel.steps > 1:
         leading = _leading(x, learned[:trained], present, _WITH_EXTREMES)
         parts += [running(x, np.add), running(leading, np.maximum), running(leading, np.minimum)]
-    parts += [fixed, learned]
+    errors = residuals[subjects] / [scaling.spread, 1]
+    history = np.concatenate([x, lag(x), fixed, learned], axis=-1, dtype=np.float32)
+    parts += [fixed, *of_codes, _tree_directions(history, errors, panel.present, trained), learned]
     z = _by_step(np.concatenate(parts, axis=-1, dtype=np.float32), panel.present, trained)
     few = np.concatenate([z[..., -learned.shape[2] :], x, lag(x), fixed], axis=-1)
     left, right = rng.integers(few.shape[2], size=(2, _PRODUCTS))
@@ -54,7 +65,35 @@ def probes_of(panel: Panel, n_train: int, learned: Array) -> Probes:
         (rows.T @ rows).astype(float) / len(rows) + _RIDGE * np.eye(z.shape[2])
     )
     values = z[trained:].reshape(-1, z.shape[2]) @ np.linalg.inv(root).T.astype(np.float32)
-    return Probes(values.reshape(z[trained:].shape), tuple(widths.tolist()), scaling.spread)
+    values = values.reshape(z[trained:].shape)
+    return Probes(values, tuple(widths.tolist()), scaling.spread, errors[trained:, :, 0])
+
+
+def _tree_directions(history: Array, errors: Array, present: Array, trained: int) -> Array:
+    """(n, T, errors): what a few trees, fitted to the first subjects, predict of each error."""
+    directions, x = np.zeros(errors.shape, np.float32), history[present].T
+    for k in range(errors.shape[2]):
+        rows = present[:trained] & ~np.isnan(errors[:trained, :, k])
+        trees = rough_fit(history[:trained][rows].T, errors[:trained, :, k][rows])
+        directions[..., k][present] = trees.predict(x)
+    return directions
+
+
+def _code_groups(panel: Panel, subjects: Array) -> list[Array]:
+    """For groups of codes by company: whether one comes now, came lately, and has ever come.
+
+    Forming groups needs no treatment or outcome, so the held-out subjects can help. These groups
+    therefore hold rare codes that the learner's own groups lack.
+    """
+    if panel.codes is None:
+        return []
+    from deepinc.learners.history.codes import company_marks  # scipy's clustering is slow
+
+    now = company_marks(panel, panel.take(subjects))
+    lately = now.copy()
+    for step in range(1, panel.steps):
+        lately[:, step] = np.maximum(now[:, step], _FADING * lately[:, step - 1])
+    return [now, lately, running(now, np.maximum)] if panel.steps > 1 else [now]
 
 
 def _leading(columns: Array, learned: Array, rows: Array, most: int) -> Array:
