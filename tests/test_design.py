@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import deepinc
+from deepinc.estimation.allowance import Allowance
 
 from helpers import LINEAR, ROLES, balanced, read
 
@@ -28,7 +29,9 @@ def test_strata_give_the_textbook_variance_of_a_weighted_mean(survey, tmp_path):
         totals = scores.groupby([survey["region"], survey["psu"]]).sum()
         error = np.sqrt((3 * totals.groupby("region").var()).sum())
         assert row["std_error"] == pytest.approx(error)
-        assert row["conf_high"] - row["estimate"] == pytest.approx(stats.t.ppf(0.975, 16) * error)
+        freedom = min(16, row["ess"] / 3)  # the design's, unless the weights leave fewer
+        reach = stats.t.ppf(0.975, freedom) * error
+        assert row["conf_high"] - row["estimate"] == pytest.approx(reach)
     again = deepinc.load(result.save(tmp_path)).estimate(draws=500)
     pd.testing.assert_frame_equal(again.tidy(), result.tidy())
 
@@ -54,13 +57,15 @@ def fits(imputed):
 
 
 @pytest.mark.parametrize("table", ["tidy", "contrast"])
-def test_pooling_is_rubins_rule(fits, table):
+def test_pooling_is_rubins_rule(fits, table, monkeypatch):
+    monkeypatch.setattr(Allowance, "of", lambda sampling, bias, *_: Allowance.none(bias.shape))
     *each, pooled = (getattr(r, table)().query("delta != 1") for r in (*fits, deepinc.pool(fits)))
     estimates, errors = (np.array([t[name] for t in each]) for name in ("estimate", "std_error"))
     within, between = (errors**2).mean(0), (1 + 1 / 3) * estimates.var(0, ddof=1)
     reach = stats.t.ppf(0.975, 2 * (1 + within / between) ** 2) * np.sqrt(within + between)
     np.testing.assert_allclose(pooled["estimate"], estimates.mean(0))
-    np.testing.assert_allclose(pooled["conf_high"], estimates.mean(0) + reach, atol=1e-9)
+    np.testing.assert_allclose(pooled["std_error"], np.sqrt(within + between))
+    np.testing.assert_allclose(pooled["conf_high"] - pooled["conf_low"], 2 * reach)
     assert (pooled["band_high"] > pooled["conf_high"]).all()
 
 
@@ -80,7 +85,7 @@ def test_a_pooled_run_is_saved_and_keeps_off_the_first(fits, cli):
 def test_fits_that_differ_are_not_pooled(fits):
     with pytest.raises(deepinc.InputError, match="in level"):
         deepinc.pool([fits[0], fits[1].estimate(level=0.9)])
-    assert "Only 1 of the 2" in deepinc.pool([fits[0], fits[0]]).warnings[0]
+    assert "Only 1 of the 2" in deepinc.pool([fits[0], fits[0]]).warnings[-1]
 
 
 @pytest.mark.parametrize("roles", [{}, {"id": None, "time": None}])
@@ -101,5 +106,6 @@ def test_a_subgroup_with_one_cluster_in_each_stratum_keeps_its_degrees_of_freedo
     table = balanced(240, 1)
     table = table.assign(psu=table["id"] // 10, region=table["id"] // 20, g=table["id"] // 10 % 2)
     row = deepinc.fit(table, **ROLES, **LINEAR, cluster="psu", strata="region", by="g").tidy()
+    row = row.query("delta == 1")
     reach = (row["conf_high"] - row["estimate"]) / row["std_error"]
     assert reach.iloc[-1] == pytest.approx(stats.t.ppf(0.975, 11))

@@ -32,7 +32,7 @@ def persistent():
 def test_a_covariate_that_gives_away_the_treatment(persistent, column):
     table = persistent.assign(c=column)
     audit = read(table, covariates=["x", "c"]).audit
-    assert audit.doubts
+    assert audit.found("foretold")
     assert ["'c' all but gives away 'a'" in text for text in audit.warnings] == [True]
     lagged = table.assign(c=table.groupby("id")["c"].shift())
     assert "gives away" not in said(lagged, covariates=["x", "c"])

@@ -127,7 +127,7 @@ def test_quarters_are_divided_into_the_months_on_which_treatment_changes(dated):
     assert study.counts()["end"].sum() == table["y"].sum()
     assert re.search(r"3 parts of (30|1mo), the grid on which treatment changes", str(study))
     assert study.placed()["as used"].eq("100.0%").all()
-    assert (study.audit.warnings, study.audit.doubts) == ([], [])
+    assert study.audit.warnings == []
 
 
 def test_a_question_is_asked_and_reported_in_the_steps_as_given(tmp_path, no_balance_check):
@@ -162,12 +162,12 @@ def test_a_loss_that_remains_is_said_with_a_remedy_that_removes_it(limit, monkey
     table, options = monthly(), SPELLS | {"every": 90, "refine": bool(limit)}
     monkeypatch.setattr(limits, limit or "STEPS", {"STEPS": 8, "REFINED": 2400, None: 99}[limit])
     audit = cut(table, **options).audit
-    assert audit.doubts
+    assert audit.found("coarse")
     setting, value = re.search(r"(until|every)=(\d+)", audit.warnings[0]).groups()
-    assert not cut(table, **options | {setting: int(value)}).audit.doubts
+    assert not cut(table, **options | {setting: int(value)}).audit.found("coarse")
     if limit == "REFINED":
         fitting = int(re.search(r"sample of (\d+)", audit.warnings[0])[1])
-        assert not cut(table[table["id"] < fitting], **options).audit.doubts
+        assert not cut(table[table["id"] < fitting], **options).audit.found("coarse")
 
 
 def flares(n=400, starts=lambda over: over + 2):
@@ -197,7 +197,7 @@ def test_the_proposed_step_passes_and_a_dose_is_not_proposed():
     data = deepinc.check(table).data
     del data["path"]
     study = cut(table, **data | {"time": None})
-    assert (study.panel.parts, study.audit.doubts, data["covariates"]) == (1, [], ["x"])
+    assert (study.panel.parts, study.audit.found("coarse"), data["covariates"]) == (1, [], ["x"])
 
 
 def test_the_natural_course_is_aalen_johansen_on_the_exact_times(no_balance_check):

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
-from scipy.special import ndtri, stdtrit
+from scipy.special import stdtrit
 
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.inference import SUBJECTS_PER_DF
@@ -99,7 +99,8 @@ class Allowance:
         if probability:
             centre, spread = _with_pseudo_events(centre.clip(0, 1), error, ess)
         tail, freedom = (1 + level) / 2, np.maximum(ess / SUBJECTS_PER_DF, 2)
-        spread = spread * stdtrit(freedom, tail) / ndtri(tail)
+        # Few clusters bring a t distribution of their own, and the wider of the two holds.
+        spread = spread * np.maximum(stdtrit(freedom, tail) / stdtrit(sampling.df, tail), 1)
         stretch = spread / np.where(error > 0, error, 1)
         return cls(centre - estimate, stretch, np.array([bias, np.where(error > 0, 0, spread)]))
 

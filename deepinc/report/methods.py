@@ -17,6 +17,9 @@ from deepinc.results.scores import contributions
 
 # Each is listed if the paragraph has its key.
 _REFERENCES = {
+    "Agresti and Caffo, 2000": "Agresti A, Caffo B (2000). Simple and effective confidence "
+    "intervals for proportions and differences of proportions result from adding two successes and "
+    "two failures. The American Statistician 54, 280-288.",
     "Ahrens and others, 2025": "Ahrens A, Hansen CB, Schaffer ME, Wiemann T (2025). Model "
     "averaging and double machine learning. Journal of Applied Econometrics 40, 249-269.",
     "Barnard and Rubin, 1999": "Barnard J, Rubin DB (1999). Small-sample degrees of freedom with "
@@ -37,6 +40,9 @@ _REFERENCES = {
     "propensity score interventions. Journal of the American Statistical Association 114, 645-656.",
     "Kim, Kennedy and Naimi, 2021": "Kim K, Kennedy EH, Naimi AI (2021). Incremental intervention "
     "effects in studies with dropout and many timepoints. arXiv:1907.04004.",
+    "Liu, Mukherjee and Robins, 2020": "Liu L, Mukherjee R, Robins JM (2020). On nearly "
+    "assumption-free tests of nominal confidence interval coverage for causal parameters estimated "
+    "by machine learning. Statistical Science 35, 518-539.",
     "Robins, 1999": "Robins JM (1999). Association, causation, and marginal structural models. "
     "Synthese 121, 151-179.",
     "Rubin, 1987": "Rubin DB (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.",
@@ -194,6 +200,7 @@ def _inference(record: Record) -> Iterator[str]:
         "effect by the largest t statistic among the contrasts that passed the diagnostics of "
         "the weights."
     )
+    yield from _allowances(record)
     if record.panel.kind == "risk" and len(record.grid.horizons) > 1:
         yield "Cumulative risks were made to rise over time by isotonic regression."
     if record.pooled:
@@ -201,6 +208,21 @@ def _inference(record: Record) -> Iterator[str]:
             f"We pooled {record.pooled[0].imputations} imputations (Rubin, 1987), with adjusted "
             "degrees of freedom (Barnard and Rubin, 1999)."
         )
+
+
+def _allowances(record: Record) -> Iterator[str]:
+    """Says what the intervals allow for. Those of formats 1 to 3 were plain."""
+    if record.cells.bias is None:
+        return
+    if record.cells.propensity_bias is not None:
+        yield (
+            "Intervals were moved and widened by an estimate of the bias that the learning left "
+            "(after Liu, Mukherjee and Robins, 2020)."
+        )
+    events = ""
+    if record.panel.kind != "continuous":
+        events = ", and one subject was added to each outcome (Agresti and Caffo, 2000)"
+    yield f"For small samples, they used a t distribution on the effective sample size{events}."
 
 
 def _further(record: Record) -> Iterator[str]:

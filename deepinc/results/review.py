@@ -39,6 +39,7 @@ from deepinc.settings import Settings
 _ROUNDING = 0.25  # from here, the gaps between doses are twice their spread given the history
 _MODELS = {"propensity": "propensity score", "doses": "dose", "outcome": "outcome"}
 _LOWEST_SKILL = -0.2  # a little below 0 is the noise of a head that has nothing to learn
+_NOTABLE_BIAS = 0.5  # in standard errors: from here, an interval is visibly off its estimate
 _WORTH_NAMING = 0.01  # the share of rows that a policy sends where the data do not go
 
 
@@ -60,6 +61,7 @@ def reviewed(record: Record) -> Record:
     review = Review([*record.review.findings], {**record.review.checks})
     for check in (
         _review_cells,
+        _review_allowance,
         _review_reference,
         _review_positivity,
         _review_support,
@@ -164,6 +166,21 @@ def _milder(failing: pd.DataFrame, record: Record) -> str:
         return "A few survey weights carry most of the study. Check them, or trim the largest."
     few = "Merge the subgroups, or use" if group.any() else "Use"
     return f"It fails even with treatment as it is. {few} a larger study."
+
+
+def _review_allowance(record: Record, review: Review) -> None:
+    """Say so where a reliable estimate is itself off, though its interval allows for that."""
+    if record.cells.bias is None:
+        return
+    cells = record.asked(record.diagnostics)
+    size = (cells["bias"].abs() / record.asked(record.estimates)["std_error"])[cells["reliable"]]
+    if (largest := size[np.isfinite(size)].max()) > _NOTABLE_BIAS:
+        review.warn(
+            "bias_allowed_for",
+            f"The learning has left an estimated bias of up to {largest:.1f} standard errors. The "
+            "intervals, bands and p-values allow for it, but the estimates do not.",
+            "Quote the intervals, and do not rebuild them from the standard errors.",
+        )
 
 
 def _review_reference(record: Record, review: Review) -> None:

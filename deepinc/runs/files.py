@@ -22,7 +22,7 @@ from deepinc.errors import InputError, RunError
 from deepinc.learners.protocol import State
 
 MANIFEST, RESULT, FAILURE = "run.json", "result.json", "failed.txt"
-_TEXT = ("group", "rule", "time", "reason", "hypothesis", "reliable", "head")
+_TEXT = ("group", "rule", "time", "reason", "failed_checks", "hypothesis", "reliable", "head")
 
 
 @contextmanager

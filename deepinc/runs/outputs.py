@@ -53,7 +53,7 @@ def _write_run(record: Record, path: Path, jobs: int | None) -> Path:
         path / "config.yaml",
         yaml.safe_dump(study_file(record), allow_unicode=True, sort_keys=False),
     )
-    write_csv(path / "findings.csv", finding_table(record))
+    write_csv(path / "tables" / "findings.csv", finding_table(record))
     shared = without_small_groups(record)
     write_text(path / "summary.txt", f"{record.study.overview()}\n\n{summary(shared)}\n")
 
