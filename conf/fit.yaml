@@ -3,6 +3,8 @@ defaults:
   - common
   - data: simulated
   - _self_
+  - logger: null
+  - callbacks: null
   - experiment: null
   - debug: null
   - override hydra/job_logging: none

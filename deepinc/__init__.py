@@ -18,10 +18,11 @@ __all__ = [
     "load",
     "plan",
     "pool",
+    "pretrain",
 ]
 
 if TYPE_CHECKING:
-    from deepinc.api import check, fit, load, pool
+    from deepinc.api import check, fit, load, pool, pretrain
     from deepinc.result import Result
     from deepinc.simulation.horizon import plan
 else:
@@ -30,11 +31,12 @@ else:
         """Imports on first use, so that `deepinc --help` needs no pandas."""
         if name not in __all__ and not (name.isidentifier() and find_spec(f"deepinc.{name}")):
             raise AttributeError(f"module 'deepinc' has no attribute {name!r}")
-        from deepinc.api import check, fit, load, pool
+        from deepinc.api import check, fit, load, pool, pretrain
         from deepinc.result import Result
         from deepinc.simulation.horizon import plan
 
         globals().update(check=check, fit=fit, load=load, pool=pool, Result=Result, plan=plan)
+        globals().update(pretrain=pretrain)
         return globals().get(name) or import_module(f"deepinc.{name}")
 
     def __dir__() -> list[str]:

@@ -18,12 +18,13 @@ from deepinc.digest import code_digest
 from deepinc.errors import DeepincWarning, InputError, require_known
 from deepinc.findings import Finding
 from deepinc.result import Result
-from deepinc.results.analysis import analyse, examine, prepare
+from deepinc.results.analysis import analyse, examine, prepare, prepare_pretraining
 from deepinc.results.pooling import pooled
-from deepinc.results.record import Origin
+from deepinc.results.record import Origin, Record
 from deepinc.results.subjects import with_encoder
 from deepinc.runs.folder import RunFolder
-from deepinc.runs.starts import starts_for
+from deepinc.runs.pretraining import Pretraining, PretrainingFolder, run_pretraining
+from deepinc.runs.starts import from_pretraining, starts_for
 from deepinc.settings import Settings
 from deepinc.workers.pool import require_jobs
 
@@ -65,7 +66,7 @@ def fit(table: Table, *, jobs: int = 1, folder: Folder | None = None, **options:
     study = prepare(table, layout, settings)
     origin = Origin.of(table, layout)
     _warn(study.audit.findings)
-    result = run(study, settings, origin, jobs, folder)
+    result = run(study, settings, origin, jobs, None if folder is None else RunFolder(Path(folder)))
     _warn(result._record.review.findings)
     return result
 
@@ -82,9 +83,23 @@ def check(table: Table, *, jobs: int = 1, folder: Folder | None = None, **option
     if layout.names_nothing:
         return propose(table, layout, Origin.of(table, layout).source or {"path": None})
     study = examine(table, layout, settings)
-    starts_for(study.panel, settings, Origin(layout))
+    starts_for(study, settings, Origin(layout))
     _warn(study.audit.findings)
     return study
+
+
+@_with_settings
+def pretrain(table: Table, *, folder: Folder, **options: Any) -> Pretraining:
+    """Train an encoder on people outside a study. A fit then uses it as `network.init=folder`.
+
+    Name the table's columns as for `fit`; its `treatment` and `outcome` may be absent. With dated
+    tables and criteria, it trains on those whom the criteria leave out. Of a fit's other settings
+    it reads `encoder`, `network.embedding`, `trainer` and `seed`. A broken run is resumed.
+    """
+    layout, settings = split_options(options)
+    study = prepare_pretraining(table, layout, settings)
+    origin = Origin.of(table, layout)
+    return run_pretraining(study, settings, origin, PretrainingFolder(Path(folder)))
 
 
 def load(folder: Folder) -> Result:
@@ -108,30 +123,48 @@ def pool(results: Iterable[Result | Folder]) -> Result:
 
 
 def run(
-    study: Study, settings: Settings, origin: Origin, jobs: int, folder: Folder | None
+    study: Study, settings: Settings, origin: Origin, jobs: int, folder: RunFolder | None
 ) -> Result:
+    """Fit a prepared study. A folder that holds the same run is resumed, or read."""
     require_jobs(jobs)
-    starts = starts_for(study.panel, settings, origin)
+    starts = starts_for(study, settings, origin)
     origin = replace(origin, code=code_digest(*settings.own_code(), starts))
+    others, study = study.others, replace(study, others=None)
+
+    def analysed() -> Record:
+        if others is None:
+            return analyse(study, settings, origin, jobs, folder, starts=starts)
+        pretraining = _pretrained_for(others, settings, origin, folder)
+        made = from_pretraining(pretraining, study, settings, origin)
+        return analyse(study, settings, origin, jobs, folder, starts=made)
+
     if folder is None:
-        return Result(analyse(study, settings, origin, jobs, starts=starts))
-    store = RunFolder(Path(folder))
-    with store.locked():
-        store.claim(study, settings, origin)
+        return Result(analysed())
+    with folder.locked():
+        folder.claim(study, settings, origin)
         try:
-            if store.finished:
-                record = store.read()
+            if folder.finished:
+                record = folder.read()
                 if settings.has_network:  # an earlier release kept no digest of its code
                     with_encoder(record, settings.encoder)
             else:
-                record = analyse(study, settings, origin, jobs, store, starts=starts)
+                record = analysed()
         except InputError:
-            store.release()
+            folder.release()
             raise
         from deepinc.runs.outputs import write_run  # slow to import
 
-        write_run(record, Path(folder), jobs)
+        write_run(record, folder, jobs)
     return Result(record)
+
+
+def _pretrained_for(
+    others: Study, settings: Settings, origin: Origin, folder: RunFolder | None
+) -> Pretraining:
+    """With the fit's encoder and device, but a pretraining's own budget."""
+    device = {name: getattr(settings.trainer, name) for name in ("accelerator", "precision")}
+    kept = None if folder is None else PretrainingFolder(folder.path / "pretraining", folder.swept)
+    return run_pretraining(others, replace(settings, trainer=device), origin, kept)
 
 
 def _warn(findings: Iterable[Finding]) -> None:

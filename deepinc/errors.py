@@ -34,6 +34,11 @@ def require_number(name: str, value: object, low: float, high: float, whole: boo
         raise InputError(f"{name} must be {what} from {low:,} to {high:,}, not {value!r}.")
 
 
+def require_flag(name: str, value: object) -> None:
+    if not isinstance(value, bool):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
+
+
 def require_known(given: Iterable[str], known: list[str], prefix: str = "") -> None:
     for name in given:
         if name not in known:

@@ -105,6 +105,7 @@ class Result:
 
         `network_gain` is the skill that the network added to the rest, and 0 if it was not used.
         Each member of an ensemble has the loss that it would have alone, and its weight.
+        `pretraining_gain` is the skill that a pretrained encoder's state added to the regressions.
         An estimator that holds nobody out is scored in sample, and a `sample` column says so.
         """
         return labelled_scores(self._record.scores, self._record.settings)
@@ -197,9 +198,10 @@ class Result:
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the run folder. One that holds another run is refused."""
+        from deepinc.runs.folder import RunFolder
         from deepinc.runs.outputs import write_run  # it draws the figures
 
-        return write_run(self._record, Path(folder))
+        return write_run(self._record, RunFolder(Path(folder)))
 
     def _repr_html_(self) -> str:
         return card(self._record)

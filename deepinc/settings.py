@@ -20,7 +20,14 @@ from deepinc.descriptions import (
     flatten,
     spelled_out,
 )
-from deepinc.errors import InputError, refuse_any, require_choice, require_known, require_number
+from deepinc.errors import (
+    InputError,
+    refuse_any,
+    require_choice,
+    require_flag,
+    require_known,
+    require_number,
+)
 from deepinc.estimation.contrasts import SCALES
 from deepinc.estimation.estimators import ESTIMATORS
 from deepinc.estimation.estimators.efficient import Estimator
@@ -83,6 +90,7 @@ class Settings:
     intervention: str = "odds"
     limits: Any = None
     members: Any = MEMBERS
+    pretrain: bool = False  # first pretrain an encoder on those whom the criteria leave out
 
     def __post_init__(self) -> None:
         require_choice("estimator", self.estimator, ESTIMATORS)
@@ -179,12 +187,14 @@ class Settings:
         return "network" in self.chosen_learner().settings
 
     def chosen_learner(self) -> Learner:
-        options = LearnerOptions(self.encoder, self.network, self.trainer, self.lags, self.members)
-        return make_learner(self.learner_choice, options)
+        return make_learner(self.learner_choice, self.learner_options())
+
+    def learner_options(self) -> LearnerOptions:
+        return LearnerOptions(self.encoder, self.network, self.trainer, self.lags, self.members)
 
     def fold_learner(self) -> Learner:
-        """The chosen learner, given the columns that each fold makes for gaps and codes."""
-        return WithColumns(self.chosen_learner())
+        """The chosen learner, given each fold's columns for gaps, codes and pretraining."""
+        return WithColumns(self.chosen_learner(), self.learner_options())
 
     def bounds(self, panel: Panel) -> Bounds:
         bounds = self.chosen_estimator.bounds(panel.n, bool(self.cap), self.floor)
@@ -239,6 +249,11 @@ class Settings:
         return read_deltas(self.deltas, self.policy)
 
     def _require_one_learner(self) -> None:
+        require_flag("pretrain", self.pretrain)
+        if self.pretrain and self.network.init is not None:
+            raise InputError(
+                "pretrain=true makes an encoder, and network.init names one. Give only one of them."
+            )
         if self.members != MEMBERS and self.learner_choice != "ensemble":
             raise InputError(
                 "members chooses among the parts of learner=ensemble, which is not the learner "

@@ -5,8 +5,8 @@ The studies are small, and the deltas extreme, so that every check has cells to 
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
@@ -22,23 +22,23 @@ from deepinc.simulation.scenarios import SCENARIOS
 DELTAS = (0.0, 0.05, 0.25, 0.5, 1.0, 2.0, 4.0, 20.0, np.inf)
 
 
-def rare_event(world: World) -> None:
+def rare_event(world: World, start: float = -2.2) -> None:
     """Few start treatment, those who do keep to it, and the event is rare."""
     need, treated, died = world.normal(), np.zeros(world.n), np.zeros(world.n)
     for _ in range(world.steps):
         need = 0.8 * need - 0.4 * treated + world.normal(0.6)
-        treated = world.treat(expit(-2.2 + 0.7 * need + 5.5 * treated), need=need)
+        treated = world.treat(expit(0.7 * need + np.where(treated, 3.3, start)), need=need)
         died = np.maximum(died, world.coin(expit(-3.8 + 0.6 * need - 0.5 * treated)))
         world.measure(died, expit(3.5 - 0.3 * need), ended=died)
 
 
-def costs(world: World) -> None:
+def costs(world: World, spread: float) -> None:
     """A log-normal outcome."""
     need = world.normal()
     for _ in range(world.steps):
         need = 0.6 * need + world.normal(0.8)
         treated = world.treat(expit(0.7 * need), need=need)
-        world.measure(np.exp(0.4 * need - 0.3 * treated + world.normal(1.2)), 0.97)
+        world.measure(np.exp(0.4 * need - 0.3 * treated + world.normal(spread)), 0.97)
 
 
 def frail(world: World) -> None:
@@ -56,7 +56,7 @@ class Design:
     scenario: Scenario
     n: int
     deltas: tuple[float, ...] = DELTAS
-    clusters: int = 0  # if any, subjects are dealt into them at random
+    clusters: int = 0  # if any, they are of unequal sizes, and each shifts its subjects' outcomes
 
 
 DESIGNS = {
@@ -66,20 +66,26 @@ DESIGNS = {
     "survey, 200": Design(SCENARIOS["survey"], 200),
     "survival, 200": Design(SCENARIOS["survival"], 200),
     "delayed, 400": Design(SCENARIOS["delayed"], 400),
+    "relapse, 400": Design(SCENARIOS["relapse"], 400),
+    "diary, 300": Design(replace(SCENARIOS["diary_lasting"], steps=40), 300),
     "dosing, 500": Design(SCENARIOS["dosing"], 500, (0.0, 0.5, 1.0, 1.5, 2.0, 2.5)),
     "checklist, 2000": Design(SCENARIOS["checklist"], 2000),
     "rare event, 150": Design(Scenario(rare_event, 5), 150),
     "rare event, 1000": Design(Scenario(rare_event, 5), 1000),
-    "costs, 300": Design(Scenario(costs, 3), 300),
+    "rare starts, 2000": Design(Scenario(partial(rare_event, start=-3.5), 5), 2000),
+    "costs, 300": Design(Scenario(partial(costs, spread=1.0), 3), 300),
+    "extreme costs, 300": Design(Scenario(partial(costs, spread=1.8), 3), 300),
     "frail, 1000": Design(Scenario(frail, 4), 1000),
-    "six clusters, 600": Design(SCENARIOS["single"], 600, clusters=6),
+    "four clusters, 600": Design(SCENARIOS["single"], 600, clusters=4),
+    "seven clusters, 600": Design(SCENARIOS["single"], 600, clusters=7),
 }
 
 
 @cache
 def truth(name: str, population: int) -> Array:
+    """`population` counts subjects times steps."""
     design = DESIGNS[name]
-    return design.scenario.truth(design.deltas, population)
+    return design.scenario.truth(design.deltas, population // design.scenario.steps)
 
 
 def one_study(name: str, seed: int, true: Array) -> pd.DataFrame:
@@ -88,7 +94,11 @@ def one_study(name: str, seed: int, true: Array) -> pd.DataFrame:
     world = design.scenario.draw(design.n, seed)
     table, roles = world.table(), world.roles()
     if design.clusters:
-        table["site"], roles["cluster"] = table["subject"] % design.clusters, "site"
+        rng = np.random.default_rng(seed)
+        sizes = np.arange(1, design.clusters + 1)
+        site = rng.choice(design.clusters, design.n, p=sizes / sizes.sum())[table["subject"] - 1]
+        table["outcome"] += rng.normal(size=design.clusters)[site]
+        table["site"], roles["cluster"] = site, "site"
     result = deepinc.fit(table, **roles, deltas=design.deltas, learner="sparse", folds=2, seed=seed)
     cells = result.diagnostics().assign(design=name, study=seed)
     effect = true - true[:, [design.deltas.index(1.0)]]
@@ -125,7 +135,7 @@ def main() -> None:
     arguments.add_argument("--first", type=int, default=0, help="the first seed")
     arguments.add_argument("--jobs", type=int, default=1)
     options = arguments.parse_args()
-    names, count, population = [*DESIGNS], options.studies, 1_000_000
+    names, count, population = [*DESIGNS], options.studies, 4_000_000
     if options.quick:
         names, count, population = names[:1], 10, 50_000
     seeds = range(options.first, options.first + count)

@@ -3,14 +3,16 @@
 from dataclasses import fields, replace
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import deepinc
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.reliability import CHECKS, failures
+from deepinc.results.review import judged
 from deepinc.results.tables import tabulated
 
-from helpers import LINEAR, ROLES, balanced
+from helpers import LINEAR, ROLES, balanced, said
 
 SOUND = {"observed": 500, "clusters": 500, "ess": 400, "mean_weight": 1, "events": 100}
 SOUND |= {"lasting": 0.5}
@@ -22,13 +24,12 @@ EDGES = {
     "lasting": ("lasting", 0.02, 0.005),
     "straying": ("straying", 0.04, 0.06),
     "tail": ("tail", 0.09, 0.11),
-    "ess": ("ess", 50, 49),
-    "mean_weight": ("mean_weight", 0.8, 0.7),
-    "capped_weight": ("capped_weight", 0.09, 0.11),
-    "events": ("events", 20, 19),
+    "ess": ("ess", 5, 4.9),
+    "mean_weight": ("mean_weight", 0.85, 0.8),  # with 400 subjects, 3.5 and 5 standard errors
+    "events": ("events", 0.5, 0),
     "constant": ("skewness", 0, np.nan),
     "skewness": ("skewness", 3.9, 4.1),
-    "clusters": ("clusters", 100, 3),
+    "clusters": ("clusters", 5, 4),
     "biased": ("biased", 0, 1),
 }
 
@@ -36,9 +37,9 @@ EDGES = {
 @pytest.mark.parametrize("key", [key for key, check in CHECKS.items() if check.fails])
 def test_each_check_alone_fails_a_cell_past_its_limit(key):
     name, passes, fails = EDGES[key]
-    values = {f.name: np.full((1, 1, 2), float(SOUND.get(f.name, 0))) for f in fields(Diagnostics)}
-    cells = Diagnostics(**values | {name: np.array([[[passes, fails]]], float)})
-    found = {k: v.ravel().tolist() for k, v in failures(cells, [], np.ones(2, bool)).items()}
+    values = {f.name: np.full((1, 2, 1), float(SOUND.get(f.name, 0))) for f in fields(Diagnostics)}
+    cells = Diagnostics(**values | {name: np.array([[[passes], [fails]]], float)})
+    found = {k: v.ravel().tolist() for k, v in failures(cells, [], np.ones(1, bool)).items()}
     assert {k: failed for k, failed in found.items() if any(failed)} == {key: [False, True]}
 
 
@@ -47,8 +48,8 @@ def test_an_average_forgives_few_early_events_but_not_a_bias_behind_them():
     early = np.broadcast_to(np.arange(3)[:, None] == 0, record.cells.ess.shape)
 
     def reliable(**changes):
-        cells = replace(record.cells, events=np.where(early, 5.0, 100.0), **changes)
-        return deepinc.Result(tabulated(replace(record, cells=cells))).average()["reliable"]
+        cells = replace(record.cells, events=np.where(early, 0.0, 100.0), **changes)
+        return deepinc.Result(tabulated(judged(replace(record, cells=cells)))).average()["reliable"]
 
     assert reliable().all()
     assert not reliable(biased=early * 1.0).any()
@@ -62,5 +63,60 @@ def test_rows_with_a_certain_treatment_are_found_however_and_whenever_they_are_n
     for result in (column, rule, freed.estimate(only="must")):
         assert result.tidy().query("reliable")["delta"].unique().tolist() == [1]
         assert any("'a' is certain" in warning for warning in result.warnings)
+    (finding,) = column.findings().query("key == 'certain'").itertuples()
+    assert finding.severity == "serious"
+    assert finding.cells == column.tidy().query("delta != 1").index.tolist()
+    assert column.summary().splitlines()[1] == f"Warning: {finding.text} {finding.remedy}"
     assert freed.tidy()["reliable"].all()
     assert not any("certain" in warning for warning in freed.warnings)
+
+
+def test_the_report_lists_every_check_and_names_nothing_rare(tmp_path):
+    people = pd.DataFrame({"id": range(200), "end": 30, "a": np.arange(200) % 2})
+    people["job"] = np.where(people["id"] < 3, "astronaut", np.where(people["id"] % 3, "a", "b"))
+    events = pd.DataFrame({"id": range(60), "day": 15, "code": ["I21.9zz"] + ["I21"] * 59})
+    options = {
+        "id": "id",
+        "stop": "end",
+        "every": 30,
+        "treatment": "a",
+        "outcome": "mi",
+        "by": "job",
+    }
+    options["records"] = {"events": {"table": events, "time": "day", "code": "code"}}
+    options["define"] = {"mi": {"codes": ["I21", "I21.9"]}}
+    with pytest.warns(deepinc.DeepincWarning) as caught:
+        result = deepinc.fit(people, **options, **LINEAR, folder=tmp_path)
+    terminal = " ".join(str(warning.message) for warning in caught)
+    shared = [tmp_path / "report.html", tmp_path / "summary.txt", *tmp_path.glob("tables/*")]
+    for rare in ("I21.9zz", "astronaut"):
+        assert rare in terminal
+        assert not [path for path in shared if rare in path.read_text(encoding="utf-8")]
+    pd.testing.assert_frame_equal(deepinc.load(tmp_path).findings(), result.findings())
+    checks = pd.read_csv(tmp_path / "tables" / "checks.csv").set_index("key")["result"]
+    assert checks[["sentinel", "foretold", "coarse", "biased"]].eq("passed").all()
+    assert checks["observed"] == "FOUND in 3 of 12"
+    assert "codes such as -99" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("intervention", ["risk", "shift"])
+def test_a_map_acts_once_on_a_treatment_that_is_fixed_at_the_start(intervention):
+    table, rng = balanced(600), np.random.default_rng(0)
+    levels, delta = ([0, 1], 0.5) if intervention == "risk" else ([0, 1, 2], -1)
+    table["a"] = rng.choice(levels, 600).repeat(3)
+    table["y"] = table["a"] + rng.normal(0, 0.3, 1800)
+    options = LINEAR | {"deltas": [delta], "intervention": intervention}
+    rows = deepinc.fit(table, **ROLES, **options, doses=levels if levels[2:] else []).contrast()
+    assert rows["reliable"].all()
+    once = -0.25 if intervention == "risk" else -2 / 3
+    assert ((rows["estimate"] - once).abs() < 3 * rows["std_error"]).all()
+
+
+def test_coarse_steps_under_a_map_bring_advice_that_can_be_followed():
+    table = balanced(300, 6).eval("stop = time").eval("start = time - 1")
+    table["y"] = (table["time"] == 6) & (table["y"] > 1)
+    options = {"time": None, "start": "start", "stop": "stop", "intervention": "risk"}
+    advice = said(table, **options, every=3)
+    assert "Give every=1;" in advice
+    assert "refine" not in advice
+    assert "no effect is reliable" not in said(table, **options, every=1)

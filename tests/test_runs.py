@@ -41,7 +41,7 @@ def trained(monkeypatch):
 
     def spy(self, task):
         if len(seeds) == 2 and seeds[0] is None:
-            log_curves(task.log_folder, {"propensity/train/network_1": [(1, 99.0)]})
+            log_curves(task.log_folder, {"propensity": {"train": {"network_1": [(1, 99.0)]}}})
             raise KeyboardInterrupt
         seeds.append(task.seed)
         return fit(self, task)
@@ -82,9 +82,9 @@ def test_an_interrupted_run_goes_on(clinic, result, tmp_path, trained):
     trained.clear()
     assert deepinc.fit(table, **roles, **QUICK, folder=tmp_path).tidy().equals(result.tidy())
     assert len(trained) == 1
-    log = EventAccumulator(str(tmp_path / "tensorboard" / "fold_2")).Reload()
-    assert 99 not in [event.value for event in log.Scalars("propensity/train/network_1")]
-    assert [event.step for event in log.Scalars("loss/validation/network_1")] == [0, 1, 2]
+    log = EventAccumulator(str(tmp_path / "tensorboard" / "fold_2" / "train")).Reload()
+    assert 99 not in [event.value for event in log.Scalars("propensity/network_1")]
+    assert [event.step for event in log.Scalars("loss/network_1")] == [5, 10]
 
 
 def test_a_folds_file_that_is_deleted_mid_run_is_made_again(tmp_path, monkeypatch):
@@ -199,20 +199,21 @@ def test_a_full_disk_leaves_no_half_file(tmp_path, monkeypatch):
 
 
 def test_tensorboard_has_losses_figures_and_hparams(saved, result):
-    for fold in ("fold_1", "fold_2"):
-        tags = EventAccumulator(str(saved / "tensorboard" / fold)).Reload().Tags()["scalars"]
-        heads = ("propensity", "retention", "outcome", "value", "loss")
-        assert set(tags) == {"next_step/train/network_1"} | {
-            f"{head}/{part}/network_1" for head in heads for part in ("train", "validation")
-        }
+    heads = ["propensity", "retention", "outcome", "value"]
+    further = ["next_step", "learning_rate", "gradient_norm", *(f"best_step_{h}" for h in heads)]
+    for part, names in (("train", [*heads, *further]), ("validation", heads)):
+        log = EventAccumulator(str(saved / "tensorboard" / "fold_2" / part)).Reload()
+        assert set(log.Tags()["scalars"]) == {f"{name}/network_1" for name in (*names, "loss")}
     log = EventAccumulator(str(saved / "tensorboard" / "run")).Reload()
     assert set(log.Tags()["images"]) == {"figures/curve", "figures/calibration"}
     assert log.Scalars("out_of_fold/loss")[0].value == pytest.approx(result.loss)
+    weight = result.scores().set_index("head").loc["outcome", "sparse_weight"]
+    assert log.Scalars("weight/outcome/sparse")[0].value == pytest.approx(weight)
     start = log.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
-    assert (
-        metadata.parse_session_start_info_plugin_data(start).hparams["encoder.name"].string_value
-        == "gru"
-    )
+    shown = metadata.parse_session_start_info_plugin_data(start).hparams
+    changed = {"deltas", "draws", "folds", "trainer.max_epochs"}
+    assert set(shown) == changed | {"learner", "encoder", "data.hash"}
+    assert shown["encoder"].string_value == "gru"
 
 
 def test_a_folder_takes_one_run_at_a_time(result, tmp_path):

@@ -19,6 +19,7 @@ import deepinc
 from deepinc.descriptions import flatten
 from deepinc.digest import code_digest
 from deepinc.encoders import GRU, LSTM, Transformer
+from deepinc.learners.neural.encoders.gru import run_gru
 from deepinc.learners.protocol import Task
 from deepinc.report.methods import methods
 from deepinc.settings import Settings
@@ -239,8 +240,8 @@ def test_a_digest_follows_whatever_the_code_refers_to(code):
     assert digest("1") == digest("1") != digest("2")
 
 
-def hparams(run):
-    log = EventAccumulator(f"{run}/tensorboard/run").Reload()
+def hparams(run, swept=""):
+    log = EventAccumulator(f"{run}/tensorboard/{swept}/run").Reload()
     start = log.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
     return metadata.parse_session_start_info_plugin_data(start)
 
@@ -266,6 +267,7 @@ def test_compare_pairs_the_losses_and_says_which_runs_cannot_be_told_apart(cli):
     one, other = hparams("runs/c"), hparams("other/c")
     assert one.group_name != other.group_name
     assert "learner=linear" in one.group_name
+    assert "encoder" not in one.hparams
     assert one.hparams["data.hash"] != other.hparams["data.hash"]
 
 
@@ -309,6 +311,9 @@ def test_studies_of_ones_own_scenario_give_each_heads_true_error_and_are_ranked(
     cli("compare", "s")
     ranking = pd.read_csv("s/compare.csv", index_col="learner")
     assert ranking["worse"].to_dict() == {"sparse": False, "linear": True}
+    own = ["data.scenario=worlds.bent", "data.n=100", "learner=linear", *QUICK_WORDS]
+    assert "truth" in cli("fit", *own, "hydra.run.dir=one")
+    assert "names code of your own" in cli("fit", "one/config.yaml", status=2)
     edit("worlds", STORY.replace("0.9", "0.8"))
     assert "another story" in cli("study", *words, "learner=sparse", "hydra.run.dir=s/0", status=2)
 
@@ -323,3 +328,73 @@ def test_a_scenario_is_held_to_its_order_and_its_terminal_events():
     for steps in (1, 3):
         with pytest.raises(deepinc.InputError, match="treat and then measure, once for each"):
             Scenario(story, steps).draw(5, 0)
+
+
+def test_a_sweep_names_its_runs_and_takes_loggers_and_callbacks_by_group(cli):
+    words = ["data.scenario=single", "data.n=100", *QUICK_WORDS, "hydra.sweep.dir=s"]
+    cli("fit", "-m", *words, "encoder.hidden=4,8", "logger=csv", "callbacks=checkpoint")
+    assert Path("s/1/tensorboard/encoder.hidden=8/fold_2/validation").is_dir()
+    assert hparams("s/1", "encoder.hidden=8").hparams["encoder.hidden"].number_value == 8
+    assert len([*Path("s/1/logs").rglob("metrics.csv")]) == 2
+    lasts = sorted(path.name for path in Path("s/1/checkpoints").glob("*last*"))
+    assert lasts == ["fold_1-network_1-last.ckpt", "fold_2-network_1-last.ckpt"]
+
+
+def test_a_callback_sees_the_losses_of_the_epoch_that_is_ending():
+    seen = []
+
+    def note(trainer, module):
+        logged = module.curves["loss", "validation"][-1][1]
+        seen.append((float(trainer.callback_metrics["loss/validation"]), logged))
+
+    weights(trainer={"max_epochs": 2, "callbacks": [LambdaCallback(on_validation_epoch_end=note)]})
+    assert len({loss for loss, _ in seen}) == 3
+    np.testing.assert_allclose(*zip(*seen, strict=True), rtol=1e-6)
+
+
+def test_the_debug_preset_learns_one_batch_by_heart(cli):
+    words = ["data.scenario=single", "data.n=100", "trainer.steps=200", "hydra.run.dir=run"]
+    assert "one batch alone" in cli("fit", "debug=overfit", *words)
+    curve = deepinc.load("run")._record.fitted.states["fold_1"]["curves"]["propensity"]["train"]
+    assert curve["network_1"][-1, 1] < 0.05
+
+
+def test_a_gradient_penalty_differentiates_the_gru_twice():
+    def penalty(z, batch):
+        (slope,) = torch.autograd.grad(z.square().mean(), batch.history, create_graph=True)
+        return 1e4 * slope.square().sum()
+
+    key = "outcome.encoder.cell.weight_hh_l0"
+    assert not np.allclose(
+        weights(trainer={"max_epochs": 2, "losses": [penalty]})[key], weights()[key]
+    )
+    cell, x = torch.nn.GRU(2, 3, batch_first=True).double(), torch.randn(2, 4, 2).double()
+    assert torch.autograd.gradgradcheck(partial(run_gru, cell), x.requires_grad_())
+
+
+def test_mixed_precision_trains_to_nearly_the_same_weights():
+    key, whole = "outcome.encoder.cell.weight_hh_l0", weights()
+    mixed = weights(trainer={"max_epochs": 2, "precision": "bf16-mixed"})
+    assert 0 < np.abs(mixed[key] - whole[key]).mean() < 0.02
+
+
+def test_an_encoder_can_ask_for_the_raw_inputs():
+    seen = []
+
+    class Decaying(torch.nn.Linear):
+        raw_inputs = True
+
+        def __init__(self, width):
+            super().__init__(width, 4)
+
+        def forward(self, values, observed, gaps):
+            seen.append((observed[..., 0], gaps[..., 0]))
+            return super().forward(values * observed * (-gaps.abs()).exp())
+
+    table = balanced(60, 4)
+    result = fit(table.assign(x=table["x"].mask(table["time"].isin([2, 3]))), encoder=Decaying)
+    seen.clear()
+    result.representations()
+    observed, gaps = seen[-1]
+    assert observed.unique(dim=0).tolist() == [[1, 0, 0, 1]]
+    assert gaps.unique(dim=0).tolist() == [[0, 1, 2, 3]]

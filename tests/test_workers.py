@@ -81,7 +81,7 @@ def test_the_command_needs_no_joblib_worker_and_writes_the_same_run(cli):
         assert Path("forked", name).read_bytes() == Path("alone", name).read_bytes()
     assert Path("forked/figures/curve.png").read_bytes().startswith(b"\x89PNG")
     forked, alone = (
-        EventAccumulator(f"{run}/tensorboard/fold_2").Reload() for run in ("forked", "alone")
+        EventAccumulator(f"{run}/tensorboard/fold_2/train").Reload() for run in ("forked", "alone")
     )
     assert alone.Tags()["scalars"]
     for tag in alone.Tags()["scalars"]:

@@ -8,6 +8,7 @@ batch_size: null  # by the numbers of subjects and steps
 validation: null  # by the number of subjects
 learning_rate: 0.01
 accelerator: cpu
+precision: 32-true  # or bf16-mixed, 16-mixed
 
 # With null, these take the encoder's own defaults.
 weight_decay: null

@@ -246,6 +246,10 @@ def _from_file(path: Path, line: list[str]) -> list[str]:
         if key and setting in _MAPPINGS:
             overrides.append(f"{setting}.{_in_quotes(key)}={_in_quotes(str(value))}")
             continue
+        own_scenario = name == "data.scenario" and {".", ":"} & {*str(value)}
+        if own_scenario:
+            _require_named(name, str(value), path, line)
+            continue
         if "_target_" in name or (name in _CODE and value):
             raise InputError(
                 f"{path} names code of your own. Remove that entry, and name it on the command "

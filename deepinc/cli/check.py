@@ -35,5 +35,5 @@ def main(arguments: list[str]) -> None:
     if len(files) > 1:
         raise InputError("Give one main table, and name the others in the study file's records.")
     study = examine(table, origin.layout, settings)
-    starts_for(study.panel, settings, origin)
+    starts_for(study, settings, origin)
     show_study(study, origin)

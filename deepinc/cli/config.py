@@ -14,6 +14,7 @@ from typing import Any
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
@@ -29,6 +30,7 @@ _CONFIGS = "pkg://deepinc.conf"
 
 def launch(job: Callable[[DictConfig], Any], config: str, arguments: list[str]) -> None:
     flags, overrides = for_hydra(_with_own_encoders(arguments))
+    overrides += _unswept(overrides)
     before = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     # Hydra reads the process's own arguments, and would print a traceback and exit by itself.
     sys.argv, os.environ["HYDRA_FULL_ERROR"] = ["deepinc", *flags, *overrides], "1"
@@ -39,6 +41,24 @@ def launch(job: Callable[[DictConfig], Any], config: str, arguments: list[str]) 
         sys.argv = before[0]
         if before[1] is None:
             del os.environ["HYDRA_FULL_ERROR"]
+
+
+def _unswept(overrides: list[str]) -> list[str]:
+    """An override that leaves only the swept settings in Hydra's name for each job."""
+    with suppress(HydraException):  # Hydra will refuse it again, and say why
+        parsed = OverridesParser.create().parse_overrides(overrides)
+        fixed = [f"'{one.key_or_group}'" for one in parsed if not one.is_sweep_override()]
+        naming = "hydra.job.config.override_dirname"
+        return [f"{naming}.exclude_keys=[{','.join(fixed)}]", f"{naming}.item_sep='\t'"]
+    return []
+
+
+def swept_settings() -> dict[str, str]:
+    """This job's value of each setting that its sweep varies."""
+    if not in_sweep():
+        return {}
+    pairs = (item.partition("=") for item in HydraConfig.get().job.override_dirname.split("\t"))
+    return {name.lstrip("+"): value.strip("'") for name, _, value in pairs if name}
 
 
 def compose(config: str, arguments: list[str]) -> dict[str, Any]:

@@ -10,15 +10,24 @@ from hydra.utils import get_original_cwd
 from omegaconf import DictConfig
 
 from deepinc.api import run
-from deepinc.cli.config import in_sweep, job_folder, jobs_here, launch, read_settings, values
+from deepinc.cli.config import (
+    in_sweep,
+    job_folder,
+    jobs_here,
+    launch,
+    read_settings,
+    swept_settings,
+    values,
+)
 from deepinc.cli.source import open_study, show_study
 from deepinc.data.study import Study
 from deepinc.report.summary import summary
 from deepinc.results.question import make_grid
 from deepinc.results.record import Origin
+from deepinc.runs.folder import RunFolder
 from deepinc.settings import Settings
 from deepinc.simulation.montecarlo import has_truth
-from deepinc.simulation.scenarios import SCENARIOS
+from deepinc.simulation.scenarios import find_scenario
 from deepinc.workers.cluster import dask_cluster
 
 _TRUTH_ROWS = 800_000  # subjects x steps behind the truth that a simulated study shows
@@ -40,8 +49,9 @@ def job(composed: DictConfig) -> float:
         if not in_sweep():
             show_study(study, origin)
             print(f"\nRun folder: {folder}\n", flush=True)
+        kept = RunFolder(folder, swept_settings())
         with dask_cluster(scheduler):
-            result = run(study, settings, _with_truth(origin, study, settings), jobs, folder)
+            result = run(study, settings, _with_truth(origin, study, settings), jobs, kept)
     if in_sweep():
         loss = (
             "no out-of-fold loss" if isnan(result.loss) else f"out-of-fold loss {result.loss:.4f}"
@@ -65,7 +75,7 @@ def _with_truth(origin: Origin, study: Study, settings: Settings) -> Origin:
     recoded = layout.final_outcome or layout.event or layout.every or layout.until or layout.stop
     if "scenario" not in origin.source or recoded or not has_truth(study, settings):
         return origin
-    scenario, grid = SCENARIOS[origin.source["scenario"]], make_grid(study.panel, settings)
+    scenario, grid = find_scenario(origin.source["scenario"]), make_grid(study.panel, settings)
     if layout.doses or layout.treated or layout.dose_unit != scenario.draw(1, 0).dose_unit:
         return origin
     size = _TRUTH_ROWS // scenario.steps

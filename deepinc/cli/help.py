@@ -6,6 +6,7 @@ everyone's odds of treatment been multiplied by delta, in a study with dropout.
 
   deepinc fit        estimate the effect curves; alone, it runs a simulated study
   deepinc check      show how a table is read, without training
+  deepinc pretrain   train an encoder on people outside the study, for a fit to use
   deepinc estimate   ask a saved run for other deltas, or a sensitivity analysis
   deepinc pool       combine the runs of multiply imputed tables
   deepinc compare    rank the runs or the studies of a sweep
@@ -67,7 +68,8 @@ The fit
   encoder=lstm                   or gru, transformer, or your own MODULE.CLASS
   'members=[sparse,trees]'       the parts of the ensemble; members=[network] is it alone
   trainer.steps=3000             the network's budget; also network.shared and network.init
-  experiment=final  debug=default             ready sets of settings
+  pretrain=true                  first learn from those whom the criteria leave out
+  experiment=final  debug=overfit  logger=csv  callbacks=checkpoint    ready settings
   learner=forest                 or ensemble, sparse, trees, neural, linear, stack
   folds=  repeats=  seed=  jobs=
   scheduler=tcp://HOST:8786      run the folds on a Dask cluster
@@ -84,6 +86,17 @@ proposes a study file.
   deepinc check data.path=t.csv data.id=id data.time=time data.treatment=a data.outcome=y
 
 {_TABLE}""",
+    "pretrain": """\
+Train an encoder on people outside the study. It takes the table's settings of
+`deepinc fit`, or a study file; the treatment and the outcome may be absent.
+
+  deepinc pretrain data.path=others.csv data.id=id data.time=time 'data.codes=[dx]' \\
+      hydra.run.dir=outputs/encoder
+  deepinc fit study.yaml network.init=outputs/encoder
+
+With dated tables and criteria, it trains on those whom the criteria leave out;
+`deepinc fit pretrain=true` does both steps. It reads encoder, network.embedding,
+trainer and seed, and -m sweeps them. The same folder resumes.""",
     "estimate": """\
 Answer a new question from a saved run's networks, without training. The results
 go to folder=, or to a new one inside the run's; the first ones stay as they are.

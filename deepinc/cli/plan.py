@@ -4,12 +4,12 @@ import inspect
 
 from deepinc.cli.arguments import plain_settings
 from deepinc.errors import InputError, require_known
-from deepinc.estimation.reliability import LOWEST_ESS
+from deepinc.estimation.inference import AMPLE_ESS
 from deepinc.simulation.horizon import plan
 
 _KEY = f"""
 growth          the factor by which the weights' mean square grows at each step
-supported       the expected effective sample size (ess) is {LOWEST_ESS} or more
+supported       the expected effective sample size (ess) is {AMPLE_ESS} or more
 most_steps      the longest study, or window, in which that holds
 variance_ratio  against always or never treating, both by inverse weighting
 t_min           from this many steps on, that ratio is surely below 1

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from hydra.core.config_store import ConfigStore
+from joblib import effective_n_jobs
+from omegaconf import OmegaConf
 
 from deepinc.data.layout import Layout
 from deepinc.descriptions import as_json, describe_encoder
@@ -31,6 +33,7 @@ NODES: dict[str, dict[str, Any]] = {
 
 
 def register(configs: Path) -> None:
+    OmegaConf.register_new_resolver("trials_at_once", effective_n_jobs, replace=True)
     for path, node in NODES.items():
         group, _, name = path.rpartition("/")
         ConfigStore.instance().store(name, node, group or None)

@@ -13,11 +13,11 @@ from deepinc.data.io.public import load_public
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
 from deepinc.data.study import Study
-from deepinc.errors import InputError, require_choice, require_number
+from deepinc.errors import InputError, require_number
 from deepinc.results.analysis import prepare
 from deepinc.results.record import Origin
 from deepinc.settings import Settings, build
-from deepinc.simulation.scenarios import SCENARIOS
+from deepinc.simulation.scenarios import find_scenario
 
 
 def open_study(data: dict[str, Any], settings: Settings) -> tuple[Study, Origin]:
@@ -46,10 +46,10 @@ def open_source(data: dict[str, Any]) -> tuple[Table, Origin]:
 
 
 def _simulated(data: dict[str, Any], reading: dict[str, Any]) -> tuple[Table, dict[str, Any]]:
-    require_choice("data.scenario", data["scenario"], SCENARIOS)
+    scenario = find_scenario(data["scenario"])
     require_number("data.n", data["n"], 1, 10**6, whole=True)
     require_number("data.seed", data["seed"], 0, 2**32, whole=True)
-    world = SCENARIOS[data["scenario"]].draw(data["n"], data["seed"])
+    world = scenario.draw(data["n"], data["seed"])
     roles = world.roles()
     if any(
         reading[role] not in (None, roles[role]) for role in ("id", "time", "treatment", "outcome")

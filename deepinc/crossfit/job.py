@@ -59,7 +59,7 @@ class FoldJob:
     bounds: Bounds
     learner: Learner
     store: Store
-    starts: Mapping[str, State] = field(default_factory=dict)  # by split, for `Task.start`
+    starts: Mapping[str, State] = field(default_factory=dict)  # by split; see `starts_for`
 
     def train(self, split: Split, state: State | None, position: int) -> tuple[State, State]:
         """The fold's state, trained unless it is given, and what stacking needs to know of it."""
@@ -70,8 +70,11 @@ class FoldJob:
             if state is None:
                 store = self.store if split.saved else Store()
                 with (Store() if split.resample else store).log_folder(split.name) as folder:
-                    start = self.starts.get(split.name)
-                    state = self.learner.fit(replace(task, log_folder=folder, start=start))
+                    start = self.starts.get(split.name, {})
+                    begun = replace(task, start=start or None)
+                    if "pretrained" in start:
+                        begun = replace(task, pretrained=start["pretrained"])
+                    state = self.learner.fit(replace(begun, log_folder=folder))
                 if task.train.n < len(split.train):
                     state["sample"] = np.array(task.train.n)
                 store.put("weights", split.name, state)

@@ -58,6 +58,8 @@ class Audit(Review):
     labels: dict[str, str] = field(default_factory=dict)  # the file's own, by column
     cutting: Cutting = field(default_factory=Cutting)
     digest: str = ""  # of the records that were read
+    step_length: float = 0.0  # in the table's unit of time, if `every` gave one
+    left_out: bool = False  # these are the subjects whom a study's criteria leave out
     knows_past: bool = False  # the treatment before time zero is on record
     # For a proposal: the columns to leave out or read as codes, and how to divide the step.
     leaks: list[str] = field(default_factory=list)

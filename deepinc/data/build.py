@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
@@ -19,6 +20,7 @@ from deepinc.data.shapes.spells import read_spells
 from deepinc.data.shapes.visits import read_visits
 from deepinc.data.steps.cut import cut
 from deepinc.data.study import Study
+from deepinc.data.timeline import Timeline
 
 
 def read_study(
@@ -34,17 +36,33 @@ def read_study(
     With `keeps_steps`, the steps are never divided, whatever the layout allows.
     """
     audit = Audit()
-    if layout.has_records or shards_of(table):
-        timeline, outcomes = read_records(table, layout, by, only, audit), None
-    else:
-        rows = read_rows(select(table, layout, by, only, audit), audit)
-        timeline = (read_spells if rows.layout.stop else read_visits)(rows, audit)
-        timeline = timeline.with_codes_of_rows()
-        outcomes = row_outcomes(rows.position, rows.outcome)
-        del rows  # it is as large as the table
+    timeline, outcomes = _read_timeline(table, layout, by, only, audit)
     panel, cells = cut(replace(timeline, keeps_steps=keeps_steps), audit)
     study = Study(panel, audit)
     review_leaks(timeline.columns, study, outcomes, cells.rows[panel.seen])
     review_columns(timeline.columns, study, previewed)
     review_entry(timeline, cells.subjects, study)
     return Study(panel, audit, preview(timeline.columns, study) if previewed else "")
+
+
+def read_for_pretraining(table: Table, layout: Layout, parts: int = 1) -> Study:
+    """Everyone in the table or, if the layout has criteria, those whom they leave out.
+
+    The treatment and the outcome need not be named. Each step is divided into `parts`.
+    """
+    audit = Audit(left_out=layout.has_criteria)
+    timeline, _ = _read_timeline(table, layout.with_placeholders(), None, None, audit)
+    if parts > 1:
+        timeline = timeline.divided(parts)
+    return Study(cut(replace(timeline, keeps_steps=True), audit)[0], audit)
+
+
+def _read_timeline(
+    table: Table, layout: Layout, by: str | None, only: str | None, audit: Audit
+) -> tuple[Timeline, Array | None]:
+    """For a table of rows, also gives `row_outcomes`."""
+    if layout.has_records or shards_of(table):
+        return read_records(table, layout, by, only, audit), None
+    rows = read_rows(select(table, layout, by, only, audit), audit)
+    timeline = (read_spells if rows.layout.stop else read_visits)(rows, audit)
+    return timeline.with_codes_of_rows(), row_outcomes(rows.position, rows.outcome)

@@ -26,6 +26,8 @@ ROLES = (
     "weights",
     "strata",
 )
+# A pretraining needs neither role. Where one is not named, a column of zeros stands in.
+PLACEHOLDERS = {"treatment": "(no treatment)", "outcome": "(no outcome)"}
 MARKS = ("ended", "censored", "observed")  # the roles that say where follow-up stops
 LISTS = (
     "covariates",
@@ -140,6 +142,20 @@ class Layout:
     def has_records(self) -> bool:
         return bool(self.records or self.define)
 
+    @property
+    def has_criteria(self) -> bool:
+        """Some subjects of the main table may not be eligible."""
+        return bool(self.entry or self.lookback or self.exclude)
+
+    def with_placeholders(self) -> Layout:
+        """With a stand-in for the treatment and the outcome, where they are not named."""
+        absent = {role: name for role, name in PLACEHOLDERS.items() if getattr(self, role) is None}
+        return replace(self, **absent)  # type: ignore[arg-type]
+
+    @property
+    def placeholder_columns(self) -> dict[str, int]:
+        return {name: 0 for role, name in PLACEHOLDERS.items() if getattr(self, role) == name}
+
     def without_data(self) -> Layout:
         """As a run keeps it: the tables of records are named by their paths."""
         return replace(self, records=without_frames(self.records or {}))
@@ -172,8 +188,7 @@ class Layout:
             "start needs stop, the end of each row or of follow-up. For visits alone, name their "
             "column as time.": self.start and not (self.stop or self.has_records),
             "entry, lookback and exclude choose subjects by their dated records. Name those in "
-            "records and define.": (self.entry or self.lookback or self.exclude)
-            and not self.has_records,
+            "records and define.": self.has_criteria and not self.has_records,
             "With records, the main table has one row for each subject. Leave out time, "
             "time_order, wide, final_outcome and clock=visit.": self.has_records
             and (

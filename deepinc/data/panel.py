@@ -58,6 +58,7 @@ class Panel:
     rule_state: Array | None = None  # (n, T, rules, any): what the regressions must know of each
     codes: Codes | None = None
     empty_clusters: tuple[int, ...] = ()  # in each stratum, those whose weights were all 0
+    embedded: Array | None = None  # (n, T, any): inside a learner, a pretrained encoder's input
 
     def __post_init__(self) -> None:
         for array in self.arrays().values():

@@ -28,6 +28,7 @@ class Study:
     panel: Panel
     audit: Audit
     preview: str = ""  # a few subjects' rows, before and after they became steps
+    others: Study | None = None  # with pretrain=true, those whom the criteria leave out
 
     @property
     def account(self) -> Audit:

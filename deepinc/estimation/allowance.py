@@ -20,9 +20,9 @@ Cells = Float[ndarray, "groups H D"]
 # In the joint check's own standard errors: below the first it is taken for noise, and above the
 # second it is clear. Many cells are tried, so that is far out in the tail.
 _NOISE, _CLEAR = 2.0, 3.5
-# In the estimate's standard errors. The check sees about half of a bias, so from here an interval
-# that allowed for it would be mostly a guess.
-_MAX_JOINT_BIAS = 1.0
+_SEEN = 0.5  # the share of a bias that the check's basis is taken to span, from simulation
+# In the estimate's standard errors. From here, an interval that allowed for it would be a guess.
+_MAX_JOINT_BIAS = 1.5
 _LASTING = 0.5  # the share of a step's own bias that is taken to last to the horizon
 _PSEUDO_EVENTS = 1.0  # added to each value of a 0/1 outcome, as by Agresti and Caffo (2000)
 
@@ -31,7 +31,7 @@ _PSEUDO_EVENTS = 1.0  # added to each value of a 0/1 outcome, as by Agresti and 
 class JointBias:
     """The joint check's verdict on one source of bias, for everyone."""
 
-    size: Float[ndarray, "1 H D"]  # shrunk to 0 where it could be noise
+    size: Float[ndarray, "1 H D"]  # of the whole bias; 0 where the check sees only noise
     z: Float[ndarray, "1 H D"]
 
     @classmethod
@@ -49,7 +49,7 @@ class JointBias:
 
     @classmethod
     def _shrunk(cls, size: ndarray, z: ndarray) -> JointBias:
-        return cls(size * (1 - (_NOISE / np.maximum(z, _NOISE)) ** 2), z)
+        return cls(size / _SEEN * (1 - (_NOISE / np.maximum(z, _NOISE)) ** 2), z)
 
     def too_large(self, std_errors: tuple[ndarray, ndarray], usual: ndarray) -> ndarray:
         """Its size in standard errors, where it is clear and cannot be allowed for; and else 0.

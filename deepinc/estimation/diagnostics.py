@@ -27,6 +27,11 @@ def tiny_chance(study_size: int) -> float:
     return min(0.1, 1.5 / float(np.sqrt(study_size)))
 
 
+def tiny_adherence(study_size: int) -> float:
+    """The same for a treatment that a policy asks for. Intervals cover down to a lower chance."""
+    return tiny_chance(study_size) / 3
+
+
 def weight_sums(
     panel: Panel,
     grid: Grid,
@@ -42,7 +47,7 @@ def weight_sums(
     capped, floored = np.zeros(frozen.shape, bool), np.zeros(panel.n, bool)
     chance, adherence = np.ones(panel.n), np.ones((panel.n, strict.sum()))
     vanished, strayed = np.zeros(shape), np.zeros(shape)
-    tiny, sums = tiny_chance(study_size), defaultdict(list)
+    tiny, rarely, sums = tiny_chance(study_size), tiny_adherence(study_size), defaultdict(list)
     for s, (carried, move) in enumerate(cumulative_weights(panel, grid, gates, faded)):
         rows = panel.present[:, s]
         stay, record, back = (
@@ -62,13 +67,13 @@ def weight_sums(
             (chance[rows] >= tiny) & (chance[rows] * stay * last < tiny)
             for last in (attend * record, back)
         )
-        strayed += here @ (carried * move.unsupported(tiny))
+        strayed += here @ (carried * move.unsupported(rarely))
         if strict.any():
             # Weights cannot show a failure of treatment positivity in a small part of the
             # population: those who would have had the large ones are not in the data.
             before = adherence[rows]
-            adherence[rows] *= move.adherence()
-            strays = (before >= tiny) & (adherence[rows] < tiny)
+            adherence[rows] = np.minimum(before, move.adherence())  # at their worst step
+            strays = (before >= rarely) & (adherence[rows] < rarely)
             strayed[:, strict] += here @ (carried[:, strict] * strays)
         if s in grid.horizons:
             weight = frozen.copy()
@@ -121,7 +126,7 @@ class Diagnostics:
     max_weight: Cells
     events: Cells  # for a 0/1 outcome, the effective sample size of its rarer value
     vanishing: Cells  # the share of the population whose chance of staying so far is tiny
-    straying: Cells  # the same for their chance of being never, or always, treated so far
+    straying: Cells  # the same for their chance, at some step, of what the policy asks
     capped: Cells  # the share of subjects on whom the cap has bound
     capped_weight: Cells  # the share of all weight that the cap has taken off
     floored: Cells  # the share of subjects on whom the floor has bound

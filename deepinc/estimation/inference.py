@@ -15,6 +15,7 @@ from deepinc.estimation.sampling import Sampling
 _WIDEST = 1.1  # the most by which few effective subjects stretch a band
 # A standard error rests on the squares of the weights, which fewer subjects carry than the weights.
 SUBJECTS_PER_DF = 3
+AMPLE_ESS = 50  # below this effective sample size, intervals widen fast
 _CHUNK_CELLS = 4_000_000
 
 

@@ -10,10 +10,15 @@ from numpy import ndarray
 from deepinc.data.audit import COARSE, FORETOLD
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.positivity import SMALLEST_SHARE
-from deepinc.estimation.sampling import FEWEST_CLUSTERS
 
 FEWEST_OBSERVED = 10
-LOWEST_ESS = 50
+FEWEST_CLUSTERS = 5
+_LOWEST_ESS = 5  # below this, the t distribution has too few degrees of freedom for a band
+_MAX_UNREPRESENTED = 0.05  # the share of people for whom a cell may rest on extrapolation alone
+# The weights should average 1. They fail if they are off by this much, and by so many of their
+# own standard errors.
+_MAX_WEIGHT_GAP, _MAX_WEIGHT_Z = 0.1, 4.0
+_MAX_TAIL = 0.1  # the share of people who may be moved onto the rarest doses
 _COCHRAN = 25  # a normal interval needs this many subjects, times the squared skewness
 LASTING_LEVEL = 0.01  # of the test of lasting effects
 # The keys of checks that other code acts on.
@@ -27,13 +32,26 @@ class Check:
     reason: str
     # The cells that fail, or None where the check does not apply. If there is no such function,
     # the check needs no fit, and a finding with its key rules out the cells.
-    fails: Callable[[Diagnostics], Bool[ndarray, "groups H D"] | None] | None = None
+    fails: Callable[[Diagnostics], Bool[ndarray, "groups H #D"] | None] | None = None
     remedy: str = ""  # if empty, a milder question is advised, from the cells that pass
     positivity: bool = True  # at delta = 0 or infinity, failing it shows a lack of positivity
 
 
 def estimable(cells: Diagnostics) -> Bool[ndarray, "groups H D"]:
     return (cells.observed >= FEWEST_OBSERVED) & (cells.clusters >= 2)
+
+
+def _weights_are_off(cells: Diagnostics) -> Bool[ndarray, "groups H D"]:
+    gap = np.abs(cells.mean_weight - 1)
+    std_error = cells.mean_weight / np.sqrt(np.fmax(cells.ess, 1))
+    return (gap > _MAX_WEIGHT_GAP) & (gap > _MAX_WEIGHT_Z * std_error)
+
+
+def _no_events(cells: Diagnostics) -> Bool[ndarray, "groups H 1"] | None:
+    """An arm with no events has an interval, but not a study with none in any arm."""
+    if np.isnan(cells.events).all():
+        return None
+    return ~np.any(cells.events > 0, axis=-1, keepdims=True)
 
 
 # A cell's reason is that of the first check that it fails. Saved runs hold the keys.
@@ -55,7 +73,7 @@ CHECKS = {
     ),
     "vanishing": Check(
         "some kinds of subject almost never stay this long",
-        lambda cells: cells.vanishing > 0.05,
+        lambda cells: cells.vanishing > _MAX_UNREPRESENTED,
         "The data cannot say what would have happened to them; use an earlier horizon.",
         positivity=False,
     ),
@@ -66,22 +84,22 @@ CHECKS = {
         positivity=False,
     ),
     "straying": Check(
-        "some kinds of subject almost never follow this rule", lambda cells: cells.straying > 0.05
+        "some kinds of subject almost never follow this rule",
+        lambda cells: cells.straying > _MAX_UNREPRESENTED,
     ),
     "tail": Check(
         "delta leans on the far tail of the dose",
-        lambda cells: None if cells.tail is None else cells.tail > 0.1,
+        lambda cells: None if cells.tail is None else cells.tail > _MAX_TAIL,
         "Ask for a smaller change, and check the extreme doses for errors.",
     ),
-    "ess": Check("the effective sample size is too small", lambda cells: cells.ess < LOWEST_ESS),
-    "mean_weight": Check(
-        "the weights do not average 1", lambda cells: np.abs(cells.mean_weight - 1) > 0.25
-    ),
-    "capped_weight": Check(
-        "the cap on the weights binds heavily", lambda cells: cells.capped_weight > 0.1
-    ),
+    "ess": Check("the effective sample size is too small", lambda cells: cells.ess < _LOWEST_ESS),
+    "mean_weight": Check("the weights do not average 1", _weights_are_off),
+    "capped_weight": Check("the cap on the weights binds heavily"),  # in formats 1 to 3 alone
     "events": Check(
-        "too few events", lambda cells: cells.events < 20, _NOT_NORMAL, positivity=False
+        "too few events",
+        _no_events,
+        "Everyone who is observed has the same outcome there. Use a later horizon.",
+        positivity=False,
     ),
     "constant": Check(
         "everyone has the same outcome",
@@ -108,7 +126,6 @@ CHECKS = {
         positivity=False,
     ),
 }
-COLLAPSE = ("straying", "ess", "mean_weight", "capped_weight")  # the weights grew too uneven
 
 
 def failures(

@@ -11,7 +11,6 @@ from numpy import ndarray
 
 from deepinc.data.panel import Panel
 
-FEWEST_CLUSTERS = 10
 _CHUNK_CELLS = 4_000_000
 
 

@@ -8,13 +8,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from deepinc.errors import InputError, require_choice, require_number
+from deepinc.errors import InputError, require_choice, require_flag, require_number
 from deepinc.learners.protocol import Unsaved, short_digest
 
 # Given the width of its input, builds a causal module from (batch, T, width) to (batch, T, any).
 Encoder = Callable[[int], Any]
 MEMBERS = ("sparse", "trees", "network")  # of an ensemble, from the simplest
 OPTIMIZERS = {"adamw": "AdamW", "adam": "Adam", "sgd": "SGD", "rmsprop": "RMSprop"}
+_PRECISIONS = ("32-true", "bf16-mixed", "16-mixed")
 _USUAL_TRAINING: dict[str, Any] = {"weight_decay": 0.6, "sparsity": 0.3, "warm_up": 0.2}
 # The lowest and highest values of the settings that may be None, and whether they are whole.
 _OPTIONAL_NUMBERS = {
@@ -41,15 +42,16 @@ class Design:
     # where "auto" is "sparse". In an ensemble the network always starts from a constant.
     base: str = "auto"
     shared: bool = True  # one encoder serves all heads
-    init: str | None = None  # the folder of a run whose encoder this one starts from
+    init: str | None = None  # the folder of a pretraining, or of a fit, to start from
+    freeze: bool = True  # a pretrained encoder stays as it is; or else the network tunes it
 
     def __post_init__(self) -> None:
         for name in ("embedding", "head_width", "rank"):
             require_number(f"network.{name}", getattr(self, name), 1, 4096, whole=True)
         object.__setattr__(self, "base", "none" if self.base is None else self.base)
         require_choice("network.base", self.base, ("auto", "sparse", "none"))
-        if not isinstance(self.shared, bool):
-            raise InputError(f"network.shared must be true or false, not {self.shared!r}.")
+        for name in ("shared", "freeze"):
+            require_flag(f"network.{name}", getattr(self, name))
         if not isinstance(self.init, str | os.PathLike | None):
             raise InputError("network.init must be the folder of a run. Save the result first.")
         if self.init is not None:
@@ -82,10 +84,17 @@ class Training:
     losses: Any = ()  # each gives a further term, from the representation and its batch
     steps: int | None = None  # None adapts to the number of rows
     warm_up: float | None = None  # the share of the steps over which the learning rate rises
+    precision: str = "32-true"  # as Lightning names it
+    overfit: bool = False  # learn from one batch and validate on it, to see that a model can learn
 
     def __post_init__(self) -> None:
+        if str(self.precision) in ("32", "16", "bf16"):  # Lightning's short names
+            suffix = "true" if str(self.precision) == "32" else "mixed"
+            object.__setattr__(self, "precision", f"{self.precision}-{suffix}")
         require_number("trainer.networks", self.networks, 1, 100_000, whole=True)
         require_number("trainer.learning_rate", self.learning_rate, 1e-12, 1e30)
+        require_choice("trainer.precision", self.precision, _PRECISIONS)
+        require_flag("trainer.overfit", self.overfit)
         for name, (low, high, whole) in _OPTIONAL_NUMBERS.items():
             if (value := getattr(self, name)) is not None:
                 require_number(f"trainer.{name}", value, low, high, whole=whole)

@@ -24,6 +24,8 @@ from deepinc.learners import sampling
 State = dict[str, Any]
 # For the models of treatment, of dropout and of the outcome, the members that took part in each.
 Contributions = Mapping[str, Collection[str]]
+# The regressions with and without a pretrained model's state, whose losses give its gain.
+WITH_PRETRAINING, WITHOUT_PRETRAINING = "with_pretraining", "without_pretraining"
 WITHOUT_NETWORK = "without_network"  # names the fit that a network's gain is measured against
 
 
@@ -38,6 +40,7 @@ class Task:
     position: int = 0  # among the folds, which take the GPUs in turn
     log_folder: Path | None = None  # for TensorBoard
     start: State | None = None  # the weights of a network that saw nobody who is held out here
+    pretrained: State | None = None  # a model that was trained on people outside the study
     derived: State | None = None  # the inputs that the regressions derived, for the other members
     pace: float = 1.0  # a factor on a network's learning rate and lasso
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from collections.abc import Iterator
 
 import numpy as np
@@ -103,6 +104,7 @@ def _modelling(record: Record) -> Iterator[str]:
         f"{learner}{folds * estimator.cross_fitted}"
         f"{f', repeated {settings.repeats} times' * (settings.repeats > 1)}."
     )
+    yield from _pretraining(record)
     if "dropout" in estimator.models:
         yield (
             "In the inverse probability of censoring weights, probabilities of staying were "
@@ -111,6 +113,20 @@ def _modelling(record: Record) -> Iterator[str]:
     # Weights enter only the diagnostics of a bootstrapped estimator.
     if np.isfinite(settings.bounds(record.panel).cap) and not estimator.bootstrapped:
         yield "Cumulative weights were capped at the square root of the sample size."
+
+
+def _pretraining(record: Record) -> Iterator[str]:
+    state = next(iter(record.fitted.states.values()), {})
+    if "pretrained" not in state:
+        return
+    about = json.loads(str(state["pretrained"]["about"]))
+    whom = "whom the eligibility criteria left out" if about["left_out"] else "from another table"
+    tuned = record.settings.has_network and not record.settings.network.freeze
+    yield (
+        f"The models also had the state of an encoder that was pretrained on {about['subjects']:,} "
+        f"people {whom}, none of whom was in the study, and was then "
+        f"{'tuned in each fold' if tuned else 'frozen'}."
+    )
 
 
 def references(paragraph: str) -> list[str]:

@@ -10,13 +10,14 @@ from deepinc.crossfit.folds import draw_folds
 from deepinc.crossfit.job import Store
 from deepinc.crossfit.run import CrossFit, cross_fit
 from deepinc.data.audit import UNFINISHED, Stage
-from deepinc.data.build import read_study
+from deepinc.data.build import read_for_pretraining, read_study
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
 from deepinc.data.review.entry import review_prevalent_use
 from deepinc.data.rules.study import with_columns, with_rules
 from deepinc.data.study import Study
 from deepinc.errors import InputError, suggest
+from deepinc.estimation.reliability import FEWEST_OBSERVED
 from deepinc.learners.protocol import State
 from deepinc.results.bias import with_bias_estimated
 from deepinc.results.memory import with_memory_checked
@@ -62,6 +63,29 @@ def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = 
     learner = settings.chosen_learner()
     task = first.task(study.panel, None, learner.most_subjects(study.panel))
     learner.review(task.train, study.audit)
+    if not settings.pretrain:
+        return study
+    if not layout.has_criteria:
+        raise InputError(
+            "pretrain=true learns from those whom entry, lookback or exclude leave out of dated "
+            "tables, and this study has no such criteria. Run pretrain on a table of other people, "
+            "and give its folder as network.init."
+        )
+    others = read_for_pretraining(table, layout, study.panel.parts)
+    study.audit.notes.append(f"An encoder is pretrained on {others.panel.n:,} other subjects.")
+    return replace(study, others=others)
+
+
+def prepare_pretraining(table: Table, layout: Layout, settings: Settings) -> Study:
+    """The subjects to pretrain on. Given a whole study, its steps are divided as a fit's are."""
+    parts = 1
+    if layout.has_criteria and layout.treatment and layout.outcome:
+        parts = prepare(table, layout, replace(settings, pretrain=False)).panel.parts
+    study = read_for_pretraining(table, layout, parts)
+    if study.panel.n < FEWEST_OBSERVED:
+        raise InputError(
+            f"{study.panel.n} subjects are too few to pretrain on. Give a larger table."
+        )
     return study
 
 

@@ -65,8 +65,8 @@ def _jointly_missed(record: Record, joint: dict[str, JointBias], review: Review)
             review.warn(
                 BIASED,
                 f"The learning fell short: the joint check finds that the models of {source} and "
-                "of the outcome miss the same part of the history, which leaves a bias of "
-                f"{size.max():.1f} standard errors or more.",
+                "of the outcome miss the same part of the history, which leaves a bias of up to "
+                f"about {size.max():.1f} standard errors.",
                 f"Try {record.settings.chosen_learner().if_unbalanced}, or add a summary of the "
                 "columns that decide both, such as a count or a score, as a covariate.",
                 serious=True,

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.inference import bands
+from deepinc.estimation.inference import AMPLE_ESS, bands
 from deepinc.estimation.memory.fading import accumulates, compared_columns, other_memories, spans_of
 from deepinc.estimation.memory.lasting import lasting_p_value, lasting_scores
-from deepinc.estimation.reliability import COLLAPSE
 from deepinc.estimation.sampling import Sampling
 from deepinc.findings import Review
 from deepinc.learners.history.recent import Recent, random_parts
@@ -54,7 +53,7 @@ def review_memory(record: Record, review: Review) -> None:
     """Offers memory where the weights have collapsed, and says what its test cannot show."""
     memory, panel, cells = record.settings.memory, record.panel, record.asked(record.judged)
     if memory is None:
-        collapsed = cells["failed"].isin(COLLAPSE)
+        collapsed = (cells["ess"] < AMPLE_ESS) | (cells["failed"] == "mean_weight")
         late = cells["time"].isin(panel.times[_LONG * panel.parts - 1 :])
         late &= ~cells["delta"].isin([0, record.grid.policy.null, np.inf])
         if (collapsed & late).any() and record.settings.estimator == "efficient":

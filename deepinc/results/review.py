@@ -15,7 +15,7 @@ from deepinc.data.codes import FEWEST_CARRIERS
 from deepinc.data.panel import Panel
 from deepinc.data.steps.history import ENTRY
 from deepinc.data.study import Study
-from deepinc.estimation.diagnostics import tiny_chance
+from deepinc.estimation.diagnostics import tiny_adherence
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.positivity import SMALLEST_SHARE, shares_of, stranded_groups
 from deepinc.estimation.reliability import (
@@ -340,7 +340,7 @@ def _review_support(record: Record, review: Review) -> None:
         delta, (some, panel) = one.grid.deltas[straying.argmax()], one.sample
         gates = one.fitted.mean_gates(some).prepared(panel, 0.0)
         intervention = replace(one.grid, deltas=[delta]).intervention
-        tiny = tiny_chance(one.panel.n)
+        tiny = tiny_adherence(one.panel.n)
         stuck = np.zeros(panel.present.shape)
         for s in range(one.grid.horizons[-1] + 1):
             move = intervention.at(panel, gates, s)

@@ -12,9 +12,16 @@ from deepinc.crossfit.run import CrossFit
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.learners.options import MEMBERS
-from deepinc.learners.protocol import WITHOUT_NETWORK, Contributions, State
+from deepinc.learners.protocol import (
+    WITH_PRETRAINING,
+    WITHOUT_NETWORK,
+    WITHOUT_PRETRAINING,
+    Contributions,
+    State,
+)
 from deepinc.settings import Settings
 
+_PRETRAINING = WITHOUT_PRETRAINING, WITH_PRETRAINING
 _MODELS = {"propensity": "treatment", "doses": "treatment", "outcome": "outcome"}
 
 
@@ -37,15 +44,21 @@ def head_scores(panel: Panel, fitted: CrossFit) -> pd.DataFrame:
     """Log loss for the gates; for m at delta = 1, squared error over the outcome's variance."""
     stacks = [state["stack"] for state in fitted.states.values() if "stack" in state]
     rows, members = [], stacks[0]["members"].tolist() if stacks else []
+    pretrained = any("pretrained" in state for state in fitted.states.values())
     for head, losses, unit in _losses(panel, fitted.predictions):
         loss, constant = head.mean(losses), head.mean(head.losses(head.constant())) / unit
         gain = fitted.rivals.get((WITHOUT_NETWORK, head.head), 0.0) / unit
         row = [head.head, loss, constant, 1 - loss / constant, gain / constant]
         for member, weight in zip(members, _weights(stacks, head.head), strict=True):
             row += [loss + fitted.rivals[member, head.head] / unit, weight]
+        if pretrained:
+            without, with_it = (fitted.rivals[k, head.head] for k in _PRETRAINING)
+            row.append((without - with_it) / unit / constant)
         rows.append(row)
     columns = ["head", "loss", "constant_loss", "skill", "network_gain"]
     columns += [f"{member}_{kind}" for member in members for kind in ("loss", "weight")]
+    if pretrained:
+        columns.append("pretraining_gain")
     return pd.DataFrame(rows, columns=columns)
 
 

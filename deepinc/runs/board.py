@@ -1,67 +1,75 @@
-"""What the parent process writes for TensorBoard, once a run has finished.
-
-Lightning's logger writes a fold's curves as it trains. Its writer needs torch, whose import would
-add seconds here, so these few records go straight through TensorBoard's own.
-"""
+"""What a finished run writes for TensorBoard: its figures, its scores and its row of HParams."""
 
 from __future__ import annotations
 
-import time
-from collections.abc import Iterable
+import shutil
+from collections.abc import Collection, Mapping
+from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.plugins.hparams import api_pb2, summary_v2
 from tensorboard.plugins.hparams.metadata import SESSION_END_INFO_TAG, create_summary_metadata
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData, SessionEndInfo
-from tensorboard.summary.writer.record_writer import RecordWriter
 
-from deepinc.data.arrays import Array
-from deepinc.runs.files import atomic
+from deepinc.descriptions import spelled_out
+from deepinc.events import append_events, scalar
+from deepinc.learners.protocol import State
+from deepinc.runs.files import writing
+from deepinc.settings import Settings
 
-
-def _write(path: Path, summaries: Iterable[tuple[Summary, int]]) -> None:
-    with atomic(path) as file:
-        records = RecordWriter(file)
-        records.write(
-            Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString()
-        )
-        for summary, step in summaries:
-            records.write(
-                Event(wall_time=time.time(), step=step, summary=summary).SerializeToString()
-            )
+_OF_A_NETWORK = ("encoder.", "network.", "trainer.")
 
 
-def _scalar(tag: str, value: float) -> Summary:
-    return Summary(value=[Summary.Value(tag=tag, simple_value=value)])
+def log_curves(folder: Path, curves: State) -> None:
+    """Write saved curves as they were logged: by name, part and network, rows of (step, value)."""
+    with writing(folder):
+        shutil.rmtree(folder, ignore_errors=True)
+        for name, parts in curves.items():
+            for part, networks in parts.items():
+                for network, points in networks.items():
+                    tag = f"{name}/{network}"
+                    append_events(folder / part, [(scalar(tag, y), int(x)) for x, y in points])
 
 
-def log_curves(folder: Path, curves: dict[str, Array]) -> None:
-    """For a run that is saved after it was trained. Each curve has rows of (epoch, loss)."""
-    points = [(_scalar(tag, y), int(epoch)) for tag, curve in curves.items() for epoch, y in curve]
-    _write(folder / "events.out.tfevents.0.losses", points)
+def hyperparameters(settings: Settings, swept: Collection[str]) -> dict[str, Any]:
+    """The settings that tell this run from others: those swept or changed, and its model's name.
+
+    TensorBoard lists its columns by name, so any that never change would bury the rest.
+    """
+    usual, given = spelled_out(Settings().record()), spelled_out(settings.record())
+    named = {*swept, "learner", "encoder"}
+    shown = {}
+    for key, value in given.items():
+        name = key.removesuffix(".name")
+        unused = key.startswith(_OF_A_NETWORK) and not settings.has_network
+        if unused or name == "encoder.code" or name.startswith("labels"):
+            continue
+        if name in named or value != usual.get(key):
+            shown[name] = value if isinstance(value, int | float) else str(value)
+    return shown
 
 
 def log_run(
     folder: Path,
-    name: str,
-    settings: dict[str, Any],
-    losses: dict[str, float],
-    images: dict[str, bytes],
+    place: Path,
+    settings: Mapping[str, Any],
+    scalars: Mapping[str, float],
+    images: Mapping[str, bytes],
 ) -> None:
-    """The figures, and the run's row in the HParams tab, which merges runs of one name."""
-    summaries = [summary_v2.hparams_pb(settings, trial_id=name)]
-    summaries += [_scalar(tag, loss) for tag, loss in losses.items()]
+    """`place` is the run's own folder. HParams merges runs of one name, so that is in the name."""
+    place = place.absolute()
+    where = f"({place.parent.name}/{place.name} #{sha256(bytes(place)).hexdigest()[:4]})"
+    name = " ".join([*(f"{key}={value}" for key, value in settings.items()), where])
+    summaries = [summary_v2.hparams_pb(dict(settings), trial_id=name)]
+    summaries += [scalar(tag, value) for tag, value in scalars.items()]
     for tag, png in images.items():
         width, height = int.from_bytes(png[16:20]), int.from_bytes(png[20:24])
         image = Summary.Image(encoded_image_string=png, width=width, height=height, colorspace=4)
         summaries.append(Summary(value=[Summary.Value(tag=f"figures/{tag}", image=image)]))
     end = HParamsPluginData(session_end_info=SessionEndInfo(status=api_pb2.STATUS_SUCCESS))
-    summaries.append(
-        Summary(
-            value=[Summary.Value(tag=SESSION_END_INFO_TAG, metadata=create_summary_metadata(end))]
-        )
-    )
-    _write(folder / "events.out.tfevents.0.run", ((summary, 0) for summary in summaries))
+    ending = Summary.Value(tag=SESSION_END_INFO_TAG, metadata=create_summary_metadata(end))
+    with writing(folder):
+        shutil.rmtree(folder, ignore_errors=True)
+        append_events(folder, [(summary, 0) for summary in (*summaries, Summary(value=[ending]))])

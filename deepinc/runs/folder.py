@@ -5,10 +5,11 @@ from __future__ import annotations
 import hashlib
 import json
 import platform
+import re
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib import metadata
 from itertools import count
 from pathlib import Path
@@ -48,12 +49,49 @@ _OWN = (
     *(f"{name}.csv" for name in ("estimates", "contrasts", "diagnostics", "counts")),
     *("figures", "tables", "weights", "partial", "tensorboard"),
 )
-_ELSEWHERE = "Choose another folder (hydra.run.dir= on the command line), or delete this one."
+ELSEWHERE = "Choose another folder (hydra.run.dir= on the command line), or delete this one."
 
 
 @dataclass(frozen=True)
-class RunFolder(Store):
+class Folder:
+    """Where a fit or a pretraining is kept."""
+
     path: Path
+    swept: Mapping[str, str] = field(default_factory=dict)  # the settings that a sweep varies
+
+    @property
+    def board(self) -> Path:
+        """The folder for TensorBoard, which names a run by its path. So that says what is swept."""
+        name = ",".join(f"{key}={value}" for key, value in self.swept.items())
+        return self.path / "tensorboard" / re.sub(r"[^\w=,.+-]", "_", name, flags=re.ASCII)[:120]
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """The system frees the lock when its process ends, however that happens."""
+        from filelock import FileLock, Timeout
+
+        if self.path.is_file():
+            raise InputError(f"{self.path} is a file, not a folder. Choose another name.")
+        lock = FileLock(self.path.resolve() / ".lock", blocking=False, is_singleton=True)
+        with writing(self.path):
+            try:
+                lock.acquire()
+            except Timeout:
+                raise InputError(
+                    f"Another run is writing to {self.path}. Wait for it to end, or choose another "
+                    "folder (hydra.run.dir= on the command line)."
+                ) from None
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                if lock.lock_counter == 1 and len([*self.path.iterdir()]) == 1:  # a refused run
+                    Path(lock.lock_file).unlink()
+            lock.release()
+
+
+@dataclass(frozen=True)
+class RunFolder(Folder, Store):
     keeps = True
 
     @property
@@ -104,30 +142,6 @@ class RunFolder(Store):
             )
         return read_json(self.path / RESULT)
 
-    @contextmanager
-    def locked(self) -> Iterator[None]:
-        """The system frees the lock when its process ends, however that happens."""
-        from filelock import FileLock, Timeout
-
-        if self.path.is_file():
-            raise InputError(f"{self.path} is a file, not a folder. Choose another name.")
-        lock = FileLock(self.path.resolve() / ".lock", blocking=False, is_singleton=True)
-        with writing(self.path):
-            try:
-                lock.acquire()
-            except Timeout:
-                raise InputError(
-                    f"Another run is writing to {self.path}. Wait for it to end, or choose another "
-                    "folder (hydra.run.dir= on the command line)."
-                ) from None
-        try:
-            yield
-        finally:
-            with suppress(OSError):
-                if lock.lock_counter == 1 and len([*self.path.iterdir()]) == 1:  # a refused run
-                    Path(lock.lock_file).unlink()
-            lock.release()
-
     def claim(self, study: Study, settings: Settings, origin: Origin, pooled: str = "") -> None:
         """Make the folder this run's, unless it holds another. `pooled` tells pooled runs apart."""
         data = fingerprint(study.panel) + study.audit.digest + pooled
@@ -135,9 +149,9 @@ class RunFolder(Store):
         if (self.path / MANIFEST).exists():
             self._require_same(data, settings, origin, study.panel.steps)
             return
-        if taken := [name for name in _OWN if (self.path / name).exists()]:
+        if taken := [name for name in (*_OWN, "pretraining.json") if (self.path / name).exists()]:
             raise InputError(
-                f"{self.path} already has a {taken[0]} that a run would replace. {_ELSEWHERE}"
+                f"{self.path} already has a {taken[0]} that a run would replace. {ELSEWHERE}"
             )
         about = {"layout": as_json(vars(origin.layout)), "source": as_json(origin.source)}
         write_json(
@@ -159,18 +173,18 @@ class RunFolder(Store):
         if theirs["data"] != data or changed:
             what = f"other settings ({', '.join(changed)})" if changed else "other data"
             raise InputError(
-                f"{self.path} holds a run with {what}, and was left as it is. {_ELSEWHERE}"
+                f"{self.path} holds a run with {what}, and was left as it is. {ELSEWHERE}"
             )
         if theirs["format_version"] > 2 and theirs["code"] != origin.code:  # earlier ones lack it
             raise InputError(
                 f"{self.path} holds a run made with other code of your own: an encoder, callback, "
                 "loss or learner, something that it uses, or the run of network.init has changed. "
-                f"It was left as it is. {_ELSEWHERE}"
+                f"It was left as it is. {ELSEWHERE}"
             )
         if not self.finished and theirs["versions"]["deepinc"] != __version__:
             raise InputError(
                 f"{self.path} holds a run begun by deepinc {theirs['versions']['deepinc']}. "
-                f"{_ELSEWHERE}"
+                f"{ELSEWHERE}"
             )
 
     def get(self, kind: str, name: str) -> State | None:
@@ -187,7 +201,7 @@ class RunFolder(Store):
     @contextmanager
     def log_folder(self, name: str) -> Iterator[Path]:
         """The curves of a broken attempt are cleared first."""
-        folder = self.path / "tensorboard" / name
+        folder = self.board / name
         shutil.rmtree(folder, ignore_errors=True)
         with writing(folder):
             yield folder

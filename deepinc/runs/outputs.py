@@ -12,7 +12,6 @@ import numpy as np
 import yaml
 from threadpoolctl import threadpool_limits
 
-from deepinc.descriptions import flatten, spelled_out
 from deepinc.report.command import study_file
 from deepinc.report.contents import Contents
 from deepinc.report.page import page
@@ -20,24 +19,23 @@ from deepinc.report.summary import summary
 from deepinc.results.findings import finding_table, without_small_groups
 from deepinc.results.record import Record
 from deepinc.results.scores import out_of_fold_loss
-from deepinc.runs.board import log_curves, log_run
+from deepinc.runs.board import hyperparameters, log_curves, log_run
 from deepinc.runs.files import FAILURE, atomic, write_csv, write_text
 from deepinc.runs.folder import RunFolder
-from deepinc.settings import Settings
 from deepinc.workers.cluster import on_a_cluster
 from deepinc.workers.pool import side_by_side, worker_count
 
 _SENT = 10_000_000  # numbers, past which sending a record to workers costs more than it saves
 
 
-def write_run(record: Record, path: Path, jobs: int | None = None) -> Path:
+def write_run(record: Record, folder: RunFolder, jobs: int | None = None) -> Path:
     """`jobs` are those that have just run its folds, and can draw its figures."""
-    with RunFolder(path).locked():
-        return _write_run(record, path, jobs)
+    with folder.locked():
+        return _write_run(record, folder, jobs)
 
 
-def _write_run(record: Record, path: Path, jobs: int | None) -> Path:
-    folder, settings = RunFolder(path), record.settings
+def _write_run(record: Record, folder: RunFolder, jobs: int | None) -> Path:
+    path, settings = folder.path, record.settings
     pooled = b"".join(part.estimate.tobytes() for part in record.pooled)
     folder.claim(record.study, settings, record.origin, sha256(pooled).hexdigest() * bool(pooled))
     if not folder.finished:
@@ -100,31 +98,20 @@ def save_figure(files: dict[str, bytes], stem: Path) -> None:
 
 
 def _write_board(record: Record, folder: RunFolder, images: dict[str, bytes]) -> None:
-    board = folder.path / "tensorboard"
+    board = folder.board
     for name, state in record.fitted.states.items():
         if "curves" in state and not name.startswith("resample") and not (board / name).exists():
-            log_curves(board / name, flatten(state["curves"], joint="/"))
-    described = study_file(record)
-    described["data"] = {
-        key: value for key, value in described["data"].items() if value or key == "seed"
-    }
-    settings = {
-        name: value if isinstance(value, int | float) else str(value)
-        for name, value in spelled_out(described).items()
-        if name not in ("deltas", "data.credit") and not name.startswith("labels")
-    }
+            log_curves(board / name, state["curves"])
+    settings = hyperparameters(record.settings, folder.swept)
+    settings |= {name: value for name, value in folder.swept.items() if name not in settings}
     settings["data.hash"] = folder.manifest()["data"][:8]
-    usual, path = spelled_out(Settings().record()), folder.path.absolute()
-    changed = [
-        f"{name.removesuffix('.name')}={value}"
-        for name, value in spelled_out(record.settings.record()).items()
-        if value != usual.get(name) and name in settings and name != "encoder.code"
-    ]
-    # The hash tells apart the folders of one name.
-    place = f"{path.parent.name}/{path.name} #{sha256(bytes(path)).hexdigest()[:4]}"
     total = out_of_fold_loss(record.scores, record.settings)
-    kind = "in_sample" if np.isnan(total) else "out_of_fold"
-    losses = {f"{kind}/{head}": loss for head, loss in record.scores[["head", "loss"]].to_numpy()}
-    losses |= {} if np.isnan(total) else {"out_of_fold/loss": total}
+    kind, scores = "in_sample" if np.isnan(total) else "out_of_fold", record.scores
+    scalars = {} if np.isnan(total) else {"out_of_fold/loss": total}
+    for row in scores.to_dict("records"):
+        scalars[f"{kind}/{row['head']}"] = row["loss"]
+        for column in scores.filter(like="_weight").dropna(axis=1, how="all"):
+            if not np.isnan(row[column]):
+                scalars[f"weight/{row['head']}/{str(column).removesuffix('_weight')}"] = row[column]
     # In a folder of its own, or HParams would take every fold's curves for metrics of the run.
-    log_run(board / "run", " ".join([*changed, f"({place})"]), settings, losses, images)
+    log_run(board / "run", folder.path, settings, scalars, images)

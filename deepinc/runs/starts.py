@@ -1,28 +1,45 @@
-"""`network.init`: for each fold, another run's network that saw none of its held-out subjects."""
+"""`network.init`: a pretrained model or another fit's networks, which saw no held-out subject."""
 
 from __future__ import annotations
 
+import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from deepinc.crossfit.folds import draw_folds
-from deepinc.data.arrays import Array
+from deepinc.data.names import fold
 from deepinc.data.panel import Panel
+from deepinc.data.study import Study
+from deepinc.descriptions import describe_encoder
 from deepinc.errors import InputError
 from deepinc.learners.protocol import State
 from deepinc.results.record import Origin, Record
 from deepinc.runs.folder import RunFolder
+from deepinc.runs.pretraining import (
+    MANIFEST,
+    Pretraining,
+    PretrainingFolder,
+    history_columns,
+    step_length,
+)
+from deepinc.runs.subjects import Subjects
 from deepinc.settings import Settings
 
-_BEYOND_CHANCE = 5  # subjects who agree in values that no two subjects of either study share
+_SAME_LENGTH = 0.02  # of two steps, relatively: it lets 30 days stand for a month
 
 
-def starts_for(panel: Panel, settings: Settings, origin: Origin) -> dict[str, State]:
-    """By the name of each split."""
+def starts_for(study: Study, settings: Settings, origin: Origin) -> dict[str, State]:
+    """By the name of each split: a network's weights, or a model under the key "pretrained"."""
     if (path := settings.network.init) is None:
         return {}
+    if Path(path, MANIFEST).exists():
+        return from_pretraining(PretrainingFolder(Path(path)).read(), study, settings, origin)
+    return _from_fit(path, study.panel, settings, origin)
+
+
+def _from_fit(path: str, panel: Panel, settings: Settings, origin: Origin) -> dict[str, State]:
     if not settings.has_network:
         raise InputError("network.init needs a learner with a network. Use the default one.")
     source = RunFolder(Path(path)).read()
@@ -34,7 +51,7 @@ def starts_for(panel: Panel, settings: Settings, origin: Origin) -> dict[str, St
             f"The run in {path} was itself started from another, so whom it has seen is not known. "
             "Give network.init the first run."
         )
-    ours, theirs = _same_subjects(panel, origin, source)
+    ours, theirs = Subjects.of(panel, origin).shared_with(Subjects.of(source.panel, source.origin))
     starts = {}
     for position, split in enumerate(draw_folds(panel, settings)):
         held = theirs[np.isin(ours, split.test)]
@@ -61,32 +78,47 @@ def _weights(source: Record, split: str, panel: Panel, settings: Settings) -> St
     return {key: values for key, values in weights.items() if key.startswith(kept)}
 
 
-def _same_subjects(panel: Panel, origin: Origin, source: Record) -> tuple[Array, Array]:
-    """Their positions in each panel: those with one id and, under any ids, with the same values."""
-    seeds = origin.source.get("seed"), source.origin.source.get("seed")
-    if None not in seeds and seeds[0] != seeds[1]:  # simulated apart
-        return np.zeros(0, int), np.zeros(0, int)
-    pairs = [np.intersect1d(panel.ids, source.panel.ids, return_indices=True)[1:]]
-    steps = min(panel.steps, source.panel.steps)
-    for one, other in zip(_values(panel, steps), _values(source.panel, steps), strict=True):
-        (mine, keys), (theirs, others) = _telling(one), _telling(other)
-        _, i, j = np.intersect1d(keys, others, return_indices=True)
-        if len(i) >= _BEYOND_CHANCE:
-            pairs.append((mine[i], theirs[j]))
-    ours, theirs = (np.concatenate(side) for side in zip(*pairs, strict=True))
-    return ours, theirs
+def from_pretraining(
+    pretraining: Pretraining, study: Study, settings: Settings, origin: Origin
+) -> dict[str, State]:
+    """The same model for every split, once it is known to suit this study."""
+    _require_suitable(pretraining.about, study, settings)
+    if len(shared := Subjects.of(study.panel, origin).shared_with(pretraining.subjects)[0]):
+        raise InputError(
+            f"{len(np.unique(shared)):,} subjects of this study, such as "
+            f"{str(study.panel.ids[shared[0]])!r}, were in the pretraining too, which would bias "
+            "it. Pretrain without them. If they are other people, give them other ids."
+        )
+    model = {key: value for key, value in pretraining.model.items() if key != "curves"}
+    start = {"pretrained": model | {"about": np.array(json.dumps(pretraining.about))}}
+    return {split.name: start for split in draw_folds(study.panel, settings)}
 
 
-def _values(panel: Panel, steps: int) -> list[Array]:
-    known = np.hstack([panel.baseline, panel.covariates[:, 0]])
-    return [panel.outcome[:, :steps], np.sort(known, axis=1)]  # whatever the columns' order
-
-
-def _telling(values: Array) -> tuple[Array, Array]:
-    """The subjects with all of these values, and a hash of each one's; or none, if two agree."""
-    values = values[:, ~np.isnan(values).all(0)]
-    rows = np.flatnonzero(~np.isnan(values).any(1) & bool(values.shape[1]))
-    if not len(rows):
-        return rows, rows
-    keys = pd.util.hash_pandas_object(pd.DataFrame(values[rows]).astype("float32"), index=False)
-    return (rows[:0], rows[:0]) if keys.duplicated().any() else (rows, keys.to_numpy())
+def _require_suitable(about: dict[str, Any], study: Study, settings: Settings) -> None:
+    ours, theirs = step_length(study), about["step_length"]
+    if ours and theirs and not np.isclose(ours, theirs, rtol=_SAME_LENGTH):
+        divided = f", once divided in {study.panel.parts}" if study.panel.parts > 1 else ""
+        raise InputError(
+            f"The pretraining had steps of length {theirs:g}, and this study's are {ours:g}"
+            f"{divided}. Pretrain with steps of that length, as every= sets them; for dates, these "
+            "are days."
+        )
+    columns = {fold(name): role for name, role in history_columns(study).items()}
+    if lacking := [
+        name for name, role in about["columns"].items() if columns.get(fold(name)) != role
+    ]:
+        raise InputError(
+            f"The pretraining read {', '.join(map(repr, lacking[:10]))}, which this study does not "
+            "name in the same role. Name the same covariates, baseline and codes here, or pretrain "
+            "on the columns that both tables have."
+        )
+    if about["treatment"] and fold(about["treatment"]) != fold(study.audit.name("treatment")):
+        raise InputError(
+            f"The pretraining read the treatment {about['treatment']!r}, and this study's is "
+            f"{study.audit.name('treatment')!r}. Pretrain with this one, or with none."
+        )
+    if "own" in about["encoder"] and about["encoder"] != describe_encoder(settings.encoder):
+        raise InputError(
+            f"The pretraining used an encoder of your own ({about['encoder']['own']}). Give this "
+            "fit the same encoder=, with those options."
+        )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from deepinc.data.arrays import Array
 from deepinc.errors import InputError, require_number
-from deepinc.estimation.reliability import LOWEST_ESS
+from deepinc.estimation.inference import AMPLE_ESS
 from deepinc.settings import read_deltas
 
 _LONGEST = 100_000
@@ -64,7 +64,7 @@ def plan(
                 "growth": growth,
                 "weight_variance": second_moment - 1,
                 "ess": n / second_moment,
-                "supported": n / second_moment >= LOWEST_ESS,
+                "supported": n / second_moment >= AMPLE_ESS,
                 "most_steps": _most_steps(n, growth),
                 "versus": ("never", "always")[arm],
                 "variance_ratio": incremental / rule,
@@ -121,6 +121,6 @@ def _outcome(
 
 
 def _most_steps(n: int, growth: float) -> float:
-    if n < LOWEST_ESS:
+    if n < AMPLE_ESS:
         return 0
-    return np.floor(np.log(n / LOWEST_ESS) / np.log(growth)) if growth > 1 + 1e-12 else np.inf
+    return np.floor(np.log(n / AMPLE_ESS) / np.log(growth)) if growth > 1 + 1e-12 else np.inf

@@ -68,7 +68,7 @@ def run_studies(experiment: Experiment, settings: Settings, folder: Path, jobs: 
             "A scenario knows its truth only for the odds of treatment, for only=COLUMN and for "
             "subgroups. Leave out toward, intervention, a rule in only, or a numeric by."
         )
-    _claim(experiment, settings, folder, starts_for(study.panel, settings, origin))
+    _claim(experiment, settings, folder, starts_for(study, settings, origin))
     if not (folder / "truth.csv").exists():
         write_csv(folder / "truth.csv", _truth(experiment, settings, study))
     own = experiment.numbers[experiment.part :: experiment.parts]
@@ -160,7 +160,7 @@ def _one_study(experiment: Experiment, settings: Settings, number: int, folder: 
     scenario = find_scenario(experiment.scenario)
     with threadpool_limits(1):  # as in a worker, so that no digit depends on jobs
         study, origin, world = _drawn(experiment, settings, number)
-        record = analyse(study, settings, origin, starts=starts_for(study.panel, settings, origin))
+        record = analyse(study, settings, origin, starts=starts_for(study, settings, origin))
         errors = _head_errors(record, scenario, world, number)
     result, gains = Result(record), record.scores.set_index("head")["network_gain"]
     about = {"errors": errors, "network_gain": gains.to_dict(), "warnings": result.warnings}

@@ -35,6 +35,7 @@ def select(table: Table, layout: Layout, by: str | None, only: str | None, audit
         if name is not None
     ]
     frame = strays.open_subjects(table, layout, wanted, audit)
+    frame = frame.assign(**layout.placeholder_columns)
     given, named, one_point = frame, layout, not (layout.wide or layout.time or layout.stop)
     if layout.wide:
         frame, layout = lengthen(frame, layout, [*filter(None, [only, *layout.codes])], audit)

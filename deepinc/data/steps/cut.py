@@ -85,6 +85,8 @@ def cut(timeline: Timeline, audit: Audit) -> tuple[Panel, Cells]:
         at_ends=timeline.measured,
         codes=place_codes(timeline.codes, cells, present, audit),
     )
+    if layout.every is not None:
+        audit.step_length = timeline.axis.every / timeline.axis.parts
     audit.terms = [baseline.terms, covariates.terms]
     if timeline.end is not None:
         _count_exposure(timeline, panel, np.where(keep, followed.length, 0), audit)

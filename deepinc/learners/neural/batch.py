@@ -49,6 +49,7 @@ class Batch:
     ends: Bool[Tensor, "n T"]
     stays: Float[Tensor, "n T"]  # the survey weight, or 0
     acts: Bool[Tensor, "n T"]  # delta acts on this row
+    embedded: Float[Tensor, "n T embedded"]  # the input of a pretrained encoder, if that is tuned
 
     @classmethod
     def of(cls, model: SparseModel, panel: Panel) -> Batch:
@@ -122,6 +123,7 @@ def _tensors(model: SparseModel, panel: Panel) -> Batch:
         ends=torch.tensor(panel.ends),
         stays=_numbers(panel.stays * weights),
         acts=torch.tensor(acts(panel, model.task.window)),
+        embedded=_numbers(outcome[..., :0] if panel.embedded is None else panel.embedded),
     )
 
 

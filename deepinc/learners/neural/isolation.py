@@ -24,6 +24,12 @@ def one_thread() -> Iterator[None]:
         torch.set_default_dtype(dtype)
 
 
+def gpu_for(accelerator: str, position: int) -> int | None:
+    """The GPU of the fold at this position, since folds take them in turn; or None."""
+    count = torch.cuda.device_count() if accelerator in ("gpu", "cuda", "auto") else 0
+    return position % count if count else None
+
+
 @contextmanager
 def isolated(seed: int, gpu: int | None = None) -> Iterator[None]:
     """No GPU but the one named is touched, since even seeding one starts CUDA."""

@@ -49,7 +49,7 @@ class NeuralLearner(PooledLearner):
         kind, design = type(self.options.encoder), self.options.design
         name = kind.__name__ if kind in ENCODERS.values() else "custom"
         name = name if name.isupper() else name.lower()
-        started = ", started from that of another fit" if design.init else ""
+        started = ", started from earlier weights" if design.init else ""
         if design.shared:
             return f"a multi-task neural network with a shared {name} encoder{started}"
         return f"a neural network with its own {name} encoder for each model{started}"

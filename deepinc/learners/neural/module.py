@@ -7,21 +7,19 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pytorch_lightning as pl
 import torch
 from torch import Tensor
 from torch.optim import swa_utils
 
-from deepinc.errors import RunError
 from deepinc.learners.neural.batch import Batch
 from deepinc.learners.neural.losses import Columns, Loss, NextStep, head_loss
 from deepinc.learners.neural.network import Network
 from deepinc.learners.neural.optimisation import OwnLosses, optimisers
+from deepinc.learners.neural.reporting import ReportingModule
 from deepinc.learners.neural.schedule import Plan
 from deepinc.learners.options import Training
 from deepinc.learners.sparse.model import SparseModel
 
-PARTS = ("train", "validation")
 _LASSO_WARM_UP = 100  # batches
 _COLUMNS = 8  # pairs of horizon and delta in a batch
 _AVERAGE_EVERY, _AVERAGED = 4, 5  # the weights' running average spans 5 updates, 4 batches apart
@@ -32,7 +30,7 @@ _CLEAR_GAIN = 5e-4  # as a share of the loss; patience runs from the last such g
 _LATE_GAIN = 2e-3  # likewise, over the last third of a budget that was too small
 
 
-class NuisanceModule(pl.LightningModule):
+class NuisanceModule(ReportingModule):
     """Heads overfit at different times, so `best` keeps weights for each of them.
 
     Validate once before fitting, so that the untrained network, the base, competes too.
@@ -47,17 +45,16 @@ class NuisanceModule(pl.LightningModule):
         heads: list[str],
         plan: Plan,
     ) -> None:
-        super().__init__()
         assert options.sparsity is not None
         rate, lasso = (base.task.pace * x for x in (options.learning_rate, options.sparsity))
-        options = replace(options, learning_rate=max(rate, 1e-12))
-        self.network, self.data, self.options, self.heads = network, data, options, heads
-        self.own, self.plan = OwnLosses(options.losses), plan
+        super().__init__(replace(options, learning_rate=max(rate, 1e-12)), plan)
+        self.network, self.data, self.heads = network, data, heads
+        self.own = OwnLosses(options.losses)
         self.next_step = None
         if data.known[:, 1:].any():
             self.next_step = NextStep(network.propensity.in_features, data.known.shape[2])
         if options.losses:  # a lazy layer learns its width here
-            self.own(network(some := data.chunks()[0]).representation, some)
+            self.own(network(some := _differentiable(data.chunks()[0])).representation, some)
         self.average = swa_utils.AveragedModel(network, multi_avg_fn=_average).requires_grad_(False)
         self.gates = {*base.constants, "doses"}
         self.fold, train = base.task.name, base.task.train
@@ -72,8 +69,7 @@ class NuisanceModule(pl.LightningModule):
         self.marks = self.lowest.copy()  # each head's loss at its last clear gain
         self.stale = 0
         self.validated_rows: dict[str, float] = {}
-        self.batches: dict[str, list[dict[str, Loss]]] = {part: [] for part in PARTS}
-        self.curves: dict[tuple[str, str], list[tuple[int, float]]] = defaultdict(list)
+        self.kept_steps: dict[str, int] = {}
 
     def configure_optimizers(self) -> Any:
         trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
@@ -90,7 +86,15 @@ class NuisanceModule(pl.LightningModule):
         heads = self.heads
         if self.global_step % _VALUE_EVERY and len(heads) > 1:
             heads = [name for name in heads if name != "value"]
-        losses = self._score("train", self.network, batch, columns, heads)
+        if self.options.losses:
+            batch = _differentiable(batch)
+        outputs = self.network(batch)
+        losses = {name: head_loss(name, self.network, batch, outputs, columns) for name in heads}
+        if self.next_step is not None:
+            losses["next_step"] = self.next_step(outputs.representation, batch)
+        for name, term in self.own(outputs.representation, batch).items():
+            losses[name] = term, torch.ones_like(term)
+        self.tallied("train", losses)
         means = {name: total / weight.clamp(min=1e-6) for name, (total, weight) in losses.items()}
         # The lasso comes in slowly, or it would erase inputs before the heads could use them.
         warmth = min(1, self.global_step / _LASSO_WARM_UP) ** 2
@@ -101,20 +105,24 @@ class NuisanceModule(pl.LightningModule):
         if (self.plan.learn.count - 1 - number) % _AVERAGE_EVERY == 0:  # so also an epoch's last
             self.average.update_parameters(self.network)
 
-    def validation_step(self, batch: Batch) -> None:
+    def validate(self, batch: Batch) -> dict[str, Loss]:
         # A constant m agrees with itself, so validate on a target that the network can hardly
         # move: the return along the recorded path, at delta = 1.
         spread = np.linspace(len(self.horizons) - 1, 0, _COLUMNS).round().astype(int)
         columns = self._columns(self.horizons[spread], np.full(_COLUMNS, 0.5), 1.0)
-        self._score("validation", self.averaged, batch, columns, self.heads)
+        outputs = self.averaged(batch)
+        return {k: head_loss(k, self.averaged, batch, outputs, columns) for k in self.heads}
 
-    def on_validation_epoch_end(self) -> None:
-        self._report("train")
-        losses, rows = self._report("validation")
+    def best_steps(self) -> dict[str, int]:
+        return self.kept_steps
+
+    def on_validated(self, losses: dict[str, float], rows: dict[str, float]) -> None:
         self.validated_rows = {name: rows[name] for name in losses}
-        if self.epochs_done == 0 and not self.network.alone:
+        if self.global_step == 0 and not self.network.alone:
             # The best of many epochs beats a regression by luck, so a gate must do so clearly.
-            losses |= {name: losses[name] - _MARGIN / rows[name] for name in self.gates & {*losses}}
+            losses = losses | {
+                name: losses[name] - _MARGIN / rows[name] for name in self.gates & {*losses}
+            }
         self._keep_best(losses, rows)
         clear = [name for name in losses if losses[name] < self.marks[name] * (1 - _CLEAR_GAIN)]
         self.marks |= {name: losses[name] for name in clear}
@@ -135,7 +143,8 @@ class NuisanceModule(pl.LightningModule):
         if kept:
             weights = {key: v.cpu().clone() for key, v in self.averaged.state_dict().items()}
             self.best |= dict.fromkeys(kept, weights)
-        if self.epochs_done:
+            self.kept_steps |= dict.fromkeys(kept, self.global_step)
+        if self.global_step:
             self.trained.update(kept)
 
     def still_improving(self) -> list[str]:
@@ -156,10 +165,6 @@ class NuisanceModule(pl.LightningModule):
         assert isinstance(self.average.module, Network)
         return self.average.module
 
-    @property
-    def epochs_done(self) -> int:
-        return self.current_epoch + 1 if self.global_step else 0
-
     def _columns(self, horizons: np.ndarray, shares: np.ndarray, trace: float) -> Columns:
         return Columns(
             torch.tensor(horizons, device=self.device),
@@ -167,44 +172,10 @@ class NuisanceModule(pl.LightningModule):
             trace,
         )
 
-    def _score(
-        self, part: str, network: Network, batch: Batch, columns: Columns, heads: list[str]
-    ) -> dict[str, Loss]:
-        outputs = network(batch)
-        losses = {name: head_loss(name, network, batch, outputs, columns) for name in heads}
-        if part == "train":
-            if self.next_step is not None:
-                losses["next_step"] = self.next_step(outputs.representation, batch)
-            own = self.own(outputs.representation, batch)
-            losses |= {name: (term, torch.ones_like(term)) for name, term in own.items()}
-        self.batches[part].append({k: (total.detach(), n) for k, (total, n) in losses.items()})
-        return losses
 
-    def _report(self, part: str) -> tuple[dict[str, float], dict[str, float]]:
-        """Log each head's mean loss in this epoch. Returns those, and the weight of its rows."""
-        batches, losses, rows = self.batches[part], {}, {}
-        for name in dict.fromkeys(name for batch in batches for name in batch):
-            scored = [batch[name] for batch in batches if name in batch]
-            total, rows[name] = (sum(map(float, side)) for side in zip(*scored, strict=True))
-            if rows[name] > 0:
-                losses[name] = total / rows[name]
-        batches.clear()
-        for name, loss in losses.items():
-            if not np.isfinite(loss):
-                raise RunError(
-                    f"The {part} loss of the {name} head became {loss} in epoch "
-                    f"{self.epochs_done}. Lower trainer.learning_rate, or check an encoder "
-                    "or a loss of your own for overflow."
-                )
-        shown = losses | {"loss": sum(losses.values())} if losses else {}
-        for name, loss in shown.items():
-            self.curves[name, part].append((self.epochs_done, loss))
-        tagged = {f"{name}/{part}": loss for name, loss in shown.items()}
-        if self.options.loggers or self.options.callbacks or self.options.lr_scheduler:
-            self.log_dict(tagged, batch_size=1)
-        elif self.logger:  # the run's own board; through Lightning it takes a fifth of the time
-            self.logger.log_metrics(tagged)
-        return losses, rows
+def _differentiable(batch: Batch) -> Batch:
+    """A term of the user's may differentiate by the inputs, as a gradient penalty does."""
+    return replace(batch, history=batch.history.detach().requires_grad_())
 
 
 def _average(averaged: Any, current: Any, count: Tensor | int) -> None:

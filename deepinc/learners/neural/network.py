@@ -13,6 +13,8 @@ from deepinc.estimation.policies.intervention import in_window
 from deepinc.learners.neural.batch import Batch, Treated
 from deepinc.learners.neural.causality import output_width
 from deepinc.learners.neural.dose_head import DoseHead
+from deepinc.learners.neural.encoders.raw import RawInputs, raw_inputs, wants_raw_inputs
+from deepinc.learners.neural.pretraining.columns import Tuned
 from deepinc.learners.neural.ramps import Ramps
 from deepinc.learners.options import LearnerOptions
 from deepinc.learners.protocol import State
@@ -49,8 +51,17 @@ class Network(nn.Module):
         self.alone, self.binary, self.scaling = widths.base == "none", base.binary, base.scaling
         self.embed = nn.Linear(data.history.shape[-1], widths.embedding)
         self.ramps = ramps
-        self.encoder = options.encoder(widths.embedding)
-        width = output_width(self.encoder, widths.embedding, steps) + widths.embedding
+        if wants_raw_inputs(options.encoder):
+            self.encoder: nn.Module = RawInputs(options.encoder(self.embed.in_features))
+            self.encoder_width = 3 * self.embed.in_features
+        else:
+            self.encoder, self.encoder_width = options.encoder(widths.embedding), widths.embedding
+        width = output_width(self.encoder, self.encoder_width, steps) + widths.embedding
+        self.tuned = None
+        if data.embedded.shape[-1]:
+            assert base.task.pretrained is not None
+            self.tuned = Tuned(base.task.pretrained, options.encoder)
+            width += output_width(self.tuned, data.embedded.shape[-1], steps)
         self.trunk = nn.Linear(width, 3 * hidden // 2)
         self.by_arm = {"retention": 1, "recording": 1, "outcome": 1, "factors": rank}
         train = base.task.train
@@ -101,7 +112,11 @@ class Network(nn.Module):
         embedded = self.embed(batch.history)
         if self.ramps is not None:
             embedded = embedded + self.ramps(batch.history)
-        z = torch.cat([self.encoder(embedded), embedded], -1)
+        raw = isinstance(self.encoder, RawInputs)
+        parts = [self.encoder(raw_inputs(batch) if raw else embedded), embedded]
+        if self.tuned is not None:
+            parts.append(self.tuned(batch.embedded))
+        z = torch.cat(parts, -1)
         trunk = self.trunk(z)
         z = torch.cat([z, _hidden(trunk)], -1)
         if self.doses is None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _EPOCH_BATCHES = (5, 20)  # in a large study an epoch is part of a pass, so that
 _STEPS = (500, 1500)
 _VALIDATION_SHARE, _VALIDATION_SUBJECTS = (0.05, 0.2), (50, 2000)
 _VALIDATION_BATCH = 1024
+_PRETRAINING_STEPS, _PRETRAINING_EPOCH, _PRETRAINING_BATCH_ROWS = (500, 8000), 100, 2500
 
 
 @dataclass(eq=False)
@@ -34,6 +35,22 @@ class Batches:
         if self.rng is None:
             return iter(np.array_split(self.subjects, self.count))
         return iter(np.resize(self.rng.permutation(self.subjects), (self.count, self.size)))
+
+
+@dataclass(eq=False)
+class EpochBatches(Batches):
+    """Each epoch's subjects follow from its number, so a resumed run draws the same ones."""
+
+    seed: int = 0
+    epoch: int = 0  # the next one
+
+    def __iter__(self) -> Iterator[Array]:
+        drawn = self.count * self.size
+        first, last = (k * drawn for k in (self.epoch, self.epoch + 1))
+        passes = range(first // len(self.subjects), -(-last // len(self.subjects)))
+        orders = [np.random.default_rng([self.seed, k]).permutation(self.subjects) for k in passes]
+        subjects = np.concatenate(orders)[first % len(self.subjects) :][:drawn]
+        yield from subjects.reshape(self.count, self.size)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +85,32 @@ def plans(train: Panel, learner: LearnerOptions, rng: np.random.Generator) -> It
             np.flatnonzero(held), _VALIDATION_BATCH, -(-int(held.sum()) // _VALIDATION_BATCH)
         )
         patience = options.patience or (10 if options.max_epochs else -(-epochs // 3))
-        yield Plan(Batches(learn, size, batches, rng), validate, epochs, patience)
+        plan = Plan(Batches(learn, size, batches, rng), validate, epochs, patience)
+        yield _on_one_batch(plan) if options.overfit else plan
+
+
+def pretraining_plan(panel: Panel, options: Training, seed: int) -> Plan:
+    """A longer budget than a fit's, in larger batches. Its epochs are `EpochBatches`."""
+    order = np.random.default_rng(seed).permutation(panel.n)
+    share = options.validation or min(0.1, _VALIDATION_SUBJECTS[1] / panel.n)
+    held, learn = np.split(order, [max(1, round(share * panel.n))])
+    usual = int(np.clip(_PRETRAINING_BATCH_ROWS // panel.steps, 32, 512))
+    size = min(options.batch_size or usual, len(learn))
+    steps = options.steps or int(np.clip(5 * np.sqrt(panel.length.sum()), *_PRETRAINING_STEPS))
+    batches = min(_PRETRAINING_EPOCH, steps)
+    epochs = steps // batches
+    if options.max_epochs:
+        epochs = min(epochs, options.max_epochs) if options.steps else options.max_epochs
+    validate = Batches(held, _VALIDATION_BATCH, -(-len(held) // _VALIDATION_BATCH))
+    batched = EpochBatches(learn, size, batches, seed=seed)
+    plan = Plan(batched, validate, epochs, options.patience or -(-epochs // 2))
+    return _on_one_batch(plan) if options.overfit else plan
+
+
+def _on_one_batch(plan: Plan) -> Plan:
+    subjects = plan.learn.subjects[: plan.learn.size]
+    validate = Batches(subjects, len(subjects), 1)
+    return Plan(replace(plan.learn, subjects=subjects), validate, plan.epochs, plan.epochs + 1)
 
 
 def _usual_validation(subjects: int, alone: bool) -> float:
@@ -110,7 +152,13 @@ def review_requests(train: Panel, learner: LearnerOptions, review: Review) -> No
             f"{learn.size:,} subjects to learn from, so every batch holds them all.",
         )
     share = len(validate.subjects) / train.n
-    if options.validation and not 0.75 < share / options.validation < 1.25:
+    if options.overfit:
+        review.warn(
+            "overfit",
+            "With trainer.overfit, the network learns from one batch alone.",
+            "Use it only to debug.",
+        )
+    elif options.validation and not 0.75 < share / options.validation < 1.25:
         unit = "subjects" if len(np.unique(train.cluster)) == train.n else "clusters"
         review.warn(
             "validation_share",

@@ -2,30 +2,24 @@
 
 from __future__ import annotations
 
-import signal
 from dataclasses import replace
 
 import numpy as np
-import pytorch_lightning as pl
 import torch
-from lightning_fabric.utilities.exceptions import MisconfigurationException
-from pytorch_lightning.callbacks import Checkpoint, ModelSummary, ProgressBar
-from pytorch_lightning.plugins.environments import LightningEnvironment
 
-from deepinc.errors import InputError
 from deepinc.learners import sampling
 from deepinc.learners.neural.batch import Batch
 from deepinc.learners.neural.causality import require_causal, require_fresh
 from deepinc.learners.neural.encoders import ENCODERS
 from deepinc.learners.neural.encoders.earlier import encoder_for
-from deepinc.learners.neural.instruments import RunBoard, own_callbacks, own_loggers
-from deepinc.learners.neural.isolation import isolated, quiet_lightning
-from deepinc.learners.neural.module import PARTS, NuisanceModule
+from deepinc.learners.neural.instruments import make_trainer, run_trainer
+from deepinc.learners.neural.isolation import gpu_for, isolated, quiet_lightning
+from deepinc.learners.neural.module import NuisanceModule
 from deepinc.learners.neural.network import Network
 from deepinc.learners.neural.prediction import Networks, fingerprint
 from deepinc.learners.neural.ramps import Ramps
 from deepinc.learners.neural.schedule import plans
-from deepinc.learners.options import LearnerOptions, Training
+from deepinc.learners.options import LearnerOptions
 from deepinc.learners.pooled import sureness_bounds
 from deepinc.learners.protocol import State, Task
 from deepinc.learners.sparse.model import SparseModel
@@ -38,7 +32,7 @@ def train(task: Task, options: LearnerOptions) -> State:
         base = SparseModel.constant(task) if alone else SparseModel.fit(task)
         data = Batch.of(base, task.train)
     training = options.training.for_encoder(options.encoder)
-    rng, gpu = np.random.default_rng(task.seed), gpu_of(task, training)
+    rng, gpu = np.random.default_rng(task.seed), gpu_for(training.accelerator, task.position)
     state: State = {"networks": {}, "curves": {}, "trained": [], "improving": []}
     heads = [*data.heads, "value"]
     for member, plan in enumerate(plans(task.train, options, rng)):
@@ -50,9 +44,12 @@ def train(task: Task, options: LearnerOptions) -> State:
             with isolated(int(rng.integers(2**31)), gpu), quiet_lightning():
                 network = _network(options, base, seen)
                 module = NuisanceModule(network, base, seen, training, own, plan)
-                _fit(_trainer(module, task, label, gpu), module)
+                names = task.name, label
+                trainer = make_trainer(module, [*own, "next_step"], names, task.log_folder, gpu)
+                module.data = seen.to(trainer.strategy.root_device)
+                run_trainer(trainer, module, None)
                 # Again, since a path from the future can start with weights of zero.
-                require_causal(module.averaged.encoder, options.design.embedding, task.train.steps)
+                require_causal(module.averaged.encoder, network.encoder_width, task.train.steps)
                 seen = seen if "value" in own else _with_learned(seen, module)
             _keep(state, module, name, label)
         state["steps"] = np.array(plan.steps)
@@ -79,7 +76,7 @@ def _network(options: LearnerOptions, base: SparseModel, data: Batch) -> Network
     ramps = Ramps.fit(sample.history[sample.present].numpy(), options.design.embedding)
     encoder = encoder_for(options.encoder, base.task.start or {})
     network = Network(replace(options, encoder=encoder), base, data, ramps)
-    require_causal(network.encoder, options.design.embedding, base.task.train.steps)
+    require_causal(network.encoder, network.encoder_width, base.task.train.steps)
     if base.task.start:
         network.start_from(base.task.start)
     return network
@@ -104,60 +101,3 @@ def _keep(state: State, module: NuisanceModule, name: str, label: str) -> None:
         state["curves"].setdefault(head, {}).setdefault(part, {})[label] = np.array(points)
     state["trained"] += module.trained
     state["improving"] += module.still_improving()
-
-
-def gpu_of(task: Task, options: Training) -> int | None:
-    """Folds take the GPUs in turn."""
-    count = torch.cuda.device_count() if options.accelerator in ("gpu", "cuda", "auto") else 0
-    return task.position % count if count else None
-
-
-def _trainer(module: NuisanceModule, task: Task, name: str, gpu: int | None) -> pl.Trainer:
-    options, heads = module.options, [*module.heads, "next_step", "loss"]
-    callbacks = own_callbacks(
-        options.callbacks, [f"{h}/{part}" for h in heads for part in PARTS], f"{task.name}-{name}"
-    )
-    loggers = own_loggers(options.loggers, f"{task.name}/{name}")
-    if task.log_folder is not None:
-        loggers.append(RunBoard(task.log_folder, module, name))
-
-    def listed(kind: type) -> bool:
-        return any(isinstance(callback, kind) for callback in callbacks)
-
-    try:
-        return pl.Trainer(
-            accelerator=options.accelerator,
-            devices=1 if gpu is None else [gpu],
-            max_epochs=module.plan.epochs,
-            gradient_clip_val=options.gradient_clip,
-            num_sanity_val_steps=0,
-            callbacks=callbacks,
-            logger=loggers or False,
-            enable_checkpointing=listed(Checkpoint),
-            enable_progress_bar=listed(ProgressBar),
-            enable_model_summary=listed(ModelSummary),
-            plugins=[LightningEnvironment()],  # a fold is one process, inside a Slurm job too
-        )
-    except (MisconfigurationException, ValueError, ImportError) as error:
-        if options.accelerator == "cpu":
-            raise InputError(f"Lightning refuses the trainer's settings: {error}") from None
-        raise InputError(
-            f"trainer.accelerator={options.accelerator} cannot be used on this machine "
-            f"({str(error).splitlines()[0]}). Use trainer.accelerator=cpu."
-        ) from None
-
-
-def _fit(trainer: pl.Trainer, module: NuisanceModule) -> None:
-    learn, validate = module.plan.learn, module.plan.validate
-    module.data = module.data.to(trainer.strategy.root_device)
-    try:
-        trainer.validate(module, validate, verbose=False)
-        trainer.fit(module, learn, validate)
-    except MisconfigurationException as error:
-        raise InputError(f"Lightning refuses the callbacks or loggers: {error}") from None
-    except SystemExit:
-        if trainer.received_sigterm:
-            raise SystemExit(128 + signal.SIGTERM) from None
-        if trainer.interrupted:  # Lightning turns Ctrl-C into an exit
-            raise KeyboardInterrupt from None
-        raise

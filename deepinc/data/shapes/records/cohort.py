@@ -30,7 +30,22 @@ class Cohort:
     selections: dict[str, Selection]  # their records up to `stop`, with `subject` counting here
 
 
-def form_cohort(base: Database) -> Cohort:
+def those_left_out(base: Database) -> Cohort:
+    """The subjects whom the criteria leave out, each followed from their own start."""
+    members = form_cohort(base).members
+    if len(members) == len(base.ids):
+        raise InputError(
+            "The criteria leave nobody out, so there is no one to pretrain on. Pretrain on another "
+            "table, and give its folder as network.init."
+        )
+    base.audit.flow.clear()
+    base.audit.columns[1:] = []  # all but the id, which are described afresh
+    layout = replace(base.layout, entry=None, lookback=None, exclude=())
+    return form_cohort(replace(base, layout=layout), members)
+
+
+def form_cohort(base: Database, taken: Array | None = None) -> Cohort:
+    """`taken` has the positions of any subjects who are in another cohort, and so not in this."""
     layout, audit, n = base.layout, base.audit, len(base.ids)
     start, stop = (_bound(base, role) for role in ("start", "stop"))
     dated = _one_kind(base)
@@ -55,6 +70,8 @@ def form_cohort(base: Database) -> Cohort:
         audit.lose(why, (eligible & subjects).sum(), 0)
         eligible[subjects] = False
 
+    if taken is not None:
+        exclude(np.isin(np.arange(n), taken), "in the study")
     if entry is not None:
         exclude(~(zero <= stop), f"no record of {entry.name}")
         short = f"less than {layout.lookback} of" if lookback else "no complete"

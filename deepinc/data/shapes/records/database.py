@@ -114,6 +114,7 @@ def open_database(table: Table, layout: Layout, used: list[str], audit: Audit) -
             _count(records, audit)
     if own:
         frame = pd.concat([frame, _statics(tables[own]).set_axis(frame.index)], axis=1)
+    frame = frame.assign(**layout.placeholder_columns)
     return Database(
         layout, ids, frame, selections, dated, [*tables.values()], tables.get(own), audit
     )

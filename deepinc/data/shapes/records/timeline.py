@@ -16,7 +16,7 @@ from deepinc.data.layout import Layout
 from deepinc.data.names import fold, matches
 from deepinc.data.shapes import roles, strays
 from deepinc.data.shapes.clocks import Ruler, step_for_spells
-from deepinc.data.shapes.records.cohort import form_cohort
+from deepinc.data.shapes.records.cohort import form_cohort, those_left_out
 from deepinc.data.shapes.records.database import Database, open_database
 from deepinc.data.shapes.records.meanings import Meanings
 from deepinc.data.shapes.records.outcome import fates_of
@@ -37,7 +37,7 @@ def read_records(
     used += [*map(label, layout.competing), *[str(layout.entry)] * bool(layout.entry)]
     base = open_database(table, layout, [*map(str, used)], audit)
     audit.digest, audit.knows_past = _digest(base, used), True
-    cohort = form_cohort(base)
+    cohort = those_left_out(base) if audit.left_out else form_cohort(base)
     if layout.every is None:
         step = step_for_spells(np.zeros(1), cohort.stop - cohort.zero)
         raise InputError(

@@ -34,13 +34,14 @@ class _Layer(torch.autograd.Function):
             all_s.addmm_(w_h, before)
             rz_s.sigmoid_()
             torch.lerp(n_s.addcmul_(r_s, inner_s).tanh_(), before, z_s, out=after)
-        ctx.save_for_backward(x, w_x, w_h, gates, n, h)
+        ctx.save_for_backward(x, w_x, w_h, b_x, b_h, gates, n, h)
         return h[1:]
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor, ...]:
-        x, w_x, w_h, gates, n, h = ctx.saved_tensors
+    def backward(ctx: Any, pull: Tensor) -> tuple[Tensor | None, ...]:
+        x, w_x, w_h, b_x, b_h, gates, n, h = ctx.saved_tensors
+        if torch.is_grad_enabled():  # this gradient is itself to be differentiated
+            return _torchs_gradients([x, w_x, w_h, b_x, b_h], pull)
         (r, z, inner), pull = gates.chunk(3, 1), pull.clone(memory_format=torch.contiguous_format)
         # The slopes of h' in the arguments of r, z and n, for all steps at once.
         by_n = (1 - z) * (1 - n * n)
@@ -55,3 +56,13 @@ class _Layer(torch.autograd.Function):
         torch.mul(by_n, pull, out=slopes[:, 2])  # the input reaches n without passing r
         of_x = w_x.T.expand(len(x), -1, -1) @ flat
         return of_x, (flat @ x.mT).sum(0), of_w_h, flat.sum((0, 2)), of_b_h
+
+
+def _torchs_gradients(inputs: list[Tensor], pull: Tensor) -> tuple[Tensor | None, ...]:
+    """The same through torch's own GRU, which is slower but can be differentiated again."""
+    x, *weights = inputs
+    first = x.new_zeros(1, x.shape[2], weights[1].shape[1])
+    states = torch.gru(x.mT, first, weights, True, 1, 0.0, False, False, False)[0].mT
+    wanted = [tensor for tensor in inputs if tensor.requires_grad]
+    gradients = iter(torch.autograd.grad(states, wanted, pull, create_graph=True))
+    return tuple(next(gradients) if tensor.requires_grad else None for tensor in inputs)

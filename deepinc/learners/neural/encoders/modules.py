@@ -20,7 +20,7 @@ class Recurrent(nn.Module):
         self.drop = nn.Dropout(dropout)  # torch has none after the last layer
 
     def forward(self, steps: Float[Tensor, "n T width"]) -> Float[Tensor, "n T hidden"]:
-        if isinstance(self.cell, nn.GRU) and steps.is_cpu:
+        if isinstance(self.cell, nn.GRU) and steps.is_cpu and not torch.is_autocast_enabled("cpu"):
             return self.drop(run_gru(self.cell, steps))
         return self.drop(self.cell(steps)[0])
 
