@@ -27,6 +27,6 @@ nav:
   - Tutorials: [star.md, heart.md, nafld.md]
   - Your data: [data.md, time-zero.md, follow-up.md, records.md, surveys.md, files.md]
   - Your analysis: [questions.md, long-studies.md, diagnostics.md, sensitivity.md, runs.md]
-  - The models: [architecture.md, sweeps.md, toolkit.md]
+  - The models: [architecture.md, pretraining.md, sweeps.md, toolkit.md]
   - Background: [method.md, benchmarks.md, paper.md, from-r.md]
   - Reference: [settings.md, api.md]

@@ -54,11 +54,11 @@ def test_an_interval_holds_for_any_bias_from_none_to_twice_that_estimated(estima
 
 
 @pytest.mark.parametrize("mean", [0.0, 1.0])
-def test_the_joint_checks_variance_is_that_of_its_pairs(mean):
+def test_the_joint_checks_variance_is_not_too_small(mean):
     rng = np.random.default_rng(0)
     a, e = rng.normal(size=(2, 1500, 32, 6))
     totals, variances = _pair_total(np.einsum("sik,sjk->ijs", a + mean, e))
-    assert variances.mean() == pytest.approx(totals.var(), rel=0.2)
+    assert 0.9 < variances.mean() / totals.var() < 1.5  # the larger of two estimates errs high
 
 
 def test_a_small_trial_with_a_plain_result_is_reliable():

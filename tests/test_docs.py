@@ -37,6 +37,7 @@ SMALL = {
         "jobs=1",
     ],
     "estimate": ["jobs=1"],
+    "pretrain": ["data.n=100", "trainer.steps=2"],
 }
 FIT = partial(deepinc.fit, folds=2, trainer={"max_epochs": 1}, refine=False)
 NEURAL = {"README.md", "runs.md", "sweeps.md", "toolkit.md"}  # the other pages need no network

@@ -24,7 +24,7 @@ from deepinc.estimation import StepOutcomes
 from deepinc.estimation.estimators import ESTIMATORS
 from deepinc.estimation.estimators.efficient import Estimator
 from deepinc.learners.neural.encoders import ENCODERS
-from deepinc.learners.neural.training import gpu_of
+from deepinc.learners.neural.isolation import gpu_for
 from deepinc.learners.registry import LEARNERS
 from deepinc.learners.tabular.models import linear
 from deepinc.settings import Settings
@@ -162,11 +162,11 @@ def test_unusable_callbacks_and_loggers_are_refused(trainer, message):
 def test_folds_take_the_gpus_in_turn(monkeypatch):
     chosen = []
 
-    def spy(task, options):
-        chosen.append(gpu_of(task, replace(options, accelerator="gpu")))
-        return gpu_of(task, options)
+    def spy(accelerator, position):
+        chosen.append(gpu_for("gpu", position))
+        return gpu_for(accelerator, position)
 
-    monkeypatch.setattr("deepinc.learners.neural.training.gpu_of", spy)
+    monkeypatch.setattr("deepinc.learners.neural.training.gpu_for", spy)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     # With GPUs in sight, a fit on the CPU must still not touch them.
     for name in ("get_rng_state", "get_rng_state_all", "manual_seed_all"):

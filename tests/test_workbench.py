@@ -359,23 +359,23 @@ def test_the_debug_preset_learns_one_batch_by_heart(cli):
     assert curve["network_1"][-1, 1] < 0.05
 
 
+def recurrent_weights(**trainer):
+    trained = weights(network={"base": "none"}, trainer={"max_epochs": 2} | trainer)
+    return trained["outcome.encoder.cell.weight_hh_l0"]
+
+
 def test_a_gradient_penalty_differentiates_the_gru_twice():
     def penalty(z, batch):
         (slope,) = torch.autograd.grad(z.square().mean(), batch.history, create_graph=True)
         return 1e4 * slope.square().sum()
 
-    key = "outcome.encoder.cell.weight_hh_l0"
-    assert not np.allclose(
-        weights(trainer={"max_epochs": 2, "losses": [penalty]})[key], weights()[key]
-    )
+    assert not np.allclose(recurrent_weights(losses=[penalty]), recurrent_weights())
     cell, x = torch.nn.GRU(2, 3, batch_first=True).double(), torch.randn(2, 4, 2).double()
     assert torch.autograd.gradgradcheck(partial(run_gru, cell), x.requires_grad_())
 
 
 def test_mixed_precision_trains_to_nearly_the_same_weights():
-    key, whole = "outcome.encoder.cell.weight_hh_l0", weights()
-    mixed = weights(trainer={"max_epochs": 2, "precision": "bf16-mixed"})
-    assert 0 < np.abs(mixed[key] - whole[key]).mean() < 0.02
+    assert 0 < np.abs(recurrent_weights(precision="bf16-mixed") - recurrent_weights()).mean() < 0.02
 
 
 def test_an_encoder_can_ask_for_the_raw_inputs():

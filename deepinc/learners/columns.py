@@ -37,7 +37,7 @@ class WithColumns(Learner):
             sizes[sampling.CODES] = sampling.code_sample_size(task.train)
         if task.pretrained is not None:
             state["pretrained"] = task.pretrained
-            state["regressions"] = {
+            state["compared"] = {
                 rival: SparseLearner(self.options).fit(self._task(task, columns))
                 for rival, columns in _compared(state).items()
             }
@@ -65,7 +65,7 @@ class WithColumns(Learner):
             return fit
         assert isinstance(fit, Fitted)
         rivals = {
-            rival: partial(self._regressions, task, columns, state["regressions"][rival], test)
+            rival: partial(self._regressions, task, columns, state["compared"][rival], test)
             for rival, columns in _compared(state).items()
         }
         return replace(fit, rivals={**fit.rivals, **rivals})
