@@ -79,16 +79,27 @@ def measure(command: list[str]) -> tuple[float, float, str]:
         return seconds, peak / 1e9, log.read()
 
 
-def time_case(
-    case: tuple[str, int, int, list[str]], peers: dict[str, Path | None], work: Path
-) -> dict[str, object]:
-    name, n, steps, settings = case
+def write_study(name: str, n: int, steps: int, work: Path) -> None:
+    """A simulated table as t.csv, and its study file as s.yaml."""
     for part, start in enumerate(range(0, n, _PART)):
         world = replace(STORIES[name], steps=steps).draw(min(_PART, n - start), part)
         table = world.table().round(3).eval(f"subject = subject + {start}")
         table.to_csv(work / "t.csv", index=False, header=not part, mode="a")
     (work / "s.yaml").write_text(yaml.safe_dump({"data": {"path": "t.csv", **world.roles()}}))
-    del world, table
+
+
+def time_pretraining(n: int, work: Path) -> dict[str, object]:
+    write_study("coded_20000", n, 20, work)
+    command = [sys.executable, "-m", "deepinc", "pretrain", str(work / "s.yaml")]
+    seconds, memory, _ = measure([*command, f"hydra.run.dir={work / 'run'}"])
+    return {"n": n, "T": 20, "seconds": seconds, "GB": memory}
+
+
+def time_case(
+    case: tuple[str, int, int, list[str]], peers: dict[str, Path | None], work: Path
+) -> dict[str, object]:
+    name, n, steps, settings = case
+    write_study(name, n, steps, work)
     fit = [sys.executable, "-m", "deepinc", "fit", str(work / "s.yaml"), DELTAS, *settings]
     seconds, memory, _ = measure([*fit, f"hydra.run.dir={work / 'run'}"])
     row = {
@@ -128,7 +139,7 @@ def time_cut(kind: str, n: int, rows: int, work: Path) -> dict[str, object]:
 
 
 def main() -> None:
-    arguments, parts = parser(__doc__, "benchmark"), [*CASES, "cutting"]
+    arguments, parts = parser(__doc__, "benchmark"), [*CASES, "pretraining", "cutting"]
     arguments.add_argument(
         "--parts", nargs="+", choices=parts, default=[k for k in parts if k != "million"]
     )
@@ -145,6 +156,10 @@ def main() -> None:
         print(rows[-1], flush=True)
     if rows:
         publish(pd.DataFrame(rows), options.out / "timings.csv")
+    if "pretraining" in options.parts and not options.quick:
+        with tempfile.TemporaryDirectory() as work:
+            row = time_pretraining(200_000, Path(work))
+        publish(pd.DataFrame([row]), options.out / "pretraining.csv")
     if "cutting" in options.parts:
         rows, n = [], 500 if options.quick else 100_000
         for kind, size in CUTS[-1:] if options.quick else CUTS:

@@ -29,7 +29,7 @@ def two_arms(events, size):
     chances = np.reshape(events, (1, 1, 2)) / size
     root = np.eye(2).reshape(2, 1, 1, 2) * np.sqrt(chances * (1 - chances) / size)
     sampling, sizes = Sampling(chances, root), np.full(chances.shape, size)
-    return Allowance.of(sampling, 0 * chances, sizes, True, 0.95)(sampling)
+    return Allowance.of(sampling, 0 * chances, sizes, True)(sampling)
 
 
 def test_intervals_for_small_arms_and_rare_events_cover_by_enumeration():
@@ -47,7 +47,7 @@ def test_intervals_for_small_arms_and_rare_events_cover_by_enumeration():
 def test_an_interval_holds_for_any_bias_from_none_to_twice_that_estimated(estimated):
     one = np.ones((1, 1, 1))
     sampling = Sampling(0 * one, one[None])
-    low, high = limits(Allowance.of(sampling, estimated * one, 1e9 * one, False, 0.95)(sampling))
+    low, high = limits(Allowance.of(sampling, estimated * one, 1e9 * one, False)(sampling))
     bias = np.linspace(0, 2 * estimated, 9)
     coverage = stats.norm.cdf(-low - bias) - stats.norm.cdf(-high - bias)
     assert 0.949 < coverage.min() < 0.98

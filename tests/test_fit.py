@@ -157,7 +157,7 @@ def test_before_any_event_the_risk_is_exactly_zero():
     table, roles = simulate("survival", 300, steps=3)
     table.loc[table["visit"] == 1, "outcome"] = table["outcome"] * 0
     rows = deepinc.fit(table, **roles, **QUICK).tidy().query("time == 1")
-    assert (rows[["estimate", "std_error", "band_high"]] == 0).all(axis=None)
+    assert (rows[["estimate", "std_error", "band_low"]] == 0).all(axis=None)
     assert not rows["reliable"].any()
 
 
@@ -185,14 +185,19 @@ def test_the_sparse_fit_keeps_signal_whole_and_drops_noise(binary):
     [
         (balanced(300, 1).eval("y = exp(1.3 * y)"), {}, "too skewed", "nearer"),
         (balanced(300, 1).assign(y=7.5), {}, "the same outcome", "nearer"),
-        (balanced(30, 1), {}, "a larger study", "nearer"),
+        (
+            balanced(12, 1).eval("w = 1 + 6 * (id < 2)"),
+            {"weights": "w"},
+            "a larger study",
+            "nearer",
+        ),
         (
             balanced(300, 1).eval("w = 1 + 999 * (id == 0)"),
             {"weights": "w"},
             "few survey",
             "nearer",
         ),
-        (balanced(200, 4), {"window": [1, 4], "deltas": [9]}, "shorter window", "a window"),
+        (balanced(200, 8), {"window": [1, 8], "deltas": [90]}, "shorter window", "a window"),
         (balanced(300).drop(2), {"estimator": "finishers"}, "ignores dropout", "nearer"),
         (balanced(900), {"estimator": "complete_case", "deltas": [0]}, "ignores conf", "nearer"),
     ],

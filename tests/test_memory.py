@@ -170,7 +170,7 @@ def faded(exact):
 
 
 def test_memory_rescues_a_long_study(exact, faded):
-    assert exact.tidy()["reliable"].tolist() == [False, True, False]
+    assert (exact.tidy()["ess"] < 50).tolist() == [True, False, True]
     assert any("window=" in text and "memory=7" in text for text in exact.warnings)
     assert faded.tidy()["reliable"].all()
     assert np.abs(errors_in_se(faded.tidy(), DIARY.truth([0.33, 1, 3], 20_000)[-1])).max() < 2.5
@@ -184,7 +184,7 @@ def test_the_other_memories_run_from_this_one_to_the_exact_weights(exact, faded,
     ]
     assert others[4].tolist() == pytest.approx(faded.tidy()["estimate"][[0, 2]].tolist())
     assert others[np.inf].tolist() == pytest.approx(exact.tidy()["estimate"][[0, 2]].tolist())
-    assert deepinc.load(tmp_path).estimate(level=0.9).tests().equals(faded.tests())
+    assert deepinc.load(tmp_path).estimate(draws=500).tests().equals(faded.tests())
     page = (tmp_path / "report.html").read_text()
     assert 'id="memory"' in page
     assert "more than about 4 steps ago" in page

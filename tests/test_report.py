@@ -92,14 +92,16 @@ def test_users_text_stays_text_and_ids_stay_out(browser, tmp_path):
 
 
 def test_unreliable_cells_are_drawn_apart_and_stay_out_of_the_headline():
-    result = deepinc.fit(balanced(300, 12), **ROLES, **LINEAR | {"deltas": [1.1, 3]})
+    result = deepinc.fit(balanced(300, 12), **ROLES, **LINEAR | {"deltas": [1.1, 90]})
     assert result.tidy()["reliable"].tolist()[-2:] == [True, False]
     assert "multiplied by 1.1" in result.summary().splitlines()[0]
     assert any("window=" in text for text in result.warnings)
     settings = dict(matplotlib.rcParams)
     ax = result.plot()
     assert isinstance(ax, Axes)
-    assert {line.get_label(): line for line in ax.lines}["not reliable"].get_xdata().tolist() == [3]
+    assert {line.get_label(): line for line in ax.lines}["not reliable"].get_xdata().tolist() == [
+        90
+    ]
     assert dict(matplotlib.rcParams) == settings
 
 

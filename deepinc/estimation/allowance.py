@@ -24,6 +24,7 @@ _SEEN = 0.5  # the share of a bias that the check's basis is taken to span, from
 # In the estimate's standard errors. From here, an interval that allowed for it would be a guess.
 _MAX_JOINT_BIAS = 1.5
 _LASTING = 0.5  # the share of a step's own bias that is taken to last to the horizon
+_TAIL = 0.975  # at which a t distribution is matched, so that no p-value depends on `level`
 _PSEUDO_EVENTS = 1.0  # added to each value of a 0/1 outcome, as by Agresti and Caffo (2000)
 
 
@@ -87,9 +88,7 @@ class Allowance:
         return cls(np.zeros(shape), np.ones(shape), np.zeros((0, *shape)))
 
     @classmethod
-    def of(
-        cls, sampling: Sampling, bias: Cells, ess: Cells, probability: bool, level: float
-    ) -> Allowance:
+    def of(cls, sampling: Sampling, bias: Cells, ess: Cells, probability: bool) -> Allowance:
         """The estimated `bias` is taken off, and counts as uncertain by its own size.
 
         So the interval holds both if there is none, and if it is twice as large.
@@ -98,9 +97,9 @@ class Allowance:
         centre, spread, ess = estimate - bias, error, np.fmax(ess, 1)
         if probability:
             centre, spread = _with_pseudo_events(centre.clip(0, 1), error, ess)
-        tail, freedom = (1 + level) / 2, np.maximum(ess / SUBJECTS_PER_DF, 2)
+        freedom = np.maximum(ess / SUBJECTS_PER_DF, 2)
         # Few clusters bring a t distribution of their own, and the wider of the two holds.
-        spread = spread * np.maximum(stdtrit(freedom, tail) / stdtrit(sampling.df, tail), 1)
+        spread = spread * np.maximum(stdtrit(freedom, _TAIL) / stdtrit(sampling.df, _TAIL), 1)
         stretch = spread / np.where(error > 0, error, 1)
         return cls(centre - estimate, stretch, np.array([bias, np.where(error > 0, 0, spread)]))
 

@@ -222,7 +222,7 @@ class Record:
     @cached_property
     def allowances(self) -> list[Allowance]:
         """For each of `samplings`. A sensitivity analysis keeps those of the plain fit."""
-        bias, ess, level = self.cells.bias, self.cells.ess, self.settings.level
+        bias, ess = self.cells.bias, self.cells.ess
         if bias is None:  # a run of format 1 to 3 keeps the intervals that it was saved with
             return [Allowance.none(ess[groups].shape) for groups in self.banded_groups]
         plain = self.samplings
@@ -230,6 +230,6 @@ class Record:
             plain = self._samplings_of(self.fitted.influence)
         probability = self.panel.kind != "continuous"
         return [
-            Allowance.of(sampling, bias[groups], ess[groups], probability, level)
+            Allowance.of(sampling, bias[groups], ess[groups], probability)
             for groups, sampling in plain
         ]

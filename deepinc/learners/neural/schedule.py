@@ -96,7 +96,7 @@ def pretraining_plan(panel: Panel, options: Training, seed: int) -> Plan:
     held, learn = np.split(order, [max(1, round(share * panel.n))])
     usual = int(np.clip(_PRETRAINING_BATCH_ROWS // panel.steps, 32, 512))
     size = min(options.batch_size or usual, len(learn))
-    steps = options.steps or int(np.clip(5 * np.sqrt(panel.length.sum()), *_PRETRAINING_STEPS))
+    steps = options.steps or int(np.clip(10 * np.sqrt(panel.length.sum()), *_PRETRAINING_STEPS))
     batches = min(_PRETRAINING_EPOCH, steps)
     epochs = steps // batches
     if options.max_epochs:

@@ -107,7 +107,7 @@ def linear(options: LearnerOptions) -> TabularLearner:
         Linear(),
         "linear and logistic regressions at each step",
         "learner=linear misses confounding that is not linear in the history, and its intervals "
-        "do not allow for that. Confirm the result with the default learner.",
+        "may not allow for that. Confirm the result with the default learner.",
         options.lags,
         Linear(by_arm=False),
     )
