@@ -251,3 +251,16 @@ def test_a_bare_import_reaches_every_public_name_and_package():
     )
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert printed.split() == ["Grid", "deepinc.encoders", "fit", "plan", "Result"]
+
+
+def test_a_search_without_a_loss_says_so(cli):
+    words = ["fit", "-m", "hydra/sweeper=search", "hydra.sweeper.n_trials=1", "data.n=60"]
+    printed = cli(*words, "learner=linear", "estimator=plugin", *QUICK_WORDS, status=2)
+    assert "no out-of-fold loss to minimise" in printed
+    assert "Every trial of the search failed" in printed
+
+
+def test_a_search_runs_as_many_trials_at_once_as_its_launcher(cli):
+    words = ["fit", "hydra/sweeper=search", "--cfg", "hydra", "-p", "hydra.sweeper", "--resolve"]
+    assert "n_jobs: 1" in cli(*words)
+    assert "n_jobs: 3" in cli(*words, "hydra/launcher=local", "hydra.launcher.n_jobs=3")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+import math
 import os
 import re
 import sys
@@ -31,6 +33,7 @@ _CONFIGS = "pkg://deepinc.conf"
 def launch(job: Callable[[DictConfig], Any], config: str, arguments: list[str]) -> None:
     flags, overrides = for_hydra(_with_own_encoders(arguments))
     overrides += _unswept(overrides)
+    logging.getLogger("alembic").setLevel(logging.WARNING)  # Optuna's import would narrate it
     before = sys.argv, os.environ.get("HYDRA_FULL_ERROR")
     # Hydra reads the process's own arguments, and would print a traceback and exit by itself.
     sys.argv, os.environ["HYDRA_FULL_ERROR"] = ["deepinc", *flags, *overrides], "1"
@@ -123,6 +126,18 @@ def _built(node: Any, **options: Any) -> Any:
 
 def in_sweep() -> bool:
     return HydraConfig.get().mode == RunMode.MULTIRUN
+
+
+def objective(loss: float) -> float:
+    """What a job returns. A search cannot be told of a loss that is NaN, so that trial fails."""
+    if math.isnan(loss) and in_sweep() and "optuna" in HydraConfig.get().sweeper["_target_"]:
+        reason = (
+            "This trial has no out-of-fold loss to minimise. Search with an estimator that holds "
+            "subjects out, such as the default."
+        )
+        print(reason, file=sys.stderr)
+        raise InputError(reason)
+    return loss
 
 
 def jobs_here(jobs: int) -> int:

@@ -15,6 +15,7 @@ from deepinc.cli.config import (
     job_folder,
     jobs_here,
     launch,
+    objective,
     read_settings,
     swept_settings,
     values,
@@ -67,7 +68,7 @@ def job(composed: DictConfig) -> float:
             f"\nOpen {folder / 'report.html'}\nBeside it: estimates.csv, contrasts.csv, figures/ "
             "and tensorboard/"
         )
-    return result.loss
+    return objective(result.loss)
 
 
 def _with_truth(origin: Origin, study: Study, settings: Settings) -> Origin:

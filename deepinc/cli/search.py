@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import zlib
 from typing import Any
 
@@ -14,7 +13,6 @@ class Resumable(BaseSampler):
 
     def __init__(self, seed: int | None = None, **options: Any) -> None:
         self.seed, self.options = seed, options
-        logging.getLogger("alembic").setLevel(logging.WARNING)  # it narrates the storage's schema
 
     def _for(self, trial: Any, name: str = "") -> TPESampler:
         key = f"{self.seed} {trial.number} {name}".encode()

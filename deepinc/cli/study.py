@@ -6,7 +6,15 @@ from dataclasses import fields
 
 from omegaconf import DictConfig
 
-from deepinc.cli.config import in_sweep, job_folder, jobs_here, launch, read_settings, values
+from deepinc.cli.config import (
+    in_sweep,
+    job_folder,
+    jobs_here,
+    launch,
+    objective,
+    read_settings,
+    values,
+)
 from deepinc.runs.files import write_csv
 from deepinc.simulation.montecarlo import STUDY_DELTAS, Experiment, run_studies
 from deepinc.simulation.studies import by_cell, pooled
@@ -54,4 +62,4 @@ def job(composed: DictConfig) -> float:
     print(
         f"Every time and delta: {folder / 'summary.csv'}. Beside it: contrasts, heads and warnings."
     )
-    return error
+    return objective(error)

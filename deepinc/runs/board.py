@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shutil
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
@@ -33,14 +33,14 @@ def log_curves(folder: Path, curves: State) -> None:
                     append_events(folder / part, [(scalar(tag, y), int(x)) for x, y in points])
 
 
-def hyperparameters(settings: Settings, swept: Collection[str]) -> dict[str, Any]:
+def hyperparameters(settings: Settings, swept: Mapping[str, str]) -> dict[str, Any]:
     """The settings that tell this run from others: those swept or changed, and its model's name.
 
-    TensorBoard lists its columns by name, so any that never change would bury the rest.
+    Those swept come first. Any that never change would bury the rest, so they are left out.
     """
     usual, given = spelled_out(Settings().record()), spelled_out(settings.record())
     named = {*swept, "learner", "encoder"}
-    shown = {}
+    shown: dict[str, Any] = dict(swept)
     for key, value in given.items():
         name = key.removesuffix(".name")
         unused = key.startswith(_OF_A_NETWORK) and not settings.has_network

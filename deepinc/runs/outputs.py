@@ -103,7 +103,6 @@ def _write_board(record: Record, folder: RunFolder, images: dict[str, bytes]) ->
         if "curves" in state and not name.startswith("resample") and not (board / name).exists():
             log_curves(board / name, state["curves"])
     settings = hyperparameters(record.settings, folder.swept)
-    settings |= {name: value for name, value in folder.swept.items() if name not in settings}
     settings["data.hash"] = folder.manifest()["data"][:8]
     total = out_of_fold_loss(record.scores, record.settings)
     kind, scores = "in_sample" if np.isnan(total) else "out_of_fold", record.scores

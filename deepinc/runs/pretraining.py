@@ -127,7 +127,7 @@ class PretrainingFolder(Folder):
         scores = pretraining.scores().set_index("head")["loss"]
         losses = {f"validation/{head}": loss for head, loss in scores.items()}
         losses["validation/loss"] = pretraining.loss
-        shown = hyperparameters(replace(settings, learner=None), self.swept) | dict(self.swept)
+        shown = hyperparameters(replace(settings, learner=None), self.swept)
         del shown["learner"]
         log_run(self.board / "run", self.path, shown, losses, {})
         write_arrays(self.path / _SUBJECTS, pretraining.subjects.arrays())
