@@ -103,7 +103,7 @@ def pretraining_plan(panel: Panel, options: Training, seed: int) -> Plan:
         epochs = min(epochs, options.max_epochs) if options.steps else options.max_epochs
     validate = Batches(held, _VALIDATION_BATCH, -(-len(held) // _VALIDATION_BATCH))
     batched = EpochBatches(learn, size, batches, seed=seed)
-    plan = Plan(batched, validate, epochs, options.patience or -(-epochs // 2))
+    plan = Plan(batched, validate, epochs, options.patience or max(epochs // 4, 5))
     return _on_one_batch(plan) if options.overfit else plan
 
 
