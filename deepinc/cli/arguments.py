@@ -34,6 +34,8 @@ _TEXTS = {
         "until",
         "entry",
         "lookback",
+        "closed",
+        "timezone",
     )
 }
 _RULES = ("only", "toward")
@@ -109,9 +111,8 @@ def _is_entry(word: str) -> bool:
 def _entries(name: str, value: str) -> list[str]:
     """One word for each setting of each table or definition, with its value as JSON."""
     if not value.lstrip().startswith("{"):
-        return [
-            f"{name}={json.dumps(_parsed(value) if name.endswith('.codes') else _unquoted(value))}"
-        ]
+        read = _parsed if name.endswith((".codes", ".convert")) else _unquoted
+        return [f"{name}={json.dumps(read(value))}"]
     try:
         mapping = yaml.load(value, yaml.BaseLoader)
     except yaml.YAMLError as error:

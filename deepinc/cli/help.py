@@ -37,6 +37,8 @@ The table
   data.refine=false              never divide the steps, whatever they lose
   data.records, data.define      dated tables or MEDS; best written in a study file
   data.entry= data.lookback= data.exclude=    time zero and eligibility, by those records
+  data.closed=2024-12-31         the day on which the records close
+  data.blanks=unchanged          a blank covariate keeps its last value
   data.wide=true                 the table has columns such as A_1, A_2
   data.final_outcome=true        one final outcome is copied onto every row
   data=wages, data=star          public examples"""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
+from datetime import tzinfo
 from typing import Any
 
 from deepinc.data.arrays import Array
@@ -39,6 +40,10 @@ class Cutting:
     matches: list[tuple[str, str, int, int, int, int, int]] = field(default_factory=list)
     # For each level of treatment, the person-time in the unit of the labels, and the events.
     exposure: list[tuple[str, float, float]] = field(default_factory=list)
+    # For each definition, as text: the ranges of its times and values, its supply and its gap.
+    profiles: list[tuple[str, ...]] = field(default_factory=list)
+    periods: list[float] = field(default_factory=list)  # the edges of some periods, in days
+    by_period: dict[str, list[int]] = field(default_factory=dict)  # each definition's records
     at_risk: list[int] = field(default_factory=list)  # at time zero, and at each reported time
 
 
@@ -60,6 +65,7 @@ class Audit(Review):
     digest: str = ""  # of the records that were read
     step_length: float = 0.0  # in the table's unit of time, if `every` gave one
     left_out: bool = False  # these are the subjects whom a study's criteria leave out
+    zone: tzinfo | None = None  # whose clock the dated tables are read by
     knows_past: bool = False  # the treatment before time zero is on record
     # For a proposal: the columns to leave out or read as codes, and how to divide the step.
     leaks: list[str] = field(default_factory=list)

@@ -12,6 +12,7 @@ from deepinc.data.preview import preview
 from deepinc.data.review.columns import review_columns
 from deepinc.data.review.entry import review_entry
 from deepinc.data.review.leaks import review_leaks, row_outcomes
+from deepinc.data.review.readings import review_readings
 from deepinc.data.shapes.records.meds import shards_of
 from deepinc.data.shapes.records.timeline import read_records
 from deepinc.data.shapes.roles import select
@@ -41,6 +42,7 @@ def read_study(
     study = Study(panel, audit)
     review_leaks(timeline.columns, study, outcomes, cells.rows[panel.seen])
     review_columns(timeline.columns, study, previewed)
+    review_readings(timeline, study)
     review_entry(timeline, cells.subjects, study)
     return Study(panel, audit, preview(timeline.columns, study) if previewed else "")
 
@@ -65,4 +67,6 @@ def _read_timeline(
         return read_records(table, layout, by, only, audit), None
     rows = read_rows(select(table, layout, by, only, audit), audit)
     timeline = (read_spells if rows.layout.stop else read_visits)(rows, audit)
+    if layout.blanks == "unchanged":
+        timeline = timeline.with_values_held()
     return timeline.with_codes_of_rows(), row_outcomes(rows.position, rows.outcome)

@@ -3,17 +3,22 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 from deepinc.data.arrays import as_list
 from deepinc.data.durations import tidy_duration
-from deepinc.errors import InputError, require_known
+from deepinc.errors import InputError, require_choice, require_known
 
 Entries = dict[str, dict[str, Any]]
 _IN_MEMORY = "YOUR_TABLE"  # stands for a frame, in a saved run
+_CHOICES = {"time_of_day": ("start", "end"), "same_day": ("queue", "together")}
+_FLAGS = ("last_day", "ignore_dots", "exact_ids")
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+_CONVERSION = re.compile(rf"(.+?)\s*\*\s*({_NUMBER})\s*([+-]\s*{_NUMBER})?")
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,14 @@ class Source:
     encoding: str | None = None
     decimal: str | None = None
     date_format: str | None = None
+    unit: str | None = None  # the column of each value's unit
+    blank_supply: Any = None  # stands for a supply that is not recorded
+    # How to read what could mean two things. With None, see `shapes/records/readings.py`.
+    time_of_day: str | None = None
+    same_day: str | None = None
+    last_day: bool | None = None
+    ignore_dots: bool | None = None
+    exact_ids: bool | None = None
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,7 @@ class Definition:
     codes: Any = ()
     supply: Any = None
     grace: Any = None
+    convert: Any = ()  # each as "UNIT * FACTOR + OFFSET"
 
 
 def tidy_entries(setting: str, given: Any, kind: type[Source | Definition]) -> Entries | None:
@@ -58,7 +72,11 @@ def tidy_entries(setting: str, given: Any, kind: type[Source | Definition]) -> E
         found[str(name)] = entry = {key: value for key, value in entry.items() if value is not None}
         if kind is Source:
             entry |= {key: str(value) for key, value in entry.items() if key != "table"}
+            entry |= _readings(f"{setting}.{name}", entry)
             continue
+        if "convert" in entry:
+            entry["convert"] = [str(text) for text in as_list(entry["convert"])]
+            conversions(entry["convert"])  # which refuses any that cannot be read
         for key in {"supply", "grace"} & {*entry}:
             entry[key] = tidy_length(f"{setting}.{name}.{key}", entry[key])
         if "codes" in entry:
@@ -66,6 +84,33 @@ def tidy_entries(setting: str, given: Any, kind: type[Source | Definition]) -> E
             if not entry["codes"]:
                 raise InputError(f"{setting}.{name}.codes is empty. List its codes, as in [I21*].")
     return found or None
+
+
+def _readings(name: str, entry: dict[str, Any]) -> dict[str, Any]:
+    """Those of a table's settings that are not text, or that have few choices."""
+    tidied: dict[str, Any] = {}
+    for key, choices in _CHOICES.items():
+        if key in entry:
+            require_choice(f"{name}.{key}", entry[key], choices)
+    for key in {*_FLAGS} & {*entry}:
+        require_choice(f"{name}.{key}", entry[key].lower(), ("true", "false"))
+        tidied[key] = entry[key].lower() == "true"
+    if "blank_supply" in entry:
+        tidied["blank_supply"] = tidy_length(f"{name}.blank_supply", entry["blank_supply"])
+    return tidied
+
+
+def conversions(texts: Sequence[str]) -> dict[str, tuple[float, float]]:
+    """For each unit, in one letter case: the factor on its values, and what is then added."""
+    found = {}
+    for text in texts:
+        if not (parts := _CONVERSION.fullmatch(text.strip())):
+            raise InputError(
+                f"convert cannot read {text!r}. Give a unit, a factor and any offset, as in "
+                "'mg/dL * 0.02586' or '% * 10.93 - 23.5'."
+            )
+        found[parts[1].casefold()] = float(parts[2]), float((parts[3] or "0").replace(" ", ""))
+    return found
 
 
 def tidy_length(name: str, value: Any) -> Any:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
+from zoneinfo import available_timezones
 
 from deepinc.data.arrays import as_list
 from deepinc.data.definitions import Definition, Source, tidy_entries, tidy_length, without_frames
@@ -92,8 +93,16 @@ class Layout:
     exclude: Sequence[str] = ()
     levels: Sequence[Any] = ()
     codes: Sequence[str] = ()
+    blanks: str | None = None  # a blank covariate is "missing", or "unchanged"
+    closed: Any = None  # the time at which the records close, and so the latest stop
+    timezone: str | None = None  # whose clock dated tables are read by
 
     def __post_init__(self) -> None:
+        if isinstance(self.missing, Mapping):
+            pairs = [
+                f"{name}={value}" for name, own in self.missing.items() for value in as_list(own)
+            ]
+            object.__setattr__(self, "missing", pairs)
         for name in LISTS:
             value = getattr(self, name)
             object.__setattr__(self, name, () if value is None else tuple(as_list(value)))
@@ -107,6 +116,12 @@ class Layout:
             object.__setattr__(self, name, tidy_entries(name, getattr(self, name), kind))
         if self.dose_unit is not None:
             require_number("dose_unit", self.dose_unit, 1e-100, 1e100)
+        if self.blanks is not None:
+            require_choice("blanks", self.blanks, ("missing", "unchanged"))
+        if self.closed is not None:
+            object.__setattr__(self, "closed", str(self.closed))
+        if self.timezone is not None:
+            require_choice("timezone", self.timezone, sorted(available_timezones()))
         require_choice("clock", self.clock, ("study", "entry", "visit"))
         require_choice("skips", self.skips, ("keep", "end"))
         require_choice("gaps", self.gaps, ("end", "refuse", "carry"))
@@ -141,6 +156,23 @@ class Layout:
     @property
     def has_records(self) -> bool:
         return bool(self.records or self.define)
+
+    def missing_in(self, column: str) -> tuple[Any, ...]:
+        """The values that mean "missing" there: the plain ones, and those listed as COLUMN=VALUE.
+
+        A plain 0 never blanks a time, which starts there.
+        """
+        is_time = fold(column) in {
+            fold(name) for name in (self.time, self.start, self.stop) if name
+        }
+        values = []
+        for value in self.missing:
+            name, equals, own = str(value).rpartition("=")
+            if equals and fold(name) == fold(column):
+                values.append(own.strip())
+            elif not (is_time and str(value) in ("0", "0.0")):
+                values.append(value)
+        return tuple(values)
 
     @property
     def has_criteria(self) -> bool:
@@ -189,6 +221,10 @@ class Layout:
             "column as time.": self.start and not (self.stop or self.has_records),
             "entry, lookback and exclude choose subjects by their dated records. Name those in "
             "records and define.": self.has_criteria and not self.has_records,
+            "closed and timezone are for dated tables. Name those in records and define.": (
+                self.closed or self.timezone
+            )
+            and not self.has_records,
             "With records, the main table has one row for each subject. Leave out time, "
             "time_order, wide, final_outcome and clock=visit.": self.has_records
             and (

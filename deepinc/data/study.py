@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from deepinc.data.arrays import Array
 from deepinc.data.audit import MUCH_SET_ASIDE, Audit
 from deepinc.data.codes import FEWEST_CARRIERS, carriers
 from deepinc.data.panel import Panel
@@ -17,6 +18,7 @@ COUNTS_KEY = (
     "Subjects leave before or after a step's outcome, or end with a terminal event. Those cut at a "
     "gap in their visits are among those who leave."
 )
+PROFILES_KEY = "Times and values run from the 1st to the 99th percentile, and lengths are medians."
 VALUES_KEY = (
     "A value is used by the first decision at or after its time, unless a later one has replaced "
     "it. Those outside came too late for the last step of their subject, or that one is set aside."
@@ -68,7 +70,7 @@ class Study:
             "present": panel.present,
             **({"missed": panel.unseen} if panel.unseen.any() else {}),
             "treated": panel.treatment,
-            "outcome_recorded": panel.recorded,
+            "outcome_recorded": self._recorded_in_whole_steps(),
             "leave_before_outcome": panel.present & ~panel.stays,
             "leave_after_outcome": panel.may_return & ~panel.returns,
             "end": panel.ends,
@@ -80,6 +82,19 @@ class Study:
         whole = pd.DataFrame(totals).groupby(np.arange(panel.steps) // panel.parts).agg(how)
         whole.insert(0, "time", panel.reported_times)
         return whole.reset_index(drop=True)
+
+    def _recorded_in_whole_steps(self) -> Array:
+        """(n, T). In a divided step, an earlier part's terminal event counts at the last part."""
+        panel = self.panel
+        return (
+            panel.observed & panel.present[:, np.arange(panel.steps) // panel.parts * panel.parts]
+        )
+
+    def profiles(self) -> pd.DataFrame:
+        """For each definition: the middle 98% of its times and values, and two median lengths."""
+        names = ["definition", "times", "values", "supply", "time to the next"]
+        table = pd.DataFrame(self.audit.cutting.profiles, columns=names)
+        return table.loc[:, (table != "").any()]
 
     def placed(self) -> pd.DataFrame:
         """The shares that the steps place rightly: as they were given, and as they are used."""
@@ -122,6 +137,8 @@ class Study:
             lines.append("  Unused: " + ", ".join(audit.unused))
         if audit.cutting.matches:
             lines += ["", self.matches().to_string(index=False)]
+        if audit.cutting.profiles:
+            lines += ["", self.profiles().to_string(index=False), PROFILES_KEY]
         if audit.flow:
             width = max(len(stage.what) for stage in audit.flow)
             lines += ["", f"  {'':<{width}}  {'subjects':>10}  {'outcomes':>10}"]

@@ -126,6 +126,18 @@ class Axis:
         return shown_length(steps * self.every, self.dated)
 
 
+@dataclass(frozen=True, eq=False)
+class OtherReading:
+    """A way of reading some records that was not taken, and the study that it would give."""
+
+    key: str  # the setting that chooses
+    taken: str  # a sentence, without its stop, on how they were read
+    otherwise: str  # completes "to read them ..."
+    remedy: str
+    ids: Array  # the subjects for whom it is worked out: all, or a sample
+    timeline: Callable[[], Timeline]
+
+
 Records = TypeVar("Records", bound=Dates)
 
 
@@ -152,6 +164,7 @@ class Timeline:
     earlier: dict[str, Array] = field(default_factory=dict)  # by name, what preceded time zero
     codes: tuple[Coded, ...] = ()
     keeps_steps: bool = False  # the question is about the steps as given, so none may be divided
+    other_readings: tuple[OtherReading, ...] = ()
 
     @property
     def layout(self) -> Layout:
@@ -172,6 +185,15 @@ class Timeline:
             dates = Dates(self.rows.subject[place], self.rows.time[place])
             found.append(Coded(column.name, dates, code, names))
         return replace(self, codes=tuple(found))
+
+    def with_values_held(self) -> Timeline:
+        """Each named covariate's value holds until its next, through any blanks."""
+        held: dict[Dates, Dates] = {}  # the columns of one table share their dates
+        covariates = []
+        for variable in self.covariates:
+            dates = held.setdefault(variable.dates, replace(variable.dates, until=np.inf))
+            covariates.append(replace(variable, dates=dates) if variable.about else variable)
+        return replace(self, covariates=covariates)
 
     def divided(self, parts: int) -> Timeline:
         """The same spans, in steps that are this many times as short."""

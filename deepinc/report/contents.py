@@ -118,6 +118,7 @@ class Contents:
         found |= {"protocol": protocol_table(self.whole), "rates": rates_table(self.record)}
         found |= {
             "definitions": study.matches(),
+            "profiles": study.profiles(),
             "placed": study.placed(),
             "values": study.values(),
         }

@@ -16,6 +16,8 @@ from deepinc.report.question import words
 from deepinc.results.record import Record
 from deepinc.results.scores import calibration
 
+_MAX_DEFINITIONS = 10  # more lines could not be told apart
+
 
 def _steps(ax: Axes, record: Record) -> tuple[Array, dict[str, Any]]:
     times = record.panel.times
@@ -44,6 +46,18 @@ def follow_up(ax: Axes, record: Record) -> Axes:
     for name, values in lines.items():
         ax.plot(x, values, label=name, **marks)
     return _finish(ax, record, "Who was present, treated and lost", "subjects")
+
+
+def records_by_period(ax: Axes, record: Record) -> Axes:
+    cutting = record.study.audit.cutting
+    years = 1970 + np.array(cutting.periods) / 365.25
+    for number, (name, counts) in enumerate([*cutting.by_period.items()][:_MAX_DEFINITIONS]):
+        share = np.array(counts) / max(*counts, 1)
+        ax.stairs(
+            share, years, baseline=None, color=style.colour(number), label=style.literal(name)
+        )
+    ax.ticklabel_format(axis="x", useOffset=False)
+    return style.finish(ax, "Records over calendar time", "year", "share of the busiest period")
 
 
 def treated(ax: Axes, contents: Contents) -> Axes:

@@ -56,6 +56,8 @@ def all_figures(contents: Contents) -> dict[str, Callable[[], Axes]]:
     if subgroups:
         drawn["subgroups"] = lambda: curves.subgroups(new(), record, effects=False)
         drawn["subgroup_contrasts"] = lambda: curves.subgroups(new(), record, effects=True)
+    if record.study.audit.cutting.by_period:
+        drawn["records"] = lambda: diagnostics.records_by_period(new(), record)
     if record.other_memories is not None:
         drawn["memory"] = lambda: assumptions.other_memories(new(), record)
     if len(record.scores):

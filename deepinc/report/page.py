@@ -7,7 +7,7 @@ from base64 import b64encode
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
-from deepinc.data.study import COUNTS_KEY, VALUES_KEY
+from deepinc.data.study import COUNTS_KEY, PROFILES_KEY, VALUES_KEY
 from deepinc.report import sentences, text
 from deepinc.report.command import command
 from deepinc.report.contents import Contents
@@ -56,6 +56,7 @@ def page(contents: Contents, images: dict[str, dict[str, bytes]], versions: dict
         command=command(whole),
         short=short_table(whole),
         counts_key=COUNTS_KEY,
+        profiles_key=PROFILES_KEY,
         values_key=VALUES_KEY,
         counts=record.study.counts().rename(columns=clock),
         check=_joint_check(contents),

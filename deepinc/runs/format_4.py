@@ -46,7 +46,17 @@ _AUDIT = ("columns", "unused", "notes", "cut", "unit", "unexamined", "terms", "l
 # Format 2 has none of these.
 _PARTS = ("parts", "at_ends", "still", "empty_clusters")
 _READ = ("digest", "levels")
-_CUTTING = ("steps", "placed", "values", "matches", "exposure", "at_risk")
+_CUTTING = (
+    "steps",
+    "placed",
+    "values",
+    "matches",
+    "exposure",
+    "at_risk",
+    "profiles",
+    "periods",
+    "by_period",
+)
 _FINDING = ("key", "text", "remedy", "severity")
 _STAGE = ("what", "subjects", "outcomes")
 _FOLDS = ("fold", "seeds", "copies", "resample_seeds")

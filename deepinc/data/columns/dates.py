@@ -141,10 +141,7 @@ def moments(name: str, local: pd.DatetimeIndex, zones: list[str]) -> pd.Datetime
     """Times that sort as they happened, even in the hour that is repeated in autumn."""
     if len(set(zones)) == 1 or (local == local.normalize()).all():
         return local  # midnight in any zone stands for the day
-    offsets = [
-        _offset_in(zone, time) if "/" in zone else _offset(zone)
-        for zone, time in zip(zones, local.to_pydatetime(), strict=True)
-    ]
+    offsets = [*map(offset_of, zones, local.to_pydatetime())]
     if None not in offsets:
         return local - pd.to_timedelta(offsets)
     order = local.argsort()
@@ -156,6 +153,15 @@ def moments(name: str, local: pd.DatetimeIndex, zones: list[str]) -> pd.Datetime
             "their order is unclear. Write each zone as an offset, such as +01:00."
         )
     return local
+
+
+def written_with_zones(column: Column) -> bool:
+    return any(_ZONED.search(text) for text in column.labels()[1])
+
+
+def offset_of(zone: str, time: datetime) -> timedelta | None:
+    """How far ahead of UTC the zone is at that local time, if that is known."""
+    return _offset_in(zone, time) if "/" in zone else _offset(zone)
 
 
 @cache

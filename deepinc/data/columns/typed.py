@@ -18,7 +18,9 @@ from deepinc.errors import InputError
 def typed_columns(
     frame: pd.DataFrame, used: Collection[str], layout: Layout, audit: Audit
 ) -> dict[str, Column]:
-    columns = {name: Column(name, plain_cells(frame[name]), layout.missing) for name in used}
+    columns = {
+        name: Column(name, plain_cells(frame[name]), layout.missing_in(name)) for name in used
+    }
     spellings = {name: _spelling(column) for name, column in columns.items()}
     # A label such as 1.2 says nothing about how numbers are written.
     labels = layout.label_columns

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import re
 import warnings
 from collections.abc import Iterable, Iterator
@@ -17,6 +18,8 @@ from deepinc.data.names import fold
 from deepinc.errors import InputError, suggest
 
 _PART = 2_000_000  # rows
+# Spark's INT96 times would overflow in nanoseconds, and 9999 would become 1816.
+_OLD_DATES = {"coerce_int96_timestamp_unit": "us"}
 
 
 def read_parquet(path: Path, request: Request) -> pd.DataFrame:
@@ -34,7 +37,7 @@ def read_parquet(path: Path, request: Request) -> pd.DataFrame:
     names: list[str] = []
     tables = []
     for file, keys in files.items():
-        with parquet.ParquetFile(file) as part:
+        with parquet.ParquetFile(file, **_OLD_DATES) as part:
             own = part.schema_arrow.names
             keys = {key: value for key, value in keys.items() if key not in own}
             names = names or [*own, *keys]
@@ -56,14 +59,13 @@ def parquet_parts(path: Path, request: Request) -> Iterator[pd.DataFrame]:
         wanted = [names[i] for i in request.positions(names)]
         labels = [name for name in wanted if fold(name) in request.layout.label_columns]
         keys = {key: value for key, value in keys.items() if key not in names}
-        with parquet.ParquetFile(file, read_dictionary=labels) as opened:
-            whole = opened.metadata.num_rows <= _PART  # and then pandas' index is understood
-            for batch in (
-                [opened.read(wanted)] if whole else opened.iter_batches(_PART, columns=wanted)
-            ):
+        with parquet.ParquetFile(file, read_dictionary=labels, **_OLD_DATES) as opened:
+            index, first = _saved_index(opened.schema_arrow, opened.metadata.num_rows), done
+            for batch in opened.iter_batches(_PART, columns=wanted):
                 table = _with_keys(pa.table(batch), keys)
                 if len(table):
-                    frame = _frame([*names, *keys], table, len(table), request)
+                    own = {k: values[done - first :][: len(table)] for k, values in index.items()}
+                    frame = _frame([*names, *keys], table, len(table), request, own)
                     yield frame.set_axis(pd.RangeIndex(done + 1, (done := done + len(table)) + 1))
 
 
@@ -83,6 +85,22 @@ def _with_keys(table: Any, keys: dict[str, str | None]) -> Any:
     return table
 
 
+def _files_under(folder: Path) -> Iterator[Path]:
+    """Linked folders are followed too, each once."""
+    seen = set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        folders.sort()
+        if (real := os.path.realpath(parent)) in seen:
+            folders.clear()
+        else:
+            seen.add(real)
+            yield from (Path(parent, name) for name in names)
+
+
+def first_parquet(folder: Path) -> Path | None:
+    return next((file for file in _files_under(folder) if file.suffix == ".parquet"), None)
+
+
 def _partitions(folder: Path) -> dict[Path, dict[str, str | None]]:
     """Each file, with the values that folders such as visit=1 give to its rows."""
     if not folder.is_dir():
@@ -91,7 +109,7 @@ def _partitions(folder: Path) -> dict[Path, dict[str, str | None]]:
         raise InputError("A Delta table's folder also holds deleted rows. Export it as Parquet.")
     files: dict[Path, dict[str, str | None]] = {}
     others = []
-    for file in sorted(folder.rglob("*")):
+    for file in sorted(_files_under(folder)):
         parts = file.relative_to(folder).parts
         if not file.is_file() or any(p.startswith((".", "_")) and "=" not in p for p in parts):
             continue
@@ -180,13 +198,20 @@ def _size(schema: Any, rows: int) -> int:
     return rows * bits // 8
 
 
-def _frame(names: list[str], table: Any, rows: int, request: Request) -> pd.DataFrame:
-    # pandas saves an index of evenly spaced numbers, such as ids, as a remark and not a column.
+def _saved_index(schema: Any, rows: int) -> dict[str, range]:
+    """pandas saves an index of evenly spaced numbers, such as ids, as a remark and not a column."""
     ranges = {
         index["name"]: range(index["start"], index["stop"], index["step"])
-        for index in (table.schema.pandas_metadata or {}).get("index_columns", [])
-        if isinstance(index, dict) and index["name"] not in (None, *names)
+        for index in (schema.pandas_metadata or {}).get("index_columns", [])
+        if isinstance(index, dict) and index["name"] is not None
     }
-    ranges = {name: values for name, values in ranges.items() if len(values) == rows}
+    return {name: values for name, values in ranges.items() if len(values) == rows}
+
+
+def _frame(
+    names: list[str], table: Any, rows: int, request: Request, index: dict[str, range] | None = None
+) -> pd.DataFrame:
+    index = _saved_index(table.schema, rows) if index is None else index
+    ranges = {name: values for name, values in index.items() if name not in names}
     names = [*ranges, *(name for name in names if not re.fullmatch(r"__index_level_\d+__", name))]
     return request.frame(names, rows, lambda i: ranges.get(names[i]) or to_cells(table[names[i]]))

@@ -18,7 +18,7 @@ from deepinc.data.columns.cells import label
 from deepinc.data.columns.column import Column
 from deepinc.data.columns.times import instants
 from deepinc.data.durations import tidy_duration
-from deepinc.data.io.arrow import parquet_columns
+from deepinc.data.io.arrow import first_parquet, parquet_columns
 from deepinc.data.io.formats import by_ending
 from deepinc.data.io.packed import unpacked_name
 from deepinc.data.io.tables import open_parts
@@ -50,7 +50,7 @@ def tables_in(given: Any) -> dict[str, Any] | None:
     if meds.shards_of(folder):
         return {meds.EVENTS: folder}
     entries = sorted(p for p in folder.iterdir() if not p.name.startswith((".", "_", "~")))
-    parts = {p: next(p.rglob("*.parquet"), None) if p.is_dir() else p for p in entries}
+    parts = {p: first_parquet(p) if p.is_dir() else p for p in entries}
     files = {p: f for p, f in parts.items() if f and by_ending(unpacked_name(f.name))}
     one_table = len({parquet_columns(file) or file for file in files.values()}) == 1
     return None if one_table or not files else tables_in(list(files))

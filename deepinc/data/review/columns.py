@@ -15,12 +15,17 @@ from deepinc.data.columns.column import Column
 from deepinc.data.layout import Layout
 from deepinc.data.names import named_like
 from deepinc.data.study import Study
-from deepinc.data.timeline import Columns
+from deepinc.data.timeline import Columns, follows
 
 _DEATH = re.compile(r"(?i)death|(?<![a-z])(dead(?!l)|died)|deceased|mortal|alive|vital.?stat")
 _MISSING = 0.2  # the share of a confounder's values whose lack is said
 _MOST_SUBJECTS, _MOST_PATHS = 20_000, 200_000
 _SENTINEL = re.compile(r"-?(9*[5-9]|7{2,}|8{2,}|6{3,})(\.9+)?|-[1-4]|-1{2,}|-10{2,}")
+_MEASURE_VALUES = 30  # distinct ones, from which a column is a measure and no scale or count
+_FAR_FROM_ZERO = 3.0  # standard deviations, at which a measure could hardly be 0
+# Two groups are two units if their logarithms lie this many times their summed spreads apart (one
+# normal group that is cut in two gives 1.3), and they differ as much as pounds and kilograms.
+_APART, _LEAST_UNIT_RATIO = 2.4, 2.1
 _TAIL = 12  # distinct values, at each end, among which codes are sought
 
 
@@ -32,6 +37,9 @@ def review_columns(columns: Columns, study: Study, checking: bool) -> None:
     others = [c for r, c in single.items() if r.startswith(("time", "start", "cluster", "strata"))]
     others += [c for c in history if c.name in columns.categorical]
     _question_sentinels(suspects, others, columns.layout, audit)
+    for column in (c for c in (single["outcome"], *history) if c in suspects and c.all_numbers):
+        _question_second_cluster(column, columns, audit)
+    _question_blanks(columns, study)
     audit.look_for("no_covariates", "a study that names no confounders")
     audit.look_for("constant_treatment", "a treatment that never varies")
     named = [name for name, role, _ in audit.columns if role in ("covariate", "baseline")]
@@ -133,6 +141,81 @@ def _question_values(study: Study, named: list[str]) -> None:
         )
 
 
+def _question_second_cluster(column: Column, columns: Columns, audit: Audit) -> None:
+    """Warn of a heap at 0 below a measure, or of values that seem to be in two units."""
+    audit.look_for("zero_heap", "a heap at 0 that stands for no result")
+    audit.look_for("two_units", "a measure that is in two units")
+    values = column.numbers()[:: 1 + len(column.cells) // _MOST_PATHS]
+    zeros, rest = (values == 0).sum(), np.sort(values[values > 0])
+    if len(np.unique(rest)) < _MEASURE_VALUES or (values < 0).mean() > 0.01:
+        return
+    serious = column is columns.single["outcome"]
+    if zeros >= max(5, len(rest) / 200) and rest.mean() > _FAR_FROM_ZERO * rest.std():
+        audit.warn(
+            "zero_heap",
+            f"Column {column.name!r} is 0 in {zeros / (zeros + len(rest)):.1%} of its values, far "
+            f"below the rest, which average {rest.mean():.4g}.",
+            f"If 0 means no result, add '{column.name}=0' to missing=.",
+            serious=serious,
+        )
+    if (split := _two_clusters(np.log(rest))) is not None:
+        remedy = "If they are in two units, convert one of them."
+        if columns.layout.has_records:
+            remedy = (
+                "If they are in two units, name that column as their table's unit, and give their "
+                "definition the factor, as in convert: ['mg/dL * 0.02586']."
+            )
+        audit.warn(
+            "two_units",
+            f"The values of {column.name!r} fall into two groups: {split / len(rest):.0%} around "
+            f"{np.median(rest[:split]):.3g}, and the rest around {np.median(rest[split:]):.3g}.",
+            remedy,
+            serious=serious,
+        )
+
+
+def _two_clusters(logs: Array) -> int | None:
+    """Where these sorted values split into two groups that lie well apart, if they do."""
+    sizes = np.arange(1, len(logs))
+    sums = np.cumsum(logs - logs.mean())[:-1]
+    split = int(np.argmax(sums**2 / sizes / sizes[::-1])) + 1  # the most variance between them
+    low, high = logs[:split], logs[split:]
+    if min(len(low), len(high)) < max(20, 0.02 * len(logs)):
+        return None
+    varied = min(len(np.unique(low)), len(np.unique(high))) >= _MEASURE_VALUES / 3
+    gap = high.mean() - low.mean()
+    apart = gap > max(np.log(_LEAST_UNIT_RATIO), _APART * (low.std() + high.std()))
+    return split if varied and apart else None
+
+
+def _question_blanks(columns: Columns, study: Study) -> None:
+    """Warn of a state that is written only when it changes, so that no value follows its like."""
+    panel = study.panel
+    if columns.layout.blanks is not None or columns.layout.has_records or panel.steps < 3:
+        return
+    study.audit.look_for("blanks", "a covariate that is blank wherever it is unchanged")
+    some = slice(None, None, 1 + panel.n // _MOST_SUBJECTS)
+    for column in columns.covariates:
+        places = [j for j, (name, _) in enumerate(study.terms[1]) if name == column.name]
+        values = panel.covariates[some, :, places[0]] if len(places) == 1 else None
+        if values is None:
+            continue
+        subject, step = np.nonzero(~np.isnan(values))
+        known, blank = values[subject, step], np.isnan(values) & panel.present[some]
+        apart = follows(subject) & (np.diff(step, prepend=0) > 1)  # blanks lie between the two
+        if apart.sum() < _MEASURE_VALUES or len(np.unique(known)) > _MEASURE_VALUES / 3:
+            continue
+        if (known == np.roll(known, 1))[apart].mean() < 0.02:
+            study.audit.warn(
+                "blanks",
+                f"Column {column.name!r} is never the same before and after a blank, so it seems "
+                f"to be written only when it changes. Its blanks are read as missing, which "
+                f"changes the history of {blank.any(1).mean():.0%} of the subjects.",
+                "If a blank means unchanged, give blanks=unchanged; if not, blanks=missing "
+                "confirms it.",
+            )
+
+
 def _is_code(name: str, values: Array, treated: Array) -> bool:
     """By its name, or because neighbouring values differ in treatment as no quantity's would."""
     known = ~np.isnan(values)
@@ -205,7 +288,8 @@ def _question_sentinels(
         ]
         remedy = f"add {listed} to missing=" if layout.missing else f"give missing=[{listed}]"
         if real:
-            remedy = f"empty those cells, since missing= would blank real values in {real[0]!r} too"
+            own = ", ".join(f"'{name}={code:.12g}'" for code in codes)
+            remedy = f"add {own} to missing=, since {real[0]!r} has such values that are real"
         audit.warn(
             "sentinel",
             f"Column {name!r} holds {listed.replace(',', ' and ')} in {cells.sum():,} row(s), far "

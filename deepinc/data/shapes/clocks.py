@@ -190,8 +190,11 @@ def warn_if_unreached(layout: Layout, unreached: bool, audit: Audit) -> None:
         )
 
 
-def refuse_false_times(column: Column, times: Array, dated: bool) -> None:
-    """With `every`, differences between times matter, and not only their order."""
+def refuse_false_times(column: Column, times: Array, dated: bool, if_far: str = "") -> None:
+    """With `every`, differences between times matter, and not only their order.
+
+    `if_far` is the remedy for a date far in the future, where that is no end of follow-up.
+    """
     day, month = times % 100, times // 100 % 100
     if not dated and ((times > 18e6) & (times < 21e6) & (day <= 31) & (month <= 12)).all():
         remedy = "If they are dates, give date_format=%Y%m%d."
@@ -201,7 +204,9 @@ def refuse_false_times(column: Column, times: Array, dated: bool) -> None:
         alone = not far.all() and times[far].min() - times[~far].max() > 100 * 365
         far = far if alone else times > _NO_DATE
     if dated and far.any():
-        remedy = "If it means that follow-up is still open, put the date on which the study closed."
+        remedy = if_far or (
+            "If it means that follow-up is still open, put the date on which the study closed."
+        )
         column.refuse(far, "has a date far in the future", remedy)
 
 

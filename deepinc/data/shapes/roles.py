@@ -74,7 +74,7 @@ def select(table: Table, layout: Layout, by: str | None, only: str | None, audit
         categorical,
         partial(_rows_of, ids=columns[single["id"]], table=given),
         one_point,
-        tuple(Column(name, plain_cells(frame[name]), layout.missing) for name in codes),
+        tuple(Column(name, plain_cells(frame[name]), layout.missing_in(name)) for name in codes),
     )
 
 

@@ -105,11 +105,13 @@ def place_codes(
     names: list[tuple[str, str]] = []
     for coded in sources:
         arrivals = Arrivals.of(coded.dates, cells, present)
-        used, code = np.unique(coded.code[arrivals.records], return_inverse=True)
+        used, code = np.unique(
+            _one_spelling(coded.names)[coded.code[arrivals.records]], return_inverse=True
+        )
         if not len(used):
             raise InputError(
                 f"No code of {coded.name!r} comes before a decision, or all of them define the "
-                "treatment. Leave it out of codes."
+                "treatment or the entry. Leave it out of codes."
             )
         keys.append(np.unique(arrivals.cell * np.int64(size) + len(names) + code))
         names += [(str(name), coded.name) for name in coded.names[used]]
@@ -123,3 +125,9 @@ def place_codes(
     text, source = np.transpose(names)
     counts = np.bincount(subject, minlength=len(present))
     return Codes(text, source, counts, step.astype(np.int16), code.astype(np.int32))
+
+
+def _one_spelling(names: Array) -> Array:
+    """For each code, the position of the first that differs from it only by letter case."""
+    _, first, same = np.unique([str(name).casefold() for name in names], True, True)
+    return first[same]

@@ -72,10 +72,14 @@ def read_history(
                 "Fill it in.",
             )
     width = sum(feature.width for feature, _, _ in named)
+    ages = sum(variable.aged for variable in variables)  # each has its time since, too
     remedy = "Name fewer covariates, merge categories, or use a sample of subjects."
     limits.require_within(width, limits.COLUMNS, "Covariates, with one for each category", remedy)
     limits.require_within(
-        present.size * (width + 10), limits.HISTORY, "Subjects x steps x (covariates + 10)", remedy
+        present.size * (width + ages + 10),
+        limits.HISTORY,
+        "Subjects x steps x (covariates + 10)",
+        remedy,
     )
     fixed = [feature for feature, _, role in named if role == "baseline"]
     covariates = _covariates(variables, timeline, cells, present, audit)

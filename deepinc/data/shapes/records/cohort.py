@@ -6,14 +6,17 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Stage
-from deepinc.data.columns.times import instants
+from deepinc.data.columns.column import Column
 from deepinc.data.durations import calendar_days, calendar_unit, length_of, shown_span
 from deepinc.data.shapes.clocks import refuse_false_times
 from deepinc.data.shapes.records.database import Database
-from deepinc.data.shapes.records.selections import Selection
+from deepinc.data.shapes.records.readings import dates_alone
+from deepinc.data.shapes.records.selection import Selection
+from deepinc.data.shapes.records.zones import on_one_clock
 from deepinc.data.timeline import earliest
 from deepinc.errors import InputError
 
@@ -27,6 +30,7 @@ class Cohort:
     stop: Array
     dated: bool
     own_zeros: bool
+    daily: bool  # times of day are not used
     selections: dict[str, Selection]  # their records up to `stop`, with `subject` counting here
 
 
@@ -62,6 +66,8 @@ def form_cohort(base: Database, taken: Array | None = None) -> Cohort:
         zero = start + (round(lookback) if daily else lookback)
         audit.notes += [f"Time zero is {layout.lookback} after the start."] * bool(lookback)
 
+    if dated and not daily:
+        base = _with_events_after_zero(base, zero)
     selections = {name: _until(s, stop, on_day, dated, base) for name, s in base.selections.items()}
     audit.flow.append(Stage("in the table", n, 0))
     eligible = np.ones(n, bool)
@@ -73,7 +79,8 @@ def form_cohort(base: Database, taken: Array | None = None) -> Cohort:
     if taken is not None:
         exclude(np.isin(np.arange(n), taken), "in the study")
     if entry is not None:
-        exclude(~(zero <= stop), f"no record of {entry.name}")
+        day = np.floor(zero) if dated and _whole(stop) else zero  # all of the last day counts
+        exclude(~(day <= stop), f"no record of {entry.name}")
         short = f"less than {layout.lookback} of" if lookback else "no complete"
         exclude(
             ~_covered(start, zero, lookback, layout.lookback, dated),
@@ -100,13 +107,29 @@ def form_cohort(base: Database, taken: Array | None = None) -> Cohort:
     }
     selections = {name: replace(s, subject=place[s.subject]) for name, s in selections.items()}
     own = bool(dated or entry or layout.start)
-    return Cohort(np.flatnonzero(eligible), zero[eligible], stop[eligible], dated, own, selections)
+    return Cohort(
+        np.flatnonzero(eligible), zero[eligible], stop[eligible], dated, own, daily, selections
+    )
+
+
+def _with_events_after_zero(base: Database, zero: Array) -> Database:
+    """An event that has only a date cannot precede its subject's time zero on that day."""
+    layout, selections = base.layout, dict(base.selections)
+    for name in (layout.outcome, layout.ended, *layout.competing):
+        records = base.selection(name)
+        if records is None or records.values is not None or not dates_alone(records.time):
+            continue
+        own = zero[records.subject]
+        early = (records.time == np.floor(own)) & (records.time < own)
+        moved = np.where(early, (own + np.floor(own) + 1) / 2, records.time)
+        selections[records.name] = replace(records, time=moved)
+    return replace(base, selections=selections)
 
 
 def _daily(every: object, *times: object) -> bool:
     """If the treatment has dates alone, nothing can be ordered against it within a day."""
     known = [part for part in times if isinstance(part, np.ndarray)]
-    return bool(known) and _whole(known[0]) and length_of("every", every or 1, True) >= 1
+    return bool(known) and dates_alone(known[0]) and length_of("every", every or 1, True) >= 1
 
 
 def _whole(times: Array) -> bool:
@@ -116,21 +139,49 @@ def _whole(times: Array) -> bool:
 def _bound(base: Database, role: str) -> Array | Selection | None:
     """`start` or `stop`: a time for each subject, or the records that give one."""
     name = getattr(base.layout, role)
+    closed = _closed(base) if role == "stop" else None
     if name is None:
-        return None
+        return None if closed is None else np.full(len(base.ids), closed)
     if selection := base.selection(name):
         base.audit.columns.append((selection.name, role, "records"))
-        return selection
+        return (
+            _ends_of_cover(selection, role) if selection.covers and _is_cover(base) else selection
+        )
     column = base.column(name, role)
-    times, dated = instants(column, base.layout)
+    times, dated = on_one_clock(column, base.layout, base.audit)
+    if closed is not None:
+        times = np.fmin(times, closed)
+    still = "Where follow-up is still open, give the day on which the records close as closed=."
     if np.isnan(times).any():
-        still = " Where follow-up is still open, put the date on which the records close."
-        remedy = f"Give every subject their {role}.{still * (role == 'stop')}"
+        remedy = still if role == "stop" else "Give every subject their start."
         column.refuse(np.isnan(times), "has a row without a value", remedy)
-    refuse_false_times(column, times, dated)
+    refuse_false_times(column, times, dated, still if role == "stop" else "Correct it.")
     base.audit.columns.append((column.name, role, shown_span(times, dated)))
     base.dated[f"the main table's {column.name}"] = dated
     return times
+
+
+def _closed(base: Database) -> float | None:
+    if base.layout.closed is None:
+        return None
+    column = Column("closed", pd.Series([base.layout.closed]))
+    times, base.dated["closed"] = on_one_clock(
+        column, replace(base.layout, date_format=None), base.audit
+    )
+    return float(times[0])
+
+
+def _is_cover(base: Database) -> bool:
+    """One table of periods is named as both the start and the stop."""
+    return base.selection(base.layout.start) is base.selection(base.layout.stop)
+
+
+def _ends_of_cover(periods: Selection, role: str) -> Selection:
+    """A record at each start of cover, or at each end. Periods that overlap are one."""
+    _, last, ends = periods.cover()
+    if role == "stop":
+        return replace(periods.take(last), time=ends)
+    return periods.take(np.append(0, last[:-1] + 1))
 
 
 def _one_kind(base: Database) -> bool:
@@ -181,6 +232,8 @@ def _complete_between(
     since = np.where(np.isfinite(start), start, -np.inf)
     ends = np.full(n, np.inf) if stop is None else stop.first(n, stop.time >= since[stop.subject])
     last = np.nan_to_num(base.span("last"), nan=-np.inf)
+    if (closed := _closed(base)) is not None:
+        return start, np.minimum(ends, closed), np.zeros(n, bool)
     return start, np.where(np.isinf(ends), last, ends), np.isinf(ends)
 
 
@@ -210,8 +263,9 @@ def _until(
     time, limit = on_day(selection.time), stop[selection.subject]
     kept = (np.floor(time) if dated and _whole(stop) else time) <= limit
     counts = base.audit.cutting.matches
-    row = next(i for i, counted in enumerate(counts) if counted[0] == selection.name)
-    counts[row] = (*counts[row][:-1], int((~kept).sum()))
+    for row, counted in enumerate(counts):
+        if counted[0] == selection.name:
+            counts[row] = (*counted[:-1], int((~kept).sum()))
     ends = None if selection.stop is None else on_day(selection.stop)
     return replace(selection, time=np.minimum(time, limit), stop=ends).take(np.flatnonzero(kept))
 
@@ -225,6 +279,7 @@ def _warn_of_last_records(base: Database, subjects: Array) -> None:
         f"are followed to their last record{f', having none of {stop!r}' * bool(stop)}. That "
         "assumes that they left right after it. Since an event is itself a record, while time "
         "without one goes uncounted, the risk comes out too high",
-        "Name the end of their cover, or of the study, as stop=.",
+        "Name the end of their cover as stop=, or give the day on which the records close as "
+        "closed=.",
         serious=True,
     )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from typing import Any
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pandas as pd
@@ -18,8 +19,9 @@ from deepinc.data.layout import Layout
 from deepinc.data.names import find, matches
 from deepinc.data.shapes import strays
 from deepinc.data.shapes.records import meds
-from deepinc.data.shapes.records.scan import Scan, pattern_of, scan
-from deepinc.data.shapes.records.selections import Records, Selection, blaming
+from deepinc.data.shapes.records.matching import Records, blaming
+from deepinc.data.shapes.records.scan import Scan, blank_times, matcher_without_dots, scan
+from deepinc.data.shapes.records.selection import Selection
 from deepinc.errors import InputError, suggest
 
 _AS_MEDS = " Without records=, the table is read as MEDS events."
@@ -35,6 +37,8 @@ class Database:
     tables: list[Records]
     stream: Records | None  # the table that is its own main table
     audit: Audit
+    # If the main table has a row for each period of cover: whose each row is, and all the rows.
+    periods: tuple[Array, pd.DataFrame] | None = None
 
     def selection(self, name: Any) -> Selection | None:
         """What a name selects, or None if it is no definition's or table's."""
@@ -63,12 +67,8 @@ class Database:
     def births(self) -> Array:
         assert self.stream is not None
         with blaming(self.stream.name):
-            rows = self.stream.rows("age", Definition(codes=[meds.BIRTH])) & (
-                self.stream.subject >= 0
-            )
-            births = np.full(len(self.ids), np.nan)
-            np.fmin.at(births, self.stream.subject[rows], self.stream.times("time", rows)[0])
-        return births
+            self.stream.rows("age", Definition(codes=[meds.BIRTH]))  # refuses a stream with none
+            return _births(self.stream)
 
     def span(self, which: str) -> Array:
         """Each subject's "first" or "last" record in any table, or NaN."""
@@ -79,6 +79,7 @@ class Database:
 def open_database(table: Table, layout: Layout, used: list[str], audit: Audit) -> Database:
     """`used` are the names that the settings give a role."""
     sources, streams, own = _sources(table, layout)
+    audit.zone = ZoneInfo(layout.timezone) if layout.timezone else None
     definitions = _definitions(layout, sources, used, own)
     spans = (
         not layout.stop
@@ -86,18 +87,24 @@ def open_database(table: Table, layout: Layout, used: list[str], audit: Audit) -
         or bool(own and not layout.start)
     )
     frame = None if own else _main_table(table, layout, used, definitions, audit)
+    if frame is not None:
+        audit.zone = audit.zone or _zone_of(frame)
     scans: dict[str, Scan] = {}
     for name, source in sources.items():
         asked = [d.codes for d in definitions.values() if d.records == name]
         if asked or spans or name == own:
-            wanted = pattern_of([code for codes in asked for code in codes]) if all(asked) else None
+            listed = [code for codes in asked for code in codes]
+            wanted = matcher_without_dots(listed) if all(asked) else None
             with blaming(name, "" if layout.records else _AS_MEDS):
                 scans[name] = scan(source, layout, wanted, audit, name in streams, spans)
     if frame is None:
         frame = scans[own].ids.index.to_frame(False, scans[own].names["id"]).rename(lambda i: i + 1)
         layout = replace(layout, id=frame.columns[0])
-    ids, frame = _subjects(frame, layout, audit, unique=not own)
-    tables = {name: Records(name, found, ids, audit) for name, found in scans.items()}
+    frame = frame.assign(**layout.placeholder_columns)
+    ids, frame, periods = _subjects(frame, layout, audit, unique=not own)
+    tables = {
+        name: Records(name, found, ids, audit, sources[name]) for name, found in scans.items()
+    }
     selections = {}
     dated = {
         n: bool(s.dated)
@@ -114,10 +121,14 @@ def open_database(table: Table, layout: Layout, used: list[str], audit: Audit) -
             _count(records, audit)
     if own:
         frame = pd.concat([frame, _statics(tables[own]).set_axis(frame.index)], axis=1)
-    frame = frame.assign(**layout.placeholder_columns)
     return Database(
-        layout, ids, frame, selections, dated, [*tables.values()], tables.get(own), audit
+        layout, ids, frame, selections, dated, [*tables.values()], tables.get(own), audit, periods
     )
+
+
+def _zone_of(frame: pd.DataFrame) -> Any:
+    """The time zone of the main table's first column that has one, or None."""
+    return next(filter(None, (getattr(kind, "tz", None) for kind in frame.dtypes)), None)
 
 
 def _sources(table: Table, layout: Layout) -> tuple[dict[str, Source], set[str], str]:
@@ -190,19 +201,32 @@ def _main_table(
 
 def _subjects(
     frame: pd.DataFrame, layout: Layout, audit: Audit, unique: bool
-) -> tuple[Array, pd.DataFrame]:
+) -> tuple[Array, pd.DataFrame, tuple[Array, pd.DataFrame] | None]:
+    """The sorted ids and a row for each; and `Database.periods`."""
     name = find(layout.id, "id", list(frame.columns))
     column = typed_columns(frame, [name], layout, audit)[name]
     code, ids = column.labels(as_written=True)
     again = pd.Series(code).duplicated().to_numpy() & (code >= 0)
+    periods = None
     if unique and again.any():
-        remedy = "The main table needs one row for each subject; give any other as records."
-        column.refuse(again, "has an id twice", remedy)
+        bounds = [
+            matches(role, list(frame.columns)) for role in (layout.start, layout.stop) if role
+        ]
+        named = [found[0] for found in bounds if found]
+        if len(named) == 2:  # only a second row for the same period is then too many
+            again = frame[named].assign(_subject=code).duplicated().to_numpy() & (code >= 0)
+        if again.any():
+            remedy = (
+                "The main table needs one row for each subject, or for each period of cover with "
+                "its start= and stop=. Give any other as records."
+            )
+            column.refuse(again, "has an id twice", remedy)
+        periods = code[code >= 0], frame[code >= 0]
     if unique and (blank := (code < 0).sum()):
         audit.warn("blank_ids", f"{blank:,} row(s) of the main table have no id, and are left out.")
     audit.columns.append((name, "id", f"{len(ids):,} subjects"))
-    rows = np.flatnonzero((code >= 0) & ~again)
-    return ids.astype(str), frame.iloc[rows[np.argsort(code[rows])]]
+    rows = np.flatnonzero((code >= 0) & ~pd.Series(code).duplicated().to_numpy())
+    return ids.astype(str), frame.iloc[rows[np.argsort(code[rows])]], periods
 
 
 def _count(records: Records, audit: Audit) -> None:
@@ -216,10 +240,28 @@ def _count(records: Records, audit: Audit) -> None:
 
 
 def _statics(stream: Records) -> pd.DataFrame:
-    kept = stream.scan.kept
-    rows = kept["time"].isna().to_numpy() & (stream.subject >= 0) & (kept["code"].to_numpy() >= 0)
+    """From the rows with no time, and those of sex or race that are dated at birth."""
+    kept, names = stream.scan.kept, np.append(stream.scan.codes.index.to_numpy(object), "")
+    code, own = kept["code"].to_numpy(), stream.subject >= 0
+    rows = blank_times(kept["time"]) & own & (code >= 0)
+    dated = np.array([*map(meds.is_demographic, names)])[code] & own & ~rows
+    if dated.any():
+        rows[dated] = stream.times("time", dated)[0] <= _births(stream)[stream.subject[dated]]
     values = np.full(rows.sum(), np.nan)
     if "value" in kept and rows.any() and (column := stream.column("value", rows)).all_numbers:
         values = column.numbers()
-    codes = stream.scan.codes.index.to_numpy(object)[kept["code"].to_numpy()[rows]]
+    codes = names[code[rows]]
+    if "text" in kept and rows.any():  # it is the level, as if the code ended in it
+        level, texts = stream.column("text", rows).labels()
+        worded = (level >= 0) & np.isnan(values)
+        codes[worded] = codes[worded] + "//" + texts[level[worded]]
     return meds.static_columns(stream.subject[rows], codes, values, len(stream.ids))
+
+
+def _births(stream: Records) -> Array:
+    """Each subject's time of birth, or NaN."""
+    births = np.full(len(stream.ids), np.nan)
+    if meds.BIRTH in stream.scan.codes.index:
+        rows = stream.rows("age", Definition(codes=[meds.BIRTH])) & (stream.subject >= 0)
+        np.fmin.at(births, stream.subject[rows], stream.times("time", rows)[0])
+    return births

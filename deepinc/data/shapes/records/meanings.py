@@ -16,7 +16,7 @@ from deepinc.data.names import fold, matches
 from deepinc.data.shapes.clocks import Ruler
 from deepinc.data.shapes.records.cohort import Cohort
 from deepinc.data.shapes.records.database import Database
-from deepinc.data.shapes.records.selections import Selection
+from deepinc.data.shapes.records.selection import Selection
 from deepinc.data.timeline import Coded, Dates, Variable, follows, last_in_each, last_values
 from deepinc.errors import InputError
 
@@ -66,6 +66,15 @@ class Meanings:
                 np.insert(part, last + 1, ends)
                 for part, ends in ((subject, subject[last]), (begin, end), (value, 0))
             )
+        if values is not None and len((resumed := records.resumptions())[0]):
+            rows, when = resumed
+            subject, time = np.append(subject, records.subject[rows]), np.append(time, when)
+            order = np.lexsort((time, subject))
+            subject, time, value = (
+                subject[order],
+                time[order],
+                np.append(value, values[rows])[order],
+            )
         known = ~np.isnan(value) & (time < np.inf)
         if records.covers:  # a cover of no length gives way to what follows it
             known &= ~np.roll(follows(subject) & (time <= np.roll(time, 1)), -1)
@@ -88,8 +97,8 @@ class Meanings:
         return yes_or_no, Variable(feature, dates, records.meaning, absent=0)
 
     def codes(self, name: str) -> Coded:
-        """Without the records that define the treatment, which would give it away."""
-        records, treatment = self.records(name), self.records(self.base.layout.treatment)
+        """Without those that define the treatment, which they give away, or everyone's entry."""
+        records, layout = self.records(name), self.base.layout
         if records is None:
             subject, code, names = read_codes(column := self.column(name, "codes"))
             return Coded(column.name, Dates(subject, np.full(len(code), -np.inf)), code, names)
@@ -98,8 +107,9 @@ class Meanings:
                 f"codes names {name!r}. Name the column of its codes, as in code: icd10."
             )
         kept = records.code >= 0
-        if treatment and treatment.table == records.table:
-            kept &= ~np.isin(records.code, treatment.code)
+        for defined in map(self.records, (layout.treatment, layout.entry)):
+            if defined and defined.table == records.table:
+                kept &= ~np.isin(records.code, defined.code)
         dates = Dates(records.subject[kept], self.steps(records.subject[kept], records.time[kept]))
         order = np.argsort(records.codes)  # so that the order of the records changes nothing
         return Coded(

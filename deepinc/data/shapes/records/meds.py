@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -12,12 +13,18 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data.definitions import Source
-from deepinc.data.io.arrow import parquet_columns
+from deepinc.data.io.arrow import first_parquet, parquet_columns
 
 BIRTH, DEATH = "MEDS_BIRTH", "MEDS_DEATH"
 COLUMNS = {"id": "subject_id", "time": "time", "code": "code"}
 NUMBERS, TEXT = ("numeric_value", "value"), "text_value"  # a data set need have none of these
+_DEMOGRAPHIC = re.compile(r"(?i)(gender|sex|race|ethnicity)/")
 EVENTS = "events"  # the name of the stream, as a table of records
+
+
+def is_demographic(code: str) -> bool:
+    """MEDS's own ETL dates these at birth, though they are static."""
+    return bool(_DEMOGRAPHIC.match(code))
 
 
 def has_its_columns(names: Iterable[str]) -> bool:
@@ -31,7 +38,7 @@ def shards_of(table: Any) -> Path | None:
     root = Path(table).expanduser()
     if not (root / "data").is_dir():
         return None
-    shard = next((root / "data").rglob("*.parquet"), None)
+    shard = first_parquet(root / "data")
     described = (root / "metadata" / "dataset.json").is_file()
     return (
         root / "data" if described or (shard and has_its_columns(parquet_columns(shard))) else None
@@ -39,7 +46,7 @@ def shards_of(table: Any) -> Path | None:
 
 
 def with_its_names(source: Source) -> Source:
-    named = {role: getattr(source, role) or name for role, name in COLUMNS.items()}
+    named: dict[str, Any] = {role: getattr(source, role) or name for role, name in COLUMNS.items()}
     return replace(source, table=shards_of(source.table) or source.table, **named)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,17 +13,17 @@ import pandas as pd
 from deepinc.data import limits
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
-from deepinc.data.columns.cells import label, plain_cells
+from deepinc.data.columns.cells import MISSING, label, plain_cells
 from deepinc.data.columns.column import Column
-from deepinc.data.columns.times import instants
 from deepinc.data.definitions import Source
 from deepinc.data.io.public import load_public
 from deepinc.data.io.tables import open_parts
 from deepinc.data.layout import Layout
 from deepinc.data.names import find, matches
 from deepinc.data.shapes.records import meds
+from deepinc.data.shapes.records.zones import on_one_clock
 
-_ROLES = ("id", "time", "code", "value", "stop", "supply")
+_ROLES = ("id", "time", "code", "value", "stop", "supply", "unit")
 _READING = ("encoding", "decimal", "date_format")
 
 
@@ -44,10 +44,23 @@ def pattern_of(codes: Sequence[str]) -> re.Pattern[str]:
     return re.compile("|".join(forms), re.IGNORECASE | re.DOTALL)
 
 
+def matcher_without_dots(codes: Sequence[str]) -> Callable[[str], bool]:
+    """Whether a code is one of these, if I21.4 and I214 are the same. 41.01 is never 410.1."""
+    exact = pattern_of(codes)
+    bare = pattern_of([code.replace(".", "") for code in codes])
+    undotted = pattern_of([code for code in codes if "." not in code] or ["."])
+
+    def matches(code: str) -> bool:
+        other = undotted.fullmatch(code.replace(".", "")) if "." in code else bare.fullmatch(code)
+        return bool(other or exact.fullmatch(code))
+
+    return matches
+
+
 def scan(
     source: Source,
     layout: Layout,
-    wanted: re.Pattern[str] | None,
+    wanted: Callable[[str], bool] | None,
     audit: Audit,
     stream: bool,
     spans: bool,
@@ -59,12 +72,14 @@ def scan(
     own = {key: getattr(source, key) or getattr(layout, key) for key in _READING}
     layout = Layout(source.id, missing=layout.missing, sheet=source.sheet, **own)
     layout = replace(layout, categorical=[source.code] if source.code else [], outcome=source.value)
+    layout = replace(layout, time=source.time, stop=source.stop)
     named = {role: name for role in _ROLES if (name := getattr(source, role))}
     optional = [*meds.NUMBERS, meds.TEXT] * (stream and not source.value)
     table = load_public(source.dataset) if source.dataset else source.table
     places: dict[str, int] = {}
     counts, wants, kept, ids = np.zeros(0, int), np.zeros(0, bool), [], []
     names: dict[str, str] = {}
+    static = np.zeros(0, bool)  # for each code, whether it is one of sex or race
     dated = None
     for part in open_parts(table, layout, [*named.values(), *optional], audit):
         columns = list(part.columns)
@@ -78,20 +93,22 @@ def scan(
             code, texts = _distinct(part["code"])
             place = np.array([places.setdefault(label(text), len(places)) for text in texts], int)
             new = [*places][len(wants) :]
-            wants = np.append(
-                wants, np.array([not wanted or bool(wanted.fullmatch(c)) for c in new], bool)
-            )
+            wants = np.append(wants, np.array([not wanted or wanted(c) for c in new], bool))
             part["code"] = code = np.append(place, -1)[code]
             counts = np.bincount(code + 1, minlength=len(places) + 1)[1:] + np.pad(
                 counts, (0, len(new))
             )
             keep, born = np.append(wants, not wanted)[code], code == places.get(meds.BIRTH, -2)
             if stream:
-                keep |= born | (part["time"].isna().to_numpy() & (code >= 0))
+                static = np.append(static, [*map(meds.is_demographic, new)]).astype(bool)
+                born |= np.append(static, False)[code]  # none of these shows that anyone was seen
+                keep |= born | (blank_times(part["time"]) & (code >= 0))
         times = None
         if spans:
-            column = Column(names["time"], plain_cells(part["time"]), layout.missing)
-            times, its_dated = instants(column, layout)
+            column = Column(
+                names["time"], plain_cells(part["time"]), layout.missing_in(names["time"])
+            )
+            times, its_dated = on_one_clock(column, layout, audit)
             times, dated = np.where(born, np.nan, times), dated or its_dated
         ids.append(_by_id(part["id"], times))
         kept.append(_plain(part[keep]))
@@ -104,6 +121,14 @@ def scan(
     whole = pd.concat(ids).groupby(level=0, sort=False)
     summary = whole.agg({"records": "sum"} | ({"first": "min", "last": "max"} if spans else {}))
     return Scan(layout, names, pd.concat(kept), pd.Series(counts, list(places)), summary, dated)
+
+
+def blank_times(cells: pd.Series[Any]) -> Array:
+    """In a text file, a blank is a text too."""
+    blank = cells.isna()
+    if not pd.api.types.is_numeric_dtype(cells.dtype) and cells.dtype.kind not in "mM":
+        blank |= cells.isin([form for word in MISSING for form in (word, word.upper())])
+    return blank.to_numpy()
 
 
 def _distinct(cells: pd.Series[Any]) -> tuple[Array, pd.Index]:

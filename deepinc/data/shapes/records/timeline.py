@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -16,14 +19,18 @@ from deepinc.data.layout import Layout
 from deepinc.data.names import fold, matches
 from deepinc.data.shapes import roles, strays
 from deepinc.data.shapes.clocks import Ruler, step_for_spells
-from deepinc.data.shapes.records.cohort import form_cohort, those_left_out
+from deepinc.data.shapes.records.cohort import Cohort, form_cohort, those_left_out
 from deepinc.data.shapes.records.database import Database, open_database
 from deepinc.data.shapes.records.meanings import Meanings
 from deepinc.data.shapes.records.outcome import fates_of
+from deepinc.data.shapes.records.periods import in_current_periods
+from deepinc.data.shapes.records.profile import profile_definitions
+from deepinc.data.shapes.records.readings import READINGS, Reading
 from deepinc.data.shapes.records.treatment import before_zero, treatments_of
-from deepinc.data.timeline import Columns, RowDates, Timeline
+from deepinc.data.timeline import Columns, OtherReading, RowDates, Timeline
 from deepinc.errors import InputError
 
+_SAMPLE = 5000  # subjects, for whom another reading is worked out
 _FIXED = ("cluster", "weights", "strata", "by")  # the roles that take one value a subject
 
 
@@ -35,9 +42,53 @@ def read_records(
     named = {role: str(name) for role, name in given.items() if name and role not in ("id", "time")}
     used = [*named.values(), *layout.covariates, *layout.baseline, *layout.exclude, *layout.codes]
     used += [*map(label, layout.competing), *[str(layout.entry)] * bool(layout.entry)]
-    base = open_database(table, layout, [*map(str, used)], audit)
+    base = in_current_periods(open_database(table, layout, [*map(str, used)], audit))
     audit.digest, audit.knows_past = _digest(base, used), True
     cohort = those_left_out(base) if audit.left_out else form_cohort(base)
+    timeline = _timeline(base, cohort, named)
+    profile_definitions(base, cohort)
+    if not base.stream:
+        strays.question_repeats(table, base.layout, audit)
+    return replace(timeline, other_readings=tuple(_other_readings(base, cohort, named)))
+
+
+def _other_readings(
+    base: Database, cohort: Cohort, named: dict[str, str]
+) -> Iterator[OtherReading]:
+    """For each choice that neither a setting nor the records have settled."""
+    sources = {records.name: records.source for records in base.tables}
+    # Enough of the database to hold a sample of the cohort.
+    sampled = np.arange(len(base.ids)) % -(-len(cohort.members) // _SAMPLE) == 0
+
+    def otherwise(reading: Reading, names: list[str]) -> Timeline:
+        selections = {
+            k: s.take(np.flatnonzero(sampled[s.subject])) for k, s in base.selections.items()
+        }
+        selections |= {name: reading.read_otherwise(selections[name]) for name in names}
+        other = replace(base, selections=selections, audit=Audit(zone=base.audit.zone))
+        return _timeline(other, form_cohort(other, np.flatnonzero(~sampled)), named)
+
+    for (table, source), reading in product(sources.items(), READINGS):
+        settled = getattr(source, reading.setting) is not None
+        if settled or (reading.matters_within_days_only and cohort.daily):
+            continue
+        if names := [
+            k for k, s in base.selections.items() if s.table == table and reading.is_open(s)
+        ]:
+            setting = f"records.{table}.{reading.setting}"
+            yield OtherReading(
+                reading.setting,
+                f"The records of {' and '.join(map(repr, names))} {reading.taken}",
+                reading.otherwise,
+                f"If that is what they mean, give {setting}={str(reading.other).lower()}; if not, "
+                f"{str(reading.usual).lower()} confirms it.",
+                base.ids[sampled],
+                partial(otherwise, reading, names),
+            )
+
+
+def _timeline(base: Database, cohort: Cohort, named: dict[str, str]) -> Timeline:
+    layout, audit, by, only = base.layout, base.audit, named.get("by"), named.get("only")
     if layout.every is None:
         step = step_for_spells(np.zeros(1), cohort.stop - cohort.zero)
         raise InputError(
@@ -73,8 +124,6 @@ def read_records(
         meanings.shown,
     )
     _check_roles(base, named, columns)
-    if not base.stream:
-        strays.question_repeats(table, base.layout, audit)
     earlier = before_zero(treatments, meanings.n) if meanings.records(layout.treatment) else {}
     return Timeline(
         columns,

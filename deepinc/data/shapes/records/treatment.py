@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data.arrays import Array
+from deepinc.data.columns.cells import label
+from deepinc.data.durations import length_of
 from deepinc.data.shapes.levels import merged
 from deepinc.data.shapes.records.meanings import Meanings
-from deepinc.data.shapes.records.selections import Selection
+from deepinc.data.shapes.records.selection import Selection
 from deepinc.data.shapes.rows import read_treatment
 from deepinc.data.timeline import Dates, Treatments, Variable, earliest, follows, last_values
 from deepinc.errors import InputError
+
+_NO_TREATMENT = ("0", "none", "no", "placebo", "off")  # a record of these may stand for no cover
 
 
 def treatments_of(meanings: Meanings) -> tuple[Treatments, list[Variable]]:
@@ -29,6 +33,8 @@ def treatments_of(meanings: Meanings) -> tuple[Treatments, list[Variable]]:
         dates = Dates(records.subject, meanings.steps(records.subject, records.time), np.inf)
         levels = merged(records.values, values, dates)
     subject, time, value = meanings.changes(records, values)
+    if values is not None and records.covers and layout.listed_levels and (values == 0).any():
+        _question_lowest_level(meanings, records)
     if values is None or records.covers:  # nobody is treated before their first record
         subject, time = np.append(everyone, subject), np.append(always, time)
         value = np.append(np.zeros(meanings.n), value)
@@ -36,6 +42,31 @@ def treatments_of(meanings: Meanings) -> tuple[Treatments, list[Variable]]:
     subject, time, value = subject[order], time[order], value[order]
     until = np.where(np.roll(follows(subject), -1), np.roll(time, -1), np.inf)
     return Treatments(subject, time, until, value=value, row=subject), levels
+
+
+def _question_lowest_level(meanings: Meanings, records: Selection) -> None:
+    """The first level listed is that of no cover, which is wrong if it is a treatment too."""
+    layout, cohort = meanings.base.layout, meanings.cohort
+    name, first = "doses" if layout.doses else "levels", label(layout.listed_levels[0])
+    if first.casefold() in _NO_TREATMENT:
+        return
+    subject, time, covered = meanings.changes(records)
+    end = meanings.steps(np.arange(meanings.n), cohort.stop)
+    if layout.until is not None:
+        end = np.minimum(
+            end, length_of("until", layout.until, cohort.dated) / meanings.ruler.axis.every
+        )
+    uncovered = last_values(subject, time, covered, meanings.n, time <= 0) != 1
+    uncovered[subject[(covered == 0) & (time > 0) & (time < end[subject])]] = True
+    listed = ", ".join(map(label, layout.listed_levels))
+    meanings.base.audit.set_aside(
+        "uncovered_time",
+        uncovered,
+        meanings.base.ids[cohort.members],
+        f"have time that no record of {records.name!r} covers, which counts as {first!r}",
+        f"To tell that time apart, give {name}=[none, {listed}].",
+        serious=True,
+    )
 
 
 def _values(meanings: Meanings, records: Selection) -> Array | None:

@@ -1,0 +1,50 @@
+"""A main table with a row for each period of cover: the period that holds time zero counts."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from deepinc.data.columns.typed import typed_columns
+from deepinc.data.names import find
+from deepinc.data.shapes.records.database import Database
+from deepinc.data.shapes.records.zones import on_one_clock
+from deepinc.data.timeline import follows, last_in_each
+
+
+def in_current_periods(base: Database) -> Database:
+    """The database with one row for each subject, whose start and stop are those of their cover.
+
+    Periods that overlap, or are renewed within a day, are one. Without `entry`, the first counts.
+    """
+    if base.periods is None:
+        return base
+    (owner, frame), layout, n = base.periods, base.layout, len(base.ids)
+    names = [find(getattr(layout, role), role, list(frame.columns)) for role in ("start", "stop")]
+    columns = typed_columns(frame, names, layout, base.audit)
+    (start, dated), (stop, _) = (on_one_clock(columns[k], layout, base.audit) for k in names)
+    stop = np.nan_to_num(stop, nan=np.inf)  # `form_cohort` settles a stop that is blank
+    order = np.lexsort((stop, start, owner))
+    owner, start, stop, frame = owner[order], start[order], stop[order], frame.iloc[order]
+    reach = pd.Series(stop).groupby(owner).cummax().to_numpy()
+    renewed = follows(owner) & (start <= np.roll(reach, 1) + (1 if dated else 0))
+    period = np.cumsum(~renewed) - 1
+
+    row = np.flatnonzero(~follows(owner))
+    if layout.entry:
+        entry = base.required(layout.entry, "entry")
+        begun = np.flatnonzero(start <= entry.first(n, np.isfinite(entry.time))[owner])
+        latest = last_in_each(owner[begun], n, begun * 1.0)
+        row = np.where(latest >= 0, np.append(begun, -1)[latest], row)
+    first = np.flatnonzero(~renewed)[period[row]]
+    last = last_in_each(period, period[-1] + 1, stop)[period[row]]
+    bounds = {
+        name: frame[name].iloc[rows].array for name, rows in zip(names, (first, last), strict=True)
+    }
+    base.audit.notes.append(
+        f"{(np.bincount(owner) > 1).sum():,} subjects have several periods of cover. Follow-up "
+        "ends with the one that holds time zero."
+    )
+    return replace(base, frame=frame.iloc[row].assign(**bounds), periods=None)
