@@ -100,7 +100,7 @@ def test_the_trees_learn_cut_offs_and_are_credited(tmp_path):
     assert f"{scores.loc['propensity', 'trees_weight']:.3f}"[:4] in page
     loaded = deepinc.load(tmp_path)
     assert loaded.scores().equals(both.scores())
-    assert loaded.estimate(jobs=2).tidy().equals(both.tidy())
+    assert loaded.estimate().tidy().equals(both.tidy())
 
 
 def test_the_network_learns_a_hidden_state_behind_rare_tests():

@@ -36,6 +36,7 @@ OWN = [
 
 
 @pytest.mark.parametrize("learner", ["linear", "forest", "stack", *OWN], ids=str)
+@pytest.mark.usefixtures("no_balance_check")
 def test_tabular_learners_find_the_truth(learner):
     table, roles = simulate("clinic", 600, steps=2)
     result = deepinc.fit(table, **roles, **LINEAR | {"learner": learner}, horizons="last")

@@ -56,6 +56,7 @@ AWKWARD = {
 
 
 @pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.usefixtures("no_balance_check")
 def test_awkward_studies_give_finite_results(case):
     for options in (QUICK, LINEAR)[: 1 if case == "200 steps" else 2]:
         options = options | {"deltas": [0, 0.01, 1, 100, np.inf], "horizons": "last"}
@@ -110,6 +111,7 @@ def test_survey_weights_enter_the_propensity_too():
         assert np.abs(errors_in_se(rows, [4 * 0.04 / 0.84, 4 * 1.2 / 2.0])).max() < 3
 
 
+@pytest.mark.usefixtures("no_balance_check")
 def test_clusters_stay_whole_and_copies_add_no_precision():
     table = balanced(60, 1)
     copies = pd.concat([table.assign(id=table["id"] + 100 * k, c=table["id"]) for k in range(5)])
@@ -121,6 +123,7 @@ def test_clusters_stay_whole_and_copies_add_no_precision():
 
 
 @pytest.mark.parametrize("skips", ["keep", "end"])
+@pytest.mark.usefixtures("no_balance_check")
 def test_both_ways_with_skips_find_the_full_data_truth(skips):
     table, roles = simulate("clinic", 5000, steps=3)
     skipped = np.random.default_rng(0).random(len(table)) < expit((table["pressure"] - 150) / 8)

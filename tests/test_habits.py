@@ -221,10 +221,13 @@ def test_an_end_date_that_is_the_last_day_covered():
 
 @pytest.mark.parametrize("order", [1, -1])
 def test_a_course_within_another_ends_at_its_own_stop(order):
-    assert one_drug([(0, 40, 10), (10, 20, 40)][::order], dose_unit=10).panel.amount[
-        0
-    ].tolist() == [10, 40, 10, 10]
-    assert one_drug([(0, 20, 10), (0, 20, 40)][::order], dose_unit=10).panel.amount[0].tolist() == [
+    assert one_drug([(0, 40, 10), (10, 20, 40)][::order], dose_unit=1).panel.amount[0].tolist() == [
+        10,
+        40,
+        10,
+        10,
+    ]
+    assert one_drug([(0, 20, 10), (0, 20, 40)][::order], dose_unit=1).panel.amount[0].tolist() == [
         40,
         40,
         0,
@@ -364,11 +367,11 @@ def test_codes_ignore_letter_case_and_omit_the_entry(tables):
 
 
 def test_the_limit_on_the_history_counts_each_time_since(tables, monkeypatch):
-    panel = study(tables, calendar=False).panel
-    columns = panel.covariates.shape[2] + panel.baseline.shape[1]
-    monkeypatch.setattr(limits, "HISTORY", panel.present.size * (columns + 10) - 1)
+    rows = study(tables, refine=False).panel.present.size
+    columns = len(["age", "kidney", "ldl", "time since ldl"])
+    monkeypatch.setattr(limits, "HISTORY", rows * (columns + 10) - 1)
     with pytest.raises(deepinc.InputError, match="Subjects x steps"):
-        study(tables, calendar=False)
+        study(tables, refine=False)
 
 
 def test_the_counts_of_divided_steps_add_up():
@@ -376,6 +379,8 @@ def test_the_counts_of_divided_steps_add_up():
     assert read.panel.parts > 1
     counts = read.counts()
     assert (counts["outcome_recorded"] == counts["present"] - counts["leave_before_outcome"]).all()
+    gone = counts[["leave_before_outcome", "leave_after_outcome", "end"]].sum(axis=1)
+    assert counts["present"][1] == counts["present"][0] - gone[0]
 
 
 def test_an_entry_on_the_last_day_is_not_called_no_record():

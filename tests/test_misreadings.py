@@ -163,7 +163,10 @@ def test_ordinary_values_are_not_taken_for_codes(values):
 
 def test_a_code_that_is_real_in_another_column_is_not_blanked_there():
     table = balanced().assign(x=np.arange(120), y=lambda t: t["y"].mask(t["id"] < 2, 99))
-    assert "would blank real values in 'x'" in said(table)
+    assert "add 'y=99' to missing=" in said(table)
+    assert_same_panel(
+        read(table, missing=["y=99"]).panel, read(table.replace({"y": {99: np.nan}})).panel
+    )
 
 
 def test_a_large_loss_is_said_first_with_its_remedy():

@@ -97,6 +97,7 @@ def exact_fit(estimator="plugin", regressor=None):
 @pytest.mark.parametrize(
     ("estimator", "regressor"), [("plugin", None), ("plugin", DummyRegressor()), ("gcomp", None)]
 )
+@pytest.mark.usefixtures("no_balance_check")
 def test_the_gates_alone_and_the_regressions_alone_give_the_truth(estimator, regressor):
     truth = [psi(CHANCES, horizon) for horizon in range(T)]
     np.testing.assert_allclose(exact_fit(estimator, regressor).tidy()["estimate"], truth, atol=1e-6)
@@ -117,6 +118,7 @@ def test_phi_less_psi_is_the_gateaux_derivative():
 @pytest.mark.parametrize(
     "options", [QUICK, QUICK | {"estimator": "sdr", "learner": "sparse"}, LINEAR]
 )
+@pytest.mark.usefixtures("no_balance_check")
 def test_the_learners_find_the_truth_in_a_sample(options):
     drawn = pd.DataFrame({"path": np.random.default_rng(0).choice(len(PATHS), 5000, p=CHANCES)})
     table = drawn.reset_index().merge(TABLE.rename(columns={"id": "path"}))

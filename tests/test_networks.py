@@ -1,3 +1,4 @@
+import itertools
 import logging
 import os
 import random
@@ -273,17 +274,18 @@ def test_the_backward_pass_takes_one_thread_as_a_worker_would(panel, monkeypatch
 
 
 def test_patience_outlasts_gains_that_are_small_but_steady(panel, monkeypatch):
-    report = NuisanceModule._report
+    judge = NuisanceModule.on_validated
 
     def epochs(gain):
-        def steady(module, part):
-            losses, rows = report(module, part)
-            return dict.fromkeys(losses, 1 - gain * module.epochs_done), rows
+        validations = itertools.count()
 
-        monkeypatch.setattr(NuisanceModule, "_report", steady)
+        def steady(module, losses, rows):
+            judge(module, dict.fromkeys(losses, 1 - gain * next(validations)), rows)
+
+        monkeypatch.setattr(NuisanceModule, "on_validated", steady)
         settings = Settings(members="network", trainer={"max_epochs": 8, "patience": 4})
         curves = settings.chosen_learner().fit(Task(panel, 0))["curves"]
-        return curves["loss"]["validation"]["network_1"][-1, 0]
+        return len(curves["loss"]["validation"]["network_1"]) - 1
 
     assert (epochs(gain=2e-4), epochs(gain=0)) == (8, 4)  # three such gains make a clear one
 

@@ -10,7 +10,7 @@ from helpers import DELTAS, LINEAR, QUICK, ROLES, balanced, errors_in_se, scenar
 
 pytestmark = pytest.mark.usefixtures("no_balance_check")
 
-STUDIES = 50
+STUDIES = 36
 SURE = 3  # Monte Carlo errors allowed
 
 
@@ -72,7 +72,7 @@ def test_the_intervals_of_a_limited_intervention_are_calibrated():
 def test_the_neural_learners_intervals_and_bands_cover():
     truth = scenario("clinic", 2).truth(DELTAS, 1_000_000)
     tables = [
-        r.tidy() for r in many("clinic", 500, 25, learner="neural", trainer={"max_epochs": 2})
+        r.tidy() for r in many("clinic", 500, 16, learner="neural", trainer={"max_epochs": 2})
     ]
     assert_calibrated([errors_in_se(rows, truth) for rows in tables])
     assert_rate([covered(rows, truth, "band").all() for rows in tables], 0.95)

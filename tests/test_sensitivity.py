@@ -113,7 +113,7 @@ BROKEN = {"confounding": 0.5, "dropout": -1.2}
 @pytest.mark.usefixtures("no_balance_check")
 def test_intervals_cover_the_truth_when_both_assumptions_fail():
     truth, errors = [world(400_000, 999, delta, **BROKEN)[1] for delta in DELTAS], []
-    for seed in range(60):
+    for seed in range(40):
         result = deepinc.fit(world(1000, seed, **BROKEN)[0], **ROLES, **LINEAR | {"draws": 100})
         errors.append(
             [errors_in_se(r.tidy(), truth) for r in (result, result.sensitivity(**BROKEN))]

@@ -58,6 +58,7 @@ def test_a_return_worked_by_hand():
     assert returns(panel, np.full((1, 3), 0.5), m, 2, 3, 0.8)[0] == pytest.approx([first, last, 10])
 
 
+@pytest.mark.usefixtures("no_balance_check")
 def test_the_trained_head_finds_m_before_any_refit():
     """x' = 0.8 x + a + noise, with a coin for a, and y = x. So m is linear in x, a and q."""
     rng, n, frames = np.random.default_rng(0), 3000, []

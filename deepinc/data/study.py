@@ -66,13 +66,15 @@ class Study:
     def counts(self) -> pd.DataFrame:
         """A row for each step. Those `cut` at a gap are among those who leave."""
         panel = self.panel
+        leaves = panel.may_return & ~panel.returns
+        at_end = (np.arange(panel.steps) + 1) % panel.parts == 0  # of a whole step
         columns = {
             "present": panel.present,
             **({"missed": panel.unseen} if panel.unseen.any() else {}),
             "treated": panel.treatment,
             "outcome_recorded": self._recorded_in_whole_steps(),
-            "leave_before_outcome": panel.present & ~panel.stays,
-            "leave_after_outcome": panel.may_return & ~panel.returns,
+            "leave_before_outcome": (panel.present & ~panel.stays) | (leaves & ~at_end),
+            "leave_after_outcome": leaves & at_end,
             "end": panel.ends,
         }
         totals = {name: rows.sum(0) for name, rows in columns.items()} | {"cut": self.audit.cut}

@@ -117,7 +117,8 @@ def _remedy(timeline: Timeline, courses: Courses) -> str:
     count = axis.count
     while (count := count * 2 // 3) and not fits(Courses(timeline, count)):
         pass
-    options += [f"until={axis.shown(count)}"] * bool(count)
+    if count:
+        options.append(f"until={axis.shown(count)}")
     if parts := fits(courses, 1):
         fitting = len(timeline.ids)
         while _most_parts(timeline, axis.count, fitting) < parts:
