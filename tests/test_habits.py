@@ -273,6 +273,10 @@ def entrants(codes, stop="stop", n=600, **options):
     events = people.loc[people.index.repeat(2), ["id", "start"]]
     events["day"] = events["start"] + pd.to_timedelta(rng.integers(1, 360, 2 * n), "D")
     events["code"] = np.where(events["day"] < EPOCH + 1800 * DAY, "410", "I21")
+    seen = events.assign(day=events["day"] + pd.to_timedelta(events["id"] % 20 + 1, "D"), code="Z")
+    people["last_seen"] = seen.groupby("id")["day"].max()
+    if stop == "last_seen":
+        events = pd.concat([events, seen])
     people["filled_in"] = events.groupby("id")["day"].max() + 30 * DAY
     roles = {"id": "id", "start": "start", "stop": stop, "treatment": "arm", "outcome": "mi"}
     records, define = (
@@ -289,6 +293,8 @@ def test_a_change_of_code_system_and_a_stop_that_was_filled_in():
     habits = {"silent_period", "stop_follows_records"}
     assert keys(entrants(["I21"])) & habits == {"silent_period"}
     assert keys(entrants(["I21", "410"], "filled_in")) & habits == {"stop_follows_records"}
+    at_last = entrants(["I21", "410"], "last_seen", covariates=["events"])
+    assert "stop_follows_records" in keys(at_last)
     right, closed = entrants(["I21", "410"]), entrants(["I21", "410"], None, closed="2190-01-01")
     assert not habits & (keys(right) | keys(closed))
     assert_same_panel(closed.panel, right.panel)

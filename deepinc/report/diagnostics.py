@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from deepinc.crossfit.losses import scoring_horizon
@@ -16,7 +17,7 @@ from deepinc.report.question import words
 from deepinc.results.record import Record
 from deepinc.results.scores import calibration
 
-_MAX_DEFINITIONS = 10  # more lines could not be told apart
+_MAX_DEFINITIONS = 20  # the names of more would overlap
 
 
 def _steps(ax: Axes, record: Record) -> tuple[Array, dict[str, Any]]:
@@ -49,15 +50,17 @@ def follow_up(ax: Axes, record: Record) -> Axes:
 
 
 def records_by_period(ax: Axes, record: Record) -> Axes:
+    """A histogram for each definition, one below another, each scaled to its busiest period."""
     cutting = record.study.audit.cutting
-    years = 1970 + np.array(cutting.periods) / 365.25
-    for number, (name, counts) in enumerate([*cutting.by_period.items()][:_MAX_DEFINITIONS]):
-        share = np.array(counts) / max(*counts, 1)
-        ax.stairs(
-            share, years, baseline=None, color=style.colour(number), label=style.literal(name)
-        )
-    ax.ticklabel_format(axis="x", useOffset=False)
-    return style.finish(ax, "Records over calendar time", "year", "share of the busiest period")
+    shown = [*cutting.by_period.items()][:_MAX_DEFINITIONS]
+    edges = np.array(cutting.periods)  # days since 1970, which is how matplotlib counts too
+    for row, (_, counts) in enumerate(shown):
+        heights = 0.85 * np.array(counts) / max(*counts, 1)
+        ax.stairs(heights - row, edges, baseline=-row, fill=True, color=style.colour(0))
+    ax.set_yticks(0.4 - np.arange(len(shown)), [style.literal(name) for name, _ in shown])
+    ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return style.finish(ax, "Records over calendar time", "date", "")
 
 
 def treated(ax: Axes, contents: Contents) -> Axes:

@@ -59,7 +59,13 @@ def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = 
     require_fitting(study, settings)
     if make_grid(study.panel, settings).shifted(study.panel)[:, 0].any():
         review_prevalent_use(study)
-    first = next(iter(draw_folds(study.panel, replace(settings, resamples=10))))
+    try:
+        first = next(iter(draw_folds(study.panel, replace(settings, resamples=10))))
+    except InputError as error:  # too few are left, perhaps because others were set aside
+        causes = [stage.warning for stage in study.audit.flow if stage.warning and stage.subjects]
+        raise InputError(
+            " ".join([str(error), *(f"{c.text} {c.remedy}" for c in causes)])
+        ) from None
     learner = settings.chosen_learner()
     task = first.task(study.panel, None, learner.most_subjects(study.panel))
     learner.review(task.train, study.audit)

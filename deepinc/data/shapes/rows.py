@@ -148,7 +148,8 @@ def read_outcome(column: Column, layout: Layout, audit: Audit) -> tuple[Array, A
                 "several_non_events",
                 f"These values of {column.name!r} are all read as no event: "
                 f"{', '.join(list(others.values())[:12])}.",
-                "Make sure that none is the event, or rules it out.",
+                "If one is the event, add it to event=. If one rules the event out, as death "
+                "does, add it to competing=.",
             )
         _question_counts(column, event, competing, layout, audit)
         return event, competing

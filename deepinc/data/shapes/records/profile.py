@@ -155,6 +155,7 @@ def _question_stop(base: Database, cohort: Cohort) -> None:
     last = np.max([-earliest(r.subject, -r.time, n) for r in selections], axis=0)
     lengths, sizes = np.unique(cohort.stop - cohort.zero, return_counts=True)
     free = np.isfinite(last) & (cohort.stop - cohort.zero != lengths[sizes.argmax()])
+    free &= ~_ends_at_an_event(base, cohort)
     delays, counts = np.unique((cohort.stop - last)[free], return_counts=True)
     if counts.max(initial=0) < max(_FILLED_IN * free.sum(), 0.2 * n, FEWEST_CARRIERS):
         return
@@ -170,7 +171,7 @@ def _question_stop(base: Database, cohort: Cohort) -> None:
         & (time - np.roll(time, 1) > delay)
         & (np.roll(time, 1) >= cohort.zero[subject])
     )
-    if delay > 0 and len(np.unique(subject[long])) >= _SILENT_LONGER * n:
+    if delay >= 0 and len(np.unique(subject[long])) >= _SILENT_LONGER * n:
         base.audit.warn(
             "stop_follows_records",
             f"For {counts.max() / n:.0%} of the subjects, {base.layout.stop!r} is exactly "
@@ -181,3 +182,13 @@ def _question_stop(base: Database, cohort: Cohort) -> None:
             "the day on which the records close as closed=.",
             serious=True,
         )
+
+
+def _ends_at_an_event(base: Database, cohort: Cohort) -> Array:
+    """The subjects whose stop is the time of an event, which is rightly their last record."""
+    layout, ends = base.layout, np.zeros(len(cohort.members), bool)
+    for name in (layout.outcome, layout.ended, layout.censored, *layout.competing):
+        if (found := base.selection(name)) and found.values is None:
+            own = cohort.selections[found.name]
+            ends[own.subject[own.time >= cohort.stop[own.subject]]] = True
+    return ends
