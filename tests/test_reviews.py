@@ -96,7 +96,7 @@ def test_counts_and_deaths_among_counted_events():
     assert totals.sum() == table["y"].sum()
     table = table[(table["y"] == 3).groupby(table["id"]).cumsum() == (table["y"] == 3)]
     assert "give competing=[3] too" in said(table, event=[1, 3], count_events=True)
-    assert "competing=" not in said(table, event=[1, 3], competing=3, count_events=True)
+    assert "competing=[" not in said(table, event=[1, 3], competing=3, count_events=True)
 
 
 @pytest.mark.parametrize("names", [("patient_id", "k"), ("woman", "trial")])

@@ -153,9 +153,10 @@ def _question_stop(base: Database, cohort: Cohort) -> None:
         return
     base.audit.look_for("stop_follows_records", "a stop that was filled in from the last record")
     last = np.max([-earliest(r.subject, -r.time, n) for r in selections], axis=0)
-    lengths, sizes = np.unique(cohort.stop - cohort.zero, return_counts=True)
-    free = np.isfinite(last) & (cohort.stop - cohort.zero != lengths[sizes.argmax()])
-    free &= ~_ends_at_an_event(base, cohort)
+    free = np.isfinite(last) & ~_ends_at_an_event(base, cohort)
+    for fixed in (cohort.stop, cohort.stop - cohort.zero):  # a closing date, or a planned length
+        values, sizes = np.unique(fixed, return_counts=True)
+        free &= fixed != values[sizes.argmax()]
     delays, counts = np.unique((cohort.stop - last)[free], return_counts=True)
     if counts.max(initial=0) < max(_FILLED_IN * free.sum(), 0.2 * n, FEWEST_CARRIERS):
         return
@@ -172,10 +173,11 @@ def _question_stop(base: Database, cohort: Cohort) -> None:
         & (np.roll(time, 1) >= cohort.zero[subject])
     )
     if delay >= 0 and len(np.unique(subject[long])) >= _SILENT_LONGER * n:
+        when = f"{shown_length(delay, cohort.dated)} after" if delay else "at"
         base.audit.warn(
             "stop_follows_records",
             f"For {counts.max() / n:.0%} of the subjects, {base.layout.stop!r} is exactly "
-            f"{shown_length(delay, cohort.dated)} after their last record, so it seems to be "
+            f"{when} their last record, so it seems to be "
             "filled in from that. Since an event is itself a record, while time without one goes "
             "uncounted, the risk comes out too high.",
             "Name the true end of their cover as stop=. If nobody leaves, leave stop out and give "
