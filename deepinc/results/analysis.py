@@ -63,9 +63,7 @@ def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = 
         first = next(iter(draw_folds(study.panel, replace(settings, resamples=10))))
     except InputError as error:  # too few are left, perhaps because others were set aside
         causes = [stage.warning for stage in study.audit.flow if stage.warning and stage.subjects]
-        raise InputError(
-            " ".join([str(error), *(f"{c.text} {c.remedy}" for c in causes)])
-        ) from None
+        raise InputError(" ".join([str(error), *(cause.message for cause in causes)])) from None
     learner = settings.chosen_learner()
     task = first.task(study.panel, None, learner.most_subjects(study.panel))
     learner.review(task.train, study.audit)

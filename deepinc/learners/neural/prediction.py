@@ -21,6 +21,7 @@ from deepinc.learners.neural.isolation import isolated
 from deepinc.learners.neural.network import Network
 from deepinc.learners.neural.ramps import Ramps
 from deepinc.learners.neural.refit import FrozenNetwork, OnNetworks
+from deepinc.learners.neural.weights import load_weights
 from deepinc.learners.options import LearnerOptions
 from deepinc.learners.pooled import Linear, bounded
 from deepinc.learners.protocol import WITHOUT_NETWORK, State
@@ -101,13 +102,11 @@ class Networks:
         options = replace(self.options, encoder=encoder_for(self.options.encoder, weights))
         network = Network(options, self.base, self.data, ramps)
         if weights:
-            try:
-                network.load_state_dict({key: torch.tensor(v) for key, v in weights.items()})
-            except RuntimeError:
-                raise InputError(
-                    "The saved weights do not fit this encoder. Give the one that the run was "
-                    "trained with."
-                ) from None
+            unfit = (
+                "The saved weights do not fit this encoder. Give the one that the run was "
+                "trained with."
+            )
+            load_weights(network, weights, unfit)
         return network.eval()
 
 

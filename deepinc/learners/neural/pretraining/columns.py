@@ -18,6 +18,7 @@ from deepinc.learners.neural.encoders import ENCODERS
 from deepinc.learners.neural.isolation import isolated
 from deepinc.learners.neural.pretraining.inputs import Reader
 from deepinc.learners.neural.pretraining.model import Pretrained, Records
+from deepinc.learners.neural.weights import load_weights
 from deepinc.learners.options import Encoder, LearnerOptions
 from deepinc.learners.protocol import State, Unsaved
 
@@ -72,13 +73,10 @@ class Tuned(nn.Module):
 def _restored(saved: State, encoder: Encoder, sample: Records) -> Pretrained:
     tokens = len(saved["reader"]["vocabulary"]["texts"])
     model = Pretrained(encoder, int(saved["embedding"]), tokens, sample)
-    try:
-        model.load_state_dict({key: torch.tensor(v) for key, v in saved["weights"].items()})
-    except RuntimeError:
-        raise InputError(
-            "The pretrained weights do not fit this encoder. Give the one that they were trained "
-            "with."
-        ) from None
+    unfit = (
+        "The pretrained weights do not fit this encoder. Give the one that they were trained with."
+    )
+    load_weights(model, saved["weights"], unfit)
     return model.eval()
 
 
