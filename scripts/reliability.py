@@ -106,9 +106,9 @@ def one_study(name: str, seed: int, true: Array) -> pd.DataFrame:
         ("", result.tidy(), true),
         ("contrast_", result.contrast(), effect),
     ):
-        cells[f"{prefix}covered"] = rows["conf_low"].le(values.ravel() + 1e-12) & rows[
-            "conf_high"
-        ].ge(values.ravel() - 1e-12)
+        for limits, column in (("conf", "covered"), ("band", "in_band")):
+            low, high = rows[f"{limits}_low"] - 1e-12, rows[f"{limits}_high"] + 1e-12
+            cells[prefix + column] = (low <= values.ravel()) & (values.ravel() <= high)
         cells[f"{prefix}z"] = (rows["estimate"] - values.ravel()) / rows["std_error"]
     return cells[cells["failed_checks"].str.contains("observed").eq(False)]
 
