@@ -50,13 +50,17 @@ class Source:
 
 @dataclass(frozen=True)
 class Definition:
-    """An entry of `define`. Without `codes`, it is the whole table."""
+    """An entry of `define`. It selects records, or else is an `expression` of other names.
+
+    Without `codes`, it selects the whole table.
+    """
 
     records: str | None = None
     codes: Any = ()
     supply: Any = None
     grace: Any = None
     convert: Any = ()  # each as "UNIT * FACTOR + OFFSET"
+    expression: str | None = None
 
 
 def tidy_entries(setting: str, given: Any, kind: type[Source | Definition]) -> Entries | None:
@@ -64,6 +68,8 @@ def tidy_entries(setting: str, given: Any, kind: type[Source | Definition]) -> E
     if given is None:
         return None
     example = "{table: labs.csv, time: date}" if kind is Source else "{records: labs, codes: [LDL]}"
+    if kind is Definition and isinstance(given, Mapping):
+        given = {k: {"expression": v} if isinstance(v, str) else v for k, v in given.items()}
     if not isinstance(given, Mapping) or not all(isinstance(v, Mapping) for v in given.values()):
         raise InputError(f"{setting} must map each name to its settings, as in ldl: {example}.")
     found = {}
@@ -74,6 +80,11 @@ def tidy_entries(setting: str, given: Any, kind: type[Source | Definition]) -> E
             entry |= {key: str(value) for key, value in entry.items() if key != "table"}
             entry |= _readings(f"{setting}.{name}", entry)
             continue
+        if "expression" in entry and len(entry) > 1:
+            raise InputError(
+                f"{setting}.{name} is an expression, so it can have no other setting. Give those "
+                "to the definitions that it reads."
+            )
         if "convert" in entry:
             entry["convert"] = [str(text) for text in as_list(entry["convert"])]
             conversions(entry["convert"])  # which refuses any that cannot be read
