@@ -51,6 +51,23 @@ def frail(world: World) -> None:
         world.measure(outcome, expit(2.5 - 2 * need))
 
 
+def contraindicated(world: World) -> None:
+    """One in twelve is all but never treated, and would be harmed by it."""
+    need, allergic = world.normal(), world.coin(np.full(world.n, 1 / 12))
+    treated = world.treat(expit(0.7 * need - 7 * allergic), need=need, allergic=allergic)
+    world.measure(need + treated * (2 * allergic - 0.5) + world.normal(), 0.97)
+
+
+def worsening(world: World) -> None:
+    """Those who are both old and ill leave at once, and would have got much worse."""
+    old, ill = world.normal(), world.normal()
+    for step in range(world.steps):
+        treated = world.treat(expit(0.5 * ill), old=old, ill=ill)
+        beyond = np.maximum(old + ill - 1.6, 0)
+        outcome = 0.5 * ill - 0.5 * treated + 2 * step * beyond + world.normal()
+        world.measure(outcome, expit(3 - 2.5 * np.maximum(old + ill - 0.5, 0)))
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     scenario: Scenario
@@ -76,6 +93,9 @@ DESIGNS = {
     "costs, 300": Design(Scenario(partial(costs, spread=1.0), 3), 300),
     "extreme costs, 300": Design(Scenario(partial(costs, spread=1.8), 3), 300),
     "frail, 1000": Design(Scenario(frail, 4), 1000),
+    "contraindicated, 1000": Design(Scenario(contraindicated, 1), 1000),
+    "worsening, 1000": Design(Scenario(worsening, 3), 1000),
+    "three clusters, 600": Design(SCENARIOS["single"], 600, clusters=3),
     "four clusters, 600": Design(SCENARIOS["single"], 600, clusters=4),
     "seven clusters, 600": Design(SCENARIOS["single"], 600, clusters=7),
 }

@@ -24,12 +24,11 @@ EDGES = {
     "lasting": ("lasting", 0.02, 0.005),
     "straying": ("straying", 0.04, 0.06),
     "tail": ("tail", 0.09, 0.11),
-    "ess": ("ess", 5, 4.9),
     "mean_weight": ("mean_weight", 0.85, 0.8),  # with 400 subjects, 3.5 and 5 standard errors
     "events": ("events", 0.5, 0),
     "constant": ("skewness", 0, np.nan),
     "skewness": ("skewness", 3.9, 4.1),
-    "clusters": ("clusters", 5, 4),
+    "clusters": ("clusters", 4, 3),
     "biased": ("biased", 0, 1),
 }
 

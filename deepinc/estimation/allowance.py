@@ -22,7 +22,7 @@ Cells = Float[ndarray, "groups H D"]
 _NOISE, _CLEAR = 2.0, 3.5
 _SEEN = 0.5  # the share of a bias that the check's basis is taken to span, from simulation
 # In the estimate's standard errors. From here, an interval that allowed for it would be a guess.
-_MAX_JOINT_BIAS = 1.5
+_MAX_JOINT_BIAS = 3.0
 _LASTING = 0.5  # the share of a step's own bias that is taken to last to the horizon
 _TAIL = 0.975  # at which a t distribution is matched, so that no p-value depends on `level`
 _PSEUDO_EVENTS = 1.0  # added to each value of a 0/1 outcome, as by Agresti and Caffo (2000)

@@ -11,6 +11,7 @@ import pandas as pd
 from deepinc.data.arrays import Label
 from deepinc.data.names import fold
 from deepinc.errors import InputError
+from deepinc.estimation.reliability import THIN_ESS
 from deepinc.estimation.sensitivity import PARAMETERS
 from deepinc.results.question import step_of
 from deepinc.results.record import Record
@@ -75,12 +76,14 @@ def at(record: Record, time: Label) -> str:
 
 
 def quotable(record: Record) -> pd.DataFrame:
-    """The reliable contrasts that were asked for."""
+    """The reliable contrasts that were asked for; if possible, only those that are not thin."""
     contrasts, settings = overall(record.contrasts), record.settings
     deltas = ({*settings.deltas} - {settings.against}) or (
         {record.grid.policy.null} - {settings.against}
     )
-    return contrasts[contrasts["reliable"] & contrasts["delta"].isin(deltas)]
+    rows = contrasts[contrasts["reliable"] & contrasts["delta"].isin(deltas)]
+    ample = rows[rows["ess"] >= THIN_ESS]
+    return ample if len(ample) else rows
 
 
 def main_time(record: Record) -> Label:

@@ -24,6 +24,7 @@ from deepinc.estimation.reliability import (
     CHECKS,
     FEWEST_OBSERVED,
     SELECTED,
+    THIN_ESS,
     UNADJUSTED,
     failures,
 )
@@ -61,6 +62,7 @@ def reviewed(record: Record) -> Record:
     review = Review([*record.review.findings], {**record.review.checks})
     for check in (
         _review_cells,
+        _review_thin_cells,
         _review_allowance,
         _review_reference,
         _review_positivity,
@@ -166,6 +168,20 @@ def _milder(failing: pd.DataFrame, record: Record) -> str:
         return "A few survey weights carry most of the study. Check them, or trim the largest."
     few = "Merge the subgroups, or use" if group.any() else "Use"
     return f"It fails even with treatment as it is. {few} a larger study."
+
+
+def _review_thin_cells(record: Record, review: Review) -> None:
+    """Say so where a handful of subjects carry the weight of a cell that is reliable."""
+    cells = record.asked(record.diagnostics)
+    thin = cells[cells["reliable"] & (cells["ess"] < THIN_ESS)]
+    if len(thin) and record.cells.bias is not None:
+        review.warn(
+            "thin_cells",
+            f"In {len(thin):,} of {len(cells):,} cells the effective sample size is below "
+            f"{THIN_ESS}. Their intervals are widened to allow for that, but their estimates say "
+            "little.",
+            "Quote the intervals there, and do not rebuild them from the standard errors.",
+        )
 
 
 def _review_allowance(record: Record, review: Review) -> None:
