@@ -95,7 +95,6 @@ DESIGNS = {
     "frail, 1000": Design(Scenario(frail, 4), 1000),
     "contraindicated, 1000": Design(Scenario(contraindicated, 1), 1000),
     "worsening, 1000": Design(Scenario(worsening, 3), 1000),
-    "three clusters, 600": Design(SCENARIOS["single"], 600, clusters=3),
     "four clusters, 600": Design(SCENARIOS["single"], 600, clusters=4),
     "seven clusters, 600": Design(SCENARIOS["single"], 600, clusters=7),
 }

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from datetime import tzinfo
-from typing import Any
+from typing import Any, NoReturn
 
 from deepinc.data.arrays import Array
+from deepinc.errors import InputError
 from deepinc.findings import Finding, Review, Severity
 
 _MANY = 0.2  # the share of subjects or outcomes whose loss is said before all else
 # The keys of the findings that other code acts on. The first two rule out cells.
 COARSE, FORETOLD = "coarse", "foretold"
 MUCH_SET_ASIDE, UNFINISHED = "much_set_aside", "unfinished"
+CRITERION = "failing the criterion: "  # starts the name of such a stage
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,10 @@ class Stage:
     subjects: int
     outcomes: int
     warning: Finding | None = None  # given only if another setting would keep them
+
+    @property
+    def counts_subjects(self) -> bool:
+        return bool(self.subjects) or self.what.startswith(CRITERION)
 
 
 @dataclass(eq=False)
@@ -45,6 +51,8 @@ class Cutting:
     periods: list[float] = field(default_factory=list)  # the edges of some periods, in days
     by_period: dict[str, list[int]] = field(default_factory=dict)  # each definition's records
     at_risk: list[int] = field(default_factory=list)  # at time zero, and at each reported time
+    # By column, with an entry for each sequential trial: those at risk, removed and entered.
+    trials: dict[str, list[int]] = field(default_factory=dict)
 
 
 @dataclass(eq=False)
@@ -64,7 +72,10 @@ class Audit(Review):
     cutting: Cutting = field(default_factory=Cutting)
     digest: str = ""  # of the records that were read
     step_length: float = 0.0  # in the table's unit of time, if `every` gave one
+    spacing: float = 0.0  # the same, or else the even gap between the table's own times
+    dated: bool = False  # the times are dates, and so those two are in days
     left_out: bool = False  # these are the subjects whom a study's criteria leave out
+    pretraining: bool = False  # the table is read for that, and not for a study
     zone: tzinfo | None = None  # whose clock the dated tables are read by
     knows_past: bool = False  # the treatment before time zero is on record
     # For a proposal: the columns to leave out or read as codes, and how to divide the step.
@@ -74,6 +85,27 @@ class Audit(Review):
 
     def name(self, role: str) -> str:
         return next((name for name, its_role, _ in self.columns if its_role == role), role)
+
+    def names(self, role: str) -> list[str]:
+        return [name for name, its_role, _ in self.columns if its_role == role]
+
+    def for_outcome(self, name: str) -> Audit:
+        """This audit, and its very findings, as if the study had only one of its outcomes."""
+        columns = [
+            (own, "outcome" if own == name and role == "control" else role, kind)
+            for own, role, kind in self.columns
+            if own == name or role not in ("outcome", "control")
+        ]
+        cutting = self.cutting
+        if name != self.name("outcome"):  # the exact times are kept for the first alone
+            cutting = replace(cutting, exposure=[], at_risk=[])
+        return replace(self, columns=columns, cutting=cutting)
+
+    def adopt(self, other: Audit) -> None:
+        """Take over what the reading of a further outcome has found."""
+        self.findings += [finding for finding in other.findings if finding not in self.findings]
+        self.notes += [note for note in other.notes if note not in self.notes]
+        self.checks |= other.checks
 
     def set_aside(
         self, key: str, subjects: Array, ids: Array, what: str, remedy: str, serious: bool = False
@@ -90,11 +122,29 @@ class Audit(Review):
         if subjects or outcomes:
             self.flow.append(Stage(what, -int(subjects), -int(outcomes), warning))
 
+    def exclude(self, criterion: str, subjects: int, outcomes: int = 0) -> None:
+        """Add a row of the flow for a criterion, even if nobody fails it."""
+        self.flow.append(Stage(CRITERION + criterion, -int(subjects), -int(outcomes)))
+
+    def note_unknown(self, criterion: str, subjects: int) -> None:
+        """Say how many fail a criterion only because a value that it reads is missing."""
+        note = (
+            f"For {subjects:,} of those who fail {criterion!r}, a value that it reads is missing."
+        )
+        if subjects and note not in self.notes:
+            self.notes.append(note)
+
+    def refuse_empty(self, remedy: str) -> NoReturn:
+        """Raise the error for a cohort with nobody in it, with the flow that emptied it."""
+        lost = [stage for stage in self.flow[1:] if stage.subjects]
+        reasons = "; ".join(f"{-stage.subjects:,} for {stage.what}" for stage in lost)
+        raise InputError(f"Nobody is eligible: {reasons}. {remedy}")
+
     def recount(self, outcomes: int) -> None:
         """Start the count of outcomes afresh, where a row's value is not one outcome."""
         read, *lost = self.flow
         self.flow = [replace(read, outcomes=int(outcomes))]
-        self.flow += [replace(stage, outcomes=0) for stage in lost if stage.subjects]
+        self.flow += [replace(stage, outcomes=0) for stage in lost if stage.counts_subjects]
 
     def close(self, subjects: int, outcomes: int) -> None:
         """End the flow. If the settings cost much of the table, say that first."""

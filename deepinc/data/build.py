@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
-from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
 from deepinc.data.io.tables import Table
-from deepinc.data.layout import Layout
+from deepinc.data.layout import Layout, names_in
 from deepinc.data.preview import preview
 from deepinc.data.review.columns import review_columns
 from deepinc.data.review.entry import review_entry
 from deepinc.data.review.leaks import review_leaks, row_outcomes
 from deepinc.data.review.readings import review_readings
+from deepinc.data.rules.study import names_read
 from deepinc.data.shapes.records.meds import shards_of
 from deepinc.data.shapes.records.timeline import read_records
-from deepinc.data.shapes.roles import select
-from deepinc.data.shapes.rows import read_rows
-from deepinc.data.shapes.spells import read_spells
-from deepinc.data.shapes.visits import read_visits
+from deepinc.data.shapes.rows import Rows
+from deepinc.data.shapes.table import read_table
 from deepinc.data.steps.cut import cut
+from deepinc.data.steps.trials import stacked
 from deepinc.data.study import Study
 from deepinc.data.timeline import Timeline
 
@@ -27,24 +28,30 @@ from deepinc.data.timeline import Timeline
 def read_study(
     table: Table,
     layout: Layout,
-    by: str | None = None,
+    by: Any = None,
     only: str | None = None,
     previewed: bool = False,
     keeps_steps: bool = False,
+    audit: Audit | None = None,
 ) -> Study:
-    """`by` names a column of subgroups; `only` names a 0/1 column of the rows where delta acts.
+    """`by` names the columns of subgroups; `only` names a 0/1 column of the rows where delta acts.
 
     With `keeps_steps`, the steps are never divided, whatever the layout allows.
     """
-    audit = Audit()
-    timeline, outcomes = _read_timeline(table, layout, by, only, audit)
-    panel, cells = cut(replace(timeline, keeps_steps=keeps_steps), audit)
+    audit = audit or Audit()
+    timeline, rows = _read_timeline(table, layout, names_in(by), only, audit)
+    keeps_steps = keeps_steps or layout.propensity is not None  # a chance is for a whole step
+    panel, cells, entries = cut(replace(timeline, keeps_steps=keeps_steps), audit)
     study = Study(panel, audit)
-    review_leaks(timeline.columns, study, outcomes, cells.rows[panel.seen])
-    review_columns(timeline.columns, study, previewed)
+    alone = study.each_outcome()
+    for k, (one, own) in enumerate(zip(alone, timeline.each_outcome or [timeline], strict=False)):
+        outcomes = row_outcomes(rows[k].position, rows[k].outcome) if rows else None
+        review_leaks(own.columns, one, outcomes, cells.rows[one.panel.seen])
+    review_columns((timeline.each_outcome or [timeline])[0].columns, alone[0], previewed)
     review_readings(timeline, study)
-    review_entry(timeline, cells.subjects, study)
-    return Study(panel, audit, preview(timeline.columns, study) if previewed else "")
+    review_entry(timeline, cells.subjects, alone[0])
+    shown = preview(timeline.columns, study) if previewed else ""
+    return Study(stacked(panel, entries, timeline, audit) if layout.trials else panel, audit, shown)
 
 
 def read_for_pretraining(table: Table, layout: Layout, parts: int = 1) -> Study:
@@ -52,21 +59,20 @@ def read_for_pretraining(table: Table, layout: Layout, parts: int = 1) -> Study:
 
     The treatment and the outcome need not be named. Each step is divided into `parts`.
     """
-    audit = Audit(left_out=layout.has_criteria)
-    timeline, _ = _read_timeline(table, layout.with_placeholders(), None, None, audit)
+    audit = Audit(left_out=layout.has_criteria, pretraining=True)
+    layout = layout.with_placeholders()
+    layout = replace(layout, outcome=layout.outcomes[0], controls=(), propensity=None)
+    timeline, _ = _read_timeline(table, layout, (), None, audit)
     if parts > 1:
         timeline = timeline.divided(parts)
     return Study(cut(replace(timeline, keeps_steps=True), audit)[0], audit)
 
 
 def _read_timeline(
-    table: Table, layout: Layout, by: str | None, only: str | None, audit: Audit
-) -> tuple[Timeline, Array | None]:
-    """For a table of rows, also gives `row_outcomes`."""
+    table: Table, layout: Layout, by: Sequence[str], only: str | None, audit: Audit
+) -> tuple[Timeline, list[Rows]]:
+    """For a table of rows, also gives those of each outcome."""
+    read = names_read(table, layout)
     if layout.has_records or shards_of(table):
-        return read_records(table, layout, by, only, audit), None
-    rows = read_rows(select(table, layout, by, only, audit), audit)
-    timeline = (read_spells if rows.layout.stop else read_visits)(rows, audit)
-    if layout.blanks == "unchanged":
-        timeline = timeline.with_values_held()
-    return timeline.with_codes_of_rows(), row_outcomes(rows.position, rows.outcome)
+        return read_records(table, layout, by, only, read, audit), []
+    return read_table(table, layout, by, only, read, audit)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 from zoneinfo import available_timezones
@@ -11,7 +11,7 @@ from deepinc.data.arrays import as_list
 from deepinc.data.definitions import Definition, Source, tidy_entries, tidy_length, without_frames
 from deepinc.data.durations import tidy_duration
 from deepinc.data.names import fold
-from deepinc.errors import InputError, refuse_any, require_choice, require_number
+from deepinc.errors import InputError, require_choice, require_number
 
 ROLES = (
     "id",
@@ -26,7 +26,12 @@ ROLES = (
     "cluster",
     "weights",
     "strata",
+    "born",
+    "propensity",
 )
+SEVERAL = ("treatment", "outcome", "strata", "entry")  # each takes one name, or a list
+MAX_TREATMENTS = 4  # whose combinations are up to 16 levels
+MAX_TRIALS = 1000
 # A pretraining needs neither role. Where one is not named, a column of zeros stands in.
 PLACEHOLDERS = {"treatment": "(no treatment)", "outcome": "(no outcome)"}
 MARKS = ("ended", "censored", "observed")  # the roles that say where follow-up stops
@@ -43,6 +48,7 @@ LISTS = (
     "exclude",
     "levels",
     "codes",
+    "controls",
 )
 
 
@@ -52,8 +58,8 @@ class Layout:
 
     id: str | None = None
     time: str | None = None
-    treatment: str | None = None
-    outcome: str | None = None
+    treatment: Any = None  # a name, or several
+    outcome: Any = None  # likewise
     covariates: Sequence[str] = ()
     baseline: Sequence[str] = ()
     categorical: Sequence[str] = ()
@@ -88,7 +94,7 @@ class Layout:
     calendar: bool = True
     records: Any = None
     define: Any = None
-    entry: str | None = None
+    entry: Any = None  # a definition, or several
     lookback: Any = None
     exclude: Sequence[str] = ()
     levels: Sequence[Any] = ()
@@ -96,19 +102,26 @@ class Layout:
     blanks: str | None = None  # a blank covariate is "missing", or "unchanged"
     closed: Any = None  # the time at which the records close, and so the latest stop
     timezone: str | None = None  # whose clock dated tables are read by
+    eligible: Any = None  # an expression, or several by name
+    born: str | None = None
+    trials: int | None = None
+    propensity: str | None = None
+    controls: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        if isinstance(self.missing, Mapping):
-            pairs = [
-                f"{name}={value}" for name, own in self.missing.items() for value in as_list(own)
-            ]
-            object.__setattr__(self, "missing", pairs)
+        for name in ("missing", "event", "competing"):
+            if isinstance(by_column := getattr(self, name), Mapping):
+                pairs = [f"{key}={v}" for key, values in by_column.items() for v in as_list(values)]
+                object.__setattr__(self, name, pairs)
         for name in LISTS:
             value = getattr(self, name)
             object.__setattr__(self, name, () if value is None else tuple(as_list(value)))
-        if isinstance(self.strata, list | tuple):
-            strata = tuple(self.strata)
-            object.__setattr__(self, "strata", strata if strata[1:] else (*strata, None)[0])
+        for name in SEVERAL:
+            object.__setattr__(self, name, one_or_several(getattr(self, name)))
+        object.__setattr__(self, "eligible", _tidy_criteria(self.eligible))
+        if self.trials is not None:
+            require_number("trials", self.trials, 1, MAX_TRIALS, whole=True)
+            object.__setattr__(self, "trials", int(self.trials))
         for name in ("every", "until"):
             object.__setattr__(self, name, tidy_duration(name, getattr(self, name)))
         object.__setattr__(self, "lookback", tidy_length("lookback", self.lookback))
@@ -137,14 +150,81 @@ class Layout:
                 raise InputError(f"{name} must be true or false, not {flag!r}.")
         if self.censored is not None and self.observed is not None:
             raise InputError("censored and observed mark the same thing. Give only one of them.")
+        self._require_one_coding()
         self._require_one_shape()
+        self._require_distinct_outcomes()
 
     @property
     def roles(self) -> dict[str, Any]:
-        """Each role's column. Further columns of the strata are "strata 2" and so on."""
-        first, *others = self.strata if isinstance(self.strata, tuple) else [self.strata]
-        roles = {role: getattr(self, role) for role in ROLES} | {"strata": first}
-        return roles | {f"strata {k}": name for k, name in enumerate(others, 2)}
+        """Each role's column. Further ones are "strata 2", "outcome 2", "control 1" and so on."""
+        roles = {}
+        for role in ROLES:
+            first, *others = names_in(getattr(self, role)) or [None]
+            roles[role] = first
+            roles |= {f"{role} {k}": name for k, name in enumerate(others, 2)}
+        return roles | {f"control {k}": name for k, name in enumerate(self.controls, 1)}
+
+    @property
+    def treatments(self) -> tuple[str, ...]:
+        return names_in(self.treatment)
+
+    @property
+    def outcomes(self) -> tuple[str, ...]:
+        return names_in(self.outcome)
+
+    @property
+    def entries(self) -> tuple[str, ...]:
+        return names_in(self.entry)
+
+    @property
+    def has_several_outcomes(self) -> bool:
+        return len(self.outcomes) + len(self.controls) > 1
+
+    @property
+    def criteria(self) -> dict[str, str]:
+        """The text of each criterion of `eligible`, by its name."""
+        if isinstance(self.eligible, str):
+            return {self.eligible: self.eligible}
+        return dict(self.eligible or {})
+
+    @property
+    def expressions(self) -> dict[str, str]:
+        """The text of each entry of `define` that is an expression."""
+        entries = (self.define or {}).items()
+        return {name: entry["expression"] for name, entry in entries if "expression" in entry}
+
+    def for_outcome(self, name: str, holds: Callable[[Any], bool] | None) -> Layout:
+        """The layout for one of several outcomes alone.
+
+        A value of `event` or `competing` is for this outcome if it is written NAME=VALUE, or else
+        if the outcome `holds` it. For a measure, which has no events, `holds` is None.
+        """
+        outcomes = {*map(fold, (*self.outcomes, *self.controls))}
+        names = outcomes | {*map(fold, (*(self.define or ()), *(self.records or ())))}
+
+        def its_own(values: Sequence[Any]) -> list[Any]:
+            kept = []
+            for value in values:
+                owner, equals, text = str(value).rpartition("=")
+                if equals and fold(owner) in outcomes:
+                    if fold(owner) == fold(name):
+                        kept.append(text.strip())
+                elif fold(value) in names:
+                    if self.has_records:
+                        kept.append(value)
+                elif holds is not None and holds(value):
+                    kept.append(value)
+            return kept
+
+        is_control = fold(name) not in map(fold, self.outcomes)
+        return replace(
+            self,
+            outcome=name,
+            controls=(),
+            event=its_own(self.event),
+            competing=its_own(self.competing),
+            count_events=self.count_events and holds is not None and not is_control,
+        )
 
     @property
     def names_nothing(self) -> bool:
@@ -177,7 +257,9 @@ class Layout:
     @property
     def has_criteria(self) -> bool:
         """Some subjects of the main table may not be eligible."""
-        return bool(self.entry or self.lookback or self.exclude)
+        return bool(
+            self.entry or self.lookback or self.exclude or (self.eligible and self.has_records)
+        )
 
     def with_placeholders(self) -> Layout:
         """With a stand-in for the treatment and the outcome, where they are not named."""
@@ -208,51 +290,115 @@ class Layout:
         named = (self.id, self.cluster, *strata, *self.categorical, *self.codes)
         return {fold(name) for name in named if name}
 
-    def _require_one_shape(self) -> None:
+    def _require_one_coding(self) -> None:
         codings = sum(map(bool, (self.treated, self.doses, self.levels, self.dose_unit)))
-        conflicts = {
-            "treated, doses, levels and dose_unit each say how to read the treatment. Give only "
-            "one of them.": codings > 1,
-            "doses must list two or more levels, from the lowest to the highest, as in "
-            "[none, low, high].": len(self.doses) == 1,
-            "levels must list 2 to 12 treatments, as in [none, pill, shot].": len(self.levels) == 1
-            or len(self.levels) > 12,
-            "start needs stop, the end of each row or of follow-up. For visits alone, name their "
-            "column as time.": self.start and not (self.stop or self.has_records),
-            "entry, lookback and exclude choose subjects by their dated records. Name those in "
-            "records and define.": self.has_criteria and not self.has_records,
-            "closed and timezone are for dated tables. Name those in records and define.": (
-                self.closed or self.timezone
+        if codings > 1:
+            raise InputError(
+                "treated, doses, levels and dose_unit each say how to read the treatment. Give "
+                "only one of them."
             )
-            and not self.has_records,
-            "With records, the main table has one row for each subject. Leave out time, "
-            "time_order, wide, final_outcome and clock=visit.": self.has_records
-            and (
-                self.wide
-                or self.time_order
-                or self.final_outcome
-                or self.clock == "visit"
-                or (self.time and self.records)
-            ),
-            "start and stop take the place of time. Leave time out.": self.start
-            and self.time
-            and not self.has_records,
-            "With stop, the table is long. Leave wide out.": self.stop and self.wide,
-            "clock=visit counts visits, and every gives steps a length. Give clock=entry to count "
-            "from each subject's own first time.": self.clock == "visit"
-            and (self.every or self.stop),
-            "time_order is for labels, and every needs numbers or dates. Leave one out.": self.every
-            and self.time_order,
-            "every and until need times. Name their column as time, or as stop if it is the end of "
-            "follow-up. For a MEDS data set, name its codes in define.": (
-                self.every or self.until is not None
+        if len(self.doses) == 1:
+            raise InputError(
+                "doses must list two or more levels, from the lowest to the highest, as in "
+                "[none, low, high]."
             )
-            and not (self.time or self.stop or self.wide or self.has_records),
-            "final_outcome is a value at the end of the study, which until would move earlier. "
-            "Leave until out.": self.final_outcome
-            and self.until is not None
-            and not (self.declares_event or self.stop),
-            "The values in competing need event, the values of the outcome that are the "
-            "event.": self.competing and not (self.event or self.has_records),
-        }
-        refuse_any(conflicts)
+        if len(self.levels) == 1 or len(self.levels) > 2**MAX_TREATMENTS:
+            raise InputError(
+                f"levels must list 2 to {2**MAX_TREATMENTS} treatments, as in [none, pill, shot]."
+            )
+        if len(self.treatments) > 1 and codings:
+            raise InputError(
+                "Each of several treatments is a yes or no. Leave treated, doses, levels and "
+                "dose_unit out."
+            )
+        if len({*map(fold, self.treatments)}) != min(len(self.treatments), MAX_TREATMENTS):
+            raise InputError(f"treatment must list up to {MAX_TREATMENTS} names, each once.")
+
+    def _require_one_shape(self) -> None:
+        if self.has_records:
+            timed = self.time_order or self.clock == "visit" or (self.time and self.records)
+            if timed or self.wide or self.final_outcome:
+                raise InputError(
+                    "With records, the main table has one row for each subject. Leave out time, "
+                    "time_order, wide, final_outcome and clock=visit."
+                )
+        else:
+            self._require_rows()
+        if self.stop and self.wide:
+            raise InputError("With stop, the table is long. Leave wide out.")
+        if self.clock == "visit" and (self.every or self.stop):
+            raise InputError(
+                "clock=visit counts visits, and every gives steps a length. Give clock=entry to "
+                "count from each subject's own first time."
+            )
+        if self.every and self.time_order:
+            raise InputError(
+                "time_order is for labels, and every needs numbers or dates. Leave one out."
+            )
+        if self.final_outcome and self.until is not None and not (self.declares_event or self.stop):
+            raise InputError(
+                "final_outcome is a value at the end of the study, which until would move "
+                "earlier. Leave until out."
+            )
+
+    def _require_rows(self) -> None:
+        """Refuse what a table of visits or spells cannot have."""
+        if self.start and not self.stop:
+            raise InputError(
+                "start needs stop, the end of each row or of follow-up. For visits alone, name "
+                "their column as time."
+            )
+        if self.has_criteria:
+            raise InputError(
+                "entry, lookback and exclude choose subjects by their dated records. Name those "
+                "in records and define, or give an expression as eligible."
+            )
+        if self.closed or self.timezone:
+            raise InputError(
+                "closed and timezone are for dated tables. Name those in records and define."
+            )
+        if self.start and self.time:
+            raise InputError("start and stop take the place of time. Leave time out.")
+        if (self.every or self.until is not None) and not (self.time or self.stop or self.wide):
+            raise InputError(
+                "every and until need times. Name their column as time, or as stop if it is the "
+                "end of follow-up. For a MEDS data set, name its codes in define."
+            )
+        if self.competing and not (self.event or self.has_several_outcomes):
+            raise InputError(
+                "The values in competing need event, the values of the outcome that are the event."
+            )
+
+    def _require_distinct_outcomes(self) -> None:
+        names = [*map(fold, (*self.outcomes, *self.controls))]
+        if len({*names}) < len(names):
+            raise InputError("outcome and controls name one outcome twice. Give each once.")
+        if self.controls and not self.outcomes:
+            raise InputError("controls are checks of an outcome's analysis. Name that as outcome.")
+
+
+def one_or_several(names: Any) -> Any:
+    """A list of one name becomes that name, and a longer list a tuple."""
+    if not isinstance(names, list | tuple):
+        return names
+    return tuple(names) if len(names) > 1 else next(iter(names), None)
+
+
+def names_in(setting: Any) -> tuple[Any, ...]:
+    """The names in a setting that takes one, or several."""
+    if setting is None:
+        return ()
+    return setting if isinstance(setting, tuple) else (setting,)
+
+
+def _tidy_criteria(given: Any) -> str | dict[str, str] | None:
+    if given is None or (isinstance(given, str) and given.strip()):
+        return given
+    if isinstance(given, list | tuple):
+        given = {str(text): text for text in given}
+    if isinstance(given, Mapping) and all(isinstance(t, str) and t for t in given.values()):
+        return {str(name): text for name, text in given.items()} or None
+    raise InputError(
+        "eligible must be an expression as text, as in 'age >= 40', or map names to such "
+        f"expressions. It cannot be {given!r}."
+    )

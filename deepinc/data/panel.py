@@ -14,6 +14,22 @@ from deepinc.data.codes import FEWEST_CARRIERS, Codes
 from deepinc.data.doses import YES_OR_NO, DoseScale
 
 AGE_PREFIX = "the time since "  # starts the name of a column that dates a carried value
+# The names of two columns that may join the baseline.
+TREATMENT_BEFORE = "the treatment just before time zero"
+EVER_TREATED = "any treatment before time zero"
+
+
+@dataclass(frozen=True)
+class Endpoint:
+    """One of several outcomes, or a negative control."""
+
+    name: str
+    kind: OutcomeKind
+    final_only: bool = False
+    at_ends: bool = False
+    control: bool = False
+    event: tuple[str, ...] = ()  # the values of its column that are the event
+    counted: bool = False  # it is a running count of events
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +54,7 @@ class Panel:
     eligible: Array  # (n, T) bool: delta may act on this row
     cluster: Array  # (n,) codes; without clusters, each subject is one
     weights: Array  # (n,)
-    group: Array  # (n,) positions in `group_labels`
+    group: Array  # (n,) positions in `group_labels`; (n, columns) if `by` names several
     unseen: Array  # (n, T) bool: a missed visit, whose covariates and treatment are the last seen
     # Some missed visits lack the outcome, so attending is a further gate at each horizon.
     attendance_gate: bool = False
@@ -59,6 +75,19 @@ class Panel:
     codes: Codes | None = None
     empty_clusters: tuple[int, ...] = ()  # in each stratum, those whose weights were all 0
     embedded: Array | None = None  # (n, T, any): inside a learner, a pretrained encoder's input
+    lots: Array | None = None  # (n, T, rules): the chance that each advises treatment, if drawn
+    acts_on: Array | None = None  # (n, T, levels): the natural treatments that a map may change
+    known_propensity: Array | None = None  # (n, T): by design; NaN where it must be learned
+    # In sequential trials, a subject is one person's entry into one trial.
+    trial: Array | None = None  # (n,), from 1
+    treatment_only: Array | None = None  # (n, any): history that only the propensity score may read
+    # With several outcomes, follow-up is as long as any of them needs. See `for_outcome`.
+    endpoints: tuple[Endpoint, ...] = ()
+    outcomes: Array | None = None  # (n, T, endpoints)
+    lengths: Array | None = None  # (n, endpoints); 0 for a subject who is not at risk
+    endings: Array | None = None  # (n, endpoints): as `ended`
+    competed: Array | None = None  # (n,): follow-up ends with a competing event
+    followed: Array | None = None  # (n, T): the subject stays until the step's outcomes
 
     def __post_init__(self) -> None:
         for array in self.arrays().values():
@@ -81,6 +110,63 @@ class Panel:
             self, **both, codes=self.codes and other.codes and self.codes.join(other.codes)
         )
 
+    def for_outcome(self, position: int) -> Panel:
+        """The same subjects and history, with one of `endpoints` as the only outcome.
+
+        For a negative control, a competing event counts as leaving. Its risk then depends on its
+        own hazard alone, which a treatment that prevents deaths does not change.
+        """
+        assert self.outcomes is not None
+        assert self.lengths is not None
+        assert self.endings is not None
+        assert self.followed is not None
+        endpoint, at_risk = self.endpoints[position], self.lengths[:, position] > 0
+        length, ended = self.lengths[:, position].clip(min=1), self.endings[:, position] | ~at_risk
+        present = np.arange(self.steps) < length[:, None]
+        outcome, followed = self.outcomes[..., position].astype(float), self.followed & present
+        outcome[~at_risk, 0] = 0
+        if endpoint.control:
+            lost = at_risk & self.competed & (length == self.length)
+            outcome[lost, length[lost] - 1], followed[lost, length[lost] - 1] = np.nan, False
+            ended = ended & ~lost
+        alone = replace(
+            self,
+            kind=endpoint.kind,
+            final_only=endpoint.final_only,
+            at_ends=endpoint.at_ends,
+            endpoints=(endpoint,),
+            outcome=outcome,
+            length=length,
+            ended=ended,
+            followed=followed,
+            weights=self.weights * at_risk,
+            treatment=self.treatment & present,
+            eligible=self.eligible & present,
+            unseen=self.unseen & present,
+            outcomes=None,
+            lengths=None,
+            endings=None,
+            competed=None,
+        )
+        return alone.with_attendance_gate()
+
+    def with_attendance_gate(self) -> Panel:
+        """With that gate if, and only if, a missed visit lacks an outcome that was due."""
+        missed = self.unseen & ~self.recorded & self.measured
+        return replace(self, attendance_gate=not self.final_only and bool(missed.any()))
+
+    def outcome_named(self, name: str) -> Array:
+        """(n, T): the values of one outcome, which stay as they are after its terminal event."""
+        if self.outcomes is None:
+            return self.outcome
+        names = [endpoint.name for endpoint in self.endpoints]
+        return self.for_outcome(names.index(name)).carried_outcome
+
+    @property
+    def persons(self) -> Array:
+        """(n,): each subject's id in the table, which their entries into trials share."""
+        return self.ids if self.trial is None else np.char.rpartition(self.ids, "#")[:, 0]
+
     @property
     def n(self) -> int:
         return len(self.length)
@@ -93,7 +179,7 @@ class Panel:
         """The subgroups that have so few subjects that naming one could identify them."""
         if self.modifier is not None:
             return []
-        sizes = np.bincount(self.group, minlength=len(self.group_labels))
+        sizes = np.bincount(self.group.ravel(), minlength=len(self.group_labels))
         pairs = zip(self.group_labels, sizes, strict=False)
         return [label for label, size in pairs if size < FEWEST_CARRIERS]
 
@@ -169,7 +255,11 @@ class Panel:
     @cached_property
     def stays(self) -> Array:
         """(n, T) R: the outcome is recorded, or a later row exists."""
-        return self.recorded | self.returns
+        return self._has_outcomes | self.returns
+
+    @property
+    def _has_outcomes(self) -> Array:
+        return self.recorded if self.followed is None else self.recorded | self.followed
 
     @cached_property
     def ends(self) -> Array:
@@ -184,7 +274,7 @@ class Panel:
     @cached_property
     def may_return(self) -> Array:
         """(n, T): the rows that face the second gate."""
-        return self.recorded & ~self.ends & (np.arange(self.steps) < self.steps - 1)
+        return self._has_outcomes & ~self.ends & (np.arange(self.steps) < self.steps - 1)
 
     @cached_property
     def carried_outcome(self) -> Array:

@@ -31,11 +31,22 @@ class Study:
     audit: Audit
     preview: str = ""  # a few subjects' rows, before and after they became steps
     others: Study | None = None  # with pretrain=true, those whom the criteria leave out
+    shared: Study | None = None  # if this is the study of one outcome, that of them all
 
     @property
     def account(self) -> Audit:
         """The name that `audit` had in release 0.1."""
         return self.audit
+
+    def each_outcome(self) -> list[Study]:
+        """The study of each outcome alone. Controls are not among them."""
+        if self.panel.outcomes is None:
+            return [self]
+        return [
+            Study(self.panel.for_outcome(k), self.audit.for_outcome(endpoint.name), shared=self)
+            for k, endpoint in enumerate(self.panel.endpoints)
+            if not endpoint.control
+        ]
 
     @property
     def terms(self) -> list[list[tuple[str, str]]]:
@@ -120,6 +131,10 @@ class Study:
         ]
         return pd.DataFrame(self.audit.cutting.matches, columns=names)
 
+    def trials(self) -> pd.DataFrame:
+        """For each sequential trial: those at risk, those whom each criterion removes, the rest."""
+        return pd.DataFrame(self.audit.cutting.trials)
+
     def values(self) -> pd.DataFrame:
         """What became of each column's values."""
         rows = [(name, sum(fates), *fates) for name, *fates in self.audit.cutting.values]
@@ -133,7 +148,8 @@ class Study:
         counts = self.counts().rename(columns=short | {"leave_after_outcome": "leave after"})
         lines = [f"Warning: {finding.message}\n" for finding in audit.found(MUCH_SET_ASIDE)]
         steps, parts = len(counts), f" of {panel.parts} parts each" * (panel.parts > 1)
-        lines += [f"{panel.n:,} subjects, {steps} step{'s' * (steps > 1)}{parts}", ""]
+        who = "subjects" if panel.trial is None else "entries into trials"
+        lines += [f"{panel.n:,} {who}, {steps} step{'s' * (steps > 1)}{parts}", ""]
         lines += [f"  {name:<{width}}  {role:<10}  {kind}" for name, role, kind in audit.columns]
         if audit.unused:
             lines.append("  Unused: " + ", ".join(audit.unused))
@@ -147,7 +163,10 @@ class Study:
             lines += [
                 f"  {s.what:<{width}}  {s.subjects:>10,}  {s.outcomes:>10,}" for s in audit.flow
             ]
-        lines += ["", audit.cutting.steps] * bool(audit.cutting.steps)
+        if audit.cutting.trials:
+            lines += ["", self.trials().to_string(index=False)]
+        if audit.cutting.steps:
+            lines += ["", audit.cutting.steps]
         for table, key in ((self.placed(), []), (self.values(), [VALUES_KEY])):
             lines += ["", table.to_string(index=False), *key] if len(table) else []
         return "\n".join([*lines, "", counts.to_string(index=False), COUNTS_KEY, *audit.notes])

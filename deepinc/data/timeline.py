@@ -5,7 +5,7 @@ Times are counted in steps from the subject's time zero, and need not be whole.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
@@ -32,6 +32,9 @@ class Columns:
     given: Callable[[str], pd.DataFrame]  # from an id to that subject's rows, as the user has them
     one_point: bool = False  # no times were named
     codes: tuple[Column, ...] = ()
+    outcomes: tuple[Column, ...] = ()  # if there are several, all of them, and the controls
+    competing: Array | bool = False  # the rows on which one of those ends the others' follow-up
+    criteria: tuple[Column, ...] = ()  # those that `eligible` reads, whatever other role they have
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,13 +63,22 @@ class Outcomes(Dates):
     left: Array
 
     @classmethod
-    def of_spans(cls, subject: Array, time: Array, value: Array, ending: Array) -> Outcomes:
-        """`ending` is the time of each subject's terminal event, or infinity."""
+    def of_spans(
+        cls, subject: Array, time: Array, value: Array, ending: Array, final: Array | None = None
+    ) -> Outcomes:
+        """`ending` is the time of each subject's terminal event, or infinity.
+
+        For a measure, `final` has the value that each subject then keeps.
+        """
         ended = np.flatnonzero(np.isfinite(ending))
         subject, time = np.append(subject, ended), np.append(time, ending[ended])
         order = np.lexsort((time, subject))
-        marks, value = order >= len(value), np.append(value, np.zeros(len(ended)))[order]
+        kept = np.zeros(len(ended)) if final is None else final[ended]
+        marks, value = order >= len(value), np.append(value, kept)[order]
         return cls(subject[order], time[order], value=value, ended=marks, left=np.zeros_like(marks))
+
+
+_NO_OUTCOMES = Outcomes.of_spans(np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,6 +114,8 @@ class Axis:
     rounding: float = 0.0  # how far rounding in the table may have moved a time
     roundings: int = 1  # a time since entry is the difference of two rounded ones
     parts: int = 1  # into which each given step is divided
+    spacing: float = 0.0  # without `every`, the gap between the table's times, if it is even
+    per_trial: int = 0  # the given steps up to `until`; later ones serve later trials
 
     @property
     def count(self) -> int:
@@ -165,6 +179,11 @@ class Timeline:
     codes: tuple[Coded, ...] = ()
     keeps_steps: bool = False  # the question is about the steps as given, so none may be divided
     other_readings: tuple[OtherReading, ...] = ()
+    # From subjects and times in given steps, whether each criterion holds then: 1, 0 or NaN.
+    criteria: Callable[[Array, Array], dict[str, Array]] | None = None
+    # With several outcomes, the timeline of each alone, controls last. This one is then for all.
+    each_outcome: tuple[Timeline, ...] = ()
+    controls: Sequence[str] = ()  # their names
 
     @property
     def layout(self) -> Layout:
@@ -173,6 +192,28 @@ class Timeline:
     @property
     def divisible(self) -> bool:
         return self.layout.refine and not self.keeps_steps
+
+    def sharing(self, each: Sequence[Timeline], controls: Sequence[str]) -> Timeline:
+        """The timeline of several outcomes. Its spans last as long as any of theirs."""
+        if len(each) == 1:
+            return self
+        shared = replace(self, each_outcome=tuple(each), controls=controls)
+        if self.end is None:
+            return shared
+        # The steps must place every outcome's events rightly, and none of those ends the span.
+        events = [one.outcomes for one in each if not one.measured] or [_NO_OUTCOMES]
+        subject, time, value = (
+            np.concatenate([getattr(part, name) for part in events])
+            for name in ("subject", "time", "value")
+        )
+        never = np.full(len(self.ids), np.inf)
+        return replace(
+            shared,
+            columns=replace(self.columns, layout=replace(self.layout, count_events=True)),
+            outcomes=Outcomes.of_spans(subject, time, value, never),
+            end=np.max([one.end for one in each], axis=0),  # type: ignore[arg-type]
+            measured=False,
+        )
 
     def with_codes_of_rows(self) -> Timeline:
         """Each code in `columns` takes the date of its row."""
@@ -216,6 +257,9 @@ class Timeline:
             covariates=[replace(v, dates=done[v.dates]) for v in self.covariates],
             codes=tuple(replace(coded, dates=finer(coded.dates)) for coded in self.codes),
             end=self.axis.snapped(self.end, parts),
+            each_outcome=tuple(
+                replace(one, covariates=[], codes=()).divided(parts) for one in self.each_outcome
+            ),
         )
 
 

@@ -33,9 +33,9 @@ def fates(panel: Panel) -> dict[str, Array]:
 
 
 def flow_table(study: Study) -> pd.DataFrame:
-    stages = [(stage.what, stage.subjects) for stage in study.audit.flow if stage.subjects]
+    stages = [(stage.what, stage.subjects) for stage in study.audit.flow if stage.counts_subjects]
     rows = [
-        (f"set aside: {what}", -count) if count < 0 else (what, count)
+        (f"set aside: {what}", -count) if count <= 0 else (what, count)
         for what, count in stages or [("analysed", study.panel.n)]
     ]
     rows += [

@@ -29,7 +29,7 @@ def review_readings(timeline: Timeline, study: Study) -> None:
             other = reading.timeline()
             if study.panel.parts > 1:
                 other = other.divided(study.panel.parts)
-            panel, _ = cut(replace(other, keeps_steps=True), Audit(flow=[*study.audit.flow[:1]]))
+            panel, *_ = cut(replace(other, keeps_steps=True), Audit(flow=[*study.audit.flow[:1]]))
         except InputError:  # no study can be read that way
             continue
         ours = study.panel.take(np.flatnonzero(pd.Index(study.panel.ids).isin(reading.ids)))

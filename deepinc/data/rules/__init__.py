@@ -1,1 +1,1 @@
-"""The expressions of `toward` and `only`. They are parsed here, and never run as code."""
+"""The rules of `toward`, `arms` and `only`, worked out on every row of a study."""

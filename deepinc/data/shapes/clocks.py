@@ -57,6 +57,9 @@ class Ruler:
             wanted = steps_until(layout, origin, axis.dated, audit)
             count = min(wanted, int(np.ceil(longest)))
             warn_if_unreached(layout, wanted > count, audit)
+        per_trial = count
+        if layout.trials:
+            count = max(min(count + layout.trials - 1, int(longest + 0.5)), count)
         if count < 1:
             raise InputError(f"A step of {axis.shown(1)} is longer than follow-up. Lower every.")
         limits.require_within(
@@ -71,7 +74,7 @@ class Ruler:
         )
         audit.unit = calendar_unit(layout.every)[0] if axis.dated else "time"
         labels = step_labels(axis.every / axis.unit * np.arange(1, count + 1))
-        return replace(axis, labels=tuple(labels))
+        return replace(axis, labels=tuple(labels), per_trial=per_trial)
 
     def cut_short(self, entry: Array, close: float, axis: Axis) -> Array:
         """Who entered too late to have the last step's outcome before all records close."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -12,53 +13,68 @@ from deepinc.data import limits
 from deepinc.data.audit import Audit
 from deepinc.data.columns.cells import plain_cells
 from deepinc.data.columns.column import Column
+from deepinc.data.columns.features import describe_values
 from deepinc.data.columns.lists import vectors
+from deepinc.data.columns.times import instants
 from deepinc.data.columns.typed import typed_columns
 from deepinc.data.durations import length_of
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
-from deepinc.data.names import find, matches, named_like
+from deepinc.data.names import find, fold, matches, named_like
 from deepinc.data.shapes import strays
+from deepinc.data.shapes.ages import AGE, Births
 from deepinc.data.shapes.wide import lengthen
 from deepinc.data.timeline import Columns
+from deepinc.data.treatments import PART, combined, joint_name
 from deepinc.errors import InputError
 
+_IN_THE_HISTORY = ("by", "only", "propensity")  # roles whose columns join it
 
-def select(table: Table, layout: Layout, by: str | None, only: str | None, audit: Audit) -> Columns:
+
+def select(
+    table: Table,
+    layout: Layout,
+    by: Sequence[str],
+    only: str | None,
+    criteria: Sequence[str],
+    audit: Audit,
+) -> Columns:
+    """The named columns of a table of rows, in long form. `eligible` reads those in `criteria`."""
     require_roles(layout)
     count = len(layout.covariates) + len(layout.baseline)
     limits.require_within(count, limits.COLUMNS, "Covariates", "Name fewer, or summarise them.")
-    wanted = [*layout.roles.values(), *layout.covariates, *layout.baseline]
-    wanted = [
-        str(name)
-        for name in (*wanted, by, only, *layout.categorical, *layout.codes)
-        if name is not None
-    ]
+    wanted = [*layout.roles.values(), *layout.covariates, *layout.baseline, *by, only, *criteria]
+    wanted = [str(n) for n in (*wanted, *layout.categorical, *layout.codes) if n is not None]
     frame = strays.open_subjects(table, layout, wanted, audit)
     frame = frame.assign(**layout.placeholder_columns)
     given, named, one_point = frame, layout, not (layout.wide or layout.time or layout.stop)
     if layout.wide:
-        frame, layout = lengthen(frame, layout, [*filter(None, [only, *layout.codes])], audit)
+        stubs = [*filter(None, [only, *layout.codes, *criteria])]
+        frame, layout = lengthen(frame, layout, stubs, audit)
     else:
         frame, layout = _completed(frame, layout, audit)
     frame, layout = with_vectors(frame, layout, audit)
+    if layout.born:
+        frame, layout = _with_age(frame, layout, audit)
     names = list(frame.columns)
     codes = list(dict.fromkeys(find(name, "codes", names) for name in layout.codes))
-    roles = layout.roles | {"by": by, "only": only}
+    roles = layout.roles | by_roles(by) | {"only": only}
     single = {role: find(name, role, names) for role, name in roles.items() if name is not None}
     covariates = list(dict.fromkeys(find(name, "covariates", names) for name in layout.covariates))
     baseline = list(dict.fromkeys(find(name, "baseline", names) for name in layout.baseline))
     categorical = {find(name, "categorical", names) for name in layout.categorical}
+    read = list(dict.fromkeys(found for name in criteria for found in matches(name, names)))
     refuse_overlap(single, covariates + codes, baseline)
-    # Both join the history: m must know where delta acts, and a subgroup must be adjusted for.
-    for role, joins in (("only", covariates), ("by", baseline)):
-        if role in single and single[role] not in covariates + baseline:
-            joins.append(single[role])
-    if stray := categorical - {*covariates, *baseline}:
+    # These join the history: m must know where delta acts and how treatment was drawn, and a
+    # subgroup must be adjusted for.
+    for role in (role for role in single if role.startswith(_IN_THE_HISTORY)):
+        if single[role] not in covariates + baseline:
+            (baseline if role.startswith("by") else covariates).append(single[role])
+    if stray := categorical - {*covariates, *baseline, *read}:
         raise InputError(
             f"categorical names {min(stray)!r}. Name it in covariates or baseline too."
         )
-    used = {*single.values(), *covariates, *baseline, *codes}
+    used = {*single.values(), *covariates, *baseline, *codes, *read}
     audit.unused = [name for name in names if name and name not in used]
     if not _check_omissions(single, layout, one_point, audit):
         strays.question_repeats(table, named, audit)
@@ -66,7 +82,9 @@ def select(table: Table, layout: Layout, by: str | None, only: str | None, audit
     columns = typed_columns(
         frame, used - ({*codes} - {*covariates, *single.values()}), layout, audit
     )
-    return Columns(
+    outcomes = [name for role, name in single.items() if role.startswith("outcome")]
+    outcomes += [name for role, name in single.items() if role.startswith("control")]
+    chosen = Columns(
         layout,
         {role: columns[name] for role, name in single.items()},
         [columns[name] for name in covariates],
@@ -75,7 +93,50 @@ def select(table: Table, layout: Layout, by: str | None, only: str | None, audit
         partial(_rows_of, ids=columns[single["id"]], table=given),
         one_point,
         tuple(Column(name, plain_cells(frame[name]), layout.missing_in(name)) for name in codes),
+        outcomes=tuple(columns[name] for name in outcomes) if outcomes[1:] else (),
+        criteria=tuple(columns[name] for name in read),
     )
+    return _with_one_treatment(chosen, audit) if layout.treatments[1:] else chosen
+
+
+def by_roles(by: Sequence[str]) -> dict[str, str]:
+    """The columns of subgroups, under the roles "by", "by 2" and so on."""
+    return {"by" if k == 1 else f"by {k}": name for k, name in enumerate(by, 1)}
+
+
+def _with_one_treatment(columns: Columns, audit: Audit) -> Columns:
+    """With one column of levels in place of several yes/no treatments."""
+    parts = [column for role, column in columns.single.items() if role.startswith("treatment")]
+    names = [part.name for part in parts]
+    remedy = "Each of several treatments is a yes or no. Recode it."
+    levels, position = combined(names, [part.flags(remedy) for part in parts])
+    if len(levels) < 2:
+        raise InputError(f"{joint_name(names)} never vary. Check that they are the treatments.")
+    audit.columns += [(part.name, PART, describe_values(part)) for part in parts]
+    texts = np.array([*levels, None], object)[np.nan_to_num(position, nan=-1).astype(int)]
+    joint = Column(joint_name(names), pd.Series(texts, parts[0].cells.index))
+    layout = replace(columns.layout, treatment=joint.name, levels=levels)
+    return replace(columns, layout=layout, single=columns.single | {"treatment": joint})
+
+
+def _with_age(frame: pd.DataFrame, layout: Layout, audit: Audit) -> tuple[pd.DataFrame, Layout]:
+    """With a baseline column of each subject's age at their first recorded treatment."""
+    names = list(frame.columns)
+    if matches(AGE, names):
+        raise InputError(f"born gives {AGE!r}, but the table has that column. Leave born out.")
+    roles = {"born": layout.born, "id": layout.id, "time": layout.start or layout.time}
+    if roles["time"] in (None, "(time)"):
+        raise InputError("born needs the date of each row. Name it as time or start.")
+    named = [find(name, role, names) for role, name in roles.items()]
+    named.append(find(layout.treatments[0], "treatment", names))
+    born, ids, time, treatment = map(typed_columns(frame, named, layout, audit).__getitem__, named)
+    times, dated = instants(time, layout)
+    subject, births = ids.labels(as_written=True)[0], Births.read(born, layout, dated)
+    first = pd.Series(np.where(treatment.filled, times, np.nan)).groupby(subject).transform("min")
+    ages = births.require_plausible(births.ages(np.arange(len(frame)), first.to_numpy()))
+    varying = [name for name in layout.covariates if fold(name) != AGE]
+    layout = replace(layout, covariates=varying, baseline=[*layout.baseline, AGE])
+    return frame.assign(**{AGE: ages}), layout
 
 
 def with_vectors(frame: pd.DataFrame, layout: Layout, audit: Audit) -> tuple[pd.DataFrame, Layout]:
@@ -158,16 +219,18 @@ def require_roles(layout: Layout) -> None:
 
 
 def refuse_overlap(single: dict[str, str], covariates: list[str], baseline: list[str]) -> None:
-    roles = ("id", "time", "start", "stop", "treatment", "outcome")
-    core = {role: single[role] for role in roles if role in single}
+    roles = ("id", "time", "start", "stop", "treatment", "outcome", "control")
+    core = {role: name for role, name in single.items() if role.split()[0] in roles}
     if len(set(core.values())) < len(core):
         raise InputError(f"These roles need a column each, but they are {core}.")
-    history = covariates + baseline + [single[role] for role in ("by", "only") if role in single]
-    for role in ("treatment", "outcome", "stop", "ended", "censored", "observed"):
-        if single.get(role) in history:
+    history = covariates + baseline
+    history += [name for role, name in single.items() if role.startswith(_IN_THE_HISTORY)]
+    later = ("treatment", "outcome", "control", "stop", "ended", "censored", "observed")
+    for role in (role for role in single if role.startswith(later)):
+        if single[role] in history:
             raise InputError(
-                f"Column {single[role]!r} is the {role} column, so it cannot also be a covariate: "
-                "it is not known before its own row's treatment. Remove it there; earlier "
+                f"Column {single[role]!r} is the {role.split()[0]} column, so it cannot also be a "
+                "covariate: it is not known before its own row's treatment. Remove it there; earlier "
                 "treatments and outcomes are in the history already."
             )
     if both := set(covariates) & set(baseline):

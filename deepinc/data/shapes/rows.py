@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit, Stage
-from deepinc.data.columns.cells import label
+from deepinc.data.columns.cells import label, match_key
 from deepinc.data.columns.column import Column
 from deepinc.data.columns.features import describe_values, read_feature
 from deepinc.data.layout import MARKS, Layout
-from deepinc.data.names import named_like
+from deepinc.data.names import matches, named_like
 from deepinc.data.timeline import Columns, Dates, Variable, earliest
-from deepinc.errors import InputError
+from deepinc.errors import InputError, suggest
+
+_MAX_STATUSES = 10  # with more distinct numbers, one of several outcomes is a measure
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +30,7 @@ class Rows:
     outcome: Array  # for a declared event, how many there are
     ended: Array  # by ended=, or by a competing event
     left: Array
+    others: Array  # the row has a value of another of the study's outcomes
 
     @property
     def layout(self) -> Layout:
@@ -35,12 +39,18 @@ class Rows:
     @property
     def visit(self) -> Array:
         """The row holds more than values of covariates."""
-        return ~np.isnan(self.treatment) | ~np.isnan(self.outcome) | self.ended | self.left
+        return (
+            ~np.isnan(self.treatment)
+            | ~np.isnan(self.outcome)
+            | self.ended
+            | self.left
+            | self.others
+        )
 
     def take(self, rows: Array) -> Rows:
         if rows.dtype == bool and rows.all():
             return self
-        names = ("position", "subject", "treatment", "outcome", "ended", "left")
+        names = ("position", "subject", "treatment", "outcome", "ended", "left", "others")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def column(self, role: str) -> Column:
@@ -82,7 +92,8 @@ def read_rows(columns: Columns, audit: Audit) -> Rows:
     marks = {role: marked_rows(single[role], role) for role in MARKS if role in single}
     # A row counts if something was seen at it. A baseline value repeated on padding is not that.
     seen = (single["treatment"], single["outcome"], *columns.covariates)
-    used = np.any([column.filled for column in seen] + [*marks.values()], axis=0)
+    others = np.any([np.zeros_like(seen[0].filled), *(c.filled for c in columns.outcomes)], axis=0)
+    used = np.any([others, *(column.filled for column in seen), *marks.values()], axis=0)
     subject, ids = single["id"].labels(as_written=True)
     for role in (role for role in ("id", "time", "start", "stop") if role in single):
         if (absent := used & (subject < 0 if role == "id" else ~single[role].filled)).any():
@@ -92,7 +103,7 @@ def read_rows(columns: Columns, audit: Audit) -> Rows:
     outcome, competing = read_outcome(single["outcome"], layout, audit)
     audit.columns += [(single[role].name, role, describe_values(single[role])) for role in marks]
     none = np.zeros(len(used), bool)
-    ended = competing | marks.get("ended", none)
+    ended = competing | marks.get("ended", none) | columns.competing
     left = marks.get("censored", marks.get("observed", none))
     audit.flow.append(Stage("in the table", len(ids), int((~np.isnan(outcome)).sum())))
 
@@ -101,7 +112,7 @@ def read_rows(columns: Columns, audit: Audit) -> Rows:
     what = "have no recorded treatment on any row and are left out"
     audit.set_aside("no_treatment", blank, ids, what, "Fill it in to keep them.")
     audit.lose("only empty rows", blank.sum(), 0)
-    values = (part[used] for part in (treatment, outcome, ended, left))
+    values = (part[used] for part in (treatment, outcome, ended, left, others))
     return Rows(columns, ids[kept].astype(str), np.flatnonzero(used), codes, *values)
 
 
@@ -237,3 +248,28 @@ def marked_rows(column: Column, role: str) -> Array:
     if "censored" in words:
         return column.among(["censored"], role) == 1
     return np.zeros(len(column.cells), bool)
+
+
+def event_test(column: Column) -> Callable[[object], bool] | None:
+    """Whether an outcome's column holds a value; or None if it is a measure, and so no status."""
+    texts, answers = column.labels()[1], column.answers()
+    if column.all_numbers and len(texts) > _MAX_STATUSES:
+        return None
+    keys = {match_key(text) for text in texts}
+    if answers is not None:
+        keys |= {repr(float(answer)) for answer in np.unique(answers[~np.isnan(answers)])}
+    return lambda value: match_key(label(value)) in keys
+
+
+def require_used(layout: Layout, each: list[Layout]) -> None:
+    """Refuse a value of `event` or `competing` that belongs to no outcome."""
+    names = [*layout.outcomes, *layout.controls]
+    for setting in ("event", "competing"):
+        used = {match_key(label(value)) for one in each for value in getattr(one, setting)}
+        for value in map(label, getattr(layout, setting)):
+            plain = value.rpartition("=")[2].strip()
+            if not matches(value, names) and not {match_key(value), match_key(plain)} & used:
+                raise InputError(
+                    f"{setting} names {value!r}, which is neither an outcome nor a value of one. "
+                    f"{suggest(value, names)} For one outcome's value, write NAME=VALUE."
+                )

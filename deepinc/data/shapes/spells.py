@@ -7,6 +7,7 @@ import numpy as np
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
 from deepinc.data.durations import calendar_days, rounding_of, shown_length, shown_time
+from deepinc.data.panel import TREATMENT_BEFORE
 from deepinc.data.shapes.clocks import Ruler, step_for_spells
 from deepinc.data.shapes.intervals import Intervals, read_intervals, with_both_ends
 from deepinc.data.shapes.levels import merged_states, merged_treatments
@@ -39,7 +40,7 @@ def read_spells(rows: Rows, audit: Audit) -> Timeline:
     statuses = read_statuses(rows, spans, audit)
     question_last_events(rows, spans.stop, audit)
     end, outcomes, earlier = _outcomes(rows, spans, statuses, entered, audit)
-    earlier["the treatment before the first step"] = last_values(
+    earlier[TREATMENT_BEFORE] = last_values(
         rows.subject, spans.start, rows.treatment, len(rows.ids), spans.start < 0
     )
     # A test on a row of its own is not undone by the next visit's blank.

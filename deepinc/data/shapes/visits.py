@@ -49,6 +49,8 @@ class _Timing:
     entry: Array | None
     cut_short: Array | bool
     dated: bool
+    spacing: float  # between steps, in the unit of the times; 0 if it is uneven
+    per_trial: int
 
 
 def read_visits(rows: Rows, audit: Audit) -> Timeline:
@@ -69,7 +71,12 @@ def read_visits(rows: Rows, audit: Audit) -> Timeline:
     return Timeline(
         rows.columns,
         rows.ids,
-        Axis(tuple(timing.labels), dated=timing.dated),
+        Axis(
+            tuple(timing.labels),
+            dated=timing.dated,
+            spacing=timing.spacing,
+            per_trial=timing.per_trial,
+        ),
         Treatments(kept.subject, times, value=kept.treatment, row=kept.position),
         Outcomes(kept.subject, times, value=kept.outcome, ended=kept.ended, left=kept.left),
         covariates,
@@ -96,11 +103,11 @@ def _own_times(rows: Rows, audit: Audit) -> _Timing:
         entry, used = from_first_treatment(rows, times, audit)
     steps = (times - (origin if entry is None else entry[rows.subject])) / every
     nearest = nearest_step(steps)
-    count = nearest[used & visit].max() + 1
+    count = per_trial = nearest[used & visit].max() + 1
     if layout.until is not None:
         wanted = 1 + clocks.steps_until(layout, origin if entry is None else None, dated, audit)
         clocks.warn_if_unreached(layout, wanted > count, audit)
-        count = min(count, wanted)
+        count, per_trial = min(count, wanted + (layout.trials or 1) - 1), min(count, wanted)
     limits.require_within(count, limits.STEPS, "Steps", "Raise every, or end earlier with until=.")
     since = "entry" if entry is not None else shown_time(origin, dated)
     audit.cutting.steps = (
@@ -113,9 +120,8 @@ def _own_times(rows: Rows, audit: Audit) -> _Timing:
     short = entry is not None and nearest_step((times[visit].max() - entry) / every) < count - 1
     steps = np.where(used | (steps < 0), steps, -np.inf)  # of those who never have a treatment
     used &= (nearest >= 0) & (nearest < count)
-    return _Timing(
-        steps, used, step_labels(labels), _elapsed(rows, times, steps, dated), entry, short, dated
-    )
+    elapsed = _elapsed(rows, times, steps, dated)
+    return _Timing(steps, used, step_labels(labels), elapsed, entry, short, dated, every, per_trial)
 
 
 def _shared_times(rows: Rows, audit: Audit) -> _Timing:
@@ -139,8 +145,12 @@ def _shared_times(rows: Rows, audit: Audit) -> _Timing:
         else:
             steps = steps - np.where(np.isfinite(start), start, 0)[rows.subject]
         steps = np.where(entered, steps, ranks - len(labels))
+    wanted = used
     if layout.until is not None:
-        used &= _wanted(rows, times, entry, dated, kind, audit)
+        wanted = used & _wanted(rows, times, entry, dated, kind, audit)
+    per_trial = int(steps[wanted].max()) + 1
+    used = used & (steps < per_trial + layout.trials - 1) if layout.trials else wanted
+    spacing = 1.0 if layout.clock == "visit" and not dated else _even_gap(times[visit], dated)
     kept, own = rows.take(used), steps[used].astype(int)
     labels = [label for label, step in zip(labels, is_step, strict=True) if step][: own.max() + 1]
     if layout.clock != "study":
@@ -152,8 +162,16 @@ def _shared_times(rows: Rows, audit: Audit) -> _Timing:
     _require_shared(kept, own, times[used], dated)
     if layout.clock == "visit":
         elapsed = [] if kind == "labels" else _elapsed(rows, times, steps, dated)
-        return _Timing(steps, used, labels, elapsed, None, False, dated)
-    return _Timing(steps, used, labels, [], entry, short, dated)
+        return _Timing(steps, used, labels, elapsed, None, False, dated, spacing, per_trial)
+    return _Timing(steps, used, labels, [], entry, short, dated, spacing, per_trial)
+
+
+def _even_gap(times: Array, dated: bool) -> float:
+    """The gap between the distinct times, or 0 if it varies by more than months' lengths do."""
+    gaps = np.diff(np.unique(times))
+    if not len(gaps):
+        return 1.0
+    return float(gaps.mean()) if np.ptp(gaps) <= (0.11 if dated else 0.02) * gaps.mean() else 0.0
 
 
 def _between(following: Array, is_step: Array, ranks: Array) -> Array:

@@ -25,6 +25,9 @@ def lengthen(
     frame: pd.DataFrame, layout: Layout, extra: list[str], audit: Audit
 ) -> tuple[pd.DataFrame, Layout]:
     """Roles name stubs, such as A for A_1. A column without a time is repeated on every row."""
+    whole, further = layout, [*map(tidy, (*layout.outcomes[1:], *layout.controls))]
+    extra = [*extra, *layout.treatments[1:], *filter(None, [layout.propensity])]
+    layout = replace(layout, treatment=layout.treatments[0], outcome=layout.outcomes[0])
     columns, treatment, outcome = list(frame.columns), tidy(layout.treatment), tidy(layout.outcome)
     marks = [tidy(name) for role in MARKS if (name := getattr(layout, role)) is not None]
     families = {
@@ -63,6 +66,12 @@ def lengthen(
             )
         families[find(outcome, "outcome", columns)] = {times[-1]: find(outcome, "outcome", columns)}
 
+    for stub in further:
+        if family := _family_of(stub, columns, layout.time_order):
+            families[stub] = _shifted(families | {stub: family}, stub, times, frame) or family
+            _check_times(stub, families[stub], times, True, columns)
+        else:
+            families[find(stub, "outcome", columns)] = {times[-1]: find(stub, "outcome", columns)}
     used = {name for family in families.values() for name in family.values()}
     used -= {column for name in layout.baseline for column in matches(name, columns)}
     fixed = frame.loc[:, ~frame.columns.isin(used)]
@@ -80,7 +89,7 @@ def lengthen(
         filled = np.any([column.filled for column in cells], axis=0).reshape(len(times), -1)
         filled[0] = True
         long = long[np.logical_or.accumulate(filled[::-1])[::-1].ravel()]
-    return long, replace(layout, id=subject, time=time)
+    return long, replace(whole, id=subject, time=time)
 
 
 def _times(

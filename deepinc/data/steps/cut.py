@@ -14,12 +14,14 @@ from deepinc.data.steps.cells import Cells
 from deepinc.data.steps.codings import refuse_reversed
 from deepinc.data.steps.events import Outcome
 from deepinc.data.steps.history import read_history
-from deepinc.data.steps.leaving import follow
+from deepinc.data.steps.leaving import FollowUp, follow
 from deepinc.data.steps.loss import Courses
+from deepinc.data.steps.outcomes import follow_several
 from deepinc.data.steps.refining import refined
 from deepinc.data.steps.sampling import read_design, read_eligible, read_groups, read_weights
 from deepinc.data.steps.spans import place_spans
-from deepinc.data.steps.treatment import exact_last_dose, treatment_fields
+from deepinc.data.steps.treatment import exact_last_dose, treatment_fields, with_known_propensity
+from deepinc.data.steps.trials import enrol
 from deepinc.data.steps.visits import place_visits
 from deepinc.data.timeline import Columns, Timeline
 from deepinc.errors import InputError
@@ -27,41 +29,46 @@ from deepinc.errors import InputError
 _KINDS = {"continuous": "number", "binary": "0/1", "risk": "event, estimated as a cumulative risk"}
 
 
-def cut(timeline: Timeline, audit: Audit) -> tuple[Panel, Cells]:
-    """Also gives the cells of the panel's subjects, which tell where each step came from."""
-    single, layout = timeline.columns.single, timeline.layout
-    if timeline.end is None:
-        cells = place_visits(timeline, audit)
-    else:
+def cut(timeline: Timeline, audit: Audit) -> tuple[Panel, Cells, Array]:
+    """The panel; the cells of its subjects, which tell where each step came from; and for each of
+    them and each trial, whether they enter it. Without `trials`, there is one.
+    """
+    single, layout, several = timeline.columns.single, timeline.layout, None
+    if timeline.end is not None:
         timeline = refined(timeline, audit)
-        cells = place_spans(timeline, audit)
-    refuse_reversed(single, cells.censored, cells.outcome)
-    followed = follow(cells, layout, audit)
+    if timeline.each_outcome:
+        cells = _placed(timeline, Audit(flow=[*audit.flow]))
+        followed, several = follow_several(timeline, _followed, audit)
+    else:
+        cells, followed = _followed(timeline, audit)
     outcome = followed.outcome
-    audit.columns.append((cells.name, "outcome", _described(outcome, timeline.columns)))
-
     weights = read_weights(single.get("weights"), cells, followed.length > 0, audit)
     keep = (followed.length > 0) & (weights > 0)
     if not keep.any() or np.isnan(outcome.values[keep]).all():
         _refuse_empty(layout, bool(keep.any()))
     audit.lose("a weight of 0", (followed.length[~keep] > 0).sum(), followed.outcomes[~keep].sum())
+    at_risk = followed.length if several is None else several.steps_free_of_events(followed.length)
+    entries = enrol(timeline, cells, at_risk * keep, followed.outcomes, audit)
+    keep &= entries.any(1)
+
     everyone = cells
     cells, length, y = cells.take(keep), followed.length[keep], outcome.values[keep]
     present = cells.steps < length[:, None]
     seen = present & cells.seen
-    groups = read_groups(single.get("by"), cells, audit)
+    groups = read_groups(single, cells, audit)
     covariates, baseline = read_history(timeline, cells, present, y, audit)
+    if several is not None:
+        several.add_pasts(covariates, keep, present)
     treatment = treatment_fields(cells, present, timeline, audit)
     if "doses" in treatment and treatment["doses"].lows and len(cells.times) > 1:
         # The next dose may follow the last more closely than its rounding does.
         covariates.add(exact_last_dose(cells, present), "the last dose, before rounding")
     if "doses" in treatment and not treatment["doses"].ordered and len(cells.times) > 1:
-        for k, name in enumerate(treatment["doses"].levels[1:], 1):
+        for k in range(1, len(treatment["doses"].values)):
             had = np.where(present, lag(treatment["dose"]) == k, np.nan)
-            covariates.add(had, f"{name} at the step before")
+            covariates.add(had, f"{treatment['doses'].name(k)} at the step before")
     eligible = read_eligible(single.get("only"), (covariates, baseline), cells, seen, audit)
     design = read_design(single, everyone, keep, followed.length > 0, audit)
-    missed = present & ~seen & np.isnan(y) & cells.measured
     panel = Panel(
         times=cells.times,
         kind=outcome.kind,
@@ -77,21 +84,41 @@ def cut(timeline: Timeline, audit: Audit) -> tuple[Panel, Cells]:
         weights=weights[keep],
         **groups,
         unseen=present & ~seen,
-        attendance_gate=not outcome.final_only and bool(missed.any()),
         **treatment,
         baseline_names=tuple(baseline.names),
         covariate_names=tuple(covariates.names),
         parts=timeline.axis.parts,
-        at_ends=timeline.measured,
+        at_ends=(timeline.each_outcome or [timeline])[0].measured,
         codes=place_codes(timeline.codes, cells, present, audit),
-    )
+        **(several.fields(keep) if several else {}),
+    ).with_attendance_gate()
+    if "propensity" in single:
+        panel = with_known_propensity(panel, single["propensity"].name, covariates, audit)
+    audit.dated = timeline.axis.dated
+    audit.spacing = timeline.axis.spacing if timeline.end is None else timeline.axis.every
     if layout.every is not None:
         audit.step_length = timeline.axis.every / timeline.axis.parts
     audit.terms = [baseline.terms, covariates.terms]
     if timeline.end is not None:
-        _count_exposure(timeline, panel, np.where(keep, followed.length, 0), audit)
+        first = panel.for_outcome(0) if several else panel
+        length = np.zeros(len(keep), int)
+        length[keep] = first.length
+        _count_exposure((timeline.each_outcome or [timeline])[0], first, length, audit)
     audit.close(panel.n, followed.outcomes[keep].sum())
-    return panel, cells
+    return panel, cells, entries[keep]
+
+
+def _placed(timeline: Timeline, audit: Audit) -> Cells:
+    return (place_visits if timeline.end is None else place_spans)(timeline, audit)
+
+
+def _followed(timeline: Timeline, audit: Audit) -> tuple[Cells, FollowUp]:
+    """The cells of a timeline with one outcome, and where each subject's follow-up stops."""
+    cells = _placed(timeline, audit)
+    refuse_reversed(timeline.columns.single, cells.censored, cells.outcome)
+    followed = follow(cells, timeline.layout, audit)
+    audit.columns.append((cells.name, "outcome", _described(followed.outcome, timeline.columns)))
+    return cells, followed
 
 
 def _described(outcome: Outcome, columns: Columns) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from deepinc.data.steps.history import Named
 from deepinc.errors import InputError
 
 
-def _require(column: Column, wrong: Array, ids: Array, problem: str, remedy: str) -> None:
+def _require(column: Column | Feature, wrong: Array, ids: Array, problem: str, remedy: str) -> None:
     if wrong.any():
         raise InputError(
             f"Column {column.name!r} {problem} for subject {str(ids[wrong][0])!r}. {remedy}"
@@ -104,33 +105,60 @@ def _numbered(codes: Array) -> Array:
     return np.argsort(np.argsort(start))[codes]
 
 
-def read_groups(column: Column | None, cells: Cells, audit: Audit) -> dict[str, Any]:
-    """The fields of a `Panel` that describe them."""
-    if column is None:
-        return {"group": np.zeros(len(cells.ids), int), "group_labels": ()}
-    feature = Feature.read(column, categorical=not column.all_numbers)
-    feature.per_subject(cells.grid(feature.values), cells.ids, "by must name a baseline column.")
-    values, group = np.unique(feature.values[cells.rows[:, 0]], return_inverse=True)
+def read_groups(single: dict[str, Column], cells: Cells, audit: Audit) -> dict[str, Any]:
+    """The fields of a `Panel` that describe the subgroups of the columns in `by`."""
+    features = []
+    for column in (column for role, column in single.items() if role.startswith("by")):
+        feature = Feature.read(column, categorical=not column.all_numbers)
+        remedy = "by must name a baseline column."
+        feature.per_subject(cells.grid(feature.values), cells.ids, remedy)
+        features.append(replace(feature, values=feature.values[cells.rows[:, 0]]))
+    return subgroups(features, cells.ids, audit)
+
+
+def subgroups(features: list[Feature], ids: Array, audit: Audit) -> dict[str, Any]:
+    """The same, from each subject's values. Each of several columns has its own subgroups."""
+    if not features:
+        return {"group": np.zeros(len(ids), int), "group_labels": ()}
+    each = [_subgroups_of(feature, ids, audit) for feature in features]
+    if len(each) == 1:
+        return each[0]
+    groups: list[Array] = []
+    labels: list[Label] = []
+    for feature, own in zip(features, each, strict=True):
+        if "modifier" in own:
+            raise InputError(
+                f"{feature.name!r} has too many values for subgroups. Cut it into groups, or give "
+                "it alone as by, for a smooth curve."
+            )
+        groups.append(own["group"] + len(labels))
+        labels += [f"{feature.name}: {name}" for name in own["group_labels"]]
+    return {"group": np.column_stack(groups), "group_labels": tuple(labels)}
+
+
+def _subgroups_of(feature: Feature, ids: Array, audit: Audit) -> dict[str, Any]:
+    values, group = np.unique(feature.values, return_inverse=True)
     if len(values) > limits.GROUPS and feature.levels is None:
-        return _along(column, values[group], cells, audit)
+        return _along(feature, ids, audit)
     limits.require_within(
-        len(values), limits.GROUPS, f"Subgroups in {column.name!r}", "Merge them."
+        len(values), limits.GROUPS, f"Subgroups in {feature.name!r}", "Merge them."
     )
     if len(values) < 2:
         raise InputError(
-            f"Column {column.name!r} has one value, so by= has no subgroups to compare."
+            f"Column {feature.name!r} has one value, so by= has no subgroups to compare."
         )
-    audit.columns.append((column.name, "by", f"{len(values)} subgroups"))
+    audit.columns.append((feature.name, "by", f"{len(values)} subgroups"))
     labels: list[Label] = ["(missing)" if np.isnan(v) else feature.show(v) for v in values]
     if feature.levels is None and not np.isnan(values).any():
         labels = [int(v) if v.is_integer() else float(v) for v in values]
     return {"group": group, "group_labels": tuple(labels)}
 
 
-def _along(column: Column, values: Array, cells: Cells, audit: Audit) -> dict[str, Any]:
+def _along(column: Feature, ids: Array, audit: Audit) -> dict[str, Any]:
     """A modifier is reported at round numbers, from its 5th to its 95th percentile."""
     remedy = "Fill it in, or cut it into groups, of which the missing can be one."
-    _require(column, np.isnan(values), cells.ids, "is missing", remedy)
+    values = column.values
+    _require(column, np.isnan(values), ids, "is missing", remedy)
     points = np.quantile(values, np.linspace(0.05, 0.95, 13))
     if len(np.unique(points)) < 7:
         raise InputError(f"Most subjects share one value of {column.name!r}. Cut it into groups.")

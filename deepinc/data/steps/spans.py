@@ -25,6 +25,8 @@ def place_spans(timeline: Timeline, audit: Audit) -> Cells:
     ended[outcomes.subject[inside & outcomes.ended], step[inside & outcomes.ended]] = True
     if timeline.measured:
         outcome = np.where(begun, _last_measures(timeline, step, inside), np.nan)
+        final = inside & outcomes.ended
+        outcome[outcomes.subject[final], step[final]] = outcomes.value[final]
     else:
         cell = outcomes.subject[inside] * len(steps) + step[inside]
         outcome = np.bincount(cell, outcomes.value[inside], chosen.size).reshape(chosen.shape) * 1.0

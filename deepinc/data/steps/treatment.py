@@ -13,10 +13,14 @@ from deepinc.data.audit import Audit
 from deepinc.data.columns.cells import label
 from deepinc.data.doses import DoseScale
 from deepinc.data.layout import Layout
+from deepinc.data.panel import Panel
 from deepinc.data.steps.cells import Cells, carried
+from deepinc.data.steps.history import Named
 from deepinc.data.timeline import Timeline
+from deepinc.errors import InputError
 
 _FEWEST_CHANCES = 30  # to change treatment, before "nobody does" is taken as a rule of the study
+_MISCALIBRATED = 4.5  # in z, which true chances all but never reach
 _FEWEST_EXPECTED = 10  # changes at a step, likewise
 
 
@@ -94,3 +98,44 @@ def _absorbing(treatment: Array, seen: Array, audit: Audit) -> tuple[bool, bool]
             "be exactly 0 or 1 wherever that leaves no choice."
         )
     return untreated, treated
+
+
+def with_known_propensity(panel: Panel, name: str, covariates: Named, audit: Audit) -> Panel:
+    """With the chance of treatment that a column gives. Where that is blank, it will be learned."""
+    if panel.doses is not None:
+        raise InputError(
+            "propensity is the chance of a yes/no treatment. Leave it out, or cut the treatment in "
+            "two with treated=."
+        )
+    chance = np.where(panel.free, covariates.column(name), np.nan)
+    known, treated = ~np.isnan(chance), panel.treatment
+    if dict(covariates.terms)[name] or not known.any():
+        raise InputError(f"propensity names {name!r}, which holds no numbers from 0 to 1.")
+    for wrong, problem in (
+        ((chance < 0) | (chance > 1), "is not from 0 to 1"),
+        ((chance == 0) & treated, "is 0 on a treated row"),
+        ((chance == 1) & ~treated, "is 1 on an untreated row"),
+    ):
+        if wrong.any():
+            subject, step = np.argwhere(wrong)[0]
+            raise InputError(
+                f"The known chance of treatment, {name!r}, {problem}: for subject "
+                f"{str(panel.ids[subject])!r} at time {panel.times[step]}. Correct it, or leave it "
+                "blank where treatment was not drawn by chance."
+            )
+    audit.columns.append(
+        (name, "propensity", f"known on {known.sum():,} of {panel.free.sum():,} rows")
+    )
+    audit.look_for("wrong_propensity", "known chances that the treatments contradict")
+    error, variance = (treated - chance)[known], (chance * (1 - chance))[known]
+    for x in (np.ones(len(error)), chance[known], lag(treated)[known]):
+        x = x - x.mean() if np.ptp(x * 1.0) else np.ones(len(x))
+        if abs(x @ error) > _MISCALIBRATED * np.sqrt(x**2 @ variance):
+            audit.warn(
+                "wrong_propensity",
+                f"The treatments were not drawn with the chances in {name!r}.",
+                "It must hold the chance of being treated, and not that of the treatment received. "
+                "Leave it blank where people chose for themselves, or leave propensity out.",
+                serious=True,
+            )
+    return replace(panel, known_propensity=chance)

@@ -8,12 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from deepinc.data import limits
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Stage
 from deepinc.data.columns.column import Column
-from deepinc.data.durations import calendar_days, calendar_unit, length_of, shown_span
+from deepinc.data.durations import calendar_days, calendar_unit, length_of, shown_span, time_until
+from deepinc.data.expressions.dated import Moments
 from deepinc.data.shapes.clocks import refuse_false_times
 from deepinc.data.shapes.records.database import Database
+from deepinc.data.shapes.records.expressions import Expressions, with_expressions
 from deepinc.data.shapes.records.readings import dates_alone
 from deepinc.data.shapes.records.selection import Selection
 from deepinc.data.shapes.records.zones import on_one_clock
@@ -44,7 +47,7 @@ def those_left_out(base: Database) -> Cohort:
         )
     base.audit.flow.clear()
     base.audit.columns[1:] = []  # all but the id, which are described afresh
-    layout = replace(base.layout, entry=None, lookback=None, exclude=())
+    layout = replace(base.layout, entry=None, lookback=None, exclude=(), eligible=None)
     return form_cohort(replace(base, layout=layout), members)
 
 
@@ -53,22 +56,24 @@ def form_cohort(base: Database, taken: Array | None = None) -> Cohort:
     layout, audit, n = base.layout, base.audit, len(base.ids)
     start, stop = (_bound(base, role) for role in ("start", "stop"))
     dated = _one_kind(base)
-    entry = base.required(layout.entry, "entry") if layout.entry else None
-    zero = None if entry is None else entry.first(n, np.isfinite(entry.time))
-    treatment = base.selection(layout.treatment)
-    daily = dated and _daily(layout.every, treatment and treatment.time, zero, start)
-    on_day: Callable[[Array], Array] = np.floor if daily else np.asarray
-    zero = None if zero is None else on_day(zero)
+    daily = is_daily(base, start)
+    on_day = day_of(daily)
+    zero, failing = entry_times(base, daily) if layout.entry else (None, {})
     start, stop, open_ended = _complete_between(base, start, stop, zero, dated)
     start, stop = on_day(start), on_day(stop)
     lookback = length_of("lookback", layout.lookback or 0, dated)
     if zero is None:
         zero = start + (round(lookback) if daily else lookback)
-        audit.notes += [f"Time zero is {layout.lookback} after the start."] * bool(lookback)
-
+        if lookback:
+            audit.notes.append(f"Time zero is {layout.lookback} after the start.")
+        if not layout.trials:  # or else each trial has its own time zero
+            failing = first_eligible(base, Moments(np.arange(n), zero), daily)[1]
     if dated and not daily:
         base = _with_events_after_zero(base, zero)
+    if any(records.expression and not records.covers for records in base.selections.values()):
+        base = with_expressions(base, _step_starts(base, zero, stop))
     selections = {name: _until(s, stop, on_day, dated, base) for name, s in base.selections.items()}
+
     audit.flow.append(Stage("in the table", n, 0))
     eligible = np.ones(n, bool)
 
@@ -78,44 +83,97 @@ def form_cohort(base: Database, taken: Array | None = None) -> Cohort:
 
     if taken is not None:
         exclude(np.isin(np.arange(n), taken), "in the study")
-    if entry is not None:
+    if layout.entry:
         day = np.floor(zero) if dated and _whole(stop) else zero  # all of the last day counts
-        exclude(~(day <= stop), f"no record of {entry.name}")
+        exclude(~(day <= stop), f"no record of {' or '.join(map(str, layout.entries))}")
         short = f"less than {layout.lookback} of" if lookback else "no complete"
         exclude(
             ~_covered(start, zero, lookback, layout.lookback, dated),
             f"{short} records before time zero",
         )
     exclude(~np.isfinite(zero), f"no record of {layout.start or 'any kind'}")
-    ending = [s for name in (*layout.competing, layout.ended) if (s := base.selection(name))]
-    for found in [base.required(name, "exclude") for name in layout.exclude] + ending:
-        # An event ends the time before it, while a treatment begins the time after.
-        begins = found is treatment or found is entry or found.covers
-        records = selections[found.name]
-        time, limit = records.time, zero[records.subject]
-        before = records.first(n, time < limit if begins else time <= limit) < np.inf
-        exclude(before, f"{found.name} before time zero")
+    for criterion, subjects in failing.items():
+        audit.exclude(criterion, (eligible & subjects).sum())
+        eligible[subjects] = False
+    ending = [s.name for name in (*layout.competing, layout.ended) if (s := base.selection(name))]
+    for name in [base.required(name, "exclude").name for name in layout.exclude] + ending:
+        before = has_earlier(base, selections[name], np.arange(n), zero)
+        exclude(before, f"{name} before time zero")
     # Where follow-up ends at the last record, to ask for a later one would read the future.
     exclude(~np.where(open_ended, zero <= stop, zero < stop), "no follow-up after time zero")
     if not eligible.any():
-        reasons = "; ".join(f"{-stage.subjects:,} for {stage.what}" for stage in audit.flow[1:])
-        raise InputError(f"Nobody is eligible: {reasons}. Check entry, lookback and exclude.")
+        audit.refuse_empty("Check entry, lookback, exclude and eligible.")
     _warn_of_last_records(base, open_ended & eligible)
     place = np.cumsum(eligible) - 1
     selections = {
         name: s.take(np.flatnonzero(eligible[s.subject])) for name, s in selections.items()
     }
     selections = {name: replace(s, subject=place[s.subject]) for name, s in selections.items()}
-    own = bool(dated or entry or layout.start)
+    own = bool(dated or layout.entry or layout.start)
     return Cohort(
         np.flatnonzero(eligible), zero[eligible], stop[eligible], dated, own, daily, selections
     )
 
 
+def entry_times(base: Database, daily: bool) -> tuple[Array, dict[str, Array]]:
+    """Each subject's first record of any entry at which they are eligible; see `first_eligible`."""
+    entries = [base.required(name, "entry") for name in base.layout.entries]
+    subject, time = (np.concatenate([getattr(r, k) for r in entries]) for k in ("subject", "time"))
+    return first_eligible(base, Moments(subject, day_of(daily)(time)), daily)
+
+
+def first_eligible(
+    base: Database, candidates: Moments, daily: bool
+) -> tuple[Array, dict[str, Array]]:
+    """Each subject's first of these moments at which all criteria hold, or else their first.
+
+    Also gives, for each criterion in turn, the subjects whom it leaves with no such moment.
+    """
+    n, candidates = len(base.ids), candidates.take(np.isfinite(candidates.time))
+    first = earliest(candidates.subject, candidates.time, n)
+    left, failing, times = np.ones(len(candidates.time), bool), {}, first
+    criteria = Expressions(base, day_of(daily), as_criteria=True).criteria
+    for name, holds in criteria(candidates.subject, candidates.time).items():
+        unknown = earliest(candidates.subject, candidates.time, n, left & np.isnan(holds)) < np.inf
+        left &= holds == 1
+        times = earliest(candidates.subject, candidates.time, n, left)
+        failing[name] = np.isinf(times)
+        base.audit.note_unknown(name, (unknown & failing[name]).sum())
+    return np.where(np.isfinite(times), times, first), failing
+
+
+def has_earlier(base: Database, records: Selection, subject: Array, zero: Array) -> Array:
+    """Whether each of these subjects has one of the records before their time in `zero`.
+
+    An event ends the time before it, while a treatment begins the time after.
+    """
+    starting = [base.selection(name) for name in (*base.layout.treatments, *base.layout.entries)]
+    begins = records.reads_treatment if records.expression else records.covers
+    first = records.first(len(base.ids))[subject]
+    if begins or records.name in [other.name for other in starting if other]:
+        return first < zero
+    return (first <= zero) & (first < np.inf)
+
+
+def _step_starts(base: Database, zero: Array, stop: Array) -> Moments:
+    """About when each step of each subject begins: never later, though months differ in length."""
+    layout, dated = base.layout, base.has_dates
+    every = length_of("every", layout.every or 1, dated)
+    followed = np.where(np.isfinite(zero) & np.isfinite(stop), stop, 0) - np.nan_to_num(zero)
+    steps = np.clip(followed / every + 1, 0, limits.STEPS).astype(int) * np.isfinite(zero)
+    if layout.until is not None:
+        longest = time_until(layout.until, None, dated) / every + (layout.trials or 1)
+        steps = np.minimum(steps, int(longest) + 1)
+    subject = np.repeat(np.arange(len(zero)), steps)
+    step = np.arange(len(subject)) - (steps.cumsum() - steps)[subject]
+    early = 3.0 if dated and calendar_unit(layout.every or 1)[1] > 1 else 0.0
+    return Moments(subject, zero[subject] + np.maximum(step * every - early, 0))
+
+
 def _with_events_after_zero(base: Database, zero: Array) -> Database:
     """An event that has only a date cannot precede its subject's time zero on that day."""
     layout, selections = base.layout, dict(base.selections)
-    for name in (layout.outcome, layout.ended, *layout.competing):
+    for name in (*layout.outcomes, *layout.controls, layout.ended, *layout.competing):
         records = base.selection(name)
         if records is None or records.values is not None or not dates_alone(records.time):
             continue
@@ -126,10 +184,19 @@ def _with_events_after_zero(base: Database, zero: Array) -> Database:
     return replace(base, selections=selections)
 
 
-def _daily(every: object, *times: object) -> bool:
+def is_daily(base: Database, start: object = None) -> bool:
     """If the treatment has dates alone, nothing can be ordered against it within a day."""
-    known = [part for part in times if isinstance(part, np.ndarray)]
-    return bool(known) and dates_alone(known[0]) and length_of("every", every or 1, True) >= 1
+    layout = base.layout
+    selections = map(base.selection, (*layout.treatments, *layout.entries))
+    times = next((records.time for records in selections if records), start)
+    if not base.has_dates or not isinstance(times, np.ndarray):
+        return False
+    return dates_alone(times) and length_of("every", layout.every or 1, True) >= 1
+
+
+def day_of(daily: bool) -> Callable[[Array], Array]:
+    """The function that drops the times of day, if they are not used."""
+    return np.floor if daily else np.asarray
 
 
 def _whole(times: Array) -> bool:

@@ -18,6 +18,7 @@ from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
 from deepinc.data.names import find, matches
 from deepinc.data.shapes import strays
+from deepinc.data.shapes.ages import AGE, Births
 from deepinc.data.shapes.records import meds
 from deepinc.data.shapes.records.matching import Records, blaming
 from deepinc.data.shapes.records.scan import Scan, blank_times, matcher_without_dots, scan
@@ -64,11 +65,23 @@ class Database:
         found = find(name, role, names)
         return typed_columns(self.frame, [found], self.layout, self.audit)[found]
 
-    def births(self) -> Array:
+    @property
+    def has_dates(self) -> bool:
+        return any(self.dated.values())
+
+    @property
+    def gives_age(self) -> bool:
+        """The name `age` is worked out from births, and is no column."""
+        has_column = bool(matches(AGE, list(self.frame.columns)))
+        return bool(self.layout.born or (self.stream and not has_column))
+
+    def births(self) -> Births:
+        if self.layout.born:
+            return Births.read(self.column(self.layout.born, "born"), self.layout, self.has_dates)
         assert self.stream is not None
         with blaming(self.stream.name):
-            self.stream.rows("age", Definition(codes=[meds.BIRTH]))  # refuses a stream with none
-            return _births(self.stream)
+            self.stream.rows(AGE, Definition(codes=[meds.BIRTH]))  # refuses a stream with none
+            return Births(_births(self.stream), dated=True)
 
     def span(self, which: str) -> Array:
         """Each subject's "first" or "last" record in any table, or NaN."""
@@ -83,7 +96,7 @@ def open_database(table: Table, layout: Layout, used: list[str], audit: Audit) -
     definitions = _definitions(layout, sources, used, own)
     spans = (
         not layout.stop
-        or bool(matches(layout.stop, list(definitions)))
+        or bool(matches(layout.stop, [*definitions, *layout.expressions]))
         or bool(own and not layout.start)
     )
     frame = None if own else _main_table(table, layout, used, definitions, audit)
@@ -164,6 +177,8 @@ def _definitions(
     found = {}
     for name, entry in (layout.define or {}).items():
         definition = Definition(**entry)
+        if definition.expression:
+            continue
         default = own or (next(iter(sources)) if len(sources) == 1 else "")
         named = matches(definition.records or default, list(sources))
         if not named:
@@ -178,7 +193,10 @@ def _definitions(
             )
         found[name] = replace(definition, records=named[0])
     whole = (
-        table for name in used if not matches(name, [*found]) for table in matches(name, [*sources])
+        table
+        for name in used
+        if not matches(name, [*(layout.define or ())])
+        for table in matches(name, [*sources])
     )
     return found | {name: Definition(name) for name in whole}
 

@@ -13,11 +13,12 @@ from deepinc.data.columns.features import Feature, read_feature
 from deepinc.data.columns.lists import read_codes
 from deepinc.data.durations import shown_time
 from deepinc.data.names import fold, matches
+from deepinc.data.shapes.ages import AGE
 from deepinc.data.shapes.clocks import Ruler
 from deepinc.data.shapes.records.cohort import Cohort
 from deepinc.data.shapes.records.database import Database
 from deepinc.data.shapes.records.selection import Selection
-from deepinc.data.timeline import Coded, Dates, Variable, follows, last_in_each, last_values
+from deepinc.data.timeline import Coded, Dates, Variable, last_in_each, last_values
 from deepinc.errors import InputError
 
 _VALUED = 0.8  # the share of records with a value, below which the lack is said
@@ -47,38 +48,34 @@ class Meanings:
         found = self.base.selection(name)
         return found and self.cohort.selections[found.name]
 
+    def times(self, subject: Array, steps: Array) -> Array:
+        """The tables' own times, at these whole steps after each subject's time zero."""
+        every = self.ruler.axis.every
+        times = self.cohort.zero[subject] + steps * every
+        if self.ruler.axis.unit == 1:
+            return times
+        times = self.cohort.zero[subject] + np.round(steps * every)
+        for _ in range(2):  # calendar months differ in length
+            times -= np.round((self.steps(subject, times) - steps) * every)
+        return times
+
+    def is_treatment(self, records: Selection) -> bool:
+        return any(records is self.records(name) for name in self.base.layout.treatments)
+
     def column(self, name: str, role: str) -> Column:
-        if fold(name) == "age" and self.base.stream and not matches(name, list(self.base.frame)):
-            years = (self.cohort.zero - self.base.births()[self.cohort.members]) / 365.25
-            return Column("age", pd.Series(years))
+        if fold(name) == AGE and self.base.gives_age:
+            births = self.base.births()
+            ages = births.ages(self.cohort.members, self.cohort.zero)
+            return Column(AGE, pd.Series(births.require_plausible(ages)))
         column = self.base.column(name, role)
         return replace(column, cells=column.cells.iloc[self.cohort.members])
 
     def changes(
         self, records: Selection, values: Array | None = None
     ) -> tuple[Array, Array, Array]:
-        """Subjects, steps and values: 1 or `values` from each record on, and 0 when cover ends."""
-        subject, time = records.subject, records.time
-        value = np.ones(len(time)) if values is None else values
-        if records.covers:
-            begin, last, end = records.cover()
-            subject, time, value = (
-                np.insert(part, last + 1, ends)
-                for part, ends in ((subject, subject[last]), (begin, end), (value, 0))
-            )
-        if values is not None and len((resumed := records.resumptions())[0]):
-            rows, when = resumed
-            subject, time = np.append(subject, records.subject[rows]), np.append(time, when)
-            order = np.lexsort((time, subject))
-            subject, time, value = (
-                subject[order],
-                time[order],
-                np.append(value, values[rows])[order],
-            )
-        known = ~np.isnan(value) & (time < np.inf)
-        if records.covers:  # a cover of no length gives way to what follows it
-            known &= ~np.roll(follows(subject) & (time <= np.roll(time, 1)), -1)
-        return subject[known], self.steps(subject[known], time[known]), value[known]
+        """As `Selection.changes`, with the times in steps."""
+        subject, time, value = records.changes(values)
+        return subject, self.steps(subject, time), value
 
     def covariate(self, name: str) -> tuple[Column, Variable]:
         """Its values as a column, and in time."""
@@ -87,14 +84,19 @@ class Meanings:
             feature, about = read_feature(column, self.categorical)
             return column, Variable(feature, Dates(np.arange(self.n), always, np.inf), about)
         if records.values is not None and not records.covers:
-            self._question_values(records)
             feature, about = read_feature(records.values, self.categorical)
             dates = Dates(records.subject, self.steps(records.subject, records.time), np.inf)
+            if records.expression:
+                about = f"{records.expression}, a {about}"
+                return records.values, Variable(feature, dates, about, records.reads_treatment)
+            self._question_values(records)
             return records.values, Variable(feature, dates, f"the last {about}", aged=True)
         subject, time, value = self.changes(records)
         feature, dates = Feature(records.name, value), Dates(subject, time, np.inf)
         yes_or_no = Column(records.name, pd.Series([0, 1]))
-        return yes_or_no, Variable(feature, dates, records.meaning, absent=0)
+        return yes_or_no, Variable(
+            feature, dates, records.meaning, records.reads_treatment, absent=0
+        )
 
     def codes(self, name: str) -> Coded:
         """Without those that define the treatment, which they give away, or everyone's entry."""
@@ -107,7 +109,7 @@ class Meanings:
                 f"codes names {name!r}. Name the column of its codes, as in code: icd10."
             )
         kept = records.code >= 0
-        for defined in map(self.records, (layout.treatment, layout.entry)):
+        for defined in map(self.records, (*layout.treatments, *layout.entries)):
             if defined and defined.table == records.table:
                 kept &= ~np.isin(records.code, defined.code)
         dates = Dates(records.subject[kept], self.steps(records.subject[kept], records.time[kept]))
@@ -134,7 +136,7 @@ class Meanings:
             return [self.column(name, role)]
         subject, time = records.subject, self.steps(records.subject, records.time)
         # The treatment of time zero itself comes after the baseline.
-        limit = -1e-9 if records is self.records(self.base.layout.treatment) else 0
+        limit = -1e-9 if records.reads_treatment or self.is_treatment(records) else 0
         if records.values is None or records.covers:
             subject, time, value = self.changes(records)
             held = np.nan_to_num(last_values(subject, time, value, self.n, time <= limit))
@@ -147,7 +149,9 @@ class Meanings:
         since = Column(
             f"the time since {records.name}", pd.Series(np.where(np.isinf(age), np.nan, age))
         )
-        return [replace(records.values, cells=cells), *[since] * bool(since.filled.any())]
+        if records.expression or not since.filled.any():
+            return [replace(records.values, cells=cells)]
+        return [replace(records.values, cells=cells), since]
 
     def shown(self, subject: str) -> pd.DataFrame:
         """A subject's records, with their times as the steps count them."""

@@ -10,10 +10,11 @@ import pandas as pd
 from deepinc.data.arrays import Array, is_binary
 from deepinc.data.columns.cells import label
 from deepinc.data.columns.column import Column
+from deepinc.data.layout import Layout
 from deepinc.data.shapes.records.meanings import Meanings
-from deepinc.data.shapes.rows import marked_rows, read_outcome
+from deepinc.data.shapes.rows import event_test, marked_rows, read_outcome, require_used
 from deepinc.data.shapes.statuses import require_event
-from deepinc.data.timeline import Outcomes, earliest
+from deepinc.data.timeline import Outcomes, earliest, last_values
 from deepinc.errors import InputError
 
 _EVERYONE = 0.95  # the share of subjects with one record, past which it may mark censoring too
@@ -28,7 +29,22 @@ class Fates:
     earlier: Array  # each subject's events up to time zero
 
 
+def outcome_layouts(meanings: Meanings) -> list[Layout]:
+    """The layout of each outcome alone, and then of each control."""
+    layout, layouts = meanings.base.layout, []
+    if not layout.has_several_outcomes:
+        return [layout]
+    for name in (*layout.outcomes, *layout.controls):
+        records = meanings.records(name)
+        column = records.values if records else meanings.column(name, "outcome")
+        holds = event_test(column) if column else lambda value: False
+        layouts.append(layout.for_outcome(name, holds))
+    require_used(layout, layouts)
+    return layouts
+
+
 def fates_of(meanings: Meanings, stop: Array) -> Fates:
+    """What becomes of each subject, for a study with one outcome."""
     layout, audit, n = meanings.base.layout, meanings.base.audit, meanings.n
     codes = [value for value in layout.competing if not meanings.records(label(value))]
     if codes and not layout.event:
@@ -60,11 +76,11 @@ def fates_of(meanings: Meanings, stop: Array) -> Fates:
     ending = np.minimum(ending, _first_of(meanings, [*rivals, ("ended", layout.ended)], stop))
     left = _first_of(meanings, [("censored", layout.censored), ("observed", layout.observed)], stop)
     measured, end = valued and not layout.declares_event, np.min([stop, ending, left], axis=0)
+    final = None
     if measured and np.isfinite(ending).any():
-        raise InputError(
-            f"The outcome {column.name!r} is a measure, which has no value after a competing "
-            "event. Make the outcome an event that includes it, or leave competing and ended "
-            "out, to ask what the measure would have been had nobody died."
+        final = last_values(subject, time, value, n, time <= ending[subject])
+        ending = _ending_with_a_value(
+            meanings, column, np.where(ending <= end, ending, np.inf), final
         )
     known = ~np.isnan(value) if measured else value > 0
     kept, early = known & (time > 0), known & (time <= 0) & (not measured)
@@ -72,8 +88,29 @@ def fates_of(meanings: Meanings, stop: Array) -> Fates:
         end = np.minimum(end, earliest(subject, time, n, kept))
         kept &= ~pd.MultiIndex.from_arrays([subject, time, kept]).duplicated()  # one at a moment
     ending = np.where(ending <= end, ending, np.inf)
-    outcomes = Outcomes.of_spans(subject[kept], time[kept], value[kept], ending)
+    outcomes = Outcomes.of_spans(subject[kept], time[kept], value[kept], ending, final)
     return Fates(column, outcomes, end, measured, np.bincount(subject[early], value[early], n))
+
+
+def _ending_with_a_value(meanings: Meanings, column: Column, ending: Array, final: Array) -> Array:
+    """A measure keeps its last value after a competing event. Those who have none leave instead."""
+    audit, ids = meanings.base.audit, meanings.base.ids[meanings.cohort.members]
+    audit.set_aside(
+        "measure_after_event",
+        np.isfinite(ending) & ~np.isnan(final),
+        ids,
+        f"have a competing event, after which {column.name!r} keeps its last value",
+        "The estimate is the mean of the last value while alive; quote the event's risk beside it.",
+    )
+    audit.set_aside(
+        "no_measure_before_event",
+        np.isfinite(ending) & np.isnan(final),
+        ids,
+        f"have a competing event before any value of {column.name!r}, and count as having left",
+        f"To avoid that, make a value a criterion, as in eligible: 'time_since({column.name} > 0) "
+        "< 1y'.",
+    )
+    return np.where(np.isnan(final), np.inf, ending)
 
 
 def _question_everyones_event(meanings: Meanings) -> None:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from deepinc.data.columns.typed import typed_columns
 from deepinc.data.names import find
+from deepinc.data.shapes.records.cohort import day_of, entry_times, is_daily
 from deepinc.data.shapes.records.database import Database
 from deepinc.data.shapes.records.zones import on_one_clock
 from deepinc.data.timeline import follows, last_in_each
@@ -34,8 +35,8 @@ def in_current_periods(base: Database) -> Database:
 
     row = np.flatnonzero(~follows(owner))
     if layout.entry:
-        entry = base.required(layout.entry, "entry")
-        begun = np.flatnonzero(start <= entry.first(n, np.isfinite(entry.time))[owner])
+        daily = is_daily(base)
+        begun = np.flatnonzero(day_of(daily)(start) <= entry_times(base, daily)[0][owner])
         latest = last_in_each(owner[begun], n, begun * 1.0)
         row = np.where(latest >= 0, np.append(begun, -1)[latest], row)
     first = np.flatnonzero(~renewed)[period[row]]

@@ -29,6 +29,8 @@ class Selection:
     table: str = ""
     dated: bool = False
     supply_column: str = ""
+    expression: str = ""  # if it is built from other definitions
+    reads_treatment: bool = False  # it is, and so is known only after a decision at its own time
 
     @property
     def covers(self) -> bool:
@@ -36,7 +38,9 @@ class Selection:
 
     @property
     def meaning(self) -> str:
-        """As a yes or no."""
+        """What it says, as a yes or no."""
+        if self.expression:
+            return f"whether {self.expression}"
         return (
             f"whether {'a record covers the moment' if self.covers else 'there has been a record'}"
         )
@@ -50,6 +54,27 @@ class Selection:
 
     def first(self, subjects: int, among: Array | bool = True) -> Array:
         return earliest(self.subject, self.time, subjects, among)
+
+    def changes(self, values: Array | None = None) -> tuple[Array, Array, Array]:
+        """Subjects, times and values: 1 or `values` from each record on, and 0 when cover ends."""
+        subject, time = self.subject, self.time
+        value = np.ones(len(time)) if values is None else values
+        if self.covers:
+            begin, last, end = self.cover()
+            subject, time, value = (
+                np.insert(part, last + 1, ends)
+                for part, ends in ((subject, subject[last]), (begin, end), (value, 0))
+            )
+        if values is not None and len((resumed := self.resumptions())[0]):
+            rows, when = resumed
+            subject, time = np.append(subject, self.subject[rows]), np.append(time, when)
+            order = np.lexsort((time, subject))
+            subject, time = subject[order], time[order]
+            value = np.append(value, values[rows])[order]
+        known = ~np.isnan(value) & (time < np.inf)
+        if self.covers:  # a cover of no length gives way to what follows it
+            known &= ~np.roll(follows(subject) & (time <= np.roll(time, 1)), -1)
+        return subject[known], time[known], value[known]
 
     def cover(self) -> tuple[Array, Array, Array]:
         """When each record's cover begins; and the records that end a course, with those ends.

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
 from deepinc.data.columns.cells import label
 from deepinc.data.durations import rounding_of, shown_length
@@ -19,15 +21,23 @@ from deepinc.data.layout import Layout
 from deepinc.data.names import fold, matches
 from deepinc.data.shapes import roles, strays
 from deepinc.data.shapes.clocks import Ruler, step_for_spells
-from deepinc.data.shapes.records.cohort import Cohort, form_cohort, those_left_out
+from deepinc.data.shapes.records.cohort import (
+    Cohort,
+    day_of,
+    form_cohort,
+    has_earlier,
+    those_left_out,
+)
 from deepinc.data.shapes.records.database import Database, open_database
+from deepinc.data.shapes.records.expressions import Expressions, with_expressions
 from deepinc.data.shapes.records.meanings import Meanings
-from deepinc.data.shapes.records.outcome import fates_of
+from deepinc.data.shapes.records.outcome import Fates, fates_of, outcome_layouts
 from deepinc.data.shapes.records.periods import in_current_periods
 from deepinc.data.shapes.records.profile import profile_definitions
 from deepinc.data.shapes.records.readings import READINGS, Reading
-from deepinc.data.shapes.records.treatment import before_zero, treatments_of
+from deepinc.data.shapes.records.treatment import before_zero, joint_treatment, treatments_of
 from deepinc.data.timeline import Columns, OtherReading, RowDates, Timeline
+from deepinc.data.treatments import joint_name
 from deepinc.errors import InputError
 
 _SAMPLE = 5000  # subjects, for whom another reading is worked out
@@ -35,21 +45,36 @@ _FIXED = ("cluster", "weights", "strata", "by")  # the roles that take one value
 
 
 def read_records(
-    table: Table, layout: Layout, by: str | None, only: str | None, audit: Audit
+    table: Table,
+    layout: Layout,
+    by: Sequence[str],
+    only: str | None,
+    read: Sequence[str],
+    audit: Audit,
 ) -> Timeline:
+    """`read` has the names that the criteria and the definitions' expressions read."""
     roles.require_roles(replace(layout, time=None))
-    given = layout.roles | {"by": by, "only": only}
+    given = layout.roles | roles.by_roles(by) | {"only": only}
     named = {role: str(name) for role, name in given.items() if name and role not in ("id", "time")}
     used = [*named.values(), *layout.covariates, *layout.baseline, *layout.exclude, *layout.codes]
-    used += [*map(label, layout.competing), *[str(layout.entry)] * bool(layout.entry)]
-    base = in_current_periods(open_database(table, layout, [*map(str, used)], audit))
+    used += [*map(label, layout.competing), *layout.entries, *read]
+    base = with_expressions(open_database(table, layout, [*map(str, used)], audit))
+    base = in_current_periods(base)
     audit.digest, audit.knows_past = _digest(base, used), True
     cohort = those_left_out(base) if audit.left_out else form_cohort(base)
     timeline = _timeline(base, cohort, named)
-    profile_definitions(base, cohort)
+    audit.unused = [name for name in audit.unused if not matches(name, read)]
+    profile_definitions(_with_first_outcome(base), cohort)
     if not base.stream:
         strays.question_repeats(table, base.layout, audit)
     return replace(timeline, other_readings=tuple(_other_readings(base, cohort, named)))
+
+
+def _with_first_outcome(base: Database) -> Database:
+    """The database as the profile reads it, which questions further outcomes as it does others."""
+    layout, (first, *others) = base.layout, base.layout.outcomes
+    covariates = [*layout.covariates, *others, *layout.controls]
+    return replace(base, layout=replace(layout, outcome=first, controls=(), covariates=covariates))
 
 
 def _other_readings(
@@ -66,6 +91,7 @@ def _other_readings(
         }
         selections |= {name: reading.read_otherwise(selections[name]) for name in names}
         other = replace(base, selections=selections, audit=Audit(zone=base.audit.zone))
+        other = with_expressions(other)
         return _timeline(other, form_cohort(other, np.flatnonzero(~sampled)), named)
 
     for (table, source), reading in product(sources.items(), READINGS):
@@ -88,7 +114,7 @@ def _other_readings(
 
 
 def _timeline(base: Database, cohort: Cohort, named: dict[str, str]) -> Timeline:
-    layout, audit, by, only = base.layout, base.audit, named.get("by"), named.get("only")
+    layout, audit, only = base.layout, base.audit, named.get("only")
     if layout.every is None:
         step = step_for_spells(np.zeros(1), cohort.stop - cohort.zero)
         raise InputError(
@@ -100,46 +126,99 @@ def _timeline(base: Database, cohort: Cohort, named: dict[str, str]) -> Timeline
     meanings = Meanings(base, cohort, Ruler.of(layout, cohort.dated, rounding, cohort.own_zeros))
     everyone = np.arange(meanings.n)
     stop = meanings.steps(everyone, cohort.stop)
-    since = layout.entry or layout.start or ("the first record" if cohort.dated else "0")
+    since = (
+        " or ".join(layout.entries) or layout.start or ("the first record" if cohort.dated else "0")
+    )
     axis = meanings.ruler.steps(stop.max(), None, f"time zero ({since})", audit)
+    if layout.treatments[1:]:
+        (treatments, levels), merged = joint_treatment(meanings), []
+        coding: dict[str, Any] = {"treatment": joint_name(layout.treatments), "levels": levels}
+    else:
+        (treatments, merged), coding = treatments_of(meanings, layout.treatment), {}
+    layouts = outcome_layouts(meanings)
+    fates = [_fates(meanings, own, stop, own is layouts[0]) for own in layouts]
+    real = dict(zip(layout.outcomes, fates, strict=False))  # controls stay out of the history
 
-    treatments, levels = treatments_of(meanings)
-    fates = fates_of(meanings, stop)
     # A measure is history too, from the moment it is taken.
-    varying = [*layout.covariates, only, layout.outcome if fates.measured else None]
+    varying = [*layout.covariates, only, layout.propensity]
+    varying += [name for name, fate in real.items() if fate.measured]
+    fixed_names = [*layout.baseline, *(name for role, name in named.items() if role[:2] == "by")]
+    if layout.trials:  # each trial needs a definition's value at its own start
+        varying += [
+            n for n in fixed_names if (s := meanings.records(n)) and not meanings.is_treatment(s)
+        ]
+        fixed_names = [name for name in fixed_names if not meanings.records(name)]
     covariates = {fold(name): meanings.covariate(str(name)) for name in varying if name is not None}
-    fixed = {
-        fold(name): meanings.at_zero(name, "baseline") for name in (*layout.baseline, by) if name
-    }
+    fixed = {fold(name): meanings.at_zero(name, "baseline") for name in fixed_names}
     single = {
         role: meanings.at_zero(named[role], role)[0] for role in named if role.startswith(_FIXED)
     }
-    single |= {"outcome": fates.column} | ({"only": covariates[fold(only)][0]} if only else {})
-    columns = Columns(
-        replace(base.layout, stop=layout.stop or "(the last record)", time=None, clock="entry"),
-        single,
-        [column for column, _ in covariates.values()],
-        [column for some in fixed.values() for column in some],
-        meanings.categorical,
-        meanings.shown,
-    )
-    _check_roles(base, named, columns)
-    earlier = before_zero(treatments, meanings.n) if meanings.records(layout.treatment) else {}
-    return Timeline(
-        columns,
-        base.ids[cohort.members],
-        axis,
-        treatments,
-        fates.outcomes,
-        [variable for _, variable in covariates.values()] + levels,
-        RowDates(everyone, np.full(meanings.n, -np.inf), row=everyone),
-        fates.end,
-        fates.measured,
-        entry=cohort.zero if cohort.own_zeros else None,
-        cut_short=meanings.ruler.cut_short(cohort.zero, cohort.stop.max(), axis),
-        earlier=earlier | {"the events before time zero": fates.earlier},
+    for role in ("only", "propensity"):
+        if role in named:
+            single[role] = covariates[fold(named[role])][0]
+
+    def columns_of(own: Layout, fate: Fates) -> Columns:
+        return Columns(
+            replace(own, stop=own.stop or "(the last record)", time=None, clock="entry", **coding),
+            single | {"outcome": fate.column},
+            [column for column, _ in covariates.values()],
+            [column for some in fixed.values() for column in some],
+            meanings.categorical,
+            meanings.shown,
+        )
+
+    _check_roles(base, named, columns_of(layouts[0], fates[0]))
+    recorded = any(map(meanings.records, layout.treatments))
+    earlier = before_zero(treatments, meanings.n) if recorded else {}
+    for name, fate in real.items():
+        earlier[f"the events{f' of {name}' if len(real) > 1 else ''} before time zero"] = (
+            fate.earlier
+        )
+    each = [
+        Timeline(
+            columns_of(own, fate),
+            base.ids[cohort.members],
+            axis,
+            treatments,
+            fate.outcomes,
+            [variable for _, variable in covariates.values()] + merged,
+            RowDates(everyone, np.full(meanings.n, -np.inf), row=everyone),
+            fate.end,
+            fate.measured,
+            entry=cohort.zero if cohort.own_zeros else None,
+            cut_short=meanings.ruler.cut_short(cohort.zero, cohort.stop.max(), axis),
+            earlier={"the events before time zero": fate.earlier},
+        )
+        for own, fate in zip(layouts, fates, strict=True)
+    ]
+    timeline = replace(
+        each[0],
+        earlier=earlier,
         codes=tuple(map(meanings.codes, dict.fromkeys(layout.codes))),
+        criteria=partial(_criteria, meanings) if layout.trials and not audit.left_out else None,
     )
+    return timeline.sharing(each, layout.controls)
+
+
+def _fates(meanings: Meanings, layout: Layout, stop: Array, first: bool) -> Fates:
+    """Those of one outcome. Only the first describes the columns that end everyone's follow-up."""
+    audit = meanings.base.audit if first else Audit(zone=meanings.base.audit.zone)
+    base = replace(meanings.base, layout=layout, audit=audit)
+    fates = fates_of(replace(meanings, base=base), stop)
+    if not first:
+        meanings.base.audit.adopt(audit)
+    return fates
+
+
+def _criteria(meanings: Meanings, subject: Array, steps: Array) -> dict[str, Array]:
+    """Whether each of `eligible` and `exclude` lets these subjects enter at these steps."""
+    base, cohort, times = meanings.base, meanings.cohort, meanings.times(subject, steps)
+    expressions = Expressions(base, day_of(cohort.daily), as_criteria=True)
+    holds = expressions.criteria(cohort.members[subject], times)
+    for name in base.layout.exclude:
+        records = cohort.selections[base.required(name, "exclude").name]
+        holds[f"no earlier {records.name}"] = 1.0 - has_earlier(base, records, subject, times)
+    return holds
 
 
 def _check_roles(base: Database, named: dict[str, str], columns: Columns) -> None:
@@ -154,14 +233,16 @@ def _check_roles(base: Database, named: dict[str, str], columns: Columns) -> Non
         for names in (layout.covariates, layout.baseline)
     )
     roles.refuse_overlap(single, covariates, baseline)
-    treatment = base.selection(layout.treatment)
-    others = [*layout.covariates, named.get("only"), layout.outcome]
-    if treatment and any(base.selection(name) is treatment for name in others):
+    others = [*layout.covariates, named.get("only"), *layout.outcomes, *layout.controls]
+    treatments = [records for name in layout.treatments if (records := base.selection(name))]
+    if twice := [one for one in treatments if any(base.selection(n) is one for n in others)]:
         raise InputError(
-            f"{treatment.name!r} is the treatment, so it can have no other role. Remove it there; "
+            f"{twice[0].name!r} is the treatment, so it can have no other role. Remove it there; "
             "earlier treatments are in the history already."
         )
     history = {column.name for column in (*columns.covariates, *columns.baseline)}
+    if layout.eligible or layout.expressions:  # which may read it too
+        history = columns.categorical
     if len(columns.categorical & history) < len({*layout.categorical}):
         raise InputError(
             f"categorical names {list(layout.categorical)}. Name each in covariates or "

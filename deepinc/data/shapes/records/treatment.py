@@ -10,22 +10,42 @@ import pandas as pd
 from deepinc.data.arrays import Array
 from deepinc.data.columns.cells import label
 from deepinc.data.durations import length_of
+from deepinc.data.expressions.dated import Moments
+from deepinc.data.panel import EVER_TREATED, TREATMENT_BEFORE
 from deepinc.data.shapes.levels import merged
 from deepinc.data.shapes.records.meanings import Meanings
 from deepinc.data.shapes.records.selection import Selection
 from deepinc.data.shapes.rows import read_treatment
 from deepinc.data.timeline import Dates, Treatments, Variable, earliest, follows, last_values
+from deepinc.data.treatments import PART, combined, joint_name
 from deepinc.errors import InputError
 
 _NO_TREATMENT = ("0", "none", "no", "placebo", "off")  # a record of these may stand for no cover
 
 
-def treatments_of(meanings: Meanings) -> tuple[Treatments, list[Variable]]:
-    """Also gives the levels that `treated` merges."""
+def joint_treatment(meanings: Meanings) -> tuple[Treatments, list[str]]:
+    """Several yes/no treatments as one, and the names of its levels."""
+    audit, names, parts = meanings.base.audit, [], []
+    for name in meanings.base.layout.treatments:
+        spells = treatments_of(meanings, name)[0]
+        names.append(audit.columns[-1][0])
+        audit.columns[-1] = names[-1], PART, audit.columns[-1][2]
+        parts.append((Moments(spells.subject, spells.time), np.append(spells.value, np.nan)))
+    changes = Moments.union(moments for moments, _ in parts)
+    levels, value = combined(names, [values[own.latest(changes)] for own, values in parts])
+    if len(levels) < 2:
+        raise InputError(f"{joint_name(names)} never vary. Check that they are the treatments.")
+    audit.columns.append((joint_name(names), "treatment", f"levels {', '.join(levels)}"))
+    subject = changes.subject
+    return Treatments(subject, changes.time, changes.following(), value=value, row=subject), levels
+
+
+def treatments_of(meanings: Meanings, name: str) -> tuple[Treatments, list[Variable]]:
+    """One treatment in time, and the levels that `treated` merges."""
     layout = meanings.base.layout
     everyone, always = np.arange(meanings.n), np.full(meanings.n, -np.inf)
-    if (records := meanings.records(layout.treatment)) is None:
-        column = meanings.column(str(layout.treatment), "treatment")
+    if (records := meanings.records(name)) is None:
+        column = meanings.column(name, "treatment")
         value = read_treatment(column, layout, meanings.base.audit)
         return Treatments(everyone, always, -always, value=value, row=everyone), []
     values, levels = _values(meanings, records), []
@@ -91,5 +111,5 @@ def before_zero(spells: Treatments, n: int) -> dict[str, Array]:
     subject, time, value = spells.subject, spells.time, spells.value
     last = last_values(subject, time, value, n, time < 0)
     ever = 1.0 * (earliest(subject, time, n, value > 0) < 0)
-    found = {"the treatment just before time zero": last}
-    return found | ({} if np.array_equal(ever, last) else {"any treatment before time zero": ever})
+    found = {TREATMENT_BEFORE: last}
+    return found if np.array_equal(ever, last) else found | {EVER_TREATED: ever}

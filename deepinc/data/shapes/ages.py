@@ -1,0 +1,63 @@
+"""Age in years, from the column that `born` names."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from deepinc.data.arrays import Array
+from deepinc.data.columns.column import Column
+from deepinc.data.columns.times import instants
+from deepinc.data.durations import calendar_days
+from deepinc.data.layout import Layout
+from deepinc.errors import InputError
+
+AGE = "age"
+_YEAR = 365.25
+_CALENDAR_YEARS = 1800, 2300  # numbers between these are years
+_OLDEST = 125
+
+
+@dataclass(frozen=True, eq=False)
+class Births:
+    """The time of each birth, in days since 1970 if the study is `dated`, and else in years."""
+
+    time: Array
+    dated: bool
+
+    @classmethod
+    def read(cls, column: Column, layout: Layout, dated: bool) -> Births:
+        """A year of birth stands for the middle of that year, if the other times are dates."""
+        if column.all_numbers and _are_years(years := column.numbers()):
+            return cls((years - 1970 + 0.5) * _YEAR if dated else years, dated)
+        times, its_dated = instants(column, layout)
+        if not its_dated:
+            remedy = "For an age, leave born out and name the column in baseline."
+            column.refuse(column.filled, "is named as born, but holds no dates or years", remedy)
+        return cls(times if dated else 1970 + times / _YEAR, dated)
+
+    def ages(self, positions: Array, times: Array) -> Array:
+        """At these times. An age is whole on the birthday itself, in a leap year or not."""
+        born, ages = self.time[positions], np.full(len(times), np.nan)
+        known = np.isfinite(times) & ~np.isnan(born)
+        if self.dated:
+            ages[known] = (calendar_days(times[known], born[known]) / _YEAR).round(9)
+        else:
+            ages[known] = times[known] - born[known]
+        return ages
+
+    def require_plausible(self, ages: Array) -> Array:
+        """The ages at time zero, unless most of them cannot be anyone's."""
+        if np.mean((ages < -1) | (ages > _OLDEST)) > 0.5:
+            raise InputError(
+                f"With born, most ages at time zero would be near {np.nanmedian(ages):,.0f}. It "
+                "needs times that are dates or calendar years. Otherwise leave it out, and name a "
+                "column of ages in baseline."
+            )
+        return ages
+
+
+def _are_years(numbers: Array) -> bool:
+    known = numbers[~np.isnan(numbers)]
+    return bool(((known > _CALENDAR_YEARS[0]) & (known < _CALENDAR_YEARS[1])).all())
