@@ -7,6 +7,8 @@ import json
 import platform
 import re
 import shutil
+import tempfile
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -22,7 +24,7 @@ from deepinc.crossfit.job import Store
 from deepinc.data.panel import Panel
 from deepinc.data.study import Study
 from deepinc.descriptions import as_json
-from deepinc.errors import InputError
+from deepinc.errors import DeepincWarning, InputError
 from deepinc.learners.protocol import State
 from deepinc.results.record import Origin, Record
 from deepinc.runs import format_1, format_2, format_3, format_4
@@ -67,11 +69,27 @@ class Folder:
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        """The system frees the lock when its process ends, however that happens."""
+        """Keep other runs out of the folder, or warn that its file system cannot.
+
+        The system frees the lock when its process ends, however that happens.
+        """
         from filelock import FileLock, Timeout
 
         if self.path.is_file():
             raise InputError(f"{self.path} is a file, not a folder. Choose another name.")
+        with writing(self.path):
+            self.path.mkdir(parents=True, exist_ok=True)
+            has_locks = _has_locks(self.path)
+        if not has_locks:
+            # A file that stood for the lock would outlive a killed run, and block its resumption.
+            warnings.warn(
+                f"The file system of {self.path} has no locks, so the run goes on without one. "
+                "Make sure that no other run writes to this folder at the same time.",
+                DeepincWarning,
+                stacklevel=1,  # so that a run, which locks its folder twice, warns once
+            )
+            yield
+            return
         lock = FileLock(self.path.resolve() / ".lock", blocking=False, is_singleton=True)
         with writing(self.path):
             try:
@@ -79,7 +97,8 @@ class Folder:
             except Timeout:
                 raise InputError(
                     f"Another run is writing to {self.path}. Wait for it to end, or choose another "
-                    "folder (hydra.run.dir= on the command line)."
+                    "folder (hydra.run.dir= on the command line). If no run is, as when a network "
+                    f"drive keeps the lock of a machine that crashed, remove {lock.lock_file}."
                 ) from None
         try:
             yield
@@ -88,6 +107,24 @@ class Folder:
                 if lock.lock_counter == 1 and len([*self.path.iterdir()]) == 1:  # a refused run
                     Path(lock.lock_file).unlink()
             lock.release()
+
+
+def _has_locks(folder: Path) -> bool:
+    """Whether a file in the folder can be locked. On some NFS and Lustre mounts none can.
+
+    Releases of filelock differ there: they raise an error, report the lock as taken, or fall back
+    on a marker file. So the question is put to a new file, whose lock nobody else can hold.
+    """
+    try:
+        import fcntl
+    except ImportError:  # Windows, where filelock uses other locks
+        return True
+    with tempfile.TemporaryFile(dir=folder) as file:
+        try:
+            fcntl.flock(file.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
 
 
 @dataclass(frozen=True)
