@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
@@ -22,7 +22,7 @@ from deepinc.data.definitions import Definition, Source, conversions
 from deepinc.data.durations import length_of
 from deepinc.data.shapes.clocks import refuse_false_times
 from deepinc.data.shapes.records.readings import READINGS
-from deepinc.data.shapes.records.scan import Scan, matcher_without_dots, pattern_of
+from deepinc.data.shapes.records.scan import Scan, matcher_of, matcher_without_dots, unmatched_codes
 from deepinc.data.shapes.records.selection import Selection
 from deepinc.data.shapes.records.zones import on_one_clock
 from deepinc.errors import InputError, suggest
@@ -30,7 +30,7 @@ from deepinc.errors import InputError, suggest
 _OVERLAP = 0.2  # of the ids of the table that has fewer
 _MOST_TEXTS = 20  # past which the texts of a stream are remarks, and no values
 _MANY_SUPPLIES = 0.05  # the share of recorded supplies whose replacement is worth a warning
-_ICD_10 = re.compile(r"(?i)[A-Z]\d[0-9A-Z]\.?[0-9A-Z]{0,4}")
+ICD_10 = re.compile(r"(?i)[A-Z]\d[0-9A-Z]\.?[0-9A-Z]{0,4}")
 _WHOLE = re.compile(r"0*(\d+?)(?:\.0*)?")
 
 
@@ -115,10 +115,12 @@ class Records:
         if not definition.codes:
             return np.ones(len(self.scan.kept), bool)
         codes = self.scan.codes.index[self.scan.codes > 0]
-        matcher = matcher_without_dots if self._ignores_dots(name, definition) else _matcher
-        unmatched = [c for c in definition.codes if not any(map(matcher([c]), codes))]
+        matcher = matcher_without_dots if self._ignores_dots(name, definition) else matcher_of
+        unmatched = unmatched_codes(definition.codes, codes, matcher)
         if unmatched:
             problem = f"No record of {self.name!r} has the code {unmatched[0]!r} of {name!r}."
+            if len(unmatched) > 1:
+                problem += f" In all, {len(unmatched):,} of its codes have no record."
             if len(unmatched) == len(definition.codes):
                 raise InputError(f"{problem} {self._near(unmatched[0])}")
             remedy = "Correct it, or leave it out."
@@ -134,14 +136,14 @@ class Records:
         """In ICD-10 the dot has one place, so it means nothing. Other codes get a warning."""
         if self.source.ignore_dots is not None:
             return self.source.ignore_dots
-        exact, loose = _matcher(definition.codes), matcher_without_dots(definition.codes)
+        exact, loose = matcher_of(definition.codes), matcher_without_dots(definition.codes)
         others = {code for code in self.scan.codes.index if loose(code) and not exact(code)}
         if not others:
             return False
         rows = self._having(others.__contains__) & (self.subject >= 0)
         subjects = len(np.unique(self.subject[rows]))
         setting = f"records.{self.name}.ignore_dots"
-        if all(map(_ICD_10.fullmatch, others)):
+        if all(map(ICD_10.fullmatch, others)):
             self.audit.notes.append(
                 f"{name!r} also takes its codes as they are written with or without a dot, for "
                 f"{subjects:,} subjects; {setting}=false would not."
@@ -327,11 +329,6 @@ class Records:
                 "replace them all, leave the table's supply out.",
                 serious=True,
             )
-
-
-def _matcher(codes: Sequence[str]) -> Callable[[str], bool]:
-    pattern = pattern_of(codes)
-    return lambda code: bool(pattern.fullmatch(code))
 
 
 def _in_order(records: Selection) -> Array:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,7 +16,7 @@ from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
 from deepinc.data.columns.cells import MISSING, label, plain_cells
 from deepinc.data.columns.column import Column
-from deepinc.data.definitions import Source
+from deepinc.data.definitions import Source, refuse_concepts
 from deepinc.data.io.public import load_public
 from deepinc.data.io.tables import open_parts
 from deepinc.data.layout import Layout
@@ -25,6 +26,7 @@ from deepinc.data.shapes.records.zones import on_one_clock
 
 _ROLES = ("id", "time", "code", "value", "stop", "supply", "unit")
 _READING = ("encoding", "decimal", "date_format")
+Matcher = Callable[[str], bool]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,17 +46,61 @@ def pattern_of(codes: Sequence[str]) -> re.Pattern[str]:
     return re.compile("|".join(forms), re.IGNORECASE | re.DOTALL)
 
 
-def matcher_without_dots(codes: Sequence[str]) -> Callable[[str], bool]:
-    """Whether a code is one of these, if I21.4 and I214 are the same. 41.01 is never 410.1."""
-    exact = pattern_of(codes)
-    bare = pattern_of([code.replace(".", "") for code in codes])
-    undotted = pattern_of([code for code in codes if "." not in code] or ["."])
+def matcher_of(codes: Sequence[str]) -> Matcher:
+    """Whether a code is one of these, as for `pattern_of`.
+
+    A list may have thousands of whole codes and prefixes, so those are looked up in sets.
+    """
+    whole, prefixes, others = set(), set(), []
+    for code in (label(code).lower() for code in codes):
+        if "*" not in code:
+            whole.add(code)
+        elif "*" not in code.rstrip("*"):
+            prefixes.add(code.rstrip("*"))
+        else:
+            others.append(code)
+    lengths = {len(prefix) for prefix in prefixes}
+    pattern = pattern_of(others) if others else None
 
     def matches(code: str) -> bool:
-        other = undotted.fullmatch(code.replace(".", "")) if "." in code else bare.fullmatch(code)
-        return bool(other or exact.fullmatch(code))
+        code = code.lower()
+        if code in whole or any(code[:length] in prefixes for length in lengths):
+            return True
+        return bool(pattern and pattern.fullmatch(code))
 
     return matches
+
+
+def matcher_without_dots(codes: Sequence[str]) -> Matcher:
+    """Whether a code is one of these, if I21.4 and I214 are the same. 41.01 is never 410.1."""
+    exact = matcher_of(codes)
+    bare = matcher_of([code.replace(".", "") for code in codes])
+    undotted = matcher_of([code for code in codes if "." not in code])
+
+    def matches(code: str) -> bool:
+        other = undotted(code.replace(".", "")) if "." in code else bare(code)
+        return other or exact(code)
+
+    return matches
+
+
+def unmatched_codes(
+    codes: Sequence[str], recorded: Iterable[str], matcher: Callable[[Sequence[str]], Matcher]
+) -> list[str]:
+    """Those of `codes` that match nothing in `recorded`."""
+
+    def bare(code: str) -> str:
+        return label(code).lower().replace(".", "")
+
+    matched = [*filter(matcher(codes), recorded)]
+    spellings = defaultdict(list)
+    for code in matched:
+        spellings[bare(code)].append(code)
+    return [
+        code
+        for code in codes
+        if not any(map(matcher([code]), matched if "*" in code else spellings[bare(code)]))
+    ]
 
 
 def scan(
@@ -69,6 +115,7 @@ def scan(
 
     With `spans`, each id's first and last time are found too.
     """
+    refuse_concepts(layout.define)
     own = {key: getattr(source, key) or getattr(layout, key) for key in _READING}
     layout = Layout(source.id, missing=layout.missing, sheet=source.sheet, **own)
     layout = replace(layout, categorical=[source.code] if source.code else [], outcome=source.value)
