@@ -67,7 +67,7 @@ def fit(table: Table, *, jobs: int = 1, folder: Folder | None = None, **options:
     origin = Origin.of(table, layout)
     _warn(study.audit.findings)
     result = run(study, settings, origin, jobs, None if folder is None else RunFolder(Path(folder)))
-    _warn(result._record.review.findings)
+    _warn(result._record.fit_findings)
     return result
 
 
@@ -118,7 +118,7 @@ def pool(results: Iterable[Result | Folder]) -> Result:
     if not all(isinstance(item, Result | str | os.PathLike) for item in listed):
         raise InputError("pool takes a list of results or run folders. Fit each table first.")
     record = pooled([(r if isinstance(r, Result) else load(r))._record for r in listed])
-    _warn(record.review.findings)
+    _warn(record.fit_findings)
     return Result(record)
 
 

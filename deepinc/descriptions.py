@@ -18,6 +18,8 @@ from deepinc.learners.neural.encoders import ENCODERS
 from deepinc.learners.options import Training
 from deepinc.learners.protocol import Unsaved, name_of, short_digest, steady
 
+USERS_KEYS = ("labels", "toward", "arms")  # the settings whose keys the user chooses
+
 
 def flatten(nested: Mapping[str, Any], prefix: str = "", joint: str = ".") -> dict[str, Any]:
     flat: dict[str, Any] = {}
@@ -101,6 +103,6 @@ def spelled_out(record: Mapping[str, Any]) -> dict[str, Any]:
     """Flat settings, with a column for each option of the user's own code."""
     flat: dict[str, Any] = {}
     for name, value in flatten(record).items():
-        own = name.endswith(".own") and not name.startswith(("labels.", "toward."))
+        own = name.endswith(".own") and not name.startswith(USERS_KEYS)
         flat |= flatten(own_parts(value), name.removesuffix("own")) if own else {name: value}
     return flat

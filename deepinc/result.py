@@ -3,21 +3,25 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from deepinc.data.arrays import Label
-from deepinc.errors import InputError
+from deepinc.errors import InputError, require_choice
+from deepinc.estimation.contrasts import SCALES
 from deepinc.report.summary import card, summary
 from deepinc.report.text import chosen_step
 from deepinc.results.analysis import reanalyse
 from deepinc.results.average import average_table
 from deepinc.results.balance import balance_table
 from deepinc.results.codes import code_table
+from deepinc.results.controls import control_table
 from deepinc.results.findings import finding_table
+from deepinc.results.measures import measure_table
 from deepinc.results.question import require_scale
 from deepinc.results.record import Record
 from deepinc.results.scores import labelled_scores, out_of_fold_loss
@@ -41,7 +45,10 @@ class Result:
         The columns are `time`, `delta`, `estimate`, `std_error`, `conf_low`, `conf_high`,
         `band_low`, `band_high`, `ess` (the effective sample size) and `reliable`.
         """
-        return self._record.labelled(self._record.estimates)
+        return self._each(lambda record: record.labelled(record.estimates))
+
+    def _each(self, table: Callable[[Record], pd.DataFrame]) -> pd.DataFrame:
+        return self._record.by_outcome(table)
 
     def contrast(
         self,
@@ -53,52 +60,79 @@ class Result:
     ) -> pd.DataFrame:
         """Each delta against another (the null, unless the fit said otherwise), with its own band.
 
-        With `group` or `rule`, each other subgroup or rule is set against that one, at the same
-        delta. `scale` is "difference", "ratio" or "odds_ratio". `p_value` is pointwise.
+        With `arms`, each arm is instead set against the first, at the same delta. With `group` or
+        `rule`, each other subgroup or rule is set against that one. `scale` is "difference",
+        "ratio", "odds_ratio" or "hazard_ratio". `p_value` is pointwise.
         """
-        record, settings = self._record, self._record.settings
         if sum(choice is not None for choice in (against, group, rule)) > 1:
             raise InputError(
                 "against, group and rule each name a reference. Give only one of them."
             )
-        against, scale = self._reference(against, scale)
-        if group is not None:
-            return record.labelled(group_contrasts(record, group, scale))
-        if rule is not None:
-            return record.labelled(rule_contrasts(record, rule, scale))
-        if (against, scale) == (settings.against, settings.scale):
-            return record.labelled(record.contrasts)
-        return record.labelled(contrast_table(record, record.estimates, against, scale)[0])
+        reference, chosen = self._reference(against, scale)
+
+        def table(record: Record) -> pd.DataFrame:
+            if group is not None:
+                return record.labelled(group_contrasts(record, group, chosen))
+            if rule is not None:
+                return record.labelled(rule_contrasts(record, rule, chosen))
+            if (reference, chosen) == (record.reference, record.settings.scale):
+                return record.shown(record.contrasts)
+            rows = contrast_table(record, record.estimates, reference, chosen)[0]
+            return record.shown(rows) if reference is None else record.labelled(rows)
+
+        return self._each(table)
+
+    def measures(self) -> pd.DataFrame:
+        """For a 0/1 outcome, each contrast as a risk difference, a risk ratio and a hazard ratio.
+
+        Between arms, or between always and never treating, it also has the `e_value` and the
+        number needed to treat, `nnt`, which is negative for a harm. Each has its pointwise limits.
+        """
+        suitable = [one for one in self._record.each_outcome if one.panel.kind != "continuous"]
+        first, *further = suitable or [self._record]
+        return replace(first, further=tuple(further)).by_outcome(measure_table)
+
+    def controls(self, scale: str = "difference") -> pd.DataFrame:
+        """Each negative control's contrasts at the last time, which should all be null.
+
+        The last row, "(all)", has the `p_value` of the one test of them all.
+        """
+        require_choice("scale", scale, SCALES)
+        return control_table(self._record, scale)
 
     def average(self, against: float | None = None, scale: str | None = None) -> pd.DataFrame:
         """Each curve's mean over time or, for an event, the restricted mean time lost to it.
 
         The columns that start with `contrast` set each delta against another, as `contrast` does.
         """
-        against, scale = self._reference(against, scale)
-        if scale == "odds_ratio" and self._record.panel.kind == "risk":
-            raise InputError("A time lost has no odds. Give scale='difference' or scale='ratio'.")
-        return average_table(self._record, against, scale)
+        reference, chosen = self._reference(against, scale)
+        if chosen not in ("difference", "ratio") and self._record.panel.kind == "risk":
+            raise InputError(
+                "A time lost has no odds and no hazard. Give scale='difference' or scale='ratio'."
+            )
+        return self._each(lambda record: average_table(record, reference, chosen))
 
-    def _reference(self, against: float | None, scale: str | None) -> tuple[float, str]:
+    def _reference(self, against: float | None, scale: str | None) -> tuple[float | None, str]:
         settings = self._record.settings
-        require_scale(scale := settings.scale if scale is None else scale, self._record.panel)
-        return settings.against if against is None else settings.delta(against), scale
+        scale = settings.scale if scale is None else scale
+        for record in self._record.each_outcome:
+            require_scale(scale, record.panel)
+        return self._record.reference if against is None else settings.delta(against), scale
 
     def tests(self) -> pd.DataFrame:
         """p-values over all reliable cells at once: no effect, a flat curve, equal subgroups.
 
-        With `memory`, the test of no lasting effects is among them.
+        With `memory` or `controls`, the test of that is among them.
         """
-        return self._record.tests.copy()
+        return self._each(lambda record: record.tests.copy())
 
     def diagnostics(self) -> pd.DataFrame:
         """For each row of `tidy`, the weights behind it and the reason if it is not reliable."""
-        return self._record.asked(self._record.diagnostics)
+        return self._each(lambda record: record.asked(record.diagnostics))
 
     def counts(self) -> pd.DataFrame:
         """Who was present, treated and lost at each step."""
-        return self._record.study.counts()
+        return self._each(lambda record: record.study.counts())
 
     def scores(self) -> pd.DataFrame:
         """Each head's out-of-fold loss, and its skill against a constant.
@@ -108,7 +142,7 @@ class Result:
         `pretraining_gain` is the skill that a pretrained encoder's state added to the regressions.
         An estimator that holds nobody out is scored in sample, and a `sample` column says so.
         """
-        return labelled_scores(self._record.scores, self._record.settings)
+        return self._each(lambda record: labelled_scores(record.scores, record.settings))
 
     @property
     def loss(self) -> float:
@@ -131,11 +165,11 @@ class Result:
     def balance(self) -> pd.DataFrame:
         """The summaries of the history that best predict treatment or leaving after weighting."""
         require_folds(self._record)
-        return balance_table(self._record)
+        return self._each(balance_table)
 
     def predictions(self) -> pd.DataFrame:
         """A row for each subject and step, with its fold and each head's out-of-fold prediction."""
-        return prediction_table(self._record)
+        return self._record.by_outcome(prediction_table, "outcome_name")
 
     def representations(self, fold: int = 1, repeat: int = 1, encoder: Any = None) -> pd.DataFrame:
         """z for the rows that this fold held out. Folds and repeats count from 1.
@@ -156,11 +190,23 @@ class Result:
         """The finding in a sentence, a short table, the tests and any warnings."""
         return summary(self._record)
 
-    def plot(self, kind: str = "curve", time: Label | None = None, ax: Axes | None = None) -> Axes:
-        """Draw the "curve" or "contrast" at one time, or the effect over "time" or a "modifier"."""
+    def plot(
+        self,
+        kind: str = "curve",
+        time: Label | None = None,
+        ax: Axes | None = None,
+        *,
+        outcome: str | None = None,
+    ) -> Axes:
+        """Draw the "curve" or "contrast" at one time, or the effect over "time" or a "modifier".
+
+        Of several outcomes it draws the first, or the `outcome` that is named.
+        """
         from deepinc.report.curves import plot  # matplotlib is slow to import
 
-        return plot(self._record, kind, time, ax)
+        records = {record.outcome: record for record in self._record.each_outcome}
+        require_choice("outcome", outcome or self._record.outcome, records)
+        return plot(records[outcome or self._record.outcome], kind, time, ax)
 
     def estimate(self, *, jobs: int = 1, encoder: Any = None, **changes: Any) -> Result:
         """A new result for other deltas, horizons or rules, from the models already trained.
@@ -186,7 +232,7 @@ class Result:
         The columns that end in `_interval` give the least that would bring the pointwise interval
         of the difference to 0. A value is infinite if no amount would do it.
         """
-        return tipping_table(self._record)
+        return self._each(tipping_table)
 
     def benchmarks(self, time: Label | None = None) -> pd.DataFrame:
         """For each covariate, about what `confounding` and `dropout` would be were it hidden.
@@ -194,7 +240,7 @@ class Result:
         Earlier treatments and earlier outcomes have rows too. All are for the outcome at one time,
         which by default is that of the summary.
         """
-        return benchmark_table(self._record.each_rule[0], chosen_step(self._record, time))
+        return self._each(lambda one: benchmark_table(one.each_rule[0], chosen_step(one, time)))
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
         """Write the run folder. One that holds another run is refused."""

@@ -11,8 +11,10 @@ import numpy as np
 
 from deepinc.data.arrays import as_list
 from deepinc.data.columns.cells import label
+from deepinc.data.layout import one_or_several
 from deepinc.data.panel import Panel
 from deepinc.descriptions import (
+    USERS_KEYS,
     as_json,
     describe_encoder,
     describe_learner,
@@ -22,7 +24,6 @@ from deepinc.descriptions import (
 )
 from deepinc.errors import (
     InputError,
-    refuse_any,
     require_choice,
     require_flag,
     require_known,
@@ -34,25 +35,17 @@ from deepinc.estimation.estimators.efficient import Estimator
 from deepinc.estimation.inference import require_level
 from deepinc.estimation.memory.fading import Fading
 from deepinc.estimation.policies import INTERVENTIONS
-from deepinc.estimation.policies.maps import RiskRatio, Shift
 from deepinc.estimation.policies.policy import Policy
-from deepinc.estimation.policies.tilt import Tilt, Toward
+from deepinc.estimation.policies.tilt import Arm, Toward
 from deepinc.estimation.sensitivity import PARAMETERS
 from deepinc.estimation.weights import Bounds
-from deepinc.learners.columns import WithColumns
 from deepinc.learners.neural.encoders import ENCODERS
 from deepinc.learners.options import MEMBERS, Design, LearnerOptions, Training
 from deepinc.learners.protocol import Learner, Unsaved
 from deepinc.learners.registry import LEARNERS, make_learner
+from deepinc.learners.study import StudyLearner
 
-# 1/4 to 4 in equal steps on the log scale, with 1/2, 1 and 2 among them.
-DEFAULT_DELTAS = tuple(float(f"{2 ** (k / 7):.3g}") for k in range(-14, 15))
-_DEFAULT_DELTAS = {
-    Tilt: DEFAULT_DELTAS,
-    Toward: (*(float(f"{2 ** (k / 2):.3g}") for k in range(9)), np.inf),
-    RiskRatio: DEFAULT_DELTAS[7:-7],
-    Shift: (-1.0, 0.0, 1.0),
-}
+DEFAULT_DELTAS = Policy.default_deltas
 _MOST_DELTAS, _MOST_RULES = 500, 20
 Options = TypeVar("Options")
 
@@ -65,7 +58,7 @@ class Settings:
     horizons: Any = "all"
     window: Any = None
     only: str | None = None
-    by: str | None = None
+    by: Any = None  # a column, or several
     against: Any = None
     scale: str = "difference"
     level: float = 0.95
@@ -91,6 +84,7 @@ class Settings:
     limits: Any = None
     members: Any = MEMBERS
     pretrain: bool = False  # first pretrain an encoder on those whom the criteria leave out
+    arms: Any = None
 
     def __post_init__(self) -> None:
         require_choice("estimator", self.estimator, ESTIMATORS)
@@ -128,7 +122,9 @@ class Settings:
         tidied = {
             "deltas": self._deltas(),
             "against": self.delta(self.policy.null if self.against is None else self.against),
-            "toward": _rules(self.toward),
+            "toward": _rules("toward", self.toward),
+            "arms": _arms(self.arms),
+            "by": one_or_several(self.by),
             "limits": None if self.limits is None else _labels(self.limits),
             "horizons": self.horizons if named else _labels(self.horizons),
             "window": None if self.window is None else _labels(self.window),
@@ -153,22 +149,34 @@ class Settings:
     @property
     def policy(self) -> Policy:
         """Its kind. The grid's own also knows the limits of a shift, and which rule it follows."""
+        if self.arms is not None:
+            return Arm()
         return INTERVENTIONS[self.intervention] if self.toward is None else Toward()
 
     @property
     def rules(self) -> dict[str, str]:
         """The text of each, by the name of its setting."""
-        return flatten({} if self.toward is None else {"toward": self.toward})
+        given = {"toward": self.toward, "arms": self.arms}
+        return flatten({name: rules for name, rules in given.items() if rules is not None})
+
+    @property
+    def rule_names(self) -> tuple[str, ...]:
+        """Those of the arms, or of the rules in `toward` if they have names."""
+        rules = self.arms or self.toward
+        return tuple(rules) if isinstance(rules, dict) else ()
 
     def delta(self, value: Any) -> float:
         return read_delta(value, self.policy)
 
     def changed(self, changes: dict[str, Any]) -> Settings:
         """Another kind of intervention starts from its own defaults, and not from this one's."""
-        kind = changes.get("intervention", "odds" if changes.get("toward") else self.intervention)
-        fresh: dict[str, Any] = dict.fromkeys(("deltas", "against", "toward", "limits"))
-        fresh["intervention"] = kind
-        return replace(self, **(fresh if kind != self.intervention else {}) | changes)
+        has_rules = changes.get("toward") or changes.get("arms")
+        kind = changes.get("intervention", "odds" if has_rules else self.intervention)
+        has_arms = bool(changes.get("arms", None if changes.get("toward") else self.arms))
+        if kind == self.intervention and has_arms == bool(self.arms):
+            return replace(self, **changes)
+        fresh: dict[str, Any] = dict.fromkeys(("deltas", "against", "toward", "arms", "limits"))
+        return replace(self, **fresh | {"intervention": kind} | changes)
 
     @property
     def sensitivity(self) -> bool:
@@ -192,9 +200,9 @@ class Settings:
     def learner_options(self) -> LearnerOptions:
         return LearnerOptions(self.encoder, self.network, self.trainer, self.lags, self.members)
 
-    def fold_learner(self) -> Learner:
-        """The chosen learner, given each fold's columns for gaps, codes and pretraining."""
-        return WithColumns(self.chosen_learner(), self.learner_options())
+    def fold_learner(self) -> StudyLearner:
+        """The chosen learner, with all that the study's columns and design add to it."""
+        return StudyLearner(self.chosen_learner(), self.learner_options())
 
     def bounds(self, panel: Panel) -> Bounds:
         bounds = self.chosen_estimator.bounds(panel.n, bool(self.cap), self.floor)
@@ -241,11 +249,11 @@ class Settings:
                 else {k: restored(v) for k, v in value.items()}
             )
 
-        return cls(**restored(record) | {key: record.get(key) for key in ("labels", "toward")})
+        return cls(**restored(record) | {key: record.get(key) for key in USERS_KEYS})
 
     def _deltas(self) -> tuple[float, ...]:
         if self.deltas is None:
-            return self.chosen_estimator.default_deltas or _DEFAULT_DELTAS[type(self.policy)]
+            return self.chosen_estimator.default_deltas or self.policy.default_deltas
         return read_deltas(self.deltas, self.policy)
 
     def _require_one_learner(self) -> None:
@@ -266,20 +274,32 @@ class Settings:
             )
 
     def _require_one_intervention(self) -> None:
-        conflicts = {
-            f"toward multiplies the odds of following a rule, and intervention={self.intervention} "
-            "asks another question. Give only one of them.": self.toward is not None
-            and self.intervention != "odds",
-            "limits are for intervention=shift. Give that too, or leave them out.": self.limits
-            is not None
-            and self.intervention != "shift",
-            "limits must be [lowest dose, highest dose].": self.limits is not None
-            and len(self.limits) != 2,
-            f"estimator={self.estimator} compares those who followed a rule, and intervention="
-            f"{self.intervention} has none. Use the default estimator.": self.intervention != "odds"
-            and not self.chosen_estimator.models,
-        }
-        refuse_any(conflicts)
+        if self.toward is not None and self.arms is not None:
+            raise InputError("toward and arms each name rules to follow. Give only one of them.")
+        if self.rules and self.intervention != "odds":
+            raise InputError(
+                f"{'arms' if self.arms else 'toward'} multiplies the odds of following a rule, and "
+                f"intervention={self.intervention} asks another question. Give only one of them."
+            )
+        if self.arms and self.against != self.policy.null:
+            raise InputError(
+                "Each arm is set against the first, at the same delta. Leave against out, and list "
+                "the reference arm first. result.contrast(against=...) compares deltas."
+            )
+        if self.arms and self.memory:
+            raise InputError(
+                "memory would forget the first step, at which the arms differ. Leave it out, and "
+                "use a window= if the weights collapse."
+            )
+        if self.limits is not None and self.intervention != "shift":
+            raise InputError("limits are for intervention=shift. Give that too, or leave them out.")
+        if self.limits is not None and len(self.limits) != 2:
+            raise InputError("limits must be [lowest dose, highest dose].")
+        if self.intervention != "odds" and not self.chosen_estimator.models:
+            raise InputError(
+                f"estimator={self.estimator} compares those who followed a rule, and intervention="
+                f"{self.intervention} has none. Use the default estimator."
+            )
 
 
 _WHOLE = {
@@ -346,13 +366,29 @@ def _names(labels: Any) -> dict[str, str] | None:
         ) from None
 
 
-def _rules(toward: Any) -> str | dict[str, str] | None:
+def _arms(arms: Any) -> dict[str, str] | None:
+    """As rules by name. A list of levels gives each the rule that always advises it."""
+    if arms is None:
+        return None
+    if isinstance(arms, list | tuple) and not any(isinstance(arm, list) for arm in arms):
+        quotes = {name: '"' if "'" in name else "'" for name in map(label, arms)}
+        arms = {name: quote + name + quote for name, quote in quotes.items()}
+    rules = _rules("arms", arms)
+    if not isinstance(rules, dict) or len(rules) < 2:
+        raise InputError(
+            "arms must list two or more levels of the treatment, as in [old, new], or map names "
+            "to rules, as in {early: sbp > 130, late: sbp > 150}. The first is the reference."
+        )
+    return rules
+
+
+def _rules(setting: str, toward: Any) -> str | dict[str, str] | None:
     def text(rule: Any) -> str:
         if isinstance(rule, str | Real) and label(rule):
             return rule if isinstance(rule, str) else label(rule)
         raise InputError(
-            f"toward must be a rule as text, as in 'sbp > 140', or map up to {_MOST_RULES} names "
-            f"to rules. It cannot hold {rule!r}."
+            f"{setting} must be a rule as text, as in 'sbp > 140', or map up to {_MOST_RULES} "
+            f"names to rules. It cannot hold {rule!r}."
         )
 
     if isinstance(toward, list) and all(isinstance(p, list) and len(p) == 2 for p in toward):

@@ -24,7 +24,7 @@ from deepinc.cli.source import open_study, show_study
 from deepinc.data.study import Study
 from deepinc.report.summary import summary
 from deepinc.results.question import make_grid
-from deepinc.results.record import Origin
+from deepinc.results.record import CONTROLS, Origin
 from deepinc.runs.folder import RunFolder
 from deepinc.settings import Settings
 from deepinc.simulation.montecarlo import has_truth
@@ -62,7 +62,7 @@ def job(composed: DictConfig) -> float:
         # The table's findings were printed before the fit, and only the serious ones are repeated.
         record = result._record
         serious = [finding for finding in study.audit.findings if finding.is_serious]
-        findings = [*serious, *record.review.findings]
+        findings = sorted([*serious, *record.fit_findings], key=lambda f: f.key != CONTROLS)
         print(summary(record, [replace(f, text=f.for_terminal, remedy="") for f in findings]))
         print(
             f"\nOpen {folder / 'report.html'}\nBeside it: estimates.csv, contrasts.csv, figures/ "

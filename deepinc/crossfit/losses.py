@@ -94,10 +94,12 @@ def rival_losses(fit: Nuisances, predicted: dict[str, Array], horizon: int) -> S
     Each entry has the weighted sum over the held-out rows, and the sum of their weights.
     """
     excess: State = {}
-    heads = scored_heads(fit.test, horizon)
+    heads = {k: head for k, head in scored_heads(fit.test, horizon).items() if k in predicted}
     for rival, make in (fit.rivals if isinstance(fit, Fitted) else {}).items():
         if isinstance(other := make(), Gates):
             theirs = other.map(lambda values: values[fit.n_train :]).by_name()
+        elif "outcome" not in heads:
+            theirs = other.test_gates.by_name()
         else:
             theirs = predictions_of(other, horizon)
         for name, head in heads.items():

@@ -46,6 +46,7 @@ class CrossFit:
     rivals: dict[tuple[str, str], float] = field(default_factory=dict)
     # The squared error of the propensity score, as a share of the treatment's own variance.
     propensity_error: float = 0.0
+    controls: Array | None = None  # (n, controls, D): their influence values at the last horizon
 
     def mean_gates(self, subjects: Array) -> Gates:
         """For some subjects, over the repeats."""
@@ -59,59 +60,89 @@ class CrossFit:
 
 def cross_fit(
     panel: Panel,
-    grid: Grid,
+    outcomes: Sequence[tuple[Panel, Grid]],
     settings: Settings,
     jobs: int,
     store: Store,
     earlier: CrossFit | None,
     starts: Mapping[str, State] | None,
-) -> CrossFit:
-    """`earlier` lends its folds and its trained states."""
-    folds = earlier.folds if earlier else draw_folds(panel, settings)
-    estimator, shape = settings.chosen_estimator, (len(grid.horizons), len(grid.columns))
-    if (influence := estimator.without_models(panel, grid)) is not None:
-        return CrossFit(folds, influence, np.zeros((1, 1, *shape)), {}, {})
+) -> list[CrossFit]:
+    """A fit for each of the panel's `outcomes`. `earlier` lends its folds and trained states."""
+    folds, estimator = (
+        earlier.folds if earlier else draw_folds(panel, settings),
+        settings.chosen_estimator,
+    )
+    if (influence := estimator.without_models(*outcomes[0])) is not None:
+        return [CrossFit(folds, influence, np.zeros((1, 1, *influence.shape[1:])), {}, {})]
+
     release_memory(panel.present.size)
-    shares, learner = group_shares(panel, subgroup_members(panel)), settings.fold_learner()
-    influence = np.zeros((panel.n, *shape))
-    means = np.zeros((settings.repeats, len(shares), *shape))
-    predictions: dict[str, Array] = {}
-    resampled, sums, others = [], defaultdict(list), None
-    job = FoldJob(panel, grid, estimator, settings.bounds(panel), learner, store, starts or {})
+    grids, learner = [grid for _, grid in outcomes], settings.fold_learner()
+    job = FoldJob(panel, grids, estimator, settings.bounds(panel), learner, store, starts or {})
     splits = list(folds)
     states = earlier.states if earlier else _trained(job, splits, jobs)
+    pools = [_Pool(panel, grid, settings.repeats) for grid in grids]
     excess: dict[tuple[str, str], Array] = defaultdict(lambda: np.zeros(2))
     in_sample = []
     for split, output in _evaluated(job, splits, states, jobs):
-        if split.resample:
-            resampled.append(output["means"])
-            continue
-        sums[split.repeat].append(output["sums"])
-        in_sample.append((split.repeat, output["in_sample"]))
+        for k, pool in enumerate(pools):
+            pool.add(split, output[str(k)])
+        if not split.resample:
+            in_sample.append((split.repeat, output["in_sample"]))
         for rival, heads in output.get("rivals", {}).items():
             for head, sum_and_weight in heads.items():
                 excess[rival, head] += sum_and_weight
-        for name, values in output["subjects"].items():
-            if name == "influence":
-                for h in range(shape[0]):  # a horizon at a time, to spare memory
-                    influence[split.test, h] += values[:, h] / settings.repeats
-                means[split.repeat] += np.tensordot(shares[:, split.test], values, 1)
-            elif name == "other_memories":
-                others = np.zeros((panel.n, *values.shape[1:])) if others is None else others
-                others[split.test] += values / settings.repeats
-            else:
-                if name not in predictions:
-                    predictions[name] = np.zeros(
-                        (settings.repeats, panel.n, *values.shape[1:]), values.dtype
-                    )
-                predictions[name][split.repeat, split.test] = values
         output.clear()  # or it would stay in memory while the next fold runs
         release_memory(panel.present.size)
-    replicates = np.array(resampled) if resampled else means
-    totals = [[added(part[k] for part in parts) for k in parts[0]] for parts in sums.values()]
     rivals = {key: float(total / weight) for key, (total, weight) in excess.items()}
-    fitted = CrossFit(folds, influence, replicates, predictions, states, totals, others, {}, rivals)
-    return replace(fitted, propensity_error=_propensity_error(panel, fitted, in_sample))
+    fits = [pool.fitted(folds, states) for pool in pools]
+    error = _propensity_error(outcomes[0][0], fits[0], in_sample)
+    return [replace(fitted, rivals=rivals, propensity_error=error) for fitted in fits]
+
+
+class _Pool:
+    """Gathers the folds' outputs for one outcome."""
+
+    def __init__(self, panel: Panel, grid: Grid, repeats: int) -> None:
+        self.n, self.repeats = panel.n, repeats
+        self.shares = group_shares(panel, subgroup_members(panel))
+        self.means = np.zeros((repeats, len(self.shares), len(grid.horizons), len(grid.columns)))
+        self.averaged: dict[str, Array] = {}  # influence values, over the repeats
+        self.predictions: dict[str, Array] = {}
+        self.resampled: list[Array] = []
+        self.sums: dict[int, list[State]] = defaultdict(list)
+
+    def add(self, split: Split, output: State) -> None:
+        if split.resample:
+            self.resampled.append(output["means"])
+            return
+        self.sums[split.repeat].append(output["sums"])
+        subjects = output["subjects"]
+        self.means[split.repeat] += np.tensordot(
+            self.shares[:, split.test], subjects["influence"], 1
+        )
+        for name, values in subjects.items():
+            shape = self.n, *values.shape[1:]
+            if name in ("influence", "other_memories", "controls"):
+                if name not in self.averaged:
+                    self.averaged[name] = np.zeros(shape)
+                for h in range(shape[1]):  # a horizon at a time, to spare memory
+                    self.averaged[name][split.test, h] += values[:, h] / self.repeats
+            else:
+                if name not in self.predictions:
+                    self.predictions[name] = np.zeros((self.repeats, *shape), values.dtype)
+                self.predictions[name][split.repeat, split.test] = values
+
+    def fitted(self, folds: Folds, states: dict[str, State]) -> CrossFit:
+        return CrossFit(
+            folds,
+            self.averaged["influence"],
+            np.array(self.resampled) if self.resampled else self.means,
+            self.predictions,
+            states,
+            [[added(fold[k] for fold in each) for k in each[0]] for each in self.sums.values()],
+            self.averaged.get("other_memories"),
+            controls=self.averaged.get("controls"),
+        )
 
 
 def _propensity_error(panel: Panel, fitted: CrossFit, in_sample: list[tuple[int, State]]) -> float:

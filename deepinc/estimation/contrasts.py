@@ -12,23 +12,30 @@ from deepinc.data.arrays import OutcomeKind
 from deepinc.estimation.inference import Bands
 from deepinc.estimation.sampling import Sampling
 
-SCALES = ("difference", "ratio", "odds_ratio")
+SCALES = ("difference", "ratio", "odds_ratio", "hazard_ratio")
 _LIMITS = ("estimate", "conf_low", "conf_high", "band_low", "band_high")
 
 
 def contrast(sampling: Sampling, against: int | ndarray, scale: str, axis: int = -1) -> Sampling:
     """Each column, or subgroup, less the one at position `against`. Ratios are on the log scale."""
-    estimate = sampling.estimate
     if scale != "difference":
-        odds = scale == "odds_ratio"
-        estimate = np.where((estimate > 0) & (estimate < (1 if odds else np.inf)), estimate, np.nan)
-        rest = 1 - estimate if odds else 1.0
-        slope = np.nan_to_num(1 / (estimate * rest))
-        sampling = replace(sampling, estimate=np.log(estimate / rest), root=sampling.root * slope)
+        estimate, slope = _logged(sampling.estimate, scale)
+        sampling = replace(sampling, estimate=estimate, root=sampling.root * np.nan_to_num(slope))
     places = np.atleast_1d(against)
     if isinstance(sampling.df, ndarray) and axis == -3:
         sampling = replace(sampling, df=np.minimum(sampling.df, sampling.df[places]))
     return sampling.minus(sampling.estimate.take(places, axis), sampling.root.take(places, axis))
+
+
+def _logged(mean: ndarray, scale: str) -> tuple[ndarray, ndarray]:
+    """The log of the mean, of its odds or of its cumulative hazard; and the slope of that."""
+    mean = np.where((mean > 0) & (mean < (np.inf if scale == "ratio" else 1)), mean, np.nan)
+    if scale == "ratio":
+        return np.log(mean), 1 / mean
+    if scale == "odds_ratio":
+        return np.log(mean / (1 - mean)), 1 / (mean * (1 - mean))
+    hazard = -np.log1p(-mean)
+    return np.log(hazard), 1 / (hazard * (1 - mean))
 
 
 def between_groups(effects: Sampling, reliable: Bool[ndarray, "groups H D"]) -> Sampling:

@@ -41,11 +41,11 @@ def weight_sums(
     faded: Carried | None = None,
 ) -> Sums:
     """For part of a study, so that no process needs every weight. `gates` are `prepared`."""
-    members, strict = subgroup_members(panel), grid.policy.strict(grid.deltas)
+    members = subgroup_members(panel)
     survey, shape = members * panel.weights, (len(members), len(grid.deltas))
     frozen = np.zeros((panel.n, len(grid.deltas)))  # the weights of those who have ended
     capped, floored = np.zeros(frozen.shape, bool), np.zeros(panel.n, bool)
-    chance, adherence = np.ones(panel.n), np.ones((panel.n, strict.sum()))
+    chance, adherence = np.ones(panel.n), np.ones(frozen.shape)
     vanished, strayed = np.zeros(shape), np.zeros(shape)
     tiny, rarely, sums = tiny_chance(study_size), tiny_adherence(study_size), defaultdict(list)
     for s, (carried, move) in enumerate(cumulative_weights(panel, grid, gates, faded)):
@@ -68,13 +68,13 @@ def weight_sums(
             for last in (attend * record, back)
         )
         strayed += here @ (carried * move.unsupported(rarely))
-        if strict.any():
+        if move.policy.strict(move.deltas).any():
             # Weights cannot show a failure of treatment positivity in a small part of the
             # population: those who would have had the large ones are not in the data.
             before = adherence[rows]
             adherence[rows] = np.minimum(before, move.adherence())  # at their worst step
             strays = (before >= rarely) & (adherence[rows] < rarely)
-            strayed[:, strict] += here @ (carried[:, strict] * strays)
+            strayed += here @ (carried * strays)
         if s in grid.horizons:
             weight = frozen.copy()
             weight[rows] = arriving * (panel.recorded[rows, s] / (attend * stay * record))[:, None]

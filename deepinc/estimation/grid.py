@@ -48,7 +48,9 @@ class Grid:
     def each_rule(self) -> list[Grid]:
         if not self.rules:
             return [self]
-        return [replace(self, policy=Toward(k), rules=()) for k in range(len(self.rules))]
+        assert isinstance(self.policy, Toward)
+        policies = [replace(self.policy, rule=k) for k in range(len(self.rules))]
+        return [replace(self, policy=one, rules=()) for one in policies]
 
     @property
     def columns(self) -> Float[ndarray, " columns"]:
@@ -71,7 +73,8 @@ class Grid:
 
     def shifted(self, panel: Panel) -> Bool[ndarray, "n T"]:
         """The rows on which delta acts."""
-        return acts(panel, self.window)
+        first = (np.arange(panel.steps) == 0) & (not self.policy.has_null)
+        return acts(panel, self.window) | first
 
     def positions(self, part: Grid) -> tuple[Int[ndarray, "H 1"], Int[ndarray, " D"]]:
         """Where the horizons and deltas of a part of this grid stand in it."""
@@ -84,7 +87,17 @@ class Grid:
     @property
     def acting(self) -> Bool[ndarray, " D"]:
         """The deltas that change the treatment."""
-        return self.deltas != self.policy.null
+        return (self.deltas != self.policy.null) | (not self.policy.has_null)
+
+    @property
+    def acting_columns(self) -> Bool[ndarray, " columns"]:
+        return np.resize(self.acting, len(self.columns))
+
+    def share_null(self, values: ndarray) -> ndarray:
+        """Give every rule the first one's values at the null, where all are one. In place."""
+        null = np.flatnonzero(~self.acting_columns)
+        values[..., null[1:]] = values[..., null[:1]]
+        return values
 
     def regimes(self) -> list[Grid]:
         """The horizons with exact weights, and then those with faded ones, if there are any.

@@ -1,4 +1,4 @@
-"""The checks that a reliable cell must pass. docs/diagnostics.md gives the evidence for them."""
+"""The checks that a reliable cell must pass. docs/benchmarks.md gives the evidence for them."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -25,6 +25,7 @@ _COCHRAN = 25  # a normal interval needs this many subjects, times the squared s
 LASTING_LEVEL = 0.01  # of the test of lasting effects
 # The keys of checks that other code acts on.
 CERTAIN, SELECTED, UNADJUSTED, BIASED = "certain", "selected", "unadjusted", "biased"
+UNLIKE = "unlike_trials"
 
 _NOT_NORMAL = "A normal interval cannot be trusted there."
 
@@ -68,6 +69,7 @@ CHECKS = {
     CERTAIN: Check("treatment is certain on the rows where delta acts", positivity=False),
     SELECTED: Check("this estimator ignores dropout", positivity=False),
     UNADJUSTED: Check("this estimator ignores confounding", positivity=False),
+    UNLIKE: Check("the trials that reach this time are unlike the others", positivity=False),
     "stranded": Check(
         "a group of subjects cannot stay this long",
         lambda cells: cells.stranded >= SMALLEST_SHARE,

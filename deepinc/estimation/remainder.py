@@ -60,7 +60,7 @@ class Remainder:
 
     def watch(self, block: Grid, outcomes: Iterable[StepOutcomes]) -> Iterator[StepOutcomes]:
         """Pass on the outcome regressions of `block`, a run of the grid's horizons."""
-        null = np.flatnonzero(~self.grid.acting)[:1]
+        null = np.flatnonzero(self.grid.deltas == self.grid.policy.null)[:1]
         for m in outcomes:
             move = self.grid.intervention.at(self.panel, self.gates, m.step)
             horizons, usual = block.ahead(m.step), m.map(lambda part: part[..., null])
@@ -87,7 +87,7 @@ class Remainder:
     def _add_curvature(self, horizons: ndarray, move: Move, m: StepOutcomes) -> None:
         arm_shares = self.panel.scale.interpolation
         survey = self.panel.weights[move.choice.rows[0], None]
-        factor = survey * self.carried[m.step] * (move.weight - 1) * move.weight
+        factor = survey * self.carried[m.step] * (move.weight - 1) * move.score_weight
         taken, under_policy = arm_shares[move.choice.taken].T[..., None], move.mean(arm_shares.T)
         columns = np.searchsorted(self.grid.horizons, horizons)
         for arm, change in zip(m.arms, taken - under_policy, strict=True):

@@ -67,7 +67,9 @@ class Sampling:
         units = np.array([len(np.unique(panel.cluster[group])) for group in members])
         count = len(np.unique(panel.cluster))
         if panel.strata is None:
-            sampled = units + sum(panel.empty_clusters)
+            # Every cluster was drawn, also one that holds nobody of a subgroup.
+            drawn = units if count == panel.n else np.full(len(units), count)
+            sampled = drawn + sum(panel.empty_clusters)
             shares = shares * np.sqrt(sampled / np.maximum(sampled - 1, 1))[:, None]
             chunks = _cluster_scores(panel.cluster, influence, shares, estimate)
             free = units - 1
@@ -209,6 +211,7 @@ def _norm(root: Float[ndarray, "rank *cells"]) -> Float[ndarray, " *cells"]:
 
 def subgroup_members(panel: Panel) -> Bool[ndarray, "groups n"]:
     """Everyone, and then each subgroup. A point on a modifier rests on its neighbours too."""
-    distance = np.abs(panel.group - np.arange(len(panel.group_labels))[:, None])
-    subgroups = distance <= (panel.modifier is not None)
+    labels = np.arange(len(panel.group_labels))[:, None, None]
+    distance = np.abs(panel.group.reshape(panel.n, -1) - labels)
+    subgroups = np.any(distance <= (panel.modifier is not None), axis=-1)
     return np.vstack([np.ones((1, panel.n), bool), subgroups])

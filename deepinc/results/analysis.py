@@ -9,17 +9,21 @@ from typing import Any
 from deepinc.crossfit.folds import draw_folds
 from deepinc.crossfit.job import Store
 from deepinc.crossfit.run import CrossFit, cross_fit
-from deepinc.data.audit import UNFINISHED, Stage
+from deepinc.data.audit import UNFINISHED, Audit, Stage
 from deepinc.data.build import read_for_pretraining, read_study
+from deepinc.data.definitions import refuse_concepts
 from deepinc.data.io.tables import Table
-from deepinc.data.layout import Layout
+from deepinc.data.layout import LISTS, Layout, names_in
 from deepinc.data.review.entry import review_prevalent_use
-from deepinc.data.rules.study import with_columns, with_rules
+from deepinc.data.rules.study import with_arm_levels, with_columns, with_rules
+from deepinc.data.shapes.records.omop import as_records, is_omop
 from deepinc.data.study import Study
 from deepinc.errors import InputError, suggest
+from deepinc.estimation.policies.maps import Map
 from deepinc.estimation.reliability import FEWEST_OBSERVED
 from deepinc.learners.protocol import State
 from deepinc.results.bias import with_bias_estimated
+from deepinc.results.controls import controls_of, with_controls_reviewed
 from deepinc.results.memory import with_memory_checked
 from deepinc.results.question import make_grid, require_fitting
 from deepinc.results.record import Origin, Record
@@ -34,18 +38,27 @@ _WITHOUT_PREDICTING = ("confounding", "dropout", "labels")
 # What can change without training again.
 RENEWABLE = (
     *("deltas", "horizons", "level", "draws", "against", "scale", "cap", "floor", "memory"),
-    *("toward", "only", "intervention", "limits"),
+    *("toward", "arms", "only", "intervention", "limits"),
     *_WITHOUT_PREDICTING,
 )
 
 
 def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = False) -> Study:
     """Everything that can be refused is refused here, before any training."""
+    audit = Audit()
     only = None if settings.only is None else str(settings.only)
-    layout, marks = with_columns(table, layout, settings.by, settings.rules, only)
+    table, layout = _opened(table, layout, settings, audit)
+    if settings.arms:
+        layout = with_arm_levels(table, layout)
+    layout, marks = with_columns(table, layout, names_in(settings.by), settings.rules, only)
     keeps_steps = settings.intervention != "odds"  # a map would act again at each finer step
-    study = read_study(table, layout, settings.by, marks, previewed, keeps_steps)
-    study = with_rules(study, settings.rules, None if marks else only)
+    study = read_study(table, layout, settings.by, marks, previewed, keeps_steps, audit)
+    study = with_rules(study, settings.rules, None if marks else only, _maps(settings))
+    if study.panel.outcomes is not None and not settings.chosen_estimator.has_sensitivity:
+        raise InputError(
+            f"estimator={settings.estimator} takes one outcome. Use the default estimator, or fit "
+            "each outcome alone."
+        )
     if not (kept := settings.chosen_estimator.subjects(study.panel)).all():
         what = "did not finish and are left out"
         study.audit.set_aside(
@@ -57,7 +70,8 @@ def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = 
         )
         study = replace(study, panel=study.panel.take(kept))
     require_fitting(study, settings)
-    if make_grid(study.panel, settings).shifted(study.panel)[:, 0].any():
+    grids = [make_grid(one.panel, settings) for one in study.each_outcome()]
+    if grids[0].shifted(study.panel)[:, 0].any():
         review_prevalent_use(study)
     try:
         first = next(iter(draw_folds(study.panel, replace(settings, resamples=10))))
@@ -80,8 +94,27 @@ def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = 
     return replace(study, others=others)
 
 
+def _opened(table: Table, layout: Layout, settings: Settings, audit: Audit) -> tuple[Table, Layout]:
+    """An OMOP folder becomes a main table with its records. Any other table stays as it is."""
+    if not is_omop(table):
+        refuse_concepts(layout.define)
+        return table, layout
+    names = [*layout.roles.values(), *layout.entries, *names_in(settings.by), settings.only]
+    names += [name for key in LISTS for name in getattr(layout, key)]
+    names += [*layout.criteria.values(), *layout.expressions.values(), *settings.rules.values()]
+    table, layout, findings, notes = as_records(table, layout, [str(n) for n in names if n])
+    audit.findings += findings
+    audit.notes += notes
+    return table, layout
+
+
+def _maps(settings: Settings) -> bool:
+    return isinstance(settings.policy, Map)
+
+
 def prepare_pretraining(table: Table, layout: Layout, settings: Settings) -> Study:
     """The subjects to pretrain on. Given a whole study, its steps are divided as a fit's are."""
+    table, layout = _opened(table, layout, settings, Audit())
     parts = 1
     if layout.has_criteria and layout.treatment and layout.outcome:
         parts = prepare(table, layout, replace(settings, pretrain=False)).panel.parts
@@ -96,7 +129,8 @@ def prepare_pretraining(table: Table, layout: Layout, settings: Settings) -> Stu
 def examine(table: Table, layout: Layout, settings: Settings) -> Study:
     """For a check that fits nothing: with a preview, and a fit's warnings about follow-up."""
     study = prepare(table, layout, settings, previewed=True)
-    review_question(study, settings, make_grid(study.panel, settings), study.audit)
+    for one in study.each_outcome():
+        review_question(one, settings, make_grid(one.panel, settings), study.audit)
     return study
 
 
@@ -109,13 +143,18 @@ def analyse(
     earlier: CrossFit | None = None,
     starts: Mapping[str, State] | None = None,
 ) -> Record:
-    panel, estimator = study.panel, settings.chosen_estimator
-    grid = make_grid(panel, settings)
-    fitted = cross_fit(panel, grid, settings, jobs, store or Store(), earlier, starts)
-    cells = estimator.diagnose(panel, grid, fitted.sums)
-    scores = head_scores(panel, fitted)
-    record = Record(study, settings, origin, grid, fitted, cells, scores=scores)
-    return _finished(with_bias_estimated(with_memory_checked(record)))
+    """Fit a prepared study. The record is that of its first outcome, and holds any others."""
+    studies, records = study.each_outcome(), []
+    outcomes = [(one.panel, make_grid(one.panel, settings)) for one in studies]
+    fits = cross_fit(study.panel, outcomes, settings, jobs, store or Store(), earlier, starts)
+    for one, (panel, grid), fitted in zip(studies, outcomes, fits, strict=True):
+        cells = settings.chosen_estimator.diagnose(panel, grid, fitted.sums)
+        record = Record(
+            one, settings, origin, grid, fitted, cells, scores=head_scores(panel, fitted)
+        )
+        records.append(_finished(with_bias_estimated(with_memory_checked(record))))
+    controls = controls_of(study.panel, fits[0].controls)
+    return with_controls_reviewed(replace(records[0], further=(*records[1:],), controls=controls))
 
 
 def _finished(record: Record, source: Record | None = None) -> Record:
@@ -132,17 +171,21 @@ def reanalyse(record: Record, changes: dict[str, Any], encoder: Any, jobs: int) 
             f"{fixed[0]} cannot change without a new fit. {suggest(fixed[0], RENEWABLE)}"
         )
     settings = record.settings.changed(changes)
-    require_fitting(record.study, settings)
+    study = record.study.shared or record.study
+    require_fitting(study, settings)
     if {*changes} == {"labels"}:
-        return replace(record, settings=settings)
+        return record.changed(lambda one: replace(one, settings=settings))
     record.require_single("A new question")
     origin = replace(record.origin, truth=None, release=__version__)
     if changes and {*changes} <= {*_WITHOUT_PREDICTING}:
-        return _finished(replace(record, settings=settings, origin=origin), record)
+        record = record.changed(
+            lambda one: _finished(replace(one, settings=settings, origin=origin), one)
+        )
+        return with_controls_reviewed(record)
     settings = replace(settings, encoder=with_encoder(record, encoder).encoder)
-    study = record.study
-    if (settings.toward, settings.only) != (record.settings.toward, record.settings.only):
+    before, now = ((s.rules, s.only, s.only and _maps(s)) for s in (record.settings, settings))
+    if now != before:
         everywhere = replace(study.panel, eligible=study.panel.seen)
         only = None if settings.only is None else str(settings.only)
-        study = with_rules(replace(study, panel=everywhere), settings.rules, only)
+        study = with_rules(replace(study, panel=everywhere), settings.rules, only, _maps(settings))
     return analyse(study, settings, origin, jobs, earlier=record.fitted)

@@ -14,7 +14,7 @@ from deepinc.results.record import Record
 from deepinc.results.tables import Reported, references, stacked
 
 
-def average_table(record: Record, against: float, scale: str) -> pd.DataFrame:
+def average_table(record: Record, against: float | None, scale: str) -> pd.DataFrame:
     weights, shown = _weights(record), Reported.of(record, record.estimates)
     means = shown.map(
         lambda part: replace(part, estimate=weights @ part.estimate, root=weights @ part.root)

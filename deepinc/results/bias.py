@@ -38,7 +38,7 @@ def with_bias_estimated(record: Record) -> Record:
 def _unbalanced(record: Record, review: Review) -> Array:
     """The columns that fail because one summary of the history is still out of balance."""
     table, learner = balance_table(record), record.settings.chosen_learner()
-    acting = record.grid.columns != record.grid.policy.null
+    acting = record.grid.acting_columns
     biased = np.zeros(len(acting), bool)
     for row in table[~table["balanced"].astype(bool)].itertuples():
         biased |= acting | (row.predicts != PREDICTED["propensity"])
@@ -53,9 +53,15 @@ def _unbalanced(record: Record, review: Review) -> Array:
     return biased
 
 
+def _usual(record: Record) -> Array:
+    """For each column, that of the null or, with arms, of the first arm."""
+    policy = record.grid.policy
+    return references(record, policy.null if policy.has_null else None)
+
+
 def _jointly_missed(record: Record, joint: dict[str, JointBias], review: Review) -> Array:
     """The cells in which the joint check finds more bias than an interval can allow for."""
-    sampling, usual = record.samplings[0][1], references(record, record.grid.policy.null)
+    sampling, usual = record.samplings[0][1], _usual(record)
     errors = sampling.std_error, contrast(sampling, usual, "difference").std_error
     biased = np.zeros(sampling.estimate.shape, bool)
     for source, bias in joint.items():

@@ -45,4 +45,5 @@ def without_small_groups(record: Record) -> Record:
         table = getattr(record, name)
         tables[name] = table.assign(group=[hidden.get(label, label) for label in table["group"]])
     study = replace(record.study, panel=replace(record.panel, group_labels=labels))
-    return replace(record, study=study, **tables)
+    further = tuple(map(without_small_groups, record.further))
+    return replace(record, study=study, further=further, **tables)

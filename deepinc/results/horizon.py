@@ -21,17 +21,44 @@ from deepinc.estimation.sensitivity.totals import Totals
 from deepinc.estimation.weights import share_treated
 from deepinc.results.record import Record
 from deepinc.results.sensitivity import response
-from deepinc.results.tables import Reported
+from deepinc.results.tables import Reported, references
 
 LIMITS = ("estimate", "conf_low", "conf_high")
 
 
 @dataclass(frozen=True, eq=False)
 class Horizon:
-    """For everyone. `grid` is a part of the record's, with one horizon and its reference delta."""
+    """For everyone, and one rule. `grid` is a part of that rule's, with one horizon."""
 
-    record: Record
-    grid: Grid
+    whole: Record
+    rule: int
+    grid: Grid  # it holds the reference delta
+
+    @property
+    def record(self) -> Record:
+        return self.whole.each_rule[self.rule]
+
+    @cached_property
+    def _horizon(self) -> int:
+        """Its position among the record's."""
+        return int(np.searchsorted(self.record.grid.horizons, self.grid.horizons[0]))
+
+    @cached_property
+    def _rules(self) -> list[int]:
+        """Its own, after the first if that is the reference."""
+        return sorted({self.rule, 0} if self.whole.reference is None else {self.rule})
+
+    @cached_property
+    def _columns(self) -> Array:
+        """Those of its deltas under each of these rules, among all of the record's."""
+        grid = self.record.grid
+        return np.concatenate(
+            [k * len(grid.deltas) + grid.positions(self.grid)[1] for k in self._rules]
+        )
+
+    def column(self, delta: float) -> int:
+        """The position of one of its deltas in `response`."""
+        return len(self._columns) - len(self.grid.deltas) + self.grid.column(delta)
 
     @cached_property
     def _totals(self) -> Totals:
@@ -63,6 +90,8 @@ class Horizon:
 
     def adherence(self) -> pd.DataFrame | None:
         """Of the decisions on which delta acts, the share that follow the rule."""
+        if self.record.panel.lots is not None:  # a lot has no one advice to follow
+            return None
         found = self._ratio(totals.following, totals.advised)
         return None if found is None else found.clip(0, 1)
 
@@ -90,32 +119,37 @@ class Horizon:
 
     def effects(self, scale: str) -> pd.DataFrame:
         """The contrasts on a scale, of the estimates as they are reported."""
-        record, (rows, columns) = self.record, self.record.grid.positions(self.grid)
-        against, shown = (
-            self.grid.column(record.settings.against),
-            Reported.of(record, record.estimates),
-        )
+        whole, shown = self.whole, Reported.of(self.whole, self.whole.estimates)
+        own, horizon = self._columns[-len(self.grid.deltas) :], [self._horizon]
 
-        def compared(whole: Sampling) -> Sampling:
-            estimate, root = whole.estimate[:, rows, columns], whole.root[..., rows, columns]
-            return contrast(replace(whole, estimate=estimate, root=root), against, scale)
+        def compared(sampling: Sampling) -> Sampling:
+            estimate, root = sampling.estimate[:, horizon], sampling.root[:, :, horizon]
+            here = replace(sampling, estimate=estimate, root=root)
+            return contrast(here, references(whole, whole.reference), scale)
 
         found = self._pointwise(compared(shown.allowed[0])).around(compared(shown.samplings[0]))
-        return self._table(on_scale(found, scale, record.panel.kind))
+        return self._table(on_scale(found, scale, whole.panel.kind), own)
 
     @cached_property
     def response(self) -> Response:
         """Of the differences, to confounding and then to dropout."""
-        fitted, cells = self.record.fitted, self.record.grid.positions(self.grid)
-        slopes = [fitted.slopes[kind][:, *cells] for kind in PARAMETERS if fitted.slopes]
-        with threadpool_limits(1):
-            slopes = slopes or [*map(self._for_everyone, self._totals.slopes(self.grid).values())]
-        terms = [term[:, 0] for term in (fitted.influence[:, *cells], *slopes)]
-        return response(self.record, self.grid, terms, slice(1))
+        fitted, horizon, columns = self.whole.fitted, self._horizon, self._columns
+        if fitted.slopes:
+            slopes = [fitted.slopes[kind][:, horizon, columns] for kind in PARAMETERS]
+        else:
+            grids = [
+                replace(self.grid, policy=self.whole.each_rule[k].grid.policy) for k in self._rules
+            ]
+            with threadpool_limits(1):
+                each = [*map(self._totals.slopes, grids)]
+            joined = (np.concatenate([one[kind] for one in each], axis=-1) for kind in PARAMETERS)
+            slopes = [self._for_everyone(values)[:, 0] for values in joined]
+        terms = [fitted.influence[:, horizon, columns], *slopes]
+        return response(self.whole, horizon, terms, slice(1), columns)
 
     def tipping(self, delta: float) -> dict[str, Array]:
         """For each kind alone, where the difference reaches 0, and where its interval does."""
-        column = self.grid.column(delta)
+        column = self.column(delta)
         return {
             k: self.response.tipping_points(j)[:, 0, column] for j, k in enumerate(PARAMETERS, 1)
         }
@@ -123,7 +157,7 @@ class Horizon:
     def _pointwise(self, sampling: Sampling) -> Bands:
         return bands(sampling, self.record.settings.level, 1, 0)
 
-    def _table(self, found: Bands) -> pd.DataFrame:
+    def _table(self, found: Bands, columns: Array | slice = slice(None)) -> pd.DataFrame:
         return pd.DataFrame(
-            {name: getattr(found, name).ravel() for name in LIMITS}, self.grid.deltas
+            {name: getattr(found, name).ravel()[columns] for name in LIMITS}, self.grid.deltas
         )

@@ -14,6 +14,7 @@ from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.reliability import BIASED
 from deepinc.estimation.sampling import Sampling
 from deepinc.findings import Review
+from deepinc.results.controls import with_controls_reviewed
 from deepinc.results.record import Record
 from deepinc.results.review import judged, reviewed
 from deepinc.results.tables import tabulated
@@ -39,6 +40,16 @@ def pooled(records: Sequence[Record]) -> Record:
                 f"Fit {number} differs from the first in {', '.join(differences)}. Pool only fits "
                 "that ask the same question of imputations of one table."
             )
+    first, *further = map(_pooled_outcome, zip(*(r.each_outcome for r in records), strict=True))
+    controls = first.controls
+    if controls is not None:
+        each = [record.controls.risks for record in records if record.controls]
+        controls = replace(controls, risks=Sampling.pooled(each))
+    return with_controls_reviewed(replace(first, further=tuple(further), controls=controls))
+
+
+def _pooled_outcome(records: Sequence[Record]) -> Record:
+    first = records[0]
     failures: dict[str, Array] = {}
     for record in records:
         for key, mask in record.failures.items():

@@ -13,10 +13,11 @@ from deepinc.data.doses import DoseScale
 from deepinc.data.names import fold
 from deepinc.data.panel import Panel
 from deepinc.data.study import Study
-from deepinc.errors import InputError, refuse_any, require_choice, suggest
+from deepinc.errors import InputError, require_choice, suggest
 from deepinc.estimation.contrasts import SCALES
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.policies.maps import Shift
+from deepinc.estimation.policies.tilt import Arm
 from deepinc.estimation.sensitivity import PARAMETERS
 from deepinc.settings import Settings
 
@@ -58,16 +59,22 @@ def make_grid(panel: Panel, settings: Settings) -> Grid:
 
 def acts_on_certain_rows(panel: Panel, settings: Settings) -> bool:
     """Whether `only` leaves delta just rows that all have one treatment, though others differ."""
-    if settings.only is None or not np.ptp(panel.level[panel.present]):
+    if settings.only is None or settings.arms or panel.acts_on is not None:
+        return False
+    if not np.ptp(panel.level[panel.present]):
         return False
     return len(np.unique(panel.level[panel.eligible & panel.free])) < 2
 
 
 def policy_of(panel: Panel, settings: Settings) -> dict[str, Any]:
     """The fields of a `Grid` that say what delta does."""
-    rules = tuple(settings.toward) if isinstance(settings.toward, dict) else ()
+    if settings.arms:
+        assert panel.advice is not None
+        advised = np.unique(panel.advice[panel.present, 1])
+        exposed = int(advised[0]) if len(advised) == 1 else None
+        return {"policy": Arm(exposed=exposed), "rules": settings.rule_names}
     if settings.limits is None:
-        return {"policy": settings.policy, "rules": rules}
+        return {"policy": settings.policy, "rules": settings.rule_names}
     low, high = (_in_units(limit, panel.scale) for limit in settings.limits)
     if not low < high:
         raise InputError(f"limits must be [lowest dose, highest dose], not {[*settings.limits]}.")
@@ -94,7 +101,8 @@ def require_fitting(study: Study, settings: Settings) -> None:
                 f"labels names {name!r}, which is no column of this study. {suggest(name, columns)}"
             )
     for kind in PARAMETERS:
-        if study.panel.kind != "continuous" and abs(getattr(settings, kind)) > 1:
+        kinds = {endpoint.kind for endpoint in study.panel.endpoints if not endpoint.control}
+        if (kinds or {study.panel.kind}) != {"continuous"} and abs(getattr(settings, kind)) > 1:
             raise InputError(
                 f"For a 0/1 outcome, {kind} is a difference in probability, from -1 to 1. For five "
                 "percentage points, give 0.05."
@@ -114,23 +122,34 @@ def require_fitting(study: Study, settings: Settings) -> None:
 
 def _require_intervention(panel: Panel, settings: Settings) -> None:
     scale, kind, deltas = panel.scale, settings.intervention, [*settings.deltas, settings.against]
-    conflicts = {
-        "levels have no order, so delta needs a direction. Name a rule in toward=, as in "
-        f"toward=\"'{scale.name(-1)}'\", or list ordered levels in "
-        "doses=.": not scale.ordered and settings.toward is None,
-        "confounding compares higher doses with lower ones, and levels have no order. Leave it "
-        "out; dropout works.": not scale.ordered and settings.confounding,
-        "intervention=risk needs a yes or no. Cut the dose in two with treated=, or use "
-        "intervention=shift.": kind == "risk" and panel.doses,
-        "intervention=shift needs three or more doses, in doses= or dose_unit=. For a yes or no, "
-        "use intervention=risk.": kind == "shift" and not panel.doses,
-        "The doses are levels, so each shift must be a whole number of them.": kind == "shift"
-        and scale.levels
-        and not all(delta.is_integer() for delta in deltas),
-        f"This run's steps were divided in {panel.parts}, and intervention={kind} would act again "
-        "at each part. Fit it afresh with that intervention.": kind != "odds" and panel.parts > 1,
-    }
-    refuse_any(conflicts)
+    if not scale.ordered and not settings.rules:
+        raise InputError(
+            "levels have no order, so delta needs a direction. Name the levels to compare, as in "
+            f"arms=[{scale.name(-2)},{scale.name(-1)}], or a rule in toward=; or list ordered "
+            "levels in doses=."
+        )
+    if settings.confounding and policy_of(panel, settings)["policy"].exposure(scale) is None:
+        raise InputError(
+            "confounding compares higher doses with lower ones, and levels have no order. Name "
+            "the levels to compare as arms, or leave it out; dropout works."
+        )
+    if kind == "risk" and panel.doses:
+        raise InputError(
+            "intervention=risk needs a yes or no. Cut the dose in two with treated=, or use "
+            "intervention=shift."
+        )
+    if kind == "shift" and not panel.doses:
+        raise InputError(
+            "intervention=shift needs three or more doses, in doses= or dose_unit=. For a yes or "
+            "no, use intervention=risk."
+        )
+    if kind == "shift" and scale.levels and not all(delta.is_integer() for delta in deltas):
+        raise InputError("The doses are levels, so each shift must be a whole number of them.")
+    if kind != "odds" and panel.parts > 1:
+        raise InputError(
+            f"This run's steps were divided in {panel.parts}, and intervention={kind} would act "
+            "again at each part. Fit it afresh with that intervention."
+        )
     if panel.doses is not None:
         _require_dose_question(scale, settings)
 
@@ -142,7 +161,7 @@ def _require_dose_question(scale: DoseScale, settings: Settings) -> None:
             f"estimator={settings.estimator} compares the never and the always treated, which has "
             "no meaning for doses. Use the default estimator, or cut the dose in two with treated=."
         )
-    if settings.toward is not None or settings.intervention != "odds":
+    if settings.rules or settings.intervention != "odds":
         return
     if not scale.levels and (np.isinf(deltas).any() or (0 in deltas and not scale.has_atom)):
         raise InputError(
@@ -163,6 +182,11 @@ def require_scale(scale: str, panel: Panel) -> None:
     if scale == "odds_ratio" and panel.kind == "continuous":
         raise InputError(
             "scale=odds_ratio needs a 0/1 outcome. Use scale=difference or scale=ratio."
+        )
+    if scale == "hazard_ratio" and panel.kind != "risk":
+        raise InputError(
+            "scale=hazard_ratio needs an outcome that is an event. Declare it with event=, or use "
+            "scale=difference or scale=ratio."
         )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -19,6 +20,7 @@ from deepinc.data.panel import Panel
 from deepinc.data.study import Study
 from deepinc.errors import InputError
 from deepinc.estimation.allowance import Allowance
+from deepinc.estimation.controls import Controls
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.reliability import estimable, first_failed
@@ -31,6 +33,7 @@ from deepinc.learners.regression.ridge import plainly_fitted
 from deepinc.settings import Settings
 from deepinc.version import __version__
 
+CONTROLS = "negative_controls"  # the key of the finding that they show a bias
 _SAMPLE_CELLS = 10_000_000
 
 
@@ -73,6 +76,9 @@ class Record:
     other_memories: pd.DataFrame | None = None  # the last horizon under each
     # After imputation, these stand for `samplings`, and `study` and `fitted` are the first table's.
     pooled: tuple[Sampling, ...] = ()
+    # With several outcomes, all of the above is for the first.
+    further: tuple[Record, ...] = ()
+    controls: Controls | None = None
 
     @property
     def panel(self) -> Panel:
@@ -80,11 +86,80 @@ class Record:
 
     @property
     def findings(self) -> list[Finding]:
-        """Those about the table and then those about the fit, with the cells that they rule out."""
-        return [
-            replace(finding, cells=tuple(self._rows_failing(finding.key)))
-            for finding in (*self.study.audit.findings, *self.review.findings)
-        ]
+        """Those about the table and then those about the fit, with the cells that they rule out.
+
+        A bias that the controls show comes first. Cells are rows of the table of all outcomes.
+        """
+        merged: dict[Finding, list[int]] = {}
+        start = 0
+        for one in self.each_outcome:
+            for finding in (
+                *self.study.audit.findings,
+                *map(self._named(one), one.review.findings),
+            ):
+                rows = [start + row for row in one._rows_failing(finding.key)]
+                merged.setdefault(finding, []).extend(rows)
+            start += len(one.asked(one.estimates)) if len(one.estimates) else 0
+        findings = [replace(finding, cells=tuple(rows)) for finding, rows in merged.items()]
+        return sorted(findings, key=lambda finding: finding.key != CONTROLS)
+
+    @property
+    def fit_findings(self) -> list[Finding]:
+        """Those of `findings` that could not be made before the fit."""
+        known = self.study.audit.findings
+        return [finding for finding in self.findings if replace(finding, cells=()) not in known]
+
+    def _named(self, one: Record) -> Callable[[Finding], Finding]:
+        """Starts a finding with the name of its outcome, unless it holds for them all."""
+
+        def named(finding: Finding) -> Finding:
+            common = all(finding in other.review.findings for other in self.each_outcome)
+            if common or "controls" in finding.key:
+                return finding
+            return replace(finding, text=f"For {one.outcome!r}: {finding.text}")
+
+        return named
+
+    @property
+    def outcome(self) -> str:
+        return self.study.audit.name("outcome")
+
+    @cached_property
+    def each_outcome(self) -> list[Record]:
+        """The record of each outcome alone."""
+        return [replace(self, further=()), *self.further] if self.further else [self]
+
+    def changed(self, change: Callable[[Record], Record]) -> Record:
+        """The record with one change made for each of its outcomes."""
+        first, *further = map(change, self.each_outcome)
+        return replace(first, further=tuple(further))
+
+    def by_outcome(
+        self, table: Callable[[Record], pd.DataFrame], key: str = "outcome"
+    ) -> pd.DataFrame:
+        """Each outcome's table in turn. With several, or with controls, a column names them."""
+        if self.study.shared is None:
+            return table(self)
+        tables = {one.outcome: table(one) for one in self.each_outcome}
+        return pd.concat(tables, names=[key]).reset_index(0).reset_index(drop=True)
+
+    @property
+    def reference(self) -> float | None:
+        """The delta that the others are set against; or None if each arm is against the first."""
+        return None if self.settings.arms else self.settings.against
+
+    @property
+    def band_level(self) -> float:
+        """That of each outcome's band, so that all hold together (Sidak, 1967)."""
+        endpoints = (self.study.shared or self.study).panel.endpoints
+        count = max(sum(not endpoint.control for endpoint in endpoints), 1)
+        return min(self.settings.level ** (1 / count), max(self.settings.level, 0.9999))
+
+    def shown(self, contrasts: pd.DataFrame) -> pd.DataFrame:
+        """The rows to report of contrasts against `reference`: with arms, none of the first."""
+        if self.reference is None:
+            contrasts = contrasts[contrasts["rule"] != self.settings.rule_names[0]]
+        return self.labelled(contrasts)
 
     def _rows_failing(self, key: str) -> list[int]:
         if key not in self.failures:
@@ -94,7 +169,7 @@ class Record:
 
     @property
     def warnings(self) -> list[str]:
-        return [*self.study.audit.warnings, *self.review.warnings]
+        return [finding.message for finding in self.findings]
 
     @cached_property
     def failed(self) -> Array:
@@ -154,7 +229,7 @@ class Record:
                 rules = [*map(self.totals(part).slopes, self.grid.each_rule())]
                 for kind in PARAMETERS:
                     found[kind][part] = np.concatenate([rule[kind] for rule in rules], axis=-1)
-        return found
+        return {kind: self.grid.share_null(slope) for kind, slope in found.items()}
 
     @property
     def banded_groups(self) -> list[slice]:
@@ -172,6 +247,8 @@ class Record:
     def _of_rule(self, k: int) -> Record:
         name, fitted, count = self.grid.rules[k], self.fitted, len(self.grid.rules)
 
+        toward = self.settings.toward
+
         def own(values: Any) -> Any:
             if isinstance(values, pd.DataFrame):
                 return values[values["rule"] == name].drop(columns="rule").reset_index(drop=True)
@@ -183,7 +260,8 @@ class Record:
         tables = ("estimates", "contrasts", "diagnostics", "other_memories", "failures")
         return replace(
             self,
-            settings=replace(self.settings, toward={name: self.settings.toward[name]}),
+            settings=replace(self.settings, toward=toward and {name: toward[name]}),
+            further=(),
             grid=self.grid.each_rule()[k],
             fitted=replace(fitted, **{key: own(getattr(fitted, key)) for key in arrays}),
             cells=Diagnostics(**own(self.cells.by_name())),

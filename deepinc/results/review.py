@@ -26,6 +26,7 @@ from deepinc.estimation.reliability import (
     SELECTED,
     THIN_ESS,
     UNADJUSTED,
+    UNLIKE,
     failures,
 )
 from deepinc.findings import Review
@@ -35,6 +36,7 @@ from deepinc.results.question import acts_on_certain_rows
 from deepinc.results.record import Record
 from deepinc.results.sensitivity import possible_dropout
 from deepinc.results.tables import references
+from deepinc.results.trials import review_trials, unreached
 from deepinc.settings import Settings
 
 _ROUNDING = 0.25  # from here, the gaps between doses are twice their spread given the history
@@ -52,8 +54,12 @@ def judged(record: Record) -> Record:
     review, grid = Review(record.review.found(BIASED)), record.grid
     _review_estimator(record, review)
     review_question(record.study, record.settings, grid, review)
+    review_trials(record, review)
     keys = {finding.key for finding in (*record.study.audit.findings, *review.findings)}
-    failed = failures(record.cells, keys, acting=grid.columns != grid.policy.null)
+    failed = failures(record.cells, keys, acting=grid.acting_columns)
+    if UNLIKE in failed:
+        late = unreached(record.panel)[grid.horizons, None]
+        failed[UNLIKE] = np.broadcast_to(late, failed[UNLIKE].shape)
     return replace(record, review=review, failures=failed)
 
 
@@ -152,6 +158,8 @@ def _milder(failing: pd.DataFrame, record: Record) -> str:
     group, horizon, column = np.unravel_index(failing["cell"], sound.shape)
     usual = references(record, null)[column]
     milder = sound[group, horizon, usual].any()
+    if not grid.policy.has_null and not sound[group, 0, usual].any():
+        return "It fails from the first step. Narrow eligible= to those who could start any arm."
     earlier = (sound.cumsum(1)[group, horizon, column] > 0).any() or (
         grid.horizons[0] > record.panel.measured.argmax() and not sound[group, :, column].any()
     )
@@ -202,7 +210,7 @@ def _review_allowance(record: Record, review: Review) -> None:
 def _review_reference(record: Record, review: Review) -> None:
     """Contrasts fail with their reference, which may have no rows of its own in the tables."""
     diagnostics, settings = record.judged, record.settings
-    if settings.against in settings.deltas:
+    if record.reference is None or settings.against in settings.deltas:
         return
     sound = diagnostics["reliable"] & diagnostics["delta"].isin(settings.deltas)
     keys = [diagnostics[name] for name in ("group", "rule", "time") if name in diagnostics]
@@ -214,7 +222,7 @@ def _review_reference(record: Record, review: Review) -> None:
 
 def _review_positivity(record: Record, review: Review) -> None:
     diagnostics = record.judged
-    verb = "treat" if record.settings.toward is None else "follow the rule"
+    verb = "follow the rule" if record.settings.rules else "treat"
     telling = [key for key, check in CHECKS.items() if check.positivity]
     failing = diagnostics[diagnostics["failed"].isin(telling)]
     for delta in record.grid.deltas[record.grid.policy.strict(record.grid.deltas)]:
@@ -369,7 +377,9 @@ def _review_support(record: Record, review: Review) -> None:
                 "treatment that such subjects hardly ever had, on "
                 f"{stuck[panel.present].mean():.0%} of the rows: above all where "
                 f"{_who(panel, stuck[panel.present])}.",
-                "Leave those rows as they are with only=, or ask for a smaller change.",
+                "Leave such subjects out with eligible=, or later rows as they are with only=."
+                if record.settings.arms
+                else "Leave those rows as they are with only=, or ask for a smaller change.",
             )
 
 

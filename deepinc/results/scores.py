@@ -50,9 +50,9 @@ def head_scores(panel: Panel, fitted: CrossFit) -> pd.DataFrame:
         gain = fitted.rivals.get((WITHOUT_NETWORK, head.head), 0.0) / unit
         row = [head.head, loss, constant, 1 - loss / constant, gain / constant]
         for member, weight in zip(members, _weights(stacks, head.head), strict=True):
-            row += [loss + fitted.rivals[member, head.head] / unit, weight]
+            row += [loss + fitted.rivals.get((member, head.head), np.nan) / unit, weight]
         if pretrained:
-            without, with_it = (fitted.rivals[k, head.head] for k in _PRETRAINING)
+            without, with_it = (fitted.rivals.get((k, head.head), np.nan) for k in _PRETRAINING)
             row.append((without - with_it) / unit / constant)
         rows.append(row)
     columns = ["head", "loss", "constant_loss", "skill", "network_gain"]

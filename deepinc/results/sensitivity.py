@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -10,26 +11,34 @@ import pandas as pd
 from deepinc.crossfit.losses import scoring_horizon
 from deepinc.data.arrays import Array
 from deepinc.errors import InputError
-from deepinc.estimation.grid import Grid
 from deepinc.estimation.sensitivity import PARAMETERS, tipping
 from deepinc.estimation.sensitivity.benchmarks import benchmarks
 from deepinc.learners.history.scaling import standardised
 from deepinc.results.record import Record
+from deepinc.results.tables import references
 
 
-def response(record: Record, grid: Grid, terms: list[Array], groups: slice) -> tipping.Response:
-    """`grid` is a part of the record's, with one horizon, and each term is (n, D)."""
-    cells, against = record.grid.positions(grid), grid.column(record.settings.against)
+def response(
+    record: Record, horizon: int, terms: list[Array], groups: slice, columns: Array | None = None
+) -> tipping.Response:
+    """Of the contrasts at one of the record's horizons, by its position, in some of its columns.
+
+    Each term is (n, columns). The columns must hold their own references.
+    """
+    columns = np.arange(len(record.grid.columns)) if columns is None else columns
+    against = np.searchsorted(columns, references(record, record.reference)[columns])
     allowance = record.allowances[record.banded_groups.index(groups)]
-    shift, stretch = allowance.shift[:, *cells][:, 0], allowance.stretch[:, *cells]
-    replicates = record.fitted.replicates[:, groups, *cells][:, :, 0] * stretch[:, 0]
-    further = allowance.further[..., *cells][:, :, 0]
+    shift, stretch, further = (
+        part[..., horizon, :][..., columns]
+        for part in (allowance.shift, allowance.stretch, allowance.further)
+    )
+    replicates = record.fitted.replicates[:, groups, horizon][..., columns] * stretch
 
     def differences(values: Array) -> Array:
-        return values - values[..., [against]]
+        return values - values[..., against]
 
     joint = record.sampling(np.stack(terms, axis=1), groups)
-    estimate, root = differences(joint.estimate), differences(joint.root * stretch)
+    estimate, root = differences(joint.estimate), differences(joint.root * stretch[:, None])
     return tipping.Response.of(
         replace(joint, estimate=estimate, root=root),
         differences(replicates).var(0) + (differences(further) ** 2).sum(0),
@@ -40,28 +49,26 @@ def response(record: Record, grid: Grid, terms: list[Array], groups: slice) -> t
 
 def tipping_table(record: Record) -> pd.DataFrame:
     """Each kind of gamma moves alone, while the other stays as this result has it."""
-    if record.grid.rules:
-        rules = zip(record.grid.rules, record.each_rule, strict=True)
-        tables = [tipping_table(one).assign(rule=name) for name, one in rules]
-        return pd.concat(tables, ignore_index=True)[["rule", *tables[0].columns[:-1]]]
     settings, slopes, grid = record.settings, record.slopes, record.grid
-    if settings.deltas == (settings.against,):
+    if settings.deltas == (record.reference,):
         raise InputError("This result has no contrast to tip. Add one with estimate(deltas=...).")
-    table = record.contrasts.filter(["group", "time", "delta"])
+    table = record.contrasts.filter(["rule", "group", "time", "delta"])
     for kind, other in (PARAMETERS, PARAMETERS[::-1]):
         influence = record.fitted.influence + getattr(settings, other) * slopes[other]
         points = np.empty((2, *record.failed.shape))
-        for h, one in enumerate(grid.blocks(1, cells=1)):
-            for groups in record.banded_groups:
-                terms = [influence[:, h], slopes[kind][:, h]]
-                points[:, groups, h] = response(record, one, terms, groups).tipping_points()
-        undefined = kind == "confounding" and not record.panel.scale.ordered
+        for h, groups in product(range(len(grid.horizons)), record.banded_groups):
+            terms = [influence[:, h], slopes[kind][:, h]]
+            points[:, groups, h] = response(record, h, terms, groups).tipping_points()
+        undefined = kind == "confounding" and grid.policy.exposure(record.panel.scale) is None
         points = np.where(
             record.contrasts["estimate"].isna() | undefined, np.nan, points.reshape(2, -1)
         )
         table = table.assign(**{kind: points[0], f"{kind}_interval": points[1]})
-    table = record.asked(table.assign(reliable=record.contrasts["reliable"]))
-    return table[table["delta"] != settings.against].reset_index(drop=True)
+    table = table.assign(reliable=record.contrasts["reliable"])
+    column = np.arange(len(table)) % len(grid.columns)
+    table = table[references(record, record.reference)[column] != column]
+    by_rule = np.argsort(grid.rule_of_column[column[table.index]], kind="stable")
+    return record.asked(table.iloc[by_rule])
 
 
 def possible_dropout(record: Record) -> Array:

@@ -40,7 +40,7 @@ def prediction_table(record: Record) -> pd.DataFrame:
 
 def representation_table(record: Record, fold: int, repeat: int, encoder: Any) -> pd.DataFrame:
     require_folds(record)
-    panel, settings = record.panel, with_encoder(record, encoder)
+    panel, settings = (record.study.shared or record.study).panel, with_encoder(record, encoder)
     require_number("fold", fold, 1, settings.folds, whole=True)
     require_number("repeat", repeat, 1, settings.repeats, whole=True)
     split, learner = record.fitted.folds.split(fold, repeat - 1), settings.fold_learner()
@@ -55,7 +55,8 @@ def with_encoder(record: Record, encoder: Any) -> Settings:
 
     Its code may have changed since, so the saved weights must still give the saved predictions.
     """
-    panel, fitted, settings = record.panel, record.fitted, record.settings.with_encoder(encoder)
+    fitted, settings = record.fitted, record.settings.with_encoder(encoder)
+    panel = (record.study.shared or record.study).panel
     settings.chosen_learner().review(panel, Review())
     if type(settings.encoder) in ENCODERS.values():
         return settings
@@ -66,7 +67,8 @@ def with_encoder(record: Record, encoder: Any) -> Settings:
         test = panel.take(some)
         with threadpool_limits(1):
             fit = settings.fold_learner().predict(task, state, test)
-            now = predictions_of(fit, scoring_horizon(panel))
+            fit = next(settings.fold_learner().each_outcome(fit, state))
+            now = predictions_of(fit, scoring_horizon(record.panel))
         for name in now.keys() & fitted.predictions.keys():
             saved = fitted.predictions[name][split.repeat, some][test.present]
             unit = np.nanstd(panel.outcome) if name == "outcome" else 1.0
@@ -90,8 +92,11 @@ def require_folds(record: Record) -> None:
 
 def _rows(panel: Panel, subjects: Array) -> dict[str, Any]:
     """Ids that are all plain whole numbers come back as such, to merge with the user's table."""
-    ids = pd.Series(panel.ids)
+    ids = pd.Series(panel.persons)
     if ids.str.fullmatch(r"0|-?[1-9]\d{0,17}").all():
         ids = ids.astype("int64")
     subject, step = np.nonzero(panel.present[subjects])
-    return {"id": ids.array[subjects[subject]], "time": pd.Series(panel.times).array[step]}
+    keys = {"id": ids.array[subjects[subject]]}
+    if panel.trial is not None:
+        keys["trial"] = panel.trial[subjects[subject]].astype(int)
+    return keys | {"time": pd.Series(panel.times).array[step]}

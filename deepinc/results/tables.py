@@ -19,6 +19,7 @@ from deepinc.estimation.sampling import Sampling
 from deepinc.results.record import Record
 
 EVERYONE = "(all)"
+EQUAL_EFFECTS = "equal effects in subgroups"
 _COLUMNS = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high")
 
 
@@ -36,11 +37,12 @@ def tabulated(record: Record) -> Record:
     ]
     flags = {"ess": record.cells.ess, "reliable": failed == ""}
     estimates = _frame(record, stacked(shown) | flags)
-    contrasts, tests = contrast_table(record, estimates, settings.against, settings.scale)
+    contrasts, tests = contrast_table(record, estimates, record.reference, settings.scale)
     rule = record.grid.rule_of_column
-    tests["flat curve"] = np.fmin.reduce(
-        [limits[0].all_flat((failed[:1] == "") & (rule == k)) for k in np.unique(rule)]
-    )
+    if record.grid.policy.has_null:
+        tests["flat curve"] = np.fmin.reduce(
+            [limits[0].all_flat((failed[:1] == "") & (rule == k)) for k in np.unique(rule)]
+        )
     if record.cells.lasting is not None:
         tests["no lasting effects"] = np.fmin.reduce(record.cells.lasting, axis=None)
     reasons = np.array([key and CHECKS[key].reason for key in failed.ravel()])
@@ -72,23 +74,41 @@ def _all_failed(record: Record) -> Array:
 
 
 def contrast_table(
-    record: Record, estimates: pd.DataFrame, against: float, scale: str
+    record: Record, estimates: pd.DataFrame, against: float | None, scale: str
 ) -> tuple[pd.DataFrame, dict[str, float]]:
     """The contrasts of the reported `estimates`, and the p-values of the tests on them."""
     shown = Reported.of(record, estimates)
     effects = shown.compared(references(record, against), scale)
     columns, found = effects.columns(scale)
     tests = {"no effect": found[0].all_zero(effects.reliable[:1])}
-    if len(found) > 1:
-        gaps = between_groups(effects.allowed[1], effects.reliable[1:])
-        name = "equal effects in subgroups" if record.panel.modifier is None else "flat effect"
-        tests[name] = _bands(record, gaps, effects.sizes[1:]).all_zero(effects.reliable[1:])
+    by = record.study.audit.names("by")
+    for column, members in zip(by, _groups_by_column(record), strict=False):
+        own = effects.reliable[1:] & members[:, None, None]
+        gaps = between_groups(effects.allowed[1], own)
+        name = EQUAL_EFFECTS if record.panel.modifier is None else "flat effect"
+        name += f" of {column}" if len(by) > 1 else ""
+        tests[name] = _bands(record, gaps, effects.sizes[1:]).all_zero(own)
     return _frame(record, columns), tests
 
 
-def references(record: Record, against: float) -> Array:
-    """For each column, that of the same rule at this delta."""
+def _groups_by_column(record: Record) -> list[Array]:
+    """For each column in `by`, a mask of its subgroups."""
+    panel = record.panel
+    if panel.group.ndim == 1:
+        return [np.ones(len(panel.group_labels), bool)] if panel.group_labels else []
+    return [np.isin(np.arange(len(panel.group_labels)), column) for column in panel.group.T]
+
+
+def first_groups(record: Record) -> list[Label]:
+    """The first subgroup of each column in `by`."""
+    return [record.panel.group_labels[members.argmax()] for members in _groups_by_column(record)]
+
+
+def references(record: Record, against: float | None) -> Array:
+    """For each column, that of the same rule at this delta; or if None, of the first rule."""
     grid = record.grid
+    if against is None:
+        return np.arange(len(grid.columns)) % len(grid.deltas)
     if against not in grid.deltas:
         raise InputError(
             f"This result has no delta {against:g} to compare against. Add it with "
@@ -102,8 +122,8 @@ def rule_contrasts(record: Record, rule: object, scale: str) -> pd.DataFrame:
     grid, shown = record.grid, Reported.of(record, record.estimates)
     chosen = _position("rule", rule, grid.rules, "toward={name: rule, ...}")
     first, own = chosen * len(grid.deltas), np.arange(len(grid.columns))
-    # With treatment as it is the rules are one, whatever noise their regressions have.
-    against = np.where(grid.columns == grid.policy.null, own, first + own % len(grid.deltas))
+    # With treatment as it is the rules are one, though earlier releases estimated each apart.
+    against = np.where(~grid.acting_columns, own, first + own % len(grid.deltas))
     table = _frame(record, shown.compared(against, scale).columns(scale)[0])
     return table[table["rule"] != grid.rules[chosen]]
 
@@ -115,7 +135,8 @@ def group_contrasts(record: Record, group: object, scale: str) -> pd.DataFrame:
     parts = shown.samplings, shown.allowed, shown.reliable, shown.sizes
     groups = Reported(record, *(part[1:] for part in parts))  # type: ignore[arg-type]
     table = _frame(record, groups.compared(first, scale, axis=-3).columns(scale)[0], labels)
-    return table[table["group"] != labels[first]]
+    members = next(mask for mask in _groups_by_column(record) if mask[first])
+    return table[table["group"].isin([labels[k] for k in np.flatnonzero(members) if k != first])]
 
 
 def _position(what: str, name: object, names: Sequence[Label], setting: str) -> int:
@@ -181,7 +202,11 @@ class Reported:
 
 def _bands(record: Record, sampling: Sampling, sizes: Array) -> Bands:
     settings = record.settings
-    return bands(sampling, settings.level, settings.draws, settings.seed, sizes)
+    uniform = bands(sampling, record.band_level, settings.draws, settings.seed, sizes)
+    if record.band_level == settings.level:
+        return uniform
+    pointwise = bands(sampling, settings.level, 1, 0)
+    return replace(uniform, conf_low=pointwise.conf_low, conf_high=pointwise.conf_high)
 
 
 def _frame(record: Record, columns: dict[str, Array], groups: Sequence[Label] = ()) -> pd.DataFrame:

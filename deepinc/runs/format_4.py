@@ -6,6 +6,7 @@ that a rename elsewhere fails and does not alter the format.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,10 @@ from deepinc.data.audit import Audit, Cutting, Stage
 from deepinc.data.codes import Codes
 from deepinc.data.doses import DoseScale
 from deepinc.data.layout import Layout
-from deepinc.data.panel import Panel
+from deepinc.data.panel import Endpoint, Panel
 from deepinc.data.study import Study
 from deepinc.descriptions import as_json
+from deepinc.estimation.controls import Controls
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.sampling import Sampling
@@ -38,14 +40,18 @@ _SUBJECTS = (
     *("ids", "length", "ended", "baseline", "covariates", "treatment", "outcome", "eligible"),
     *("cluster", "weights", "group", "unseen"),
 )
-_OPTIONAL = ("strata", "dose", "modifier", "advice", "rule_state")
+_OPTIONAL = (
+    *("strata", "dose", "modifier", "advice", "rule_state", "lots", "acts_on", "known_propensity"),
+    *("trial", "treatment_only", "outcomes", "lengths", "endings", "competed", "followed"),
+)
+_ENDPOINT = ("name", "kind", "final_only", "at_ends", "control", "event", "counted")
 _CODES = ("names", "sources", "counts", "step", "code")
 _DOSES = ("values", "shares", "levels", "unit", "lows", "rounding", "ordered", "within")
 _SAMPLING = ("estimate", "root", "df", "imputations")
 _AUDIT = ("columns", "unused", "notes", "cut", "unit", "unexamined", "terms", "labels")
 # Format 2 has none of these.
 _PARTS = ("parts", "at_ends", "still", "empty_clusters")
-_READ = ("digest", "levels")
+_READ = ("digest", "levels", "spacing", "dated")
 _CUTTING = (
     "steps",
     "placed",
@@ -56,6 +62,7 @@ _CUTTING = (
     "profiles",
     "periods",
     "by_period",
+    "trials",
 )
 _FINDING = ("key", "text", "remedy", "severity")
 _STAGE = ("what", "subjects", "outcomes")
@@ -73,44 +80,67 @@ _TABLES = ("estimates", "contrasts", "diagnostics", "tests", "scores")
 
 
 def write(record: Record, folder: Path) -> None:
-    """result.json comes last, and marks the run as finished."""
-    fitted = record.fitted
+    """result.json comes last, and marks the run as finished.
+
+    The first outcome's entries stand at the top of each file, and the others' under "further".
+    """
+    fitted, study = record.fitted, record.study.shared or record.study
+    panel, audit = study.panel, study.audit
     for name, state in fitted.states.items():
         if not (path := folder / "weights" / f"{name}.npz").exists():
             write_arrays(path, state)
-    subjects = _picked(record.panel, _SUBJECTS) | _present(record.panel, _OPTIONAL)
-    codes = _picked(record.panel.codes, _CODES) if record.panel.codes else {}
+    subjects = _picked(panel, _SUBJECTS) | _present(panel, _OPTIONAL)
+    codes = _picked(panel.codes, _CODES) if panel.codes else {}
     write_arrays(folder / "panel.npz", subjects | {"codes": codes})
-    arrays = {
+    arrays = _arrays_of(record) | {
+        "folds": _picked(fitted.folds, _FOLDS),
+        "further": {str(k): _arrays_of(one) for k, one in enumerate(record.further)},
+    }
+    if record.origin.truth is not None:
+        arrays["truth"] = record.origin.truth
+    if record.controls is not None:
+        risks = _picked(record.controls.risks, _SAMPLING)
+        arrays["controls"] = _picked(record.controls, ("at_risk", "events")) | risks
+    write_arrays(folder / "influence.npz", arrays)
+    content = _content_of(record) | {
+        "panel": _picked(panel, _PANEL + _PARTS),
+        "endpoints": [_picked(endpoint, _ENDPOINT) for endpoint in panel.endpoints],
+        "doses": panel.doses and _picked(panel.doses, _DOSES),
+        "audit": _picked(audit, _AUDIT + _READ) | _saved(audit),
+        "cutting": _picked(audit.cutting, _CUTTING),
+        "flow": [_picked(stage, _STAGE) for stage in audit.flow],
+        "architectures": {name: str(s["architecture"]) for name, s in fitted.states.items()},
+        "computed_by": record.origin.release,
+        "further": [*map(_content_of, record.further)],
+    }
+    write_json(folder / RESULT, as_json(content))
+
+
+def _arrays_of(record: Record) -> dict[str, Any]:
+    """Those of one outcome."""
+    fitted = record.fitted
+    return {
         "influence": fitted.influence,
         "replicates": fitted.replicates,
         "deltas": record.grid.deltas,
-        "folds": _picked(fitted.folds, _FOLDS),
         "predictions": fitted.predictions,
         "slopes": fitted.slopes,
         "pooled": {str(k): _picked(part, _SAMPLING) for k, part in enumerate(record.pooled)},
         "diagnostics": _picked(record.cells, _WEIGHTS) | _present(record.cells, _FURTHER),
     }
-    truth = {} if record.origin.truth is None else {"truth": record.origin.truth}
-    write_arrays(folder / "influence.npz", arrays | truth)
-    content = {
-        "panel": _picked(record.panel, _PANEL + _PARTS),
-        "doses": record.panel.doses and _picked(record.panel.doses, _DOSES),
-        "audit": _picked(record.study.audit, _AUDIT + _READ) | _saved(record.study.audit),
-        "cutting": _picked(record.study.audit.cutting, _CUTTING),
-        "flow": [_picked(stage, _STAGE) for stage in record.study.audit.flow],
+
+
+def _content_of(record: Record) -> dict[str, Any]:
+    """One outcome's tables and findings."""
+    memories = record.other_memories
+    return {
         "horizons": record.grid.horizons.tolist(),
         "window": record.grid.window,
-        "architectures": {name: str(s["architecture"]) for name, s in fitted.states.items()},
         "tables": {name: t.to_dict("list") for name, t in _picked(record, _TABLES).items()},
-        "other_memories": None
-        if record.other_memories is None
-        else record.other_memories.to_dict("list"),
+        "other_memories": None if memories is None else memories.to_dict("list"),
         "review": _saved(record.review),
         "failures": {key: np.flatnonzero(mask).tolist() for key, mask in record.failures.items()},
-        "computed_by": record.origin.release,
     }
-    write_json(folder / RESULT, as_json(content))
 
 
 def settings(manifest: dict[str, Any]) -> Settings:
@@ -126,51 +156,67 @@ def tables(content: dict[str, Any]) -> dict[str, pd.DataFrame]:
 
 
 def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Record:
-    subjects, arrays = read_arrays(folder / "panel.npz"), read_arrays(folder / "influence.npz")
-    about = {
-        key: _frozen(content["panel"][key]) for key in _PANEL + _PARTS if key in content["panel"]
-    }
+    study, arrays = _study(folder, content), read_arrays(folder / "influence.npz")
+    folds = Folds(**{key: arrays["folds"][key] for key in _FOLDS})
+    states = {k: read_arrays(folder / "weights" / f"{k}.npz") for k in content["architectures"]}
+    origin = Origin(
+        Layout(**manifest["layout"]),
+        manifest["source"],
+        arrays.get("truth"),
+        content["computed_by"],
+        manifest["code"],
+    )
+    saved = [(content, arrays)]
+    saved += [(own, arrays["further"][str(k)]) for k, own in enumerate(content.get("further", []))]
+    first, *further = (
+        _record(one, settings(manifest), origin, folds, states, *files)
+        for one, files in zip(study.each_outcome(), saved, strict=True)
+    )
+    controls = None
+    if kept := arrays.get("controls"):
+        names = tuple(endpoint.name for endpoint in study.panel.endpoints if endpoint.control)
+        controls = Controls(names, _sampling(kept), kept["at_risk"], kept["events"])
+    return replace(first, further=tuple(further), controls=controls)
+
+
+def _study(folder: Path, content: dict[str, Any]) -> Study:
+    subjects, saved = read_arrays(folder / "panel.npz"), content["panel"]
+    about = {key: _frozen(saved[key]) for key in _PANEL + _PARTS if key in saved}
     about |= {key: subjects.get(key) for key in _OPTIONAL}
+    about["endpoints"] = tuple(
+        Endpoint(*(_frozen(one[key]) for key in _ENDPOINT)) for one in content.get("endpoints", [])
+    )
     if doses := content["doses"]:
         about["doses"] = DoseScale(**{key: _frozen(doses[key]) for key in _DOSES if key in doses})
     if codes := subjects.get("codes"):
         about["codes"] = Codes(*(codes[key] for key in _CODES))
     panel = Panel(**about, **{key: subjects[key] for key in _SUBJECTS})
-    chosen, weights = settings(manifest), arrays["diagnostics"]
     flow = [Stage(*(stage[key] for key in _STAGE)) for stage in content["flow"]]
     audit = {key: content["audit"][key] for key in _AUDIT + _READ if key in content["audit"]}
     audit |= _restored(content["audit"])
+    return Study(panel, Audit(**audit, flow=flow, cutting=Cutting(**content.get("cutting", {}))))
+
+
+def _record(
+    study: Study,
+    chosen: Settings,
+    origin: Origin,
+    folds: Folds,
+    states: dict[str, Any],
+    content: dict[str, Any],
+    arrays: dict[str, Any],
+) -> Record:
+    """That of one outcome."""
+    weights, panel = arrays["diagnostics"], study.panel
     positions = np.arange(weights["ess"].size).reshape(weights["ess"].shape)
-    memory = chosen.memory and chosen.memory * panel.parts
-    fitted = CrossFit(
-        Folds(**{key: arrays["folds"][key] for key in _FOLDS}),
-        arrays["influence"],
-        arrays["replicates"],
-        arrays.get("predictions", {}),
-        {
-            name: read_arrays(folder / "weights" / f"{name}.npz")
-            for name in content["architectures"]
-        },
-        slopes=arrays.get("slopes", {}),
-    )
+    memory, window = chosen.memory and chosen.memory * panel.parts, _frozen(content["window"])
+    estimated = arrays["influence"], arrays["replicates"], arrays.get("predictions", {})
     return Record(
-        Study(panel, Audit(**audit, flow=flow, cutting=Cutting(**content.get("cutting", {})))),
+        study,
         chosen,
-        Origin(
-            Layout(**manifest["layout"]),
-            manifest["source"],
-            arrays.get("truth"),
-            content["computed_by"],
-            manifest["code"],
-        ),
-        Grid(
-            content["horizons"],
-            arrays["deltas"],
-            _frozen(content["window"]),
-            memory,
-            **policy_of(panel, chosen),
-        ),
-        fitted,
+        origin,
+        Grid(content["horizons"], arrays["deltas"], window, memory, **policy_of(panel, chosen)),
+        CrossFit(folds, *estimated, states, slopes=arrays.get("slopes", {})),
         Diagnostics(
             **{key: weights[key] for key in _WEIGHTS}, **{key: weights.get(key) for key in _FURTHER}
         ),
@@ -178,11 +224,12 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
         review=Review(**_restored(content["review"])),
         failures={key: np.isin(positions, failing) for key, failing in content["failures"].items()},
         other_memories=content["other_memories"] and table_of(content["other_memories"]),
-        pooled=tuple(
-            Sampling(part["estimate"], part["root"], part["df"][()], int(part["imputations"]))
-            for part in arrays.get("pooled", {}).values()
-        ),
+        pooled=tuple(map(_sampling, arrays.get("pooled", {}).values())),
     )
+
+
+def _sampling(saved: dict[str, Any]) -> Sampling:
+    return Sampling(saved["estimate"], saved["root"], saved["df"][()], int(saved["imputations"]))
 
 
 def _saved(review: Review) -> dict[str, Any]:

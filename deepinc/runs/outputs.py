@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import shutil
 from collections import ChainMap
+from collections.abc import Callable
 from functools import partial
 from hashlib import sha256
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import yaml
 from threadpoolctl import threadpool_limits
 
@@ -37,23 +39,29 @@ def write_run(record: Record, folder: RunFolder, jobs: int | None = None) -> Pat
 def _write_run(record: Record, folder: RunFolder, jobs: int | None) -> Path:
     path, settings = folder.path, record.settings
     pooled = b"".join(part.estimate.tobytes() for part in record.pooled)
-    folder.claim(record.study, settings, record.origin, sha256(pooled).hexdigest() * bool(pooled))
+    study = record.study.shared or record.study
+    folder.claim(study, settings, record.origin, sha256(pooled).hexdigest() * bool(pooled))
     if not folder.finished:
         folder.write(record)
     shutil.rmtree(path / "partial", ignore_errors=True)
     for draft in (*path.glob(".*.draft"), *path.glob("weights/.*.draft")):  # left by a kill
         draft.unlink(missing_ok=True)
 
-    for name in ("estimates", "contrasts", "diagnostics"):
-        write_csv(path / f"{name}.csv", record.labelled(getattr(record, name)))
-    write_csv(path / "counts.csv", record.study.counts())
+    tables: dict[str, Callable[[Record], pd.DataFrame]] = {
+        "estimates": lambda one: one.labelled(one.estimates),
+        "contrasts": lambda one: one.shown(one.contrasts),
+        "diagnostics": lambda one: one.labelled(one.diagnostics),
+        "counts": lambda one: one.study.counts(),
+    }
+    for name, of_outcome in tables.items():
+        write_csv(path / f"{name}.csv", record.by_outcome(of_outcome))
     write_text(
         path / "config.yaml",
         yaml.safe_dump(study_file(record), allow_unicode=True, sort_keys=False),
     )
     write_csv(path / "tables" / "findings.csv", finding_table(record))
     shared = without_small_groups(record)
-    write_text(path / "summary.txt", f"{record.study.overview()}\n\n{summary(shared)}\n")
+    write_text(path / "summary.txt", f"{study.overview()}\n\n{summary(shared)}\n")
 
     contents = Contents(shared)
     with threadpool_limits(1):

@@ -27,7 +27,7 @@ class Subjects:
     def of(cls, panel: Panel, origin: Origin) -> Subjects:
         known = np.sort(np.hstack([panel.baseline, panel.covariates[:, 0]]), axis=1)
         values = panel.outcome.astype(np.float32), known.astype(np.float32)
-        return cls(panel.ids, *values, origin.source.get("seed"))
+        return cls(panel.persons, *values, origin.source.get("seed"))
 
     def arrays(self) -> dict[str, Array]:
         return {"ids": self.ids, "outcomes": self.outcomes, "first_values": self.first_values}

@@ -134,9 +134,7 @@ def _described(
 
 def _baseline(people: omop.People) -> list[str]:
     main = people.main
-    age = ["year_of_birth"] if "year_of_birth" in main else []
-    if hasattr(Layout, "born"):
-        age = ["age"] if "born" in main and main["born"].notna().all() else []
+    age = ["age"] if "born" in main and main["born"].notna().all() else []
     return [*age, "sex"] if "sex" in main and main["sex"].nunique() > 1 else age
 
 

@@ -230,8 +230,8 @@ def refuse_overlap(single: dict[str, str], covariates: list[str], baseline: list
         if single[role] in history:
             raise InputError(
                 f"Column {single[role]!r} is the {role.split()[0]} column, so it cannot also be a "
-                "covariate: it is not known before its own row's treatment. Remove it there; earlier "
-                "treatments and outcomes are in the history already."
+                "covariate: it is not known before its own row's treatment. Remove it there; "
+                "earlier treatments and outcomes are in the history already."
             )
     if both := set(covariates) & set(baseline):
         raise InputError(

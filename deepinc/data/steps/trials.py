@@ -95,7 +95,7 @@ def stacked(panel: Panel, entries: Array, timeline: Timeline, audit: Audit) -> P
 
 
 def _sampled(panel: Panel, first: Array, steps: int, audit: Audit) -> tuple[Array, Array]:
-    """The entries that are kept, and each one's chance of that. Rare first treatments stay whole."""
+    """The entries that are kept, and their chances. Rare first treatments are kept whole."""
     width = 3 * panel.covariates.shape[2] + 10
     most = min(MAX_ROWS, limits.HISTORY // (4 * width)) // steps
     if len(first) <= most:

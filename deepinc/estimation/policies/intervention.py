@@ -27,6 +27,12 @@ class Move:
         """w."""
         return self._by_row(partial(self.policy.weight, self.choice))
 
+    @cached_property
+    def score_weight(self) -> Float[ndarray, "rows D"]:
+        """The factor on m(A) - V in S. For all but a rule that draws lots, it is w."""
+        own = self.policy.score_weight(self.choice, self.deltas)
+        return self.weight if own is None else np.where(self.acts[:, None], own, 1.0)
+
     def mean(self, of: Float[ndarray, "*forms levels"]) -> Float[ndarray, "*forms rows D"]:
         """The mean under q of a function of the treatment, or of several."""
         means = self._by_row(partial(self.policy.shares, self.choice, of=np.atleast_2d(of)))
@@ -41,15 +47,17 @@ class Move:
 
     def score(self, taken: ndarray, value: ndarray) -> Float[ndarray, "rows H D"]:
         """S, from m(A) and V."""
-        return self.policy.score(self.weight[:, None], taken, value)
+        return self.policy.score(self.score_weight[:, None], taken, value)
 
-    def adherence(self) -> Float[ndarray, "rows strict"]:
-        """For each strict delta, the natural chance of a treatment that it leaves."""
-        deltas, law = self.deltas[self.policy.strict(self.deltas)], self.choice.law
-        if not len(deltas):
-            return law[:, :0]
-        shares = self.policy.shares(self.choice, deltas, np.eye(law.shape[1]))
-        return np.where(self.acts[:, None], np.einsum("ra,ard->rd", law, shares > 0), 1.0)
+    def adherence(self) -> Float[ndarray, "rows D"]:
+        """The natural chance of a treatment that each strict delta leaves; 1 for the others."""
+        strict, law = self.policy.strict(self.deltas), self.choice.law
+        chance = np.ones((len(law), len(self.deltas)))
+        if strict.any():
+            shares = self.policy.shares(self.choice, self.deltas[strict], np.eye(law.shape[1]))
+            left = np.einsum("ra,ard->rd", law, shares > 0)
+            chance[:, strict] = np.where(self.acts[:, None], left, 1.0)
+        return chance
 
     def unsupported(self, tiny: float) -> Float[ndarray, "rows D"]:
         return self.acts[:, None] * self.policy.unsupported(self.choice, self.deltas, tiny)
@@ -68,6 +76,8 @@ class Intervention:
 
     def at(self, panel: Panel, gates: Gates, step: int) -> Move:
         choice = Choice(panel, gates, step)
+        if step == 0 and (first := self.policy.first_deltas(self.deltas)) is not None:
+            return Move(self.policy, first, choice, np.ones(panel.n, bool))
         here = panel.eligible[choice.rows] & in_window(self.window, panel.steps)[step]
         return Move(self.policy, self.deltas, choice, here & self.policy.acts(choice))
 

@@ -8,6 +8,7 @@ V holds no pi, so the estimator is doubly robust (Diaz, Williams, Hoffman and Sc
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -37,29 +38,48 @@ class Map(Policy):
     ) -> Float[ndarray, "forms rows D"]:
         """Given the natural treatment."""
         means = [of @ self.moves(choice.panel.scale, delta).T for delta in deltas]
-        return np.stack(means, axis=-1)[:, choice.taken]
+        moved = np.stack(means, axis=-1)[:, choice.taken]
+        if choice.panel.acts_on is None:
+            return moved
+        return np.where(_movable(choice)[_taken(choice)][:, None], moved, of[:, choice.taken, None])
 
     def weight(self, choice: Choice, deltas: Float[ndarray, " D"]) -> Float[ndarray, "rows D"]:
-        taken = np.arange(len(choice.taken)), choice.taken
-        weights = []
+        taken, movable = _taken(choice), _movable(choice)
+        law, weights = choice.law * movable, []
         for moves in (self.moves(choice.panel.scale, delta) for delta in deltas):
             stay = np.diag(moves)  # apart, since those who stay need no positivity
-            arriving = (choice.law @ (moves - np.diag(stay)))[taken]
-            weights.append(stay[choice.taken] + arriving / np.maximum(choice.law[taken], _TINY))
+            arriving = (law @ (moves - np.diag(stay)))[taken]
+            staying = np.where(movable[taken], stay[choice.taken], 1.0)
+            weights.append(staying + arriving / np.maximum(choice.law[taken], _TINY))
         return np.column_stack(weights)
 
     def score(self, weight: ndarray, taken: ndarray, value: ndarray) -> Float[ndarray, "rows H D"]:
         return np.zeros(value.shape)
 
     def unsupported(self, choice: Choice, deltas: Float[ndarray, " D"], tiny: float) -> ndarray:
-        laws = (choice.law @ self.moves(choice.panel.scale, delta) for delta in deltas)
+        law = choice.law * _movable(choice)
+        laws = (law @ self.moves(choice.panel.scale, delta) + choice.law - law for delta in deltas)
         sent = np.column_stack([(q * (tiny * q > choice.law)).sum(1) for q in laws])
         return sent * ~self.strict(deltas)
+
+
+def _taken(choice: Choice) -> tuple[ndarray, ndarray]:
+    """The index of each row's own treatment, in an array of rows by levels."""
+    return np.arange(len(choice.taken)), choice.taken
+
+
+def _movable(choice: Choice) -> Bool[ndarray, "rows levels"]:
+    """The natural treatments that the map may change, which `only` can limit."""
+    if choice.panel.acts_on is None:
+        return np.broadcast_to(True, choice.law.shape)
+    return choice.panel.acts_on[choice.rows]
 
 
 @dataclass(frozen=True)
 class RiskRatio(Map):
     """Below 1, a treatment is kept with chance delta. Above 1, its absence is, with 1 / delta."""
+
+    default_deltas: ClassVar = Policy.default_deltas[7:-7]  # 1/2 to 2
 
     def moves(self, scale: DoseScale, delta: float) -> Float[ndarray, "levels levels"]:
         untreated, treated = 1 / max(delta, 1), min(delta, 1)
@@ -77,6 +97,7 @@ class Shift(Map):
     """The natural dose plus delta units. One that would leave the limits stays as it is."""
 
     limits: tuple[float, float] = (-np.inf, np.inf)  # in units; never wider than the doses seen
+    default_deltas: ClassVar = (-1.0, 0.0, 1.0)
     null = 0.0
     lowest = -np.inf
 
@@ -85,8 +106,8 @@ class Shift(Map):
 
     def unsupported(self, choice: Choice, deltas: Float[ndarray, " D"], tiny: float) -> ndarray:
         unseen = [_shifted(choice.panel.scale, float(delta), self.limits)[1] for delta in deltas]
-        sent = super().unsupported(choice, deltas, tiny) + choice.law @ np.column_stack(unseen)
-        return np.minimum(sent, 1)
+        far = (choice.law * _movable(choice)) @ np.column_stack(unseen)
+        return np.minimum(super().unsupported(choice, deltas, tiny) + far, 1)
 
     def as_factor(self, deltas: ndarray) -> ndarray:
         return 2.0 ** np.clip(deltas, -500, 500)

@@ -6,11 +6,13 @@ V = sum_a q(a) m(a)        w = the weight on the treatment taken        S = the 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Integer
 from numpy import ndarray
 
+from deepinc.data.doses import DoseScale
 from deepinc.data.panel import Panel
 from deepinc.estimation.predictions import Gates
 
@@ -41,6 +43,11 @@ class Choice:
 class Policy(ABC):
     """An intervention with one number, delta. Its phi must be the derivative of its psi."""
 
+    # 1/4 to 4 in equal steps on the log scale, with 1/2, 1 and 2 among them.
+    default_deltas: ClassVar = tuple(float(f"{2 ** (k / 7):.3g}") for k in range(-14, 15))
+    # What it does, for the report. It follows the word "had".
+    action: ClassVar[str] = "the treatment been changed by δ"
+    has_null = True  # otherwise even `null` changes the first treatment
     null = 1.0  # the delta that leaves treatment as it is
     lowest = 0.0
     needs_positivity = False  # at every delta
@@ -65,6 +72,20 @@ class Policy(ABC):
         value: Float[ndarray, "rows H D"],
     ) -> Float[ndarray, "rows H D"]:
         """S, from w, m(A) and V: the influence on V of having learned pi."""
+
+    def score_weight(
+        self, choice: Choice, deltas: Float[ndarray, " D"]
+    ) -> Float[ndarray, "rows D"] | None:
+        """What takes the place of w in `score`, or None if that is w itself."""
+        return None
+
+    def first_deltas(self, deltas: Float[ndarray, " D"]) -> Float[ndarray, " D"] | None:
+        """Those that hold for everyone at the first step, if it differs from the later ones."""
+        return None
+
+    def exposure(self, scale: DoseScale) -> Float[ndarray, " levels"] | None:
+        """How much treatment each level is, for a sensitivity analysis; None if that is unknown."""
+        return scale.amounts if scale.ordered else None
 
     def strict(self, deltas: Float[ndarray, " D"]) -> Bool[ndarray, " D"]:
         """The deltas that leave a subject one treatment alone, and so need positivity."""

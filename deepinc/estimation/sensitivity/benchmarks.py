@@ -40,7 +40,8 @@ def benchmarks(
 
     baseline, covariates = columns
     known = [filled(values) for values in (panel.covariates, panel.outcome[..., None])]
-    taken = panel.amount[..., None]
+    exposure = grid.policy.exposure(panel.scale)
+    taken = (panel.amount if exposure is None else exposure[panel.level])[..., None]
     past = _with_past(np.concatenate([lag(taken), lag(known[1])], axis=-1))
     varying = _with_past(known[0]) if len(covariates) <= _WIDE else known[0]
     owners = np.array(baseline + covariates * (varying.shape[2] // max(len(covariates), 1)), object)

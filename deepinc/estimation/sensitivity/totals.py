@@ -26,16 +26,22 @@ def steps(move: Move) -> tuple[ndarray, ndarray]:
 
 
 def treated(move: Move) -> tuple[ndarray, ndarray]:
-    choice = move.choice
-    given, taken = move.mean(choice.panel.scale.amounts), choice.panel.amount[choice.rows]
+    exposure = _exposure(move)
+    given, taken = move.mean(exposure), exposure[move.choice.taken]
     return given, move.score(taken[:, None, None], given[:, None])[:, 0]
 
 
 def added(move: Move) -> tuple[ndarray, ndarray]:
     """The treatment that delta gives, less the usual: a step's part of N."""
-    (given, score), choice = treated(move), move.choice
-    usual = choice.gates.expected(choice.panel, choice.step)[:, None]
-    return given - usual, score - (choice.panel.amount[choice.rows][:, None] - usual)
+    (given, score), choice, exposure = treated(move), move.choice, _exposure(move)
+    usual = (choice.law @ exposure)[:, None]
+    return given - usual, score - (exposure[choice.taken, None] - usual)
+
+
+def _exposure(move: Move) -> ndarray:
+    scale = move.choice.panel.scale
+    exposure = move.policy.exposure(scale)
+    return scale.amounts if exposure is None else exposure
 
 
 def advised(move: Move) -> tuple[ndarray, ndarray]:
@@ -72,8 +78,8 @@ class Totals:
         n, tiled = self.fit.panel.n, replace(grid, deltas=np.tile(grid.deltas, len(counts)))
 
         def count(step: Step) -> ndarray:
-            move = replace(step.move, deltas=grid.deltas)
-            counted = in_window(grid.window, step.panel.steps)[step.m.step]
+            move = replace(step.move, deltas=step.move.deltas[: len(grid.deltas)])
+            counted = in_window(grid.window, step.panel.steps)[step.m.step] or move.acts.any()
             return counted * np.concatenate([each(move) for each in counts], axis=-1)
 
         parts = [part.by_blocks(n, partial(self._counted, count)) for part in tiled.regimes()]

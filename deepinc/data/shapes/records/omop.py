@@ -413,7 +413,7 @@ def _sex(folder: OmopFolder, person: pd.DataFrame) -> Array:
 def _with_person_columns(layout: Layout, people: People, folder: OmopFolder) -> Layout:
     """With the main table's columns in the roles that the user left open."""
     roles: dict[str, Any] = {"id": "person_id", "start": "start", "stop": "stop"}
-    if hasattr(layout, "born") and "born" in people.main:
+    if "born" in people.main:
         roles["born"] = "born"
     roles = {role: name for role, name in roles.items() if getattr(layout, role) is None}
     # Such as race_concept_id, which is a label though it looks like a quantity.
