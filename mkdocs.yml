@@ -24,9 +24,9 @@ plugins:
             members_order: source
 nav:
   - index.md
-  - Tutorials: [star.md, heart.md, nafld.md]
-  - Your data: [data.md, time-zero.md, follow-up.md, records.md, surveys.md, files.md]
-  - Your analysis: [questions.md, long-studies.md, diagnostics.md, sensitivity.md, runs.md]
+  - Tutorials: [star.md, heart.md, nafld.md, eunomia.md]
+  - Your data: [data.md, time-zero.md, follow-up.md, records.md, omop.md, surveys.md, files.md]
+  - Your analysis: [questions.md, protocols.md, outcomes.md, long-studies.md, diagnostics.md, sensitivity.md, runs.md]
   - The models: [architecture.md, pretraining.md, sweeps.md, toolkit.md]
   - Background: [method.md, benchmarks.md, paper.md, from-r.md]
-  - Reference: [settings.md, api.md]
+  - Reference: [settings.md, api.md, upgrading.md]

@@ -29,7 +29,7 @@ STUDY |= {"arms": [0, 1], "deltas": ["inf"], "draws": 200}
 def years(
     rng: np.random.Generator, frailty: Array, marker: Array, first: Array, arm: int | None = None
 ) -> Iterator[dict[str, Array]]:
-    """A row for each year from `first` on, for those alive. `arm` fixes the treatment throughout."""
+    """A row for each year from `first` on, for those alive. `arm` fixes the treatment."""
     n = len(frailty)
     treated, alive = np.full(n, arm == 1), np.ones(n, bool)
     for year in range(YEARS):

@@ -8,14 +8,17 @@ from __future__ import annotations
 
 import json
 import re
+from collections.abc import Iterable
 from dataclasses import fields
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import yaml
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from deepinc.data.layout import LISTS, ROLES, Layout
+from deepinc.data.definitions import code_file
+from deepinc.data.layout import LISTS, ROLES, SEVERAL, Layout
 from deepinc.descriptions import flatten, own_parts
 from deepinc.errors import InputError, require_known
 from deepinc.settings import Settings
@@ -39,8 +42,9 @@ _TEXTS = {
     )
 }
 _RULES = ("only", "toward")
-_MAPPINGS = ("labels", "toward")  # their keys are the user's
-_TEXTS |= {"by", "scheduler", "network.init", *_RULES}
+_MAPPINGS = ("labels", "toward", "arms", "data.eligible")  # their keys are the user's
+_ONE_OR_SEVERAL = {"by", "arms", "data.eligible", *(f"data.{name}" for name in SEVERAL)}
+_TEXTS |= {*_ONE_OR_SEVERAL, "scheduler", "network.init", *_RULES}
 _LISTS = {"horizons", "window", "limits"} | {f"data.{name}" for name in LISTS}
 _READING = {field.name for field in fields(Layout)}
 # A study file may come from anyone, so it cannot name these.
@@ -65,9 +69,9 @@ def for_hydra(arguments: list[str]) -> tuple[list[str], list[str]]:
             name, value = _pair(word)
             name = f"data.{name}" if name.partition(".")[0] in _READING else name  # as advised
             if _is_entry(name.lstrip("+")) or (name in _NESTED and value.startswith("{")):
-                given += _entries(name.lstrip("+"), value)
-            elif name == "toward" and value.startswith("{"):
-                given += _named_rules(value)
+                given += _entries(name.lstrip("+"), value, sweep)
+            elif name in _MAPPINGS and value.startswith("{"):
+                given += _named_rules(name, value)
             else:
                 given.append(f"{name}={_protected(name.lstrip('+'), value, sweep)}")
     # encoder=lstm on the line also replaces the file's encoder.hidden, and so on.
@@ -75,32 +79,46 @@ def for_hydra(arguments: list[str]) -> tuple[list[str], list[str]]:
     kept = [
         word
         for word in overrides
-        if not {word.partition("=")[0], re.split("[.=]", word)[0]} & (replaced - {"data"})
+        if not {word.partition("=")[0], re.split("[.=]", word)[0], _mapping_of(word)}
+        & (replaced - {"data"})
     ]
-    others, mappings = _mappings(kept + given)
+    others, mappings = _mappings(kept + given, given if sweep else [])
     # As pairs, since a column's name need not be a key that Hydra accepts.
     for name, mapping in mappings.items():
-        others.append(f"{name}=[{','.join(_quoted([*pair]) for pair in mapping.items())}]")
+        variants = (zip(mapping, texts, strict=True) for texts in product(*mapping.values()))
+        others.append(f"{name}={','.join(_quoted([[*pair] for pair in one]) for one in variants)}")
     return flags, _gathered(others)
 
 
-def _named_rules(value: str) -> list[str]:
+def _named_rules(setting: str, value: str) -> list[str]:
+    """A word for each entry of a mapping that is written as {name: rule, ...}."""
     pairs = [item.partition(":") for item in _split(value.strip()[1:].removesuffix("}"))]
     if not all(colon for _, colon, _ in pairs):
-        raise InputError("Write several rules as 'toward={early: x > 1, late: x > 2}'.")
-    return [f"toward.{_unquoted(name.strip())}={rule.strip()}" for name, _, rule in pairs]
+        raise InputError(f"Write several rules as '{setting}={{early: x > 1, late: x > 2}}'.")
+    return [f"{setting}.{_in_quotes(_unquoted(k.strip()))}={rule.strip()}" for k, _, rule in pairs]
 
 
-def _mappings(words: list[str]) -> tuple[list[str], dict[str, dict[str, str]]]:
-    """The other words, and the entries of `labels` and `toward`. A key may be a column's name."""
+def _mapping_of(word: str) -> str:
+    """The setting in `_MAPPINGS` of which this word gives one entry, or ""."""
+    return next((name for name in _MAPPINGS if word.lstrip("+").startswith(f"{name}.")), "")
+
+
+def _mappings(
+    words: list[str], swept: list[str]
+) -> tuple[list[str], dict[str, dict[str, list[str]]]]:
+    """The other words, and the entries of the settings in `_MAPPINGS`.
+
+    Each entry has a list of texts. It has several only in a word among `swept`.
+    """
     others = []
-    mappings: dict[str, dict[str, str]] = {}
+    mappings: dict[str, dict[str, list[str]]] = {}
     for word in words:
-        setting, _, rest = word.lstrip("+").partition(".")
-        if setting not in _MAPPINGS or not (found := _ENTRY.fullmatch(rest)):
+        setting = _mapping_of(word)
+        if not setting or not (entry := _ENTRY.fullmatch(word.lstrip("+")[len(setting) + 1 :])):
             others.append(word)
-        else:
-            mappings.setdefault(setting, {})[_unquoted(found[1])] = _unquoted(found[2])
+            continue
+        texts = _split(entry[2]) if word in swept and setting != "labels" else [entry[2]]
+        mappings.setdefault(setting, {})[_unquoted(entry[1])] = [*map(_unquoted, texts)]
     return others, mappings
 
 
@@ -108,47 +126,69 @@ def _is_entry(word: str) -> bool:
     return word.startswith(tuple(f"{name}." for name in _NESTED))
 
 
-def _entries(name: str, value: str) -> list[str]:
-    """One word for each setting of each table or definition, with its value as JSON."""
-    if not value.lstrip().startswith("{"):
-        read = _parsed if name.endswith((".codes", ".convert")) else _unquoted
-        return [f"{name}={json.dumps(read(value))}"]
-    try:
-        mapping = yaml.load(value, yaml.BaseLoader)
-    except yaml.YAMLError as error:
-        raise InputError(f"{name} cannot be read: {error}") from None
-    return [f"{key}={json.dumps(item)}" for key, item in flatten(mapping, f"{name}.").items()]
+def _entries(name: str, value: str, sweep: bool) -> list[str]:
+    """One word for each setting of each table or definition, with a JSON list of its choices."""
+    if value.lstrip().startswith("{"):
+        try:
+            settings = flatten(yaml.load(value, yaml.BaseLoader), f"{name}.")
+        except yaml.YAMLError as error:
+            raise InputError(f"{name} cannot be read: {error}") from None
+        choices = {key: [item] for key, item in settings.items()}
+    else:
+        listed = name.endswith((".codes", ".concepts", ".convert"))
+        swept = sweep and (not listed or value.startswith("["))
+        read = _parsed if listed else _unquoted
+        choices = {name: [*map(read, _split(value) if swept else [value])]}
+    plain = re.compile(r"data\.define\.[^.]*")  # a definition that is just its expression
+    return [
+        f"{key}{'.expression' if plain.fullmatch(key) else ''}={json.dumps(values)}"
+        for key, values in choices.items()
+    ]
 
 
 def _gathered(words: list[str]) -> list[str]:
-    nested: dict[str, dict[str, dict[str, Any]]] = {}
+    """With one word each for `records` and `define`, whose choices are mappings in JSON."""
+    nested: dict[str, dict[tuple[str, str], list[Any]]] = {}
     for word in words:
         if found := re.fullmatch(r"(data\.(?:records|define))\.(.*?)\.(\w+)=(.*)", word, re.DOTALL):
-            value = json.loads(found[4])
-            entry = nested.setdefault(found[1], {}).setdefault(found[2], {})
-            entry[found[3]] = None if value in ("", "null", "~") else value
+            choices = [None if c in ("", "null", "~") else c for c in json.loads(found[4])]
+            nested.setdefault(found[1], {})[found[2], found[3]] = choices
         elif _is_entry(word):
             raise InputError(
                 f"{word.partition('=')[0]} needs settings of its own, as in "
                 "define.mi.codes=[I21*] or records.labs.table=labs.csv."
             )
-    whole = [f"{name}={_quoted(json.dumps(entries))}" for name, entries in nested.items()]
+
+    def as_json(keys: Iterable[tuple[str, str]], values: Iterable[Any]) -> str:
+        entries: dict[str, dict[str, Any]] = {}
+        for (entry, setting), value in zip(keys, values, strict=True):
+            entries.setdefault(entry, {})[setting] = value
+        return _quoted(json.dumps(entries))
+
+    whole = [
+        f"{name}={','.join(as_json(choices, one) for one in product(*choices.values()))}"
+        for name, choices in nested.items()
+    ]
     return [word for word in words if not _is_entry(word)] + whole
 
 
 def plain_settings(arguments: list[str]) -> dict[str, Any]:
     """name=value pairs, for the commands that need no Hydra config."""
-    words = [
-        w for a in arguments for w in (_named_rules(a[7:]) if a.startswith("toward={") else [a])
-    ]
-    words, mappings = _mappings(words)
-    settings: dict[str, Any] = dict(mappings)
+    words = []
+    for name, value in map(_pair, arguments):
+        several = name in _MAPPINGS and value.startswith("{")
+        words += _named_rules(name, value) if several else [f"{name}={value}"]
+    words, mappings = _mappings(words, [])
+    settings: dict[str, Any] = {
+        name: {key: texts[0] for key, texts in entries.items()}
+        for name, entries in mappings.items()
+    }
     for name, value in map(_pair, words):
         if name in (*_RULES, "folder") or value == "null":
             settings[name] = None if value == "null" else _unquoted(value)
             continue
         parsed = _parsed(value)
-        if name not in _LISTS:
+        if name not in _LISTS | _ONE_OR_SEVERAL:
             parsed = (
                 [_typed(item) for item in parsed] if isinstance(parsed, list) else _typed(parsed)
             )
@@ -184,8 +224,14 @@ def _protected(name: str, value: str, sweep: bool) -> str:
         return value
     swept = sweep and name != "data.decimal" and not (name == "data.path" and Path(value).exists())
     choices = _split(value) if swept else [value]
-    listed = name in _LISTS or (name == "data.strata" and value.startswith("["))
-    return ",".join(_quoted((_parsed if listed else _unquoted)(choice)) for choice in choices)
+    listed = name in _LISTS or (name in _ONE_OR_SEVERAL)
+
+    def read(choice: str) -> Any:
+        if name in _ONE_OR_SEVERAL and not re.fullmatch(r"\s*\[.*\]\s*", choice, re.DOTALL):
+            return _unquoted(choice)
+        return _parsed(choice) if listed else _unquoted(choice)
+
+    return ",".join("null" if c == "null" else _quoted(read(c)) for c in choices)
 
 
 def _parsed(value: str) -> Any:
@@ -220,7 +266,7 @@ def _in_quotes(text: str) -> str:
     return '"' + re.sub(r'(["\\])', r"\\\1", text) + '"'
 
 
-def _quoted(value: str | list[str]) -> str:
+def _quoted(value: str | list[Any]) -> str:
     if isinstance(value, list):
         return f"[{','.join(map(_quoted, value))}]"
     inert = re.sub(r"(\\*)\$\{", r"\1\1\\${", value)
@@ -243,8 +289,8 @@ def _from_file(path: Path, line: list[str]) -> list[str]:
             [name.partition(".")[0]],
             ["data", "jobs", "scheduler", *(field.name for field in fields(Settings))],
         )
-        setting, _, key = name.partition(".")
-        if key and setting in _MAPPINGS:
+        if setting := _mapping_of(name):
+            key = name.removeprefix(f"{setting}.")
             overrides.append(f"{setting}.{_in_quotes(key)}={_in_quotes(str(value))}")
             continue
         own_scenario = name == "data.scenario" and {".", ":"} & {*str(value)}
@@ -266,7 +312,11 @@ def _from_file(path: Path, line: list[str]) -> list[str]:
         ):
             value = str(path.parent / Path(str(value)).expanduser())
         if _is_entry(name):
-            overrides.append(f"{name}={json.dumps(value)}")
+            if name.endswith((".codes", ".concepts")) and (file := code_file(value)):
+                value = str(path.parent / Path(file).expanduser())
+            if name.count(".") == 2 and name.startswith("data.define."):
+                name += ".expression"
+            overrides.append(f"{name}={json.dumps([value])}")
             continue
         overrides.append(f"{name.removesuffix('.name')}={_from_yaml(name, value)}")
     return overrides
@@ -290,7 +340,10 @@ def _from_yaml(name: str, value: Any) -> str:
     if value in ("", "null", "~"):
         return "null"
     if isinstance(value, list):
-        items = (_quoted(str(v)) if name in _LISTS else _from_yaml(name, v) for v in value)
+        items = (
+            _quoted(str(v)) if name in _LISTS | _ONE_OR_SEVERAL else _from_yaml(name, v)
+            for v in value
+        )
         return f"[{','.join(items)}]"
     typed = _typed({"yes": "true", "no": "false", ".inf": "inf"}.get(str(value), str(value)))
     if name in _TEXTS | _LISTS or isinstance(typed, str):

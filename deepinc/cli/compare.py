@@ -2,11 +2,14 @@
 
 from pathlib import Path
 
+import pandas as pd
+
 from deepinc.errors import InputError
 from deepinc.report.curves import overlay
 from deepinc.report.figures import render
+from deepinc.report.forests import Forest, draw
 from deepinc.report.style import new_axes
-from deepinc.runs.compare import gather, ranked, run_entry
+from deepinc.runs.compare import gather, ranked, run_entry, variants
 from deepinc.runs.files import MANIFEST, write_csv
 from deepinc.runs.outputs import save_figure
 from deepinc.simulation.studies import STUDY, study_entry
@@ -24,6 +27,10 @@ def main(arguments: list[str]) -> None:
     root = Path(arguments[0])
     entries, failed = gather(root, {MANIFEST: run_entry, STUDY: study_entry})
     for kind, alike in entries.items():
+        if designs := variants(alike):
+            _show_variants(*designs, root)
+            if len({entry.data for entry in alike.values()}) == len(alike):
+                continue  # no two runs have the same study, so there is nothing to rank
         found = ranked(alike)
         print(f"{_TITLES[kind]}\nEach difference from the best has its paired standard error.")
         print(found.ranking.to_string(index=False, float_format="{:.4f}".format, na_rep=""))
@@ -41,3 +48,13 @@ def main(arguments: list[str]) -> None:
         raise InputError(
             f"No run under {root} can be ranked. Mend the failures above and run them again."
         )
+
+
+def _show_variants(table: pd.DataFrame, forests: list[Forest], root: Path) -> None:
+    print("These runs differ in their design, so each has its own effect, and they are not ranked.")
+    print(table.to_string(index=False, float_format="{:.4f}".format, na_rep=""))
+    write_csv(root / "variants.csv", table)
+    save_figure(
+        render(draw(forests, "The effect under each variant of the design")), root / "variants"
+    )
+    print(f"\nWrote {root / 'variants.csv'} and {root / 'variants.png'}\n")

@@ -74,6 +74,7 @@ def job(composed: DictConfig) -> float:
 def _with_truth(origin: Origin, study: Study, settings: Settings) -> Origin:
     layout = origin.layout  # the truth is that of the scenario's own steps and outcome
     recoded = layout.final_outcome or layout.event or layout.every or layout.until or layout.stop
+    recoded = recoded or layout.eligible or layout.trials or layout.has_several_outcomes
     if "scenario" not in origin.source or recoded or not has_truth(study, settings):
         return origin
     scenario, grid = find_scenario(origin.source["scenario"]), make_grid(study.panel, settings)

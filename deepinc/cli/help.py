@@ -17,7 +17,7 @@ Settings are written name=value. `deepinc COMMAND --help` gives examples."""
 
 _TABLE = """\
 The table
-  data.path=FILE                 CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R
+  data.path=FILE                 CSV, Excel, Parquet, Stata, SAS, SPSS, R; MEDS or OMOP
   data.id= data.time= data.treatment= data.outcome=      its four main columns
   'data.covariates=[x1,x2]'      confounders measured before each treatment
   'data.baseline=[age,sex]'      confounders that do not change
@@ -37,6 +37,11 @@ The table
   data.refine=false              never divide the steps, whatever they lose
   data.records, data.define      dated tables or MEDS; best written in a study file
   data.entry= data.lookback= data.exclude=    time zero and eligibility, by those records
+  'data.eligible=age >= 40'      criteria at time zero; data.born= gives age
+  data.trials=12                 enter each person in a sequence of trials
+  'data.treatment=[old,new]'     several drugs; 'data.outcome=[a,b]' several outcomes
+  'data.controls=[c,d]'          outcomes that should show no effect
+  data.propensity=COLUMN         the known chance of treatment, in a trial
   data.closed=2024-12-31         the day on which the records close
   data.blanks=unchanged          a blank covariate keeps its last value
   data.wide=true                 the table has columns such as A_1, A_2
@@ -56,6 +61,7 @@ Estimate the effect curves, and write them with a report to a run folder.
 The question
   'deltas=[0.5,1,2]'             factors on the odds of treatment; 0 and inf too
   horizons=last                  or all, or a list of times
+  'arms=[old,new]'               from intention to treat (1) to per protocol (inf)
   'toward=sbp > 140'             delta multiplies the odds of following this rule
   'toward.a=x > 1' 'toward.b=x > 2'           several rules, from one fit
   intervention=shift             delta is added to each dose; or risk, as in lmtp
@@ -63,7 +69,7 @@ The question
   'only=not previous(drug)'      the rows on which it acts: a column, or a rule
   by=COLUMN                      a curve for each subgroup, or along a number
   memory=7                       in a long study, fade the weights over 7 steps
-  against=1  scale=ratio         the contrast; or difference, or odds_ratio
+  against=1  scale=ratio         the contrast; or difference, odds_ratio, hazard_ratio
   'labels.y=Weight (kg)'         the name of column y in the report
 
 The fit
@@ -107,8 +113,8 @@ go to folder=, or to a new one inside the run's; the first ones stay as they are
   deepinc estimate FOLDER confounding=0.3 dropout=-0.5     (a sensitivity analysis)
 
 You can change deltas, horizons, level, draws, against, scale, cap, floor, memory,
-toward, only, intervention, limits, confounding, dropout and labels. A run with an
-encoder of your own needs it again, named as for `deepinc fit`.""",
+toward, arms, only, intervention, limits, confounding, dropout and labels. A run with
+an encoder of your own needs it again, named as for `deepinc fit`.""",
     "pool": """\
 Combine the runs of multiply imputed tables by Rubin's rules, bands included.
 
@@ -122,7 +128,9 @@ that failed, and write compare.csv and a plot of the runs' curves there.
 
   deepinc compare FOLDER
 
-The effects and their widths play no part: choosing by them would bias the result.""",
+The effects and their widths play no part: choosing by them would bias the result.
+Runs that differ in their design are not ranked. Their effects are set side by
+side, in variants.csv and a forest plot.""",
     "plan": """\
 See which deltas a study can support, before there are data.
 

@@ -74,6 +74,7 @@ class Audit(Review):
     step_length: float = 0.0  # in the table's unit of time, if `every` gave one
     spacing: float = 0.0  # the same, or else the even gap between the table's own times
     dated: bool = False  # the times are dates, and so those two are in days
+    first_entry: float | None = None  # from which the baseline's time of entry is counted
     left_out: bool = False  # these are the subjects whom a study's criteria leave out
     pretraining: bool = False  # the table is read for that, and not for a study
     zone: tzinfo | None = None  # whose clock the dated tables are read by

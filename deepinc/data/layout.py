@@ -395,7 +395,10 @@ def _tidy_criteria(given: Any) -> str | dict[str, str] | None:
     if given is None or (isinstance(given, str) and given.strip()):
         return given
     if isinstance(given, list | tuple):
-        given = {str(text): text for text in given}
+        paired = all(isinstance(item, list | tuple) and len(item) == 2 for item in given)
+        given = (
+            dict(given) if paired else {str(text): text for text in given}
+        )  # as the command sends them
     if isinstance(given, Mapping) and all(isinstance(t, str) and t for t in given.values()):
         return {str(name): text for name, text in given.items()} or None
     raise InputError(

@@ -28,7 +28,7 @@ def contour(ax: Axes, contents: Contents) -> Axes:
         _line(ax, contents, np.linspace(-reach["confounding"], reach["confounding"], 61))
         return style.finish(ax, title, _CONFOUNDING, "difference")
     x, y = np.meshgrid(*(np.linspace(-size, size, 61) for size in reach.values()))
-    effect, clear = contents.horizon.response.surface(contents.horizon.grid.column(delta), x, y)
+    effect, clear = contents.horizon.response.surface(contents.horizon.column(delta), x, y)
     if clear.min() < 0:
         ax.contourf(x, y, clear, [clear.min() - 1, 0], colors=["#dfe7f1"])
         ax.plot([], [], color="#dfe7f1", linewidth=7, label="the interval includes 0")
@@ -52,7 +52,7 @@ def contour(ax: Axes, contents: Contents) -> Axes:
 def _line(ax: Axes, contents: Contents, x: Array) -> None:
     """Where nobody left, confounding is the only parameter."""
     horizon = contents.horizon
-    effect, clear = horizon.response.surface(horizon.grid.column(contents.delta or 0), x, 0 * x)
+    effect, clear = horizon.response.surface(horizon.column(contents.delta or 0), x, 0 * x)
     reach = np.abs(effect) - clear
     ax.fill_between(x, effect - reach, effect + reach, color="#dfe7f1", label="pointwise interval")
     ax.plot(x, effect, color=style.BLUE)

@@ -5,42 +5,77 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.transforms import offset_copy
 
+from deepinc.data.arrays import Array
 from deepinc.report import style, text
 from deepinc.report.contents import Contents
+from deepinc.report.effects import end_name
 from deepinc.report.question import words
-from deepinc.results.participants import at_risk, unadjusted_name, unadjusted_risk
+from deepinc.results.participants import at_risk_among, unadjusted_name, unadjusted_risk
 
 _MOST_COVARIATES = 15
 
 
-def risk(ax: Axes, contents: Contents) -> Axes:
-    record, panel = contents.record, contents.record.panel
-    table, x = text.overall(record.estimates), style.time_axis(ax, panel.times)
-    for delta in text.landmarks(record, most=5):
-        rows, colour = table[table["delta"] == delta], style.delta_colour(record, delta)
-        places, sound = x[record.grid.horizons], rows["estimate"].where(rows["reliable"])
-        ax.plot(places, rows["estimate"], ":", color=colour, linewidth=1)
-        marker = "o" if len(rows) <= 12 else None
-        ax.plot(places, sound, color=colour, marker=marker, markersize=3, label=f"δ = {delta:g}")
-    if not table["reliable"].all():
-        ax.plot([], [], ":", color=style.GREY, label="not reliable")
-    name = unadjusted_name(panel)
-    ax.plot(x, unadjusted_risk(panel), "--", color="#2a7f3f", label=f"unadjusted {name}")
+def risk(ax: Axes, contents: Contents, delta: float = 1.0) -> Axes:
+    """The risk over time, from zero: for a few deltas or, with arms, for each arm at `delta`."""
+    whole, record, panel = contents.whole, contents.record, contents.record.panel
+    x = style.time_axis(ax, panel.times)
+    spans = bool(record.origin.layout.stop or record.origin.layout.has_records)
+    origin = 0.0 if spans else x[0] - (x[1] - x[0] if len(x) > 1 else 1)
+    places, title = np.append(origin, x[record.grid.horizons]), f"The {text.quantity(record)}"
+    if whole.settings.arms:
+        table, title = text.overall(whole.estimates), f"{title}, {end_name(delta)}"
+        for number, arm in enumerate(whole.grid.rules):
+            rows = table[(table["rule"] == arm) & (table["delta"] == delta)]
+            _risk_curve(ax, places, rows, style.colour(number), arm, band=True)
+    else:
+        table = text.overall(record.estimates)
+        for shown in text.landmarks(record, most=5):
+            rows, colour = table[table["delta"] == shown], style.delta_colour(record, shown)
+            band = shown in (contents.delta, record.reference)
+            _risk_curve(ax, places, rows, colour, f"δ = {shown:g}", band)
+        unadjusted, name = np.append(0, unadjusted_risk(panel)), unadjusted_name(panel)
+        ax.plot(np.append(origin, x), unadjusted, "--", color="#2a7f3f", label=f"unadjusted {name}")
+        title += f", {text.rule_name(record)}" if whole.grid.rules else ""
     ax.set_ylim(bottom=0)
-    assert ax.figure is not None
-    below = offset_copy(ax.get_xaxis_transform(), ax.figure, y=-46, units="points")  # type: ignore[arg-type]
-    counts, places = at_risk(record.study), {0: 0.0} | dict(zip(panel.times, x, strict=True))
-    shown = [*counts][:: -1 - (len(counts) - 1) // 7]
-    ax.set_xticks([places[time] for time in shown], [*map(style.literal, shown)])
-    for time in shown:
-        ax.text(places[time], 0, f"{counts[time]:,}", transform=below, ha="center", fontsize=8.5)
+    lines = _numbers_at_risk(ax, contents, np.append(origin, x[panel.reported]), spans)
     style.in_units(ax, text.units(record))
-    ax.annotate("at risk", (0, 0), (-58, -46), "axes fraction", "offset points", fontsize=8.5)
-    title = style.assuming(f"The {text.quantity(record)}", text.assumption(record))
-    return style.finish(ax, title, text.time_name(record), "cumulative risk", below=18)
+    title = style.assuming(title, text.assumption(record))
+    return style.finish(ax, title, text.time_name(record), "cumulative risk", below=12 * lines + 18)
+
+
+def _risk_curve(ax: Axes, x: Array, rows: pd.DataFrame, colour: Any, name: str, band: bool) -> None:
+    y, low, high = (np.append(0, rows[column]) for column in ("estimate", "band_low", "band_high"))
+    sound = np.append(True, rows["reliable"])
+    if band:
+        ax.fill_between(x, low, high, where=sound, color=colour, alpha=0.14, linewidth=0)
+    ax.plot(x, y, ":", color=colour, linewidth=1)
+    look: dict[str, Any] = {"marker": "o" if len(rows) <= 12 else None, "markersize": 3}
+    ax.plot(x, np.where(sound, y, np.nan), color=colour, label=style.literal(name), **look)
+    if not sound.all() and "not reliable" not in ax.get_legend_handles_labels()[1]:
+        ax.plot([], [], ":", color=style.GREY, label="not reliable")
+
+
+def _numbers_at_risk(ax: Axes, contents: Contents, x: Array, spans: bool) -> int:
+    """Write them under the axis, by first treatment, and give the number of those lines."""
+    panel = contents.record.panel
+    groups = {name: group.members for name, group in contents.starters.items()}
+    shown = np.arange(len(x))[:: -1 - (len(x) - 1) // 7]
+    labels = np.array(["0" if spans else "start", *map(style.literal, panel.reported_times)])
+    ax.set_xticks(x[shown], labels[shown].tolist())
+    look: dict[str, Any] = {"textcoords": "offset points", "fontsize": 8}
+    ax.annotate("at risk", (0, 0), (-64, -44), "axes fraction", weight="bold", **look)
+    for line, (name, members) in enumerate((groups or {"all": np.ones(panel.n, bool)}).items(), 1):
+        counts, y = at_risk_among(panel, members), -44 - 12 * line
+        ax.annotate(
+            style.literal(style.fitted(name, 13, 1)), (0, 0), (-64, y), "axes fraction", **look
+        )
+        for k in shown:
+            place = ("data", "axes fraction")
+            ax.annotate(f"{counts[k]:,}", (x[k], 0), (0, y), place, ha="center", **look)
+    return max(len(groups), 1)
 
 
 def meaning(ax: Axes, contents: Contents) -> Axes:

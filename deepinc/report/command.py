@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from deepinc.data.layout import Layout
-from deepinc.descriptions import as_json, flatten, own_parts
+from deepinc.descriptions import USERS_KEYS, as_json, flatten, own_parts
 from deepinc.results.record import Record
 from deepinc.settings import Settings
 
@@ -28,7 +28,7 @@ def command(record: Record) -> str:
     given = flatten(study_file(record))
     words = ["deepinc", "fit"] + ["data.path=YOUR_TABLE"] * (not record.origin.source)
     for name, value in given.items():
-        if name.startswith(("labels.", "toward")) and value is not None:
+        if name.startswith((*USERS_KEYS, "data.eligible")) and value is not None:
             words.append(f"{name}={_written(value)}")
         elif name.endswith(".own"):
             words.append(f"{name.removesuffix('.own')}=YOUR_OWN")

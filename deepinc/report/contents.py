@@ -13,23 +13,36 @@ from deepinc.report import text
 from deepinc.report.protocol import protocol_table, rates_table
 from deepinc.report.question import words
 from deepinc.results.codes import code_table
+from deepinc.results.controls import control_table
 from deepinc.results.findings import check_table
 from deepinc.results.horizon import Horizon
+from deepinc.results.measures import measure_table
 from deepinc.results.overlap import differences
-from deepinc.results.participants import flow_table, table_one
+from deepinc.results.participants import Starters, flow_table, starters, table_one
 from deepinc.results.record import Record
 from deepinc.results.sensitivity import benchmark_table, possible_dropout
-from deepinc.results.tables import group_contrasts, rule_contrasts
+from deepinc.results.tables import first_groups, group_contrasts, rule_contrasts
 
 
 @dataclass(frozen=True, eq=False)
 class Contents:
+    """Of the record's first outcome. Those of any others are in `further`."""
+
     whole: Record
+    chosen: int | None = None  # the rule to show, if not the usual one
+
+    @property
+    def rule(self) -> int:
+        """That of the figures and tables which show one: the first, but for the reference arm."""
+        return int(self.whole.reference is None) if self.chosen is None else self.chosen
 
     @property
     def record(self) -> Record:
-        """With several rules, the first."""
-        return self.whole.each_rule[0]
+        return self.whole.each_rule[self.rule]
+
+    @cached_property
+    def further(self) -> list[Contents]:
+        return [*map(Contents, self.whole.further)]
 
     @cached_property
     def time(self) -> Label:
@@ -47,7 +60,9 @@ class Contents:
         deltas = {*text.landmarks(record), record.settings.against}
         deltas |= {self.delta} if self.delta is not None else set()
         step = record.panel.times.index(self.time)
-        return Horizon(record, replace(record.grid, horizons=[step], deltas=sorted(deltas)))
+        return Horizon(
+            self.whole, self.rule, replace(record.grid, horizons=[step], deltas=sorted(deltas))
+        )
 
     def rows(self, table: pd.DataFrame) -> pd.DataFrame:
         """Everyone's at the main time, by delta."""
@@ -68,7 +83,7 @@ class Contents:
                 self.shares,
                 text.Units() if record.panel.doses else text.PERCENT,
             )
-        following = record.settings.toward is not None and record.fitted.predictions
+        following = record.settings.rules and record.fitted.predictions
         if following and (adherence := self.horizon.adherence()) is not None:
             found["share following the rule"] = adherence, text.PERCENT
         return found
@@ -78,7 +93,11 @@ class Contents:
         """Empty where there is no sensitivity analysis to show."""
         record = self.record
         possible = record.settings.chosen_estimator.has_sensitivity and not record.pooled
-        if self.delta is None or not possible or not record.panel.scale.ordered:
+        if (
+            self.delta is None
+            or not possible
+            or record.grid.policy.exposure(record.panel.scale) is None
+        ):
             return {}
         points = self.horizon.tipping(self.delta)
         if record.panel.observed[:, self.horizon.grid.horizons[0]].all():
@@ -88,12 +107,13 @@ class Contents:
     @cached_property
     def possible(self) -> dict[str, Array]:
         """The least and the most that each sensitivity parameter can be, at the main time."""
-        record = self.record
-        widest = np.inf if record.panel.kind == "continuous" else 1.0
+        record, panel = self.record, self.record.panel
+        # No group's mean can differ from another's by more than the outcome's range.
+        widest = np.ptp(panel.outcome[panel.recorded]) if panel.kind == "continuous" else 1.0
         place = np.searchsorted(record.grid.horizons, self.horizon.grid.horizons[0])
         return {
             "confounding": np.array([-widest, widest]),
-            "dropout": possible_dropout(record)[:, place],
+            "dropout": possible_dropout(record)[:, place].clip(-widest, widest),
         }
 
     @cached_property
@@ -108,12 +128,35 @@ class Contents:
         return differences(self.record, text.names(self.record)) if modelled else pd.DataFrame()
 
     @cached_property
+    def starters(self) -> dict[str, Starters]:
+        return starters(self.whole, words(self.record).arms)
+
+    @cached_property
+    def measures(self) -> pd.DataFrame:
+        """Everyone's, at the main time and the deltas shown. A measured outcome has none."""
+        if self.whole.panel.kind == "continuous":
+            return pd.DataFrame()
+        table = text.overall(measure_table(self.whole))
+        return table[(table["time"] == self.time) & table["delta"].isin(self.horizon.grid.deltas)]
+
+    def _of_outcomes(self) -> dict[str, pd.DataFrame]:
+        """The measures of each outcome, and the controls."""
+        each = {c.whole.outcome: c.measures for c in (self, *self.further) if len(c.measures)}
+        tables = {"measures": self.measures}
+        if self.further and each:
+            tables["measures"] = pd.concat(each, names=["outcome"]).reset_index(0)
+        if self.whole.controls is not None:
+            tables["controls"] = control_table(self.whole, "difference")
+        return tables
+
+    @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
         """Those that a paper would print."""
         study = self.record.study
         found = {
             "flow": flow_table(study),
-            "table_1": table_one(study, text.names(self.record), words(self.record).arms),
+            "trials": study.trials(),
+            "table_1": table_one(study, text.names(self.record), self.starters),
         }
         found |= {"protocol": protocol_table(self.whole), "rates": rates_table(self.record)}
         found |= {
@@ -124,7 +167,7 @@ class Contents:
         }
         found |= {"effects": self._each_rules_effects(), "balance": self.balance}
         found["checks"] = check_table(self.whole)
-        found |= self._comparisons()
+        found |= self._comparisons() | self._of_outcomes()
         if self.record.panel.codes is not None and self.record.fitted.states:
             found["code_groups"] = code_table(self.record)
         found |= {"benchmarks": self.benchmarks} if self.tipping else {}
@@ -137,18 +180,19 @@ class Contents:
         """Each other subgroup against the first, and each other rule likewise."""
         whole, scale, found = self.whole, self.whole.settings.scale, {}
         if whole.panel.group_labels and whole.panel.modifier is None:
-            found["group_contrasts"] = group_contrasts(whole, whole.panel.group_labels[0], scale)
-        if whole.grid.rules[1:]:
+            each = [group_contrasts(whole, first, scale) for first in first_groups(whole)]
+            found["group_contrasts"] = pd.concat(each)
+        if whole.grid.rules[1:] and whole.reference is not None:
             found["rule_contrasts"] = rule_contrasts(whole, whole.grid.rules[0], scale)
         return {name: whole.labelled(table) for name, table in found.items()}
 
     def _each_rules_effects(self) -> pd.DataFrame:
         if not (rules := self.whole.grid.rules):
             return self._effects()
-        others = [Contents(one) for one in self.whole.each_rule[1:]]
-        for contents in others:
+        each = [self if k == self.rule else Contents(self.whole, k) for k in range(len(rules))]
+        for contents in each:
             vars(contents)["time"] = self.time
-        tables = [contents._effects() for contents in (self, *others)]
+        tables = [contents._effects() for contents in each]
         return pd.concat(tables, keys=rules, names=["rule"]).reset_index(0).reset_index(drop=True)
 
     def _effects(self) -> pd.DataFrame:
@@ -162,9 +206,13 @@ class Contents:
             for scale in ("difference", "ratio")[: 1 + ratio]
         }
         table = pd.DataFrame({"delta": [f"{delta:g}" for delta in estimates.index]})
-        reference = estimates.index == record.settings.against
+        reference = estimates.index == record.reference
+        if record.reference is None:
+            reference = np.full(len(estimates), self.rule == 0)
         for name, (rows, units) in (parts | effects).items():
-            cells = [*map(units.interval, rows.to_dict("records"))]
+            cells = units.intervals(rows)
             table[name] = np.where(reference & (name in effects), "reference", cells)
         sound = estimates["reliable"] & estimates["reliable"][reference].all()
+        if record.reference is None:
+            sound = self.rows(record.contrasts)["reliable"]
         return table.assign(reliable=np.where(sound, "yes", "NO"))

@@ -25,7 +25,7 @@ def plot(record: Record, kind: str, time: Label | None, ax: Axes | None) -> Axes
 
         ax = pyplot.subplots(figsize=(6, 4), layout="constrained")[1]
     if kind == "modifier":
-        return along(ax, record.each_rule[0], time)
+        return along(ax, record.each_rule[int(record.reference is None)], time)
     if kind == "time":
         return by_arm(ax, record, record.contrasts) if record.grid.rules else over_time(ax, record)
     return (curve if kind == "curve" else contrast)(ax, record, time)
@@ -88,7 +88,8 @@ def _in_delta(
 def _each_rule(ax: Axes, record: Record, rows: pd.DataFrame) -> Array:
     shifts = record.grid.policy.null == 0
     for number, name in enumerate(record.grid.rules):
-        x = _in_delta(ax, rows[rows["rule"] == name], shifts, style.colour(number), f"rule {name}")
+        if len(own := rows[rows["rule"] == name]):
+            x = _in_delta(ax, own, shifts, style.colour(number), text.rule_name(record, name))
     return x if record.grid.rules else _in_delta(ax, rows, shifts)
 
 
@@ -122,7 +123,7 @@ def curve(ax: Axes, record: Record, time: Label) -> Axes:
 
 
 def contrast(ax: Axes, record: Record, time: Label) -> Axes:
-    _each_rule(ax, record, _at(text.overall(record.contrasts), time))
+    _each_rule(ax, record, _at(text.overall(record.without_first_arm(record.contrasts)), time))
     return _finish(
         ax,
         record,
@@ -132,30 +133,27 @@ def contrast(ax: Axes, record: Record, time: Label) -> Axes:
     )
 
 
-def subgroups(ax: Axes, record: Record, effects: bool) -> Axes:
-    time = text.main_time(record)
-    rows = _at(record.contrasts if effects else record.estimates, time)
-    for number, group in enumerate(record.panel.group_labels):
-        _in_delta(
-            ax,
-            rows[rows["group"] == group],
-            record.grid.policy.null == 0,
-            style.colour(number),
-            f"{text.named(record, 'by')}: {group}",
-        )
-    title = f"Subgroups{text.at(record, time)}, with their joint band"
-    return _finish(
-        ax,
-        record,
-        title,
-        question(record).axis,
-        _effect_name(ax, record) if effects else text.quantity(record),
-    )
+def subgroups(ax: Axes, record: Record) -> Axes:
+    """Each subgroup's estimates at a few deltas, side by side so that no interval hides another."""
+    time, deltas, groups = text.main_time(record), text.landmarks(record), record.panel.group_labels
+    rows = _at(record.estimates, time)
+    rows = rows[rows["delta"].isin(deltas)]
+    for number, group in enumerate(groups):
+        own, colour = rows[rows["group"] == group], style.colour(number)
+        x = np.arange(len(deltas)) + 0.7 * ((number + 0.5) / len(groups) - 0.5)
+        ax.vlines(x, own["band_low"], own["band_high"], color=colour, linewidth=1)
+        ax.plot(x, own["estimate"], "o", ms=4, color=colour, mfc="white")
+        label = style.literal(text.group_name(record, group))
+        ax.plot(x, own["estimate"].where(own["reliable"]), "o", ms=4, color=colour, label=label)
+    ax.set_xticks(range(len(deltas)), [f"{delta:g}".replace("inf", "∞") for delta in deltas])
+    under = f", under {name}" if (name := text.rule_name(record)) else ""
+    title = f"Subgroups{text.at(record, time)}{under}, with their joint band"
+    return _finish(ax, record, title, question(record).axis, text.quantity(record))
 
 
 def over_time(ax: Axes, record: Record) -> Axes:
     table = text.overall(record.contrasts)
-    deltas = [delta for delta in text.landmarks(record) if delta != record.settings.against]
+    deltas = [delta for delta in text.landmarks(record) if delta != record.reference]
 
     def from_twofold(delta: float) -> float:
         factor = np.clip(record.grid.policy.as_factor(np.array(delta)), 1e-9, 1e9)
@@ -169,6 +167,7 @@ def over_time(ax: Axes, record: Record) -> Axes:
             ax, x, rows, style.delta_colour(record, delta), f"δ = {delta:g}", band=delta in shaded
         )
     title = f"Effect on the {text.quantity(record)} over time"
+    title += f", for {name}" if (name := text.rule_name(record)) else ""
     return _finish(ax, record, title, text.time_name(record), _effect_name(ax, record))
 
 
@@ -187,7 +186,7 @@ def by_arm(ax: Axes, record: Record, table: pd.DataFrame) -> Axes:
     rows = text.overall(table) if record.grid.rules else table[table["group"] != EVERYONE]
     key, delta = "rule" if record.grid.rules else "group", _shared_delta(record, rows)
     for number, (name, own) in enumerate(rows[rows["delta"] == delta].groupby(key, sort=False)):
-        label = f"rule {name}" if record.grid.rules else f"{text.named(record, 'by')}: {name}"
+        label = text.rule_name(record, name) if record.grid.rules else text.group_name(record, name)
         pointwise = own.assign(delta=1.0, band_low=own["conf_low"], band_high=own["conf_high"])
         _draw(ax, style.time_axis(ax, own["time"].tolist()), pointwise, style.colour(number), label)
     y = _effect_name(ax, record) if table is record.contrasts else text.quantity(record)

@@ -7,12 +7,14 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 
+import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from deepinc.report import assumptions, cohort, curves, diagnostics, style
+from deepinc.report import assumptions, cohort, curves, diagnostics, forests, style, text
 from deepinc.report.contents import Contents
+from deepinc.results.record import Record
 
 
 def render(ax: Axes) -> dict[str, bytes]:
@@ -46,16 +48,19 @@ def all_figures(contents: Contents) -> dict[str, Callable[[], Axes]]:
     }
     if len(record.grid.horizons) > 1:
         drawn["over_time"] = lambda: curves.over_time(new(), record)
-    if record.panel.kind == "risk":
-        drawn["risk"] = lambda: cohort.risk(new(), contents)
+    drawn |= _risks(contents) | _of_outcomes(contents)
     subgroups = record.panel.group_labels and record.panel.modifier is None
-    if len(record.grid.horizons) > 1 and (subgroups or whole.grid.rules):
+    if (
+        len(record.grid.horizons) > 1
+        and (subgroups or whole.grid.rules)
+        and not _has_arms_at_risk(whole)
+    ):
         drawn["by_arm"] = lambda: curves.by_arm(new(), whole, whole.estimates)
     if record.panel.modifier is not None:
         drawn["modifier"] = lambda: curves.along(new(), record, time)
     if subgroups:
-        drawn["subgroups"] = lambda: curves.subgroups(new(), record, effects=False)
-        drawn["subgroup_contrasts"] = lambda: curves.subgroups(new(), record, effects=True)
+        drawn["subgroups"] = lambda: curves.subgroups(new(), record)
+        drawn["subgroup_contrasts"] = lambda: forests.subgroups(record)
     if record.study.audit.cutting.by_period:
         drawn["records"] = lambda: diagnostics.records_by_period(new(), record)
     if record.other_memories is not None:
@@ -78,3 +83,35 @@ def all_figures(contents: Contents) -> dict[str, Callable[[], Axes]]:
     if contents.tipping:
         drawn["sensitivity"] = lambda: assumptions.contour(new(), contents)
     return drawn
+
+
+def _has_arms_at_risk(record: Record) -> bool:
+    return bool(record.settings.arms) and record.panel.kind == "risk"
+
+
+def _risks(contents: Contents) -> dict[str, Callable[[], Axes]]:
+    if contents.whole.panel.kind != "risk":
+        return {}
+    drawn = {"risk": lambda: cohort.risk(style.new_axes(), contents)}
+    if _has_arms_at_risk(contents.whole) and np.inf in contents.whole.grid.deltas:
+        drawn["risk_per_protocol"] = lambda: cohort.risk(style.new_axes(), contents, np.inf)
+    return drawn
+
+
+def _of_outcomes(contents: Contents) -> dict[str, Callable[[], Axes]]:
+    """The forest plots of several outcomes, and each further outcome's own figures."""
+    whole, drawn = contents.whole, {}
+    if whole.study.shared is not None:
+        title = style.assuming("The effect on each outcome", text.assumption(whole))
+        drawn["outcomes"] = lambda: forests.draw(forests.of_outcomes(whole), title)
+    if whole.controls is not None:
+        forest, name = forests.of_controls(whole)
+        drawn["controls"] = lambda: forests.draw([forest], f"Negative controls: {name}")
+    for number, other in enumerate(contents.further, 2):
+        own = _risks(other) | {"contrast": partial(_contrast, other)}
+        drawn |= {f"outcome_{number}_{name}": draw for name, draw in own.items()}
+    return drawn
+
+
+def _contrast(contents: Contents) -> Axes:
+    return curves.contrast(style.new_axes(), contents.whole, contents.time)

@@ -8,10 +8,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from deepinc.crossfit.job import sample_of
+from deepinc.estimation.controls import CONTROLS_LEVEL
 from deepinc.estimation.policies.tilt import Tilt
 from deepinc.estimation.reliability import LASTING_LEVEL
 from deepinc.report import text
-from deepinc.report.protocol import time_zero
+from deepinc.report.protocol import eligibility, time_zero
 from deepinc.report.question import question, words
 from deepinc.results.record import Record
 from deepinc.results.scores import contributions
@@ -31,6 +32,12 @@ _REFERENCES = {
     "Díaz, Williams, Hoffman and Schenck, 2023": "Díaz I, Williams N, Hoffman KL, Schenck EJ "
     "(2023). Nonparametric causal effects based on longitudinal modified treatment policies. "
     "Journal of the American Statistical Association 118, 846-857.",
+    "Hernán and Robins, 2016": "Hernán MA, Robins JM (2016). Using big data to emulate a target "
+    "trial when a randomized trial is not available. American Journal of Epidemiology 183, "
+    "758-764.",
+    "Lipsitch and others, 2010": "Lipsitch M, Tchetgen Tchetgen E, Cohen T (2010). Negative "
+    "controls: a tool for detecting confounding and bias in observational studies. Epidemiology "
+    "21, 383-388.",
     "Kallus and Uehara, 2020": "Kallus N, Uehara M (2020). Double reinforcement learning for "
     "efficient off-policy evaluation in Markov decision processes. Journal of Machine Learning "
     "Research 21(167), 1-63.",
@@ -59,19 +66,26 @@ _STANDARD_ERRORS = {
 
 
 def methods(record: Record) -> str:
-    parts = [_estimand(record), *_modelling(record), *_history(record), *_follow_up(record)]
+    parts = [
+        _estimand(record),
+        *_design(record),
+        *_modelling(record),
+        *_history(record),
+        *_follow_up(record),
+    ]
     parts += [*_inference(record), *_further(record)]
     return " ".join([*parts, f"We used deepinc {record.origin.release}."])
 
 
 def _estimand(record: Record) -> str:
     estimator, n = record.settings.chosen_estimator, record.panel.n
-    quantity, scope = text.quantity(record), text.scope(record)
+    quantity = " and the ".join(map(text.quantity, record.each_outcome))
+    scope, who = text.scope(record), "subjects" if record.panel.trial is None else "entries"
     if not estimator.models:
         who = "untreated (δ = 0) or treated (δ = ∞)"
         who = (
             "who never (δ = 0) or always (δ = ∞) followed the rule"
-            if record.settings.toward
+            if record.settings.rules
             else who
         )
         return (
@@ -87,9 +101,52 @@ def _estimand(record: Record) -> str:
             "finished. Those who left were excluded, with no adjustment for dropout."
         )
     return (
-        f"{asked} and had nobody left, {question(record).kind}, in {n:,} subjects, using "
+        f"{asked} and had nobody left, {question(record).kind}, in {n:,} {who}, using "
         f"{estimator.title}."
     )
+
+
+def _design(record: Record) -> Iterator[str]:
+    """Says who was eligible, and how trials, known chances and several outcomes were handled."""
+    layout, panel = record.origin.layout, record.panel
+    if layout.eligible:
+        yield f"We included {eligibility(layout).replace('Subjects', 'subjects', 1)}."
+    if panel.trial is not None:
+        yield (
+            f"We emulated {len(np.unique(panel.trial))} sequential trials, a step apart, of "
+            f"{len(np.unique(panel.persons)):,} people. Each person entered every trial at whose "
+            "start they were at risk and eligible, with what came before as their first history. "
+            "Estimates are means over all entries, and the person was the unit of cross-fitting "
+            "and of the standard errors."
+        )
+    if panel.treatment_only is not None:
+        yield (
+            "Since not every trial could reach the last time, the trial's number entered the "
+            "propensity score alone, which assumes that the trials were alike."
+        )
+    if record.study.audit.found("sampled_entries"):
+        yield "Entries were sampled within each first treatment, and weighted to stand for all."
+    if layout.propensity:
+        yield f"The propensity score was known by design ({layout.propensity}), where given."
+    if record.study.shared is not None:
+        yield (
+            "All outcomes shared the cohort, the folds and the models of treatment and dropout, "
+            "and each had penalised regressions of its own. Follow-up for one went on after "
+            "another, whose past was in the history."
+        )
+    if record.further:
+        yield "Bands hold for all outcomes together, by Šidák's inequality."
+    if record.controls is not None:
+        p_value = record.tests["p_value"].iloc[-1]
+        verdict = "rejected" if p_value < CONTROLS_LEVEL else "did not reject"
+        verdict = (
+            "could not be made" if np.isnan(p_value) else f"{verdict} that (p = {p_value:.2g})"
+        )
+        yield (
+            f"We estimated the effect on {len(record.controls.names)} negative control outcome(s) "
+            f"(Lipsitch and others, 2010) in the same way; a joint test that all were null "
+            f"{verdict}."
+        )
 
 
 def _modelling(record: Record) -> Iterator[str]:
@@ -127,6 +184,9 @@ def _pretraining(record: Record) -> Iterator[str]:
         f"people {whom}, none of whom was in the study, and was then "
         f"{'tuned in each fold' if tuned else 'frozen'}."
     )
+    states = record.fitted.states.values()
+    if unused := sum(not state.get("uses_pretrained", True) for state in states):
+        yield f"It added nothing in {unused} of the {len(states)} folds, which did without it."
 
 
 def references(paragraph: str) -> list[str]:
@@ -168,7 +228,7 @@ def _history(record: Record) -> Iterator[str]:
         assumed += ["that lost outcomes were missing at random"] * (not record.settings.dropout)
         assumed += ["that everyone had some chance of staying"]
     policy = record.grid.policy
-    if policy.needs_positivity or policy.strict(record.grid.deltas).any():
+    if policy.needs_positivity or record.settings.arms or policy.strict(record.grid.deltas).any():
         assumed.append(question(record).positivity)
     yield f"We assumed {_joined(assumed)}."
 
@@ -244,7 +304,8 @@ def _allowances(record: Record) -> Iterator[str]:
 def _further(record: Record) -> Iterator[str]:
     settings = record.settings
     if settings.by and record.panel.modifier is None:
-        yield f"Effects were also estimated within each subgroup of {text.named(record, 'by')}."
+        columns = _joined(_columns(record, "by"))
+        yield f"Effects were also estimated within each subgroup of {columns}."
     elif settings.by:
         yield (
             f"Effects along {text.named(record, 'by')} came from regressing the influence values "

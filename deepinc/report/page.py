@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from base64 import b64encode
+from typing import Any
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -16,6 +17,7 @@ from deepinc.report.question import question, words
 from deepinc.report.sentences import headline
 from deepinc.report.summary import short_table, test_lines
 from deepinc.results.record import Record
+from deepinc.results.tables import first_groups
 
 
 def page(contents: Contents, images: dict[str, dict[str, bytes]], versions: dict[str, str]) -> str:
@@ -34,6 +36,13 @@ def page(contents: Contents, images: dict[str, dict[str, bytes]], versions: dict
         versions=versions,
         images={name: _address(files) for name, files in images.items()},
         headline=headline(whole),
+        further=[_section(other) for other in contents.further],
+        hazards=record.panel.kind == "risk",
+        competing=record.panel.has_competing_events,
+        reference=text.reference_name(record),
+        shown_rule=text.rule_name(record),
+        first_groups=" and ".join(map(str, first_groups(record))),
+        several=whole.study.shared is not None,
         quantity=text.quantity(record),
         moment=text.at(record, text.main_time(record)),
         tests=test_lines(record),
@@ -60,9 +69,64 @@ def page(contents: Contents, images: dict[str, dict[str, bytes]], versions: dict
         values_key=VALUES_KEY,
         counts=record.study.counts().rename(columns=clock),
         check=_joint_check(contents),
-        scores=record.scores.round(4),
+        scores=_with_decimals(record.scores, dict.fromkeys(record.scores.columns[1:], 4)),
         weights=_weights(whole).rename(columns=clock),
     )
+
+
+def _section(contents: Contents) -> dict[str, Any]:
+    """What the page says of a further outcome."""
+    record = contents.whole
+    return {
+        "quantity": text.quantity(record),
+        "moment": text.at(record, contents.time),
+        "short": short_table(record),
+        "tests": test_lines(record),
+        "measures": _measures(contents),
+    }
+
+
+def _with_decimals(table: pd.DataFrame, decimals: dict[str, int]) -> pd.DataFrame:
+    """With these columns as text, each to its own number of decimals."""
+
+    def shown(name: str) -> list[str]:
+        return ["" if pd.isna(value) else f"{value:z.{decimals[name]}f}" for value in table[name]]
+
+    return table.assign(**{name: shown(name) for name in decimals})
+
+
+def _measures(contents: Contents) -> pd.DataFrame:
+    """One outcome's ratios, E-values and numbers needed to treat, as text."""
+    rows = contents.measures
+    if rows.empty:
+        return rows
+    table = rows.filter(["rule"]).assign(delta=rows["delta"].map("{:g}".format))
+    for name in rows.columns.intersection(["risk_ratio", "hazard_ratio"]):
+        limits = rows[[name, f"{name}_low", f"{name}_high"]]
+        limits = limits.set_axis(["estimate", "conf_low", "conf_high"], axis=1)
+        table[name] = text.Units(least=2).intervals(limits)
+    if rows["e_value"].notna().any():
+        records = rows.to_dict("records")
+        table["E-value (of the interval)"] = [
+            "" if pd.isna(r["e_value"]) else f"{r['e_value']:.2f} ({r['e_value_interval']:.2f})"
+            for r in records
+        ]
+        table["number needed to treat"] = [*map(_needed, records)]
+    return table.assign(reliable=rows["reliable"].map({True: "yes", False: "NO"}))
+
+
+def _needed(row: dict[Any, Any]) -> str:
+    """As Altman (1998) writes it: an interval that holds no effect runs through infinity."""
+    if pd.isna(row["nnt"]):
+        return ""
+    estimate, low, high = (
+        f"{abs(row[name]):,.0f} to {'benefit' if row[name] > 0 else 'harm'}"
+        for name in ("nnt", "nnt_low", "nnt_high")
+    )
+    if row["nnt_low"] * row["nnt_high"] < 0:
+        return f"{estimate} ({low}, through ∞, to {high})"
+    fewest, most = sorted([abs(row["nnt_low"]), abs(row["nnt_high"])])
+    return f"{estimate} ({fewest:,.0f} to {most:,.0f})"
 
 
 def _address(files: dict[str, bytes]) -> str:
@@ -81,18 +145,16 @@ def _rounded(contents: Contents) -> dict[str, pd.DataFrame]:
     for name in tables.keys() & {"group_contrasts", "rule_contrasts"}:
         rows, deltas = tables[name], contents.horizon.grid.deltas
         rows = rows[(rows["time"] == contents.time) & rows["delta"].isin(deltas)]
-        cells = {
-            text.scale_name(record): [
-                *map(text.units(record, scale).interval, rows.to_dict("records"))
-            ]
-        }
+        cells = {text.scale_name(record): text.units(record, scale).intervals(rows)}
         cells |= {"reliable": rows["reliable"].map({True: "yes", False: "NO"})}
         found[name] = rows.filter(["group", "rule"]).assign(
             delta=rows["delta"].map("{:g}".format), **cells
         )
     if "code_groups" in tables:
         decimals = {"treatment": 3, "treatment_z": 1, "outcome": places, "outcome_z": 1}
-        found["code_groups"] = tables["code_groups"].round(decimals).fillna("")
+        found["code_groups"] = _with_decimals(tables["code_groups"], decimals)
+    if "measures" in tables:
+        found["measures"] = _measures(contents)
     return found
 
 

@@ -1,71 +1,116 @@
-"""For a study of spans: the trial that it emulates, and its person-time and events."""
+"""The trial that a study emulates, and its person-time and events."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from deepinc.data.layout import Layout
+from deepinc.data.treatments import PART
 from deepinc.report import text
 from deepinc.report.question import question
 from deepinc.results.record import Record
 
+_MAX_CODES = 20  # of a definition that are listed; config.yaml has them all
+
 
 def protocol_table(record: Record) -> pd.DataFrame:
-    layout, audit = record.origin.layout, record.study.audit
-    if not audit.cutting.exposure:
+    """The target trial, for a study that has spans, criteria, arms or sequential trials."""
+    layout, settings, audit = record.origin.layout, record.settings, record.study.audit
+    if not (audit.cutting.exposure or layout.eligible or layout.trials or settings.arms):
         return pd.DataFrame()
-    outcome, treatment = (
-        _defined(audit.name(role), layout, text.named(record, role))
-        for role in ("outcome", "treatment")
-    )
-    outcome += f" = {_either(layout.event)}" * bool(layout.event)
-    competing = _either([_defined(str(name), layout) for name in layout.competing])
-    outcome += f". Follow-up ends without it at {competing}" * bool(competing)
-    first = "the outcome, " * (record.panel.kind == "risk")
+    names = text.names(record)
+
+    def described(columns: Iterable[Any], joint: str) -> str:
+        return joint.join(_defined(str(n), layout, names.get(str(n), "")) for n in columns)
+
+    outcomes = described([one.outcome for one in record.each_outcome], " and ")
+    outcomes = f"The outcome{'s are' if record.further else ' is'} {outcomes}"
+    if layout.event:
+        outcomes += f" = {_either(layout.event)}"
+    ends = []
+    if record.panel.kind == "risk":
+        ends.append("the outcome in question" if record.further else "the outcome")
+    if layout.competing:
+        outcomes += f". Follow-up ends without it at {described(layout.competing, ' or ')}"
+        ends.append("a competing event")
+    if layout.controls:
+        outcomes += f". The negative controls are {described(layout.controls, ', ')}"
     stop = _defined(layout.stop, layout) if layout.stop else "the last record"
-    first += "a competing event, " * bool(competing)
-    settings, zero = record.settings, time_zero(layout)
-    among = settings.chosen_estimator.population
+    ends.append(f"the end of the records ({stop})")
+    zero, among = time_zero(layout), settings.chosen_estimator.population
+    treatment = described(audit.names(PART) or [audit.name("treatment")], " or ")
     rows = {
-        "Eligibility": _eligibility(layout),
+        "Eligibility": eligibility(layout),
         "Time zero": zero[0].upper() + zero[1:],
         "Strategies": f"What would have happened had {question(record).strategy}, against "
-        f"δ = {settings.against:g}. The treatment is {treatment}",
-        "Outcome": f"The outcome is {outcome}",
-        "Follow-up": f"From time zero to the first of {first}the end of the records ({stop}) and "
+        f"{text.reference_name(record)}. The treatment is {treatment}",
+        "Outcome": outcomes,
+        "Follow-up": f"From time zero to the first of {', '.join(ends)} and "
         f"{text.moment(record, record.panel.times[-1])}",
         "Estimand": f"The {text.SCALE_NAMES[settings.scale]} in the {text.quantity(record)} "
         f"between those strategies, {f'among {among}' if among else 'had nobody left'}",
     }
+    if settings.arms:
+        rows["Estimand"] += ". " + question(record).scale.removesuffix(".")
     return pd.DataFrame({"component": list(rows), "emulation": [f"{r}." for r in rows.values()]})
 
 
 def time_zero(layout: Layout) -> str:
+    """When follow-up starts, as a phrase."""
     if layout.entry:
-        return f"each subject's first record of {_defined(layout.entry, layout)}"
-    if not layout.has_records:
-        return "each subject's entry" if layout.clock == "entry" else "a common origin"
-    after = f", plus {layout.lookback}" * bool(layout.lookback)
-    return f"the start of each subject's records{f' ({layout.start})' * bool(layout.start)}{after}"
+        zero = (
+            f"each subject's first record of {_either(_defined(n, layout) for n in layout.entries)}"
+        )
+        if layout.eligible:
+            zero += " at which they were eligible"
+    elif not layout.has_records:
+        zero = "each subject's entry" if layout.clock == "entry" else "a common origin"
+    else:
+        zero = "the start of each subject's records"
+        if layout.start:
+            zero += f" ({layout.start})"
+        if layout.lookback:
+            zero += f", plus {layout.lookback}"
+    if layout.trials:
+        return f"the start of each of up to {layout.trials} trials, a step apart from {zero}"
+    return zero
 
 
-def _eligibility(layout: Layout) -> str:
-    parts = [f"a record of {layout.entry}"] * bool(layout.entry)
-    parts += [f"{layout.lookback} of complete records before time zero"] * bool(layout.lookback)
-    excluded = _either([_defined(name, layout) for name in layout.exclude])
-    parts += [f"no earlier record of {excluded}"] * bool(excluded)
-    return f"Subjects with {'; '.join([*parts, 'follow-up and a known treatment at time zero'])}"
+def eligibility(layout: Layout) -> str:
+    """Who is in the study, as a sentence without its stop."""
+    parts = []
+    if layout.entry:
+        parts.append(f"a record of {_either(layout.entries)}")
+    if layout.lookback:
+        parts.append(f"{layout.lookback} of complete records before time zero")
+    if layout.exclude:
+        parts.append(f"no earlier record of {_either(_defined(n, layout) for n in layout.exclude)}")
+    sentence = (
+        f"Subjects with {'; '.join([*parts, 'follow-up and a known treatment at time zero'])}"
+    )
+    criteria = [rule if n == rule else f"{n} ({rule})" for n, rule in layout.criteria.items()]
+    return (
+        f"{sentence}, who then met these criteria: {'; '.join(criteria)}" if criteria else sentence
+    )
 
 
 def _defined(name: str, layout: Layout, shown: str = "") -> str:
-    """With its codes, its supply and its grace, if it is a definition."""
-    entry = (layout.define or {}).get(name, {})
-    parts = [", ".join(entry["codes"])] if entry.get("codes", [name]) != [name] else []
+    """With its codes or its expression, its supply and its grace, if it is a definition."""
+    entry, parts = (layout.define or {}).get(name, {}), []
+    for key in ("codes", "concepts"):
+        if (codes := entry.get(key, [name])) != [name]:
+            more = f" and {len(codes) - _MAX_CODES:,} more" if len(codes) > _MAX_CODES else ""
+            parts.append(
+                f"{'concepts ' if key == 'concepts' else ''}{', '.join(codes[:_MAX_CODES])}{more}"
+            )
+    if "expression" in entry:
+        parts.append(entry["expression"])
     parts += [f"{key} {entry[key]}" for key in ("supply", "grace") if key in entry]
-    return (shown or name) + f" ({'; '.join(parts)})" * bool(parts)
+    return f"{shown or name} ({'; '.join(parts)})" if parts else shown or name
 
 
 def _either(values: Iterable[object]) -> str:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from deepinc.estimation.policies.maps import RiskRatio, Shift
-from deepinc.estimation.policies.tilt import Tilt, Toward
+from deepinc.estimation.policies.tilt import Arm, Tilt, Toward
 from deepinc.report import text
 from deepinc.results.record import Record
 
@@ -31,6 +31,16 @@ class Question:
     @property
     def odds(self) -> str:
         return words(self.record).odds
+
+    @property
+    def scale(self) -> str:
+        """A sentence on what the ends of the curve mean."""
+        return f"δ = {self.record.grid.policy.null:g} is treatment as it is."
+
+    def following(self, rule: str, delta: float) -> str:
+        """What was done, for one of several rules."""
+        one = self.record.each_rule[self.record.grid.rules.index(rule)]
+        return question(one).at(delta)
 
     @property
     def title(self) -> str:
@@ -81,6 +91,64 @@ class _Following(Question):
         if delta in (0, np.inf):
             return f"{'everyone' if delta else 'nobody'} followed {self.rules}"
         return f"the odds of following {self.rules} been {_multiplied(delta)}"
+
+
+class _Arms(Question):
+    kind = (
+        "a target trial (Hernán and Robins, 2016) with an incremental intervention on adherence "
+        "(Kennedy, 2019; Kim, Kennedy and Naimi, 2021), which runs from intention to treat at "
+        "δ = 1 to per protocol at δ = ∞"
+    )
+    positivity = "that everyone could have started each arm and, for δ = ∞, have kept to it"
+    axis = "δ, the factor on the odds of adhering: 1 is intention to treat, and ∞ per protocol"
+    scale = "δ = 1 is intention to treat, and δ = ∞ is per protocol."
+
+    @property
+    def arms(self) -> str:
+        """Each by its name, with its rule unless that is just the name."""
+        rules = self.record.settings.arms.items()
+        listed = [n if rule.strip("'\"") == n else f"{n} ({rule})" for n, rule in rules]
+        return " or ".join(listed)
+
+    @property
+    def title(self) -> str:
+        first, *others = self.record.settings.rule_names
+        return f"A target trial of {' and '.join(others)} against {first}"
+
+    @property
+    def strategy(self) -> str:
+        return (
+            f"everyone started one arm, {self.arms}, at time zero, and had their odds of adhering "
+            f"to it been multiplied by δ {text.scope(self.record)}"
+        )
+
+    def following(self, rule: str, delta: float) -> str:
+        started = f"everyone started the arm {rule}"
+        if delta == 1:
+            return f"{started} and then gone on as people do (intention to treat)"
+        limited = self.record.settings.window or self.record.settings.only
+        scope = f" {text.scope(self.record)}" if limited else ""
+        if delta == np.inf:
+            return f"{started} and kept to it{scope} (per protocol)"
+        return f"{started}, with their odds of keeping to it {_multiplied(delta)}{scope}"
+
+
+class _Other(Question):
+    """A policy that has no wording of its own here says what it does in `action`."""
+
+    kind, axis = "a stochastic intervention", "δ"
+    positivity = "treatment positivity wherever the policy needs it"
+
+    @property
+    def title(self) -> str:
+        return f"What if the treatment ({self.treatment}) had been different?"
+
+    @property
+    def strategy(self) -> str:
+        return f"{self.record.grid.policy.action} {text.scope(self.record)}"
+
+    def _done(self, delta: float) -> str:
+        return self.record.grid.policy.action.replace("δ", f"{delta:g}")
 
 
 class _Risk(Question):
@@ -140,11 +208,11 @@ class _Shifted(Question):
         return f"each dose ({self.treatment}) been {size} {way}{self._limits}"
 
 
-_QUESTIONS = {Tilt: Question, Toward: _Following, RiskRatio: _Risk, Shift: _Shifted}
+_QUESTIONS = {Tilt: Question, Toward: _Following, Arm: _Arms, RiskRatio: _Risk, Shift: _Shifted}
 
 
 def question(record: Record) -> Question:
-    return _QUESTIONS[type(record.grid.policy)](record)
+    return _QUESTIONS.get(type(record.grid.policy), _Other)(record)
 
 
 def _multiplied(delta: float) -> str:

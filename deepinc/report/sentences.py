@@ -4,23 +4,71 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from deepinc.data.arrays import Array
 from deepinc.report import text
 from deepinc.report.contents import Contents
+from deepinc.report.effects import main_effects
 from deepinc.report.question import question, words
 from deepinc.results.participants import unadjusted_name, unadjusted_risk
 from deepinc.results.record import Record
 
 
 def headline(record: Record) -> str:
-    last = record.each_rule[-1]
-    finding = " ".join(_fallback(one) + _finding(one, one is last) for one in record.each_rule)
+    """The finding for each outcome, in sentences."""
+    finding = " ".join(map(_of_outcome, record.each_outcome))
     if not record.settings.sensitivity:
         return finding
     return f"Sensitivity analysis, with {text.assumption(record)}. {finding}"
+
+
+def _of_outcome(record: Record) -> str:
+    if len(record.grid.rules) < 2:
+        return _fallback(record.each_rule[0]) + _finding(
+            record.each_rule[0], not record.study.shared
+        )
+    effects = main_effects(record)
+    sentences = [_compared(record, row) for row in effects[effects["reliable"]].to_dict("records")]
+    if not sentences:
+        kind = "arms" if record.settings.arms else "rules"
+        return f"The {kind} cannot be compared reliably from these data; the warnings say why."
+    if (
+        record.settings.arms
+        and np.inf in record.settings.deltas
+        and effects["delta"].max() < np.inf
+    ):
+        sentences.append("Strict adherence, or per protocol, cannot be estimated reliably.")
+    return (_fallback(record) if record.settings.arms else "") + " ".join(sentences)
+
+
+def _compared(record: Record, row: dict[str, Any]) -> str:
+    """One arm or rule against the first, at the same delta."""
+    first, rule, delta, time = record.grid.rules[0], row["rule"], row["delta"], row["time"]
+    estimates, units = text.overall(record.estimates), text.units(record)
+    means = estimates[(estimates["time"] == time) & (estimates["delta"] == delta)].set_index("rule")
+    places = units.places(*(means["conf_high"] - means["conf_low"])[[first, rule]])
+    mean, other = (units.number(means["estimate"][name], places) for name in (rule, first))
+    lost = not record.panel.observed[:, record.panel.times.index(time)].all()
+    return (
+        f"Had {question(record).following(rule, delta)}"
+        f"{', and had nobody left the study' if lost else ''}, "
+        f"the {text.quantity(record)}{text.at(record, time)} would have been {mean}, against "
+        f"{other} with {text.rule_name(record, first)} ({_effect(record, row)})."
+    )
+
+
+def _effect(record: Record, row: Any) -> str:
+    """A contrast with its interval."""
+    settings = record.settings
+    units, low, high = text.units(record, settings.scale), row["conf_low"], row["conf_high"]
+    places, points = units.places(high - low), " percentage points" if units.factor == 100 else ""
+    return (
+        f"{text.SCALE_NAMES[settings.scale]} {units.number(row['estimate'], places)}{points}; "
+        f"{100 * settings.level:g}% interval {units.limits(low, high, places)}"
+    )
 
 
 def _fallback(record: Record) -> str:
@@ -64,14 +112,9 @@ def _finding(record: Record, observing: bool) -> str:
     reference = "with treatment as it is" if lost else "as things are"
     if settings.against != null:
         reference = f"had {asked.at(settings.against)}"
-    units, low, high = text.units(record, settings.scale), row["conf_low"], row["conf_high"]
-    places = units.places(high - low)
     return (
-        f"{when}{', and had nobody left the study' * lost}, {what} would have been "
-        f"{number(mean)}, against {number(other)} {reference} "
-        f"({text.SCALE_NAMES[settings.scale]} {units.number(row['estimate'], places)}"
-        f"{' percentage points' * (units.factor == 100)}; {100 * settings.level:g}% interval "
-        f"{units.limits(low, high, places)}).{observed}"
+        f"{when}{', and had nobody left the study' if lost else ''}, {what} would have been "
+        f"{number(mean)}, against {number(other)} {reference} ({_effect(record, row)}).{observed}"
     )
 
 
@@ -110,7 +153,8 @@ def tipping_sentence(contents: Contents) -> str:
             ways.append(phrase(float(f"{point:.2g}"), record))
         if _possible(limit, contents.possible[kind]):
             limits.append(f"{kind} = {limit:.2g}")
-    effect = f"The effect at δ = {contents.delta:g}{text.at(record, contents.time)}"
+    whose = f" of {name}" if (name := text.rule_name(record)) else ""
+    effect = f"The effect{whose} at δ = {contents.delta:g}{text.at(record, contents.time)}"
     effect += ", as estimated with neither shift," * record.settings.sensitivity
     sentence = f"{effect} would vanish if {'; or if '.join(ways)}."
     if not ways:
@@ -131,6 +175,8 @@ def _gap(gamma: float, record: Record) -> str:
 
 def _confounded(gamma: float, record: Record) -> str:
     who, under = words(record).higher, words(record).any_arm
+    if not record.panel.scale.ordered:
+        who, under = f"on {record.settings.rule_names[1]}", "any treatment"
     return (
         f"among people with the same history, those {who} at a step would have had "
         f"{_gap(gamma, record)} than the others, under {under}"

@@ -11,12 +11,13 @@ from deepinc.findings import Finding
 from deepinc.report import text
 from deepinc.report.sentences import headline
 from deepinc.results.record import Record
-from deepinc.results.tables import EVERYONE
+from deepinc.results.tables import EQUAL_EFFECTS, EVERYONE
 
 _TESTS = {
     "no effect": "Test of no effect, over all reliable times and deltas (quote this one)",
     "flat curve": "The more cautious test of Kim and others (does a level line fit in the band?)",
     "equal effects in subgroups": "Test that the effects are equal in all subgroups",
+    "null controls": "Test that no negative control shows an effect (it fails below 0.01)",
     "flat effect": "Test that the effect is the same all along the modifier",
     "no lasting effects": "Test of no lasting effects, which memory assumes (it fails below 0.01)",
 }
@@ -26,7 +27,8 @@ def short_table(record: Record) -> pd.DataFrame:
     """The main time at a few deltas, as text."""
     estimates, settings = record.estimates, record.settings
     deltas, main = text.landmarks(record), text.main_contrast(record)
-    deltas += [] if main is None else [main["delta"]]
+    if main is not None:
+        deltas.append(main["delta"])
     keep = (estimates["time"] == text.main_time(record)) & estimates["delta"].isin(deltas)
     if record.panel.modifier is not None:
         labels = record.panel.group_labels
@@ -34,10 +36,7 @@ def short_table(record: Record) -> pd.DataFrame:
     rows, contrasts = estimates[keep], record.contrasts[keep]
 
     units, effects = text.units(record), text.units(record, settings.scale)
-    places, shown = (
-        kind.places((part["conf_high"] - part["conf_low"]).where(lambda w: w > 0).quantile(0.25))
-        for kind, part in ((units, rows), (effects, contrasts))
-    )
+    places, shown = units.column_places(rows, "conf", "band"), effects.column_places(contrasts)
     table = pd.DataFrame({"delta": rows["delta"].map("{:g}".format)})
     table["estimate"] = [units.number(value, places) for value in rows["estimate"]]
     if "rule" in rows:
@@ -49,7 +48,9 @@ def short_table(record: Record) -> pd.DataFrame:
     for name, kind in ((f"{100 * settings.level:g}% interval", "conf"), ("uniform band", "band")):
         pairs = zip(rows[f"{kind}_low"], rows[f"{kind}_high"], strict=True)
         table[name] = [units.limits(low, high, places) for low, high in pairs]
-    name = f"{text.SCALE_NAMES[settings.scale]} vs {settings.against:g}"
+    name = (
+        f"{text.SCALE_NAMES[settings.scale]} vs {text.reference_name(record).removeprefix('δ = ')}"
+    )
     name += " (points)" * (effects.factor == 100)
     table[name] = [effects.number(value, shown) for value in contrasts["estimate"]]
     table["reliable"] = np.where(rows["reliable"], "yes", "NO")
@@ -72,7 +73,10 @@ def test_lines(record: Record) -> list[str]:
             return "not available"
         return f"p < {lowest:.2g}" if p < lowest else f"p = {p:.2g}"
 
-    return [f"{_TESTS[name]}: {shown(p)}" for name, p in record.tests.to_numpy()]
+    def title(name: str) -> str:
+        return _TESTS.get(name) or name.replace(EQUAL_EFFECTS, _TESTS[EQUAL_EFFECTS])
+
+    return [f"{title(name)}: {shown(p)}" for name, p in record.tests.to_numpy()]
 
 
 def table_title(record: Record) -> str:
@@ -88,9 +92,11 @@ def table_title(record: Record) -> str:
 def summary(record: Record, findings: list[Finding] | None = None) -> str:
     """With all of the record's findings, or those given. The serious ones follow the headline."""
     serious, others = warning_lines(record.findings if findings is None else findings)
-    table = short_table(record).to_string(index=False)
-    lines = [headline(record), *serious, "", table_title(record), table, ""]
-    return "\n".join([*lines, *test_lines(record), *others])
+    lines = [headline(record), *serious]
+    for one in record.each_outcome:
+        table = short_table(one).to_string(index=False)
+        lines += ["", table_title(one), table, "", *test_lines(one)]
+    return "\n".join([*lines, *others])
 
 
 def warning_lines(findings: list[Finding]) -> tuple[list[str], list[str]]:
@@ -106,10 +112,11 @@ def card(record: Record) -> str:
     top = "".join(
         f"<p><strong>{escape(line)}</strong></p>" for line in (headline(record), *serious)
     )
-    items = "".join(f"<li>{escape(line)}</li>" for line in (*test_lines(record), *others))
-    table = short_table(record).to_html(index=False, border=0)
+    parts = [top]
+    for one in record.each_outcome:
+        table = short_table(one).to_html(index=False, border=0)
+        lines = [*test_lines(one), *(others if one is record.each_outcome[-1] else [])]
+        items = "".join(f"<li>{escape(line)}</li>" for line in lines)
+        parts.append(f"<p>{escape(table_title(one))}</p>{table}<ul>{items}</ul>")
     # The classes keep Jupyter from reading dollar signs in users' names as mathematics.
-    return (
-        f'<div class="tex2jax_ignore mathjax_ignore">{top}'
-        f"<p>{escape(table_title(record))}</p>{table}<ul>{items}</ul></div>"
-    )
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

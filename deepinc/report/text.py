@@ -11,13 +11,14 @@ import pandas as pd
 from deepinc.data.arrays import Label
 from deepinc.data.names import fold
 from deepinc.errors import InputError
+from deepinc.estimation.contrasts import SCALES
 from deepinc.estimation.reliability import THIN_ESS
 from deepinc.estimation.sensitivity import PARAMETERS
 from deepinc.results.question import step_of
 from deepinc.results.record import Record
 from deepinc.results.tables import EVERYONE
 
-SCALE_NAMES = {"difference": "difference", "ratio": "ratio", "odds_ratio": "odds ratio"}
+SCALE_NAMES = {scale: scale.replace("_", " ") for scale in SCALES}
 
 
 def overall(table: pd.DataFrame) -> pd.DataFrame:
@@ -36,6 +37,11 @@ def named(record: Record, role: str) -> str:
     return names(record).get(column, column)
 
 
+def group_name(record: Record, group: Label) -> str:
+    """A subgroup with its column. If `by` names several, each label has that already."""
+    return str(group) if record.panel.group.ndim > 1 else f"{named(record, 'by')}: {group}"
+
+
 def assumption(record: Record) -> str:
     """That of a sensitivity analysis, in brief; or nothing."""
     gammas = {kind: getattr(record.settings, kind) for kind in PARAMETERS}
@@ -43,16 +49,36 @@ def assumption(record: Record) -> str:
 
 
 def quantity(record: Record) -> str:
-    name, event = named(record, "outcome"), record.origin.layout.event
+    """What is estimated, as in "cumulative risk of stroke"."""
+    name, layout = named(record, "outcome"), record.origin.layout
+    event, counted = layout.event, layout.count_events
+    for endpoint in record.panel.endpoints:
+        event, counted = endpoint.event, endpoint.counted
     name += f" = {' or '.join(map(str, event))}" if event and list(map(str, event)) != ["1"] else ""
-    if record.origin.layout.count_events:
+    if counted:
         return f"mean count of {name}"
     kinds = {"risk": "cumulative risk of", "binary": "probability of", "continuous": "mean"}
     return f"{kinds[record.panel.kind]} {name}"
 
 
 def effect_name(record: Record) -> str:
-    return f"{scale_name(record)} against δ = {record.settings.against:g}"
+    return f"{scale_name(record)} against {reference_name(record)}"
+
+
+def reference_name(record: Record) -> str:
+    """What the contrasts are against: a delta, or the first arm."""
+    if record.reference is None:
+        return record.settings.rule_names[0]
+    return f"δ = {record.reference:g}"
+
+
+def rule_name(record: Record, name: str | None = None) -> str:
+    """As a legend shows it. Without `name`, that of a record of one among several rules."""
+    if name is None and not record.settings.rule_names:
+        return ""
+    if name is None:
+        name = record.settings.rule_names[record.grid.policy.rule if record.settings.arms else 0]
+    return name if record.settings.arms else f"rule {name}"
 
 
 def time_name(record: Record) -> str:
@@ -77,9 +103,9 @@ def at(record: Record, time: Label) -> str:
 
 def quotable(record: Record) -> pd.DataFrame:
     """The reliable contrasts that were asked for; if possible, only those that are not thin."""
-    contrasts, settings = overall(record.contrasts), record.settings
-    deltas = ({*settings.deltas} - {settings.against}) or (
-        {record.grid.policy.null} - {settings.against}
+    contrasts, settings = record.without_first_arm(overall(record.contrasts)), record.settings
+    deltas = ({*settings.deltas} - {record.reference}) or (
+        {record.grid.policy.null} - {record.reference}
     )
     rows = contrasts[contrasts["reliable"] & contrasts["delta"].isin(deltas)]
     ample = rows[rows["ess"] >= THIN_ESS]
@@ -105,11 +131,16 @@ def chosen_step(record: Record, time: Label | None) -> int:
 
 
 def main_contrast(record: Record) -> pd.Series[Any] | None:
-    """At the main time, the reliable delta nearest to 2 or to a rule, whatever its effect."""
+    """At the main time, the reliable delta that best stands for the question, whatever its effect.
+
+    That is the nearest to 2; to a rule; or, against another delta, to the opposite of that.
+    """
     rows = quotable(record)
     rows = rows[rows["time"] == main_time(record)]
     factors = np.clip(record.grid.policy.as_factor(rows["delta"].to_numpy()), 1e-9, 1e9)
-    distance = np.abs(np.log(factors / (2 if record.settings.toward is None else 1e9)))
+    against = np.clip(record.grid.policy.as_factor(np.array(record.settings.against)), 1e-9, 1e9)
+    wanted = 1 / against if against != 1 else 1e9 if record.settings.rules else 2
+    distance = np.abs(np.log(factors / wanted))
     return None if rows.empty else rows.iloc[int(distance.argmin())]
 
 
@@ -137,10 +168,25 @@ class Units:
             places += 1
         return f"{self.number(low, places)} to {self.number(high, places)}"
 
-    def interval(self, row: Any) -> str:
+    def column_places(self, rows: pd.DataFrame, *kinds: str) -> int:
+        """One number of decimals for a whole column: enough for the side of 0 of each limit."""
+        widths = (rows["conf_high"] - rows["conf_low"]).where(lambda width: width > 0)
+        places = self.places(widths.quantile(0.25))
+        limits = rows[[f"{kind}_{end}" for kind in kinds for end in ("low", "high")]].abs()
+        nearest = limits.where(limits > 0).min(axis=None) * self.factor
+        while nearest * 10**places < 0.5 and places < 12:
+            places += 1
+        return places
+
+    def intervals(self, rows: pd.DataFrame) -> list[str]:
+        """Each row's estimate with its pointwise limits, all to the same decimals."""
+        places = self.column_places(rows, "conf")
+        return [self.interval(row, places) for row in rows.to_dict("records")]
+
+    def interval(self, row: Any, places: int | None = None) -> str:
         """An estimate with its pointwise limits."""
         estimate, low, high = (row[name] for name in ("estimate", "conf_low", "conf_high"))
-        places = self.places(high - low)
+        places = self.places(high - low) if places is None else places
         found = f"{self.number(estimate, places)} ({self.limits(low, high, places)})"
         return "" if np.isnan(estimate) else found
 
@@ -183,7 +229,9 @@ def digits(record: Record) -> int:
 def scope(record: Record) -> str:
     window, only = record.settings.window, record.settings.only
     every = "at every visit attended" if record.panel.unseen.any() else "at every step"
-    if record.study.audit.unit == "" or all(record.panel.absorbing):
+    if record.settings.arms:
+        every = every.replace("every", "every later")
+    elif record.study.audit.unit == "" or all(record.panel.absorbing):
         every = "at the start"
     when = every if window is None else f"from {moment(record, window[0])} to {window[1]}"
     if window is not None and window[0] == window[1]:

@@ -23,7 +23,7 @@ ALL_CONTROLS, HYPOTHESIS = "(all)", "null controls"
 
 def controls_of(panel: Panel, influence: Array | None) -> Controls | None:
     """Each control's risks, among those who had not had it by time zero."""
-    if influence is None:
+    if influence is None or influence.shape[-1] == 1:  # one column has no contrast
         return None
     assert panel.outcomes is not None
     assert panel.lengths is not None
@@ -78,7 +78,7 @@ def _tested(record: Record) -> Array:
 
 def with_controls_reviewed(record: Record) -> Record:
     """The record with the test of its controls, and a finding if that fails or cannot be made."""
-    if record.controls is None or not _compared(record).any():
+    if record.controls is None:
         return record
     settings, review = record.settings, Review([*record.review.findings], {**record.review.checks})
     differences = contrast(

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import groupby
 
 import numpy as np
 import pandas as pd
 
 from deepinc.data.arrays import Array, Label
+from deepinc.data.durations import shown_time
 from deepinc.data.panel import Panel
+from deepinc.data.steps.history import ENTRY
 from deepinc.data.study import Study
+from deepinc.results.record import Record
 
 _FEWEST = 5  # a mean of fewer would all but show one subject's value
 
@@ -46,19 +50,86 @@ def flow_table(study: Study) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["stage", "subjects"])
 
 
-def table_one(study: Study, names: dict[str, str], arms: tuple[str, str]) -> pd.DataFrame:
+@dataclass(frozen=True, eq=False)
+class Starters:
+    """Those who start one arm or treatment, and the weights that make them like the others."""
+
+    members: Array
+    weights: Array | None  # None if the fit has no propensity score
+
+
+def starters(record: Record, names: tuple[str, str]) -> dict[str, Starters]:
+    """By their first treatment: each arm's, or else the untreated and the treated under `names`.
+
+    Arms are weighted by the inverse of their chance, as the estimates are. Otherwise overlap
+    weights are used, which need no positivity.
+    """
+    panel, law = record.panel, None
+    if record.fitted.predictions:
+        law = record.fitted.mean_gates(np.arange(panel.n)).law((slice(None), 0))
+    if record.settings.arms and panel.advice is not None:
+        taken = panel.level[:, 0]
+        weights = None if law is None else 1 / np.maximum(law[np.arange(panel.n), taken], 1e-8)
+        arms = enumerate(record.settings.rule_names)
+        return {name: Starters(panel.advice[:, 0, k] == taken, weights) for k, name in arms}
+    treated = panel.treatment[:, 0]
+    if treated.all() or not treated.any():
+        return {}
+    weights = None if law is None else np.abs(treated - law[:, panel.scale.split :].sum(1))
+    return {names[0]: Starters(~treated, weights), names[1]: Starters(treated, weights)}
+
+
+def table_one(study: Study, names: dict[str, str], arms: dict[str, Starters]) -> pd.DataFrame:
     """The baseline and the first covariates, as text. Survey weights enter all but the counts."""
-    panel = study.panel
-    treated, stayed = panel.treatment[:, 0], panel.observed[:, -1]
-    groups = {"all": np.ones(panel.n, bool)}
-    groups |= {arms[0]: ~treated, arms[1]: treated} if np.ptp(treated * 1) else {}
-    groups |= {} if stayed.all() else {"stayed": stayed, "left": ~stayed}
-    rows = [["subjects", *(f"{group.sum():,}" for group in groups.values())]]
+    panel, stayed = study.panel, study.panel.observed[:, -1]
+    groups = [("all", np.ones(panel.n, bool)), *((name, arm.members) for name, arm in arms.items())]
+    if not stayed.all():
+        groups += [("stayed", stayed), ("left", ~stayed)]
+    weighings = {"SMD": panel.weights} if arms else {}
+    if arms and (weights := next(iter(arms.values())).weights) is not None:
+        weighings["SMD, weighted"] = panel.weights * weights
+    who = "subjects" if panel.trial is None else "entries"
+    rows = [[who, *(f"{members.sum():,}" for _, members in groups), *[""] * len(weighings)]]
     for title, values, share in _variables(study, names):
         places = None if share else _places(values)
-        cells = (_described(values[g], panel.weights[g], places) for g in groups.values())
-        rows.append([title, *cells])
-    return pd.DataFrame(rows, columns=["characteristic", *groups])
+        cells = [_described(values[g], panel.weights[g], places) for _, g in groups]
+        if title.startswith(ENTRY) and study.audit.dated and study.audit.first_entry is not None:
+            title = "date of entry, median (quartiles)"
+            cells = [_dates(study.audit.first_entry + values[g]) for _, g in groups]
+        gaps = [_difference(values, [*arms.values()], panel.weights, w) for w in weighings.values()]
+        rows.append([title, *cells, *gaps])
+    titles = ["characteristic", *(name for name, _ in groups), *weighings]
+    unique = [name + " (arm)" * (name in titles[:k]) for k, name in enumerate(titles)]
+    return pd.DataFrame(rows, columns=unique)
+
+
+def _dates(days: Array) -> str:
+    if len(days) < 2 * _FEWEST:
+        return ""
+    median, low, high = (
+        shown_time(day, True) for day in np.quantile(days, [0.5, 0.25, 0.75]).round()
+    )
+    return f"{median} ({low} to {high})"
+
+
+def _difference(values: Array, arms: list[Starters], survey: Array, weights: Array) -> str:
+    """The largest standardised mean difference of an arm from the first, as text.
+
+    Its denominator is the pooled standard deviation before any weighting for treatment.
+    """
+    means, variances = [], []
+    for arm in arms:
+        rows = arm.members & ~np.isnan(values)
+        if rows.sum() < _FEWEST or not weights[rows].sum():
+            return ""
+        x = values[rows]
+        means.append(np.average(x, weights=weights[rows]))
+        centre = np.average(x, weights=survey[rows])
+        variances.append(np.average((x - centre) ** 2, weights=survey[rows]))
+    spreads = np.sqrt((np.array(variances[1:]) + variances[0]) / 2)
+    if not spreads.all():
+        return ""
+    return f"{max((np.array(means[1:]) - means[0]) / spreads, key=abs):z.2f}"
 
 
 def term_name(term: tuple[str, str], names: dict[str, str]) -> str:
@@ -128,3 +199,10 @@ def at_risk(study: Study) -> dict[Label, int]:
     if counts:
         return dict(zip((0, *times), counts, strict=True))
     return dict(zip(times, panel.stays.sum(0)[panel.reported].tolist(), strict=True))
+
+
+def at_risk_among(panel: Panel, members: Array) -> list[int]:
+    """Those who are still followed, and free of the event: at time zero, and after each step."""
+    going_on = panel.returns.copy()
+    going_on[:, -1] = panel.recorded[:, -1] & ~panel.ends[:, -1]
+    return [int(members.sum()), *going_on[members].sum(0)[panel.reported].tolist()]

@@ -156,10 +156,14 @@ class Record:
         return min(self.settings.level ** (1 / count), max(self.settings.level, 0.9999))
 
     def shown(self, contrasts: pd.DataFrame) -> pd.DataFrame:
-        """The rows to report of contrasts against `reference`: with arms, none of the first."""
-        if self.reference is None:
-            contrasts = contrasts[contrasts["rule"] != self.settings.rule_names[0]]
-        return self.labelled(contrasts)
+        """The rows to report of contrasts against `reference`."""
+        return self.labelled(self.without_first_arm(contrasts))
+
+    def without_first_arm(self, contrasts: pd.DataFrame) -> pd.DataFrame:
+        """With arms, the first is the reference, and so has no contrasts of its own."""
+        if self.reference is None and "rule" in contrasts:
+            return contrasts[contrasts["rule"] != self.settings.rule_names[0]]
+        return contrasts
 
     def _rows_failing(self, key: str) -> list[int]:
         if key not in self.failures:

@@ -1,10 +1,14 @@
-"""Ranks the runs under a folder by how well their models predict, never by their effects."""
+"""Compares the runs under a folder.
+
+Runs of one study are ranked by how well their models predict, and never by their effects. Runs that
+differ in their design answer different questions, so their effects are set side by side, unranked.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +16,16 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from deepinc.data.arrays import Array
-from deepinc.descriptions import spelled_out
+from deepinc.descriptions import flatten, spelled_out
 from deepinc.errors import InputError
+from deepinc.report.forests import Forest, merged, of_outcomes
 from deepinc.results.scores import loss_influence, out_of_fold_loss
 from deepinc.runs.files import FAILURE, MANIFEST
 from deepinc.runs.folder import RunFolder
 from deepinc.settings import Settings
 
 _LEVEL = 0.05  # shared among the comparisons with the best
+_QUESTION = ("arms", "toward", "only", "window", "intervention", "limits", "confounding", "dropout")
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +36,9 @@ class Entry:
     shares: Array | None  # each independent unit's share in the error of that one
     curve: pd.DataFrame | None = None
     unaided: bool = False  # it has a network that none of its gates uses
+    design: dict[str, str] = field(default_factory=dict)  # the settings that shape the question
+    effects: list[Forest] = field(default_factory=list)
+    subjects: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +74,7 @@ def gather(
 
 
 def run_entry(path: Path) -> Entry:
-    folder, shares = RunFolder(path), None
+    folder, shares, effects, subjects = RunFolder(path), None, [], 0
     settings, tables, manifest = folder.read_settings(), folder.read_tables(), folder.manifest()
     scores = tables["scores"].set_index("head")
     if np.isnan(loss := out_of_fold_loss(scores, settings)):
@@ -73,12 +82,68 @@ def run_entry(path: Path) -> Entry:
     with suppress(InputError):  # its subject-level files may have been taken out
         record = folder.read()
         shares = loss_influence(record.panel, record.fitted.predictions)
+        effects, subjects = of_outcomes(record), record.panel.n
     gates = scores.drop(index="outcome", errors="ignore").get("network_gain", pd.Series([1]))
     unaided = settings.has_network and not gates.any()
     values = {"loss": loss, **scores["loss"]}
+    question = {name: value for name, value in settings.record().items() if name in _QUESTION}
+    design = {k: _written(v) for k, v in flatten(manifest["layout"] | question).items()}
     return Entry(
-        manifest["data"], described(settings), values, shares, tables["estimates"], unaided
+        manifest["data"],
+        described(settings),
+        values,
+        shares,
+        tables["estimates"],
+        unaided,
+        design
+        | {key: str(manifest["source"][key]) for key in manifest["source"].keys() & {"path"}},
+        effects,
+        subjects,
     )
+
+
+def _written(value: object) -> str:
+    return f"[{', '.join(map(str, value))}]" if isinstance(value, list) else str(value)
+
+
+def variants(entries: dict[str, Entry]) -> tuple[pd.DataFrame, list[Forest]] | None:
+    """Each run's main effects, as a table and as forests; or None if all have one design."""
+    designs = pd.DataFrame([entry.design for entry in entries.values()], [*entries]).fillna("None")
+    varied = designs.loc[:, designs.nunique() > 1]
+    varied = varied.loc[:, (varied != "None").any()].replace("None", "none")
+    if varied.empty or not any(entry.effects for entry in entries.values()):
+        return None
+    tables, forests = [], []
+    for run, entry in entries.items():
+        name = ", ".join(
+            f"{key.removeprefix('define.')}={value}" for key, value in varied.loc[run].items()
+        )
+        if varied.duplicated().any():  # they differ in their learning too
+            name += f" (run {run})"
+        for forest in entry.effects:
+            rows = forest.rows.reset_index()[
+                ["label", "estimate", "conf_low", "conf_high", "reliable"]
+            ]
+            about = {
+                "run": run,
+                **varied.loc[run],
+                "subjects": entry.subjects,
+                "measure": forest.axis.removesuffix(" in percentage points"),
+            }
+            tables.append(
+                pd.DataFrame(about, rows.index).join(rows.rename(columns={"label": "effect"}))
+            )
+            forests.append(replace(forest, rows=rows.assign(effect=rows["label"], label=name)))
+    return pd.concat(tables, ignore_index=True), _by_effect(forests)
+
+
+def _by_effect(forests: list[Forest]) -> list[Forest]:
+    """A panel for each effect, with a row for each variant."""
+    panels = []
+    for forest in merged(forests):
+        for effect, rows in forest.rows.groupby("effect", sort=False):
+            panels.append(replace(forest, rows=rows, axis=f"{forest.axis}: {effect}"))
+    return panels
 
 
 def described(settings: Settings) -> dict[str, str]:

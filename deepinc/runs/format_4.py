@@ -51,7 +51,7 @@ _SAMPLING = ("estimate", "root", "df", "imputations")
 _AUDIT = ("columns", "unused", "notes", "cut", "unit", "unexamined", "terms", "labels")
 # Format 2 has none of these.
 _PARTS = ("parts", "at_ends", "still", "empty_clusters")
-_READ = ("digest", "levels", "spacing", "dated")
+_READ = ("digest", "levels", "spacing", "dated", "first_entry")
 _CUTTING = (
     "steps",
     "placed",

@@ -136,7 +136,7 @@ def read_treatment(column: Column, layout: Layout, audit: Audit) -> Array:
         remedy = (
             "Name the values that count as treated with treated=, or list ordered levels with "
             "doses= and others with levels=, or give the unit of a numeric dose with dose_unit=. "
-            "List any codes for an unknown value in missing=."
+            f"List any code for an unknown value in missing=, as in '{column.name}=9'."
         )
         treatment, kind = column.flags(remedy), ""
     audit.columns.append((column.name, "treatment", kind + describe_values(column)))
@@ -174,7 +174,8 @@ def read_outcome(column: Column, layout: Layout, audit: Audit) -> tuple[Array, A
         )
     outcome = column.numbers() if answers is None else answers
     if layout.count_events and (outcome < 0).any():
-        remedy = "Correct it, or list it in missing= if it means no value."
+        code = f"{column.name}={outcome[outcome < 0][0]:g}"
+        remedy = f"Correct it or, if it means no value, add '{code}' to missing=."
         column.refuse(outcome < 0, "counts events, but has a negative number", remedy)
     return outcome, competing
 

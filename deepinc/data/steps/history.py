@@ -192,6 +192,7 @@ def _baseline(features: list[Feature], timeline: Timeline, cells: Cells, audit: 
     if entry is not None and np.ptp(entry) > 0 and timeline.layout.calendar:
         audit.notes.append("The time of entry joins the baseline, since calendar time confounds.")
         baseline.add(entry - entry.min(), f"{ENTRY},")
+        audit.first_entry = float(entry.min())
     for name, values in timeline.earlier.items():
         if _varies(values[cells.subjects]):
             audit.notes.append(f"The baseline also holds {name}.")

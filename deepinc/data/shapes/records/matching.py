@@ -71,7 +71,8 @@ class Records:
                 f"Only {shared:,} of the {len(texts):,} ids in {self.scan.names['id']!r} are among "
                 f"the {len(self.ids):,} of the main table. They look like "
                 f"{list(texts[found < 0][:3])}, and its own like {self.ids[:3].tolist()}. Name the "
-                "column that holds the same ids with id=, or write them alike."
+                "column that holds the same ids with "
+                f"records.{self.name}.id=, or write them alike."
             )
         return np.append(found, -1)[code]
 

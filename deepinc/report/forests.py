@@ -1,0 +1,137 @@
+"""Forest plots: of several outcomes, of negative controls, of subgroups and of variants."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+
+from deepinc.report import style, text
+from deepinc.report.effects import main_effects
+from deepinc.results.controls import control_table
+from deepinc.results.record import Record
+from deepinc.results.tables import EVERYONE
+
+# In inches: the height of a row, and the room above and below each panel.
+_ROW, _ABOVE, _BELOW = 0.34, 0.32, 0.62
+_LEFT, _WIDTH = 0.36, 0.36  # of a panel, as shares of the figure
+
+
+@dataclass(frozen=True, eq=False)
+class Forest:
+    """Contrasts on one axis. `rows` has the columns of a table of contrasts, and `label`."""
+
+    rows: pd.DataFrame
+    axis: str
+    units: text.Units
+    ratio: bool
+
+    @classmethod
+    def of(cls, record: Record, rows: pd.DataFrame) -> Forest:
+        scale = record.settings.scale
+        axis = text.scale_name(record)
+        if scale == "difference" and record.panel.kind == "continuous":
+            axis += f" in {text.named(record, 'outcome')}"
+        return cls(rows, axis, text.units(record, scale), scale != "difference")
+
+    def table(self) -> pd.DataFrame:
+        """The same as text."""
+        table = pd.DataFrame({"label": self.rows["label"].to_numpy(), "measure": self.axis})
+        table["estimate (interval)"] = self.units.intervals(self.rows)
+        return table.assign(reliable=np.where(self.rows["reliable"], "yes", "NO"))
+
+
+def merged(forests: list[Forest]) -> list[Forest]:
+    """Those that share an axis become one."""
+    by_axis = {forest.axis: forest for forest in forests}
+    return [
+        Forest(pd.concat([f.rows for f in forests if f.axis == axis]), axis, one.units, one.ratio)
+        for axis, one in by_axis.items()
+    ]
+
+
+def draw(forests: list[Forest], title: str) -> Axes:
+    """A figure with a panel for each forest. Hollow marks are not reliable."""
+    heights = [_ROW * len(forest.rows) for forest in forests]
+    total = sum(heights) + len(forests) * _BELOW + _ABOVE + 0.18 * title.count("\n")
+    figure, bottom = Figure((7.2, total)), sum(heights) + len(forests) * _BELOW
+    for forest, height in zip(forests, heights, strict=True):
+        ax = figure.add_axes((_LEFT, (bottom - height) / total, _WIDTH, height / total))
+        _draw_rows(ax, forest)
+        bottom -= height + _BELOW
+    figure.text(0.01, 1 - 0.08 / total, style.literal(title), size=10.5, va="top")
+    style.find_fonts(figure)
+    return ax
+
+
+def _draw_rows(ax: Axes, forest: Forest) -> None:
+    rows, y = forest.rows, np.arange(len(forest.rows))
+    ax.axvline(float(forest.ratio), color="black", linewidth=0.6)
+    ax.hlines(y, rows["conf_low"], rows["conf_high"], color=style.BLUE)
+    faces = np.where(rows["reliable"], style.BLUE, "white")
+    ax.scatter(rows["estimate"], y, 24, faces, marker="s", edgecolors=style.BLUE, zorder=3)
+    ax.set_yticks(y, [style.literal(style.fitted(name, 42, 2)) for name in rows["label"]], size=8)
+    for place, shown in zip(y, forest.units.intervals(rows), strict=True):
+        ax.text(1.04, place, shown, transform=ax.get_yaxis_transform(), size=8, va="center")
+    if forest.ratio:
+        ax.set_xscale("log")
+        low, high = ax.get_xlim()
+        ticks = np.geomspace(low, high, 9)[1:-1:2]
+        ax.set_xticks(
+            sorted(
+                {1, *(float(f"{t:.2g}") for t in ticks if abs(np.log(t)) > np.log(high / low) / 8)}
+            )
+        )
+        ax.xaxis.set_minor_locator(NullLocator())
+    else:
+        ax.xaxis.set_major_locator(MaxNLocator(4))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x * forest.units.factor:zg}"))
+    ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=style.literal(forest.axis))
+    ax.tick_params(axis="y", length=0)
+    ax.spines[["top", "right", "left"]].set_visible(False)
+
+
+def of_outcomes(record: Record, prefix: str = "") -> list[Forest]:
+    """Each outcome's main contrasts. `prefix` starts each label."""
+    forests = []
+    for one in record.each_outcome:
+        rows, name = main_effects(one), text.named(one, "outcome")
+        labels = [
+            f"{prefix}{name}{text.at(one, row['time'])}: {row['comparison']}"
+            for row in rows.to_dict("records")
+        ]
+        forests.append(Forest.of(one, rows.assign(label=labels)))
+    return merged(forests)
+
+
+def of_controls(record: Record) -> tuple[Forest, str]:
+    """Each control's risk ratio for the last of the main contrasts, and that contrast's name."""
+    table = control_table(record, "ratio").iloc[:-1]
+    main = main_effects(record).iloc[-1]
+    if "rule" in table:
+        table = table[table["rule"] == main["rule"]]
+    delta = main["delta"] if main["delta"] in table["delta"].to_numpy() else table["delta"].iloc[-1]
+    rows = table[table["delta"] == delta]
+    labels = [f"{row.control} ({row.events:,} events)" for row in rows.itertuples()]
+    name = main["comparison"]
+    if not record.settings.arms:
+        name = f"δ = {delta:g} against {record.reference:g}"
+    rows = rows.assign(label=labels, reliable=rows["tested"].astype(bool))
+    return Forest(rows, "risk ratio", text.Units(least=2), True), name
+
+
+def subgroups(record: Record) -> Axes:
+    """The effect in each subgroup, at the headline's time and delta."""
+    main, contrasts = text.main_contrast(record), record.contrasts
+    delta = record.grid.deltas[-1] if main is None else main["delta"]
+    time = text.main_time(record)
+    rows = contrasts[(contrasts["time"] == time) & (contrasts["delta"] == delta)]
+    labels = ["everyone" if g == EVERYONE else text.group_name(record, g) for g in rows["group"]]
+    which = ", ".join(filter(None, [text.rule_name(record), f"δ = {delta:g}"]))
+    title = f"The effect in subgroups{text.at(record, time)}: {which}, against "
+    title = style.assuming(title + text.reference_name(record), text.assumption(record))
+    return draw([Forest.of(record, rows.assign(label=labels))], title)
