@@ -184,7 +184,9 @@ class Column:
         ranks = [keys.index(key) if key in keys else -1 for key in map(match_key, texts)]
         found = np.append(ranks, np.nan)[codes]
         if (found < 0).any():
-            remedy = "Add it there, or list it in missing= if it means no value."
+            # A bare code in missing= would also blank the real values of other columns.
+            entry = f"{self.name}={texts[codes[found < 0][0]]}"
+            remedy = f"Add it there or, if it means no value, add {entry!r} to missing=."
             self.refuse(found < 0, f"has a value that {option} does not list", remedy)
         return found
 

@@ -17,7 +17,7 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 from deepinc.data import limits
-from deepinc.data.io.formats import HEAD, by_ending, recognise
+from deepinc.data.io.formats import HEAD, TEXT, by_ending, recognise
 from deepinc.data.io.request import Request, optional
 from deepinc.errors import InputError
 
@@ -106,7 +106,7 @@ def _extract(members: Members, folder: Path, request: Request) -> tuple[Path, Re
         for name in files:
             _copy(members[name][1], folder.joinpath(*parts[name]), request)
         return folder, request
-    if (len(files) > 1 and request.layout.sheet in files) or len(tables) != 1:
+    if len(tables) != 1 or _sheet_names_a_member(request.layout.sheet, files, tables[0]):
         name = request.choose({name: name for name in files})
         request = replace(request, layout=replace(request.layout, sheet=None))
     else:
@@ -116,6 +116,14 @@ def _extract(members: Members, folder: Path, request: Request) -> tuple[Path, Re
     size, opener = members[name]
     limits.require_size(size=size)
     return _copy(opener, folder / parts[name][-1], request), request
+
+
+def _sheet_names_a_member(sheet: str | None, files: list[str], table: str) -> bool:
+    """Say whether `sheet` is meant for a file of the archive, and not for a part of `table`."""
+    if sheet is None or len(files) == 1:
+        return False
+    # A text file has no sheets, so a misspelled name would otherwise be ignored.
+    return sheet in files or by_ending(unpacked_name(table)) is TEXT
 
 
 def _is_partition(name: str) -> bool:
