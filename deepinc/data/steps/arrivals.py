@@ -18,7 +18,10 @@ from deepinc.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Arrivals:
-    """Where some records arrive. One serves all the columns that share their dates."""
+    """The decisions at which some records first become known.
+
+    One instance serves all the columns that share their dates.
+    """
 
     dates: Dates
     cells: Cells
@@ -28,6 +31,7 @@ class Arrivals:
 
     @classmethod
     def of(cls, dates: Dates, cells: Cells, present: Array, strictly: bool = False) -> Arrivals:
+        """Find each record's first decision: at or after its time or, if `strictly`, after it."""
         place = np.full(max(dates.subject.max(initial=0), cells.subjects.max()) + 1, -1)
         place[cells.subjects] = np.arange(len(cells.subjects))
         subject = place[dates.subject]
@@ -36,9 +40,9 @@ class Arrivals:
         return cls(dates, cells, present, records, (subject * present.shape[1] + step)[records])
 
     def sources(self, values: Array) -> tuple[Array, Array]:
-        """(n, T) twice: the latest record that arrives at each step, and the one that holds there.
+        """Return the latest record that arrives at each step, and the one that holds there.
 
-        They are -1 where there is none.
+        Both are (n, T), with -1 where there is none.
         """
         if self._alone is not None and (self.dates.until is None and self._all_seen):
             return self._alone, self._alone
@@ -53,18 +57,22 @@ class Arrivals:
 
     @cached_property
     def _all_seen(self) -> bool:
+        """Say whether nobody misses a visit."""
         return not (self.present & ~self.cells.seen).any()
 
     @cached_property
     def _alone(self) -> Array | None:
-        """The record in each cell, if none has two."""
-        found = np.full(self.present.shape, -1)
-        found.ravel()[self.cell] = self.records
-        return found if (found >= 0).sum() == len(self.records) else None
+        """Return the record in each cell, or None if any cell has two."""
+        record = np.full(self.present.shape, -1)
+        record.ravel()[self.cell] = self.records
+        return record if (record >= 0).sum() == len(self.records) else None
 
     @cached_property
     def _complete(self) -> tuple[Array, Array] | None:
-        """For every column without blanks, unless two records tie and so their values decide."""
+        """Return the `sources` that all columns without blanks share.
+
+        It is None if two records tie, since each column's own values then decide.
+        """
         if self._alone is not None:
             return self._held(self._alone)
         keys = self._keys(self.records)
@@ -75,10 +83,12 @@ class Arrivals:
         return self._held(np.append(self.records, -1)[latest].reshape(self.present.shape))
 
     def _keys(self, records: Array) -> list[Array]:
+        """Return the times by which the latest of several records in a cell is chosen."""
         times = self.dates.time, self.dates.until
-        return [part[records] for part in times if isinstance(part, np.ndarray)]
+        return [time[records] for time in times if isinstance(time, np.ndarray)]
 
     def _held(self, fresh: Array) -> tuple[Array, Array]:
+        """Return the records that arrive at each step, and those that still hold there."""
         until, steps = self.dates.until, self.cells.steps.astype(np.int16)
         if until is None and self._all_seen:
             return fresh, fresh
@@ -91,17 +101,22 @@ class Arrivals:
             holds |= np.append(until, -np.inf)[last] > self.cells.moments
         if not self._all_seen:  # a missed visit has the last value, and passes a new one on
             decided = np.maximum.accumulate(np.where(self.cells.seen, steps, 0), axis=1)
-            holds |= ~self.cells.seen | (arrived > np.roll(decided, 1, axis=1)) & (steps > 0)
+            since_last_visit = (arrived > np.roll(decided, 1, axis=1)) & (steps > 0)
+            holds |= ~self.cells.seen | since_last_visit
         return fresh, np.where(holds & self.present, last, -1)
 
 
 def place_codes(
     sources: Sequence[Coded], cells: Cells, present: Array, audit: Audit
 ) -> Codes | None:
-    """A code counts once at a step, however often it was recorded."""
+    """Return the codes that reach each subject's steps, or None if none were named.
+
+    A code counts once at a step, however often it was recorded.
+    """
     if not sources:
         return None
-    size, keys = sum(len(coded.names) for coded in sources), []
+    size = sum(len(coded.names) for coded in sources)
+    keys = []  # cell * size + code, so that one sort orders them by subject, step and code
     names: list[tuple[str, str]] = []
     for coded in sources:
         arrivals = Arrivals.of(coded.dates, cells, present)
@@ -115,8 +130,9 @@ def place_codes(
             )
         keys.append(np.unique(arrivals.cell * np.int64(size) + len(names) + code))
         names += [(str(name), coded.name) for name in coded.names[used]]
-        fates = len(keys[-1]), len(code) - len(keys[-1]), len(coded.code) - len(code)
-        audit.cutting.values.append((coded.name, *fates))
+        placed = len(keys[-1])
+        repeated, outside = len(code) - placed, len(coded.code) - len(code)
+        audit.cutting.values.append((coded.name, placed, repeated, outside))
         audit.columns.append(
             (coded.name, "codes", f"{len(used):,} codes, {len(code):,} times in all")
         )
@@ -128,6 +144,7 @@ def place_codes(
 
 
 def _one_spelling(names: Array) -> Array:
-    """For each code, the position of the first that differs from it only by letter case."""
-    _, first, same = np.unique([str(name).casefold() for name in names], True, True)
+    """Return, for each code, the position of the first that differs only by letter case."""
+    folded = [str(name).casefold() for name in names]
+    _, first, same = np.unique(folded, return_index=True, return_inverse=True)
     return first[same]

@@ -1,9 +1,10 @@
-"""A timeline on a grid of subjects by steps, before anyone's follow-up is cut."""
+"""Holds a timeline on a grid of subjects by steps, before anyone's follow-up is cut."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,10 @@ from deepinc.data.timeline import Timeline, Variable
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The arrays are (n, T), but for `ids`, `subjects` and `beyond`."""
+    """The treatment, the outcome and the marks of each subject at each step.
+
+    The arrays are (n, T), but for `ids`, `subjects` and `beyond`.
+    """
 
     name: str  # of the outcome's column
     ids: Array
@@ -34,88 +38,102 @@ class Cells:
 
     @classmethod
     def of(cls, timeline: Timeline, chosen: Array, moments: Array | None, outcome: Array) -> Cells:
-        """`chosen` holds positions in the timeline's treatments, or -1."""
-        none = np.zeros(chosen.shape, bool)
+        """Return the cells whose treatments are `chosen`, with no marks yet.
+
+        `chosen` holds positions in the timeline's treatments, or -1.
+        """
+        unmarked = np.zeros(chosen.shape, bool)
+        if moments is None:
+            moments = np.broadcast_to(np.arange(chosen.shape[1]), chosen.shape)
         return cls(
-            timeline.columns.single["outcome"].name,
-            timeline.ids,
-            np.arange(len(timeline.ids)),
-            timeline.axis.labels,
-            np.append(timeline.treatments.row, -1)[chosen],
-            np.broadcast_to(np.arange(chosen.shape[1]), none.shape) if moments is None else moments,
-            np.append(timeline.treatments.value, np.nan)[chosen],
-            outcome,
-            none,
-            none,
-            timeline.beyond,
+            name=timeline.columns.single["outcome"].name,
+            ids=timeline.ids,
+            subjects=np.arange(len(timeline.ids)),
+            times=timeline.axis.labels,
+            rows=np.append(timeline.treatments.row, -1)[chosen],
+            moments=moments,
+            treatment=np.append(timeline.treatments.value, np.nan)[chosen],
+            outcome=outcome,
+            ended=unmarked,
+            censored=unmarked,
+            beyond=timeline.beyond,
             parts=timeline.axis.parts,
             at_ends=timeline.measured,
         )
 
     @property
     def steps(self) -> Array:
+        """Return the numbers of the steps, from 0 to T - 1."""
         return np.arange(len(self.times))
 
     @property
     def reported(self) -> Array:
+        """Return which steps end one of the steps that the user asked for."""
         return (self.steps + 1) % self.parts == 0
 
     @property
     def measured(self) -> Array:
+        """Return which steps can have an outcome."""
         return self.reported | (not self.at_ends)
 
     @cached_property
     def seen(self) -> Array:
-        """The step has a recorded treatment."""
+        """Return which cells have a recorded treatment."""
         return ~np.isnan(self.treatment)
 
     @property
     def informative(self) -> Array:
-        """The step shows that the subject had not left."""
+        """Return which cells show that the subject had not left."""
         return self.seen | ~np.isnan(self.outcome) | self.ended
 
     def last_record(self, marks: Array) -> Array:
-        """The last marked step of each subject, or T for one with a record after `until`."""
+        """Return each subject's last marked step, or T for one with a record after `until`."""
         return np.where(self.beyond, len(self.times), last(marks))
 
     def grid(self, values: Array) -> Array:
-        """A column's values on the grid, with NaN where there is no row."""
+        """Return a column's values on the grid, with NaN where there is no row."""
         return np.append(values, np.nan)[self.rows]
 
     def first_decision(self, subject: Array, time: Array, strictly: bool) -> Array:
-        """The step of the first decision at or after each time, or T. `subject` counts here."""
+        """Return the step of the first decision at or after each time, or T.
+
+        `subject` holds positions in these cells, and not in the timeline.
+        """
         count = len(self.times)
         step = np.ceil(np.clip(time - (self.reach + 1e-9), 0, count)).astype(int)
         moment = self.moments[subject, np.minimum(step, count - 1)]
         return np.minimum(step + (time >= moment if strictly else time > moment), count)
 
     def take(self, subjects: Array) -> Cells:
-        """`subjects` is a mask."""
+        """Return the cells of the subjects in a mask."""
         if subjects.all():
             return self
-        own = {
-            f.name: v for f in fields(self) if isinstance(v := getattr(self, f.name), np.ndarray)
-        }
-        return replace(self, **{k: v[subjects] for k, v in own.items()})  # type: ignore[arg-type]
+        arrays: dict[str, Any] = {}
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if isinstance(value, np.ndarray):
+                arrays[field.name] = value[subjects]
+        return replace(self, **arrays)
 
 
 def empty_cells(timeline: Timeline) -> Array:
+    """Return a grid of subjects by steps that is filled with -1, or refuse one too large."""
     shape = len(timeline.ids), timeline.axis.count
     limits.require_within(shape[0] * shape[1], limits.GRID, "Subjects x steps", "Use a sample.")
     return np.full(shape, -1)
 
 
 def first(marks: Array) -> Array:
-    """The first marked step of each subject, or T."""
+    """Return the first marked step of each subject, or T."""
     return np.where(marks.any(1), marks.argmax(1), marks.shape[1])
 
 
 def last(marks: Array) -> Array:
-    """The last marked step of each subject, or -1."""
+    """Return the last marked step of each subject, or -1."""
     return marks.shape[1] - 1 - first(marks[:, ::-1])
 
 
 def carried(values: Array) -> Array:
-    """(n, T): each value, or the last one before it that is not NaN."""
+    """Return the (n, T) values with each NaN replaced by the subject's last value before it."""
     source = np.where(np.isnan(values), 0, np.arange(values.shape[1], dtype=np.int16))
     return np.take_along_axis(values, np.maximum.accumulate(source, axis=1), axis=1)

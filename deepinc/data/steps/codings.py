@@ -12,13 +12,17 @@ from deepinc.data.steps.cells import Cells, first, last
 from deepinc.errors import InputError
 
 MOST_STATUSES = 10  # with more distinct values than this, an outcome is no status code
+MAX_ENDING_CODES = 3  # such as an event, a competing event and leaving
+MIN_SUBJECTS = 3  # a pattern in fewer may be chance, or a slip in typing
 _DECLARE = "Name the event's values with event=, and any that rule it out with competing=."
 
 
 def _codes(y: Array) -> Array:
-    """The outcome's values, if they are few and whole."""
+    """Return the outcome's values if they are few and whole, and otherwise an empty array."""
     codes = np.unique(y[~np.isnan(y)])
-    return codes if len(codes) <= MOST_STATUSES and (codes % 1 == 0).all() else codes[:0]
+    if len(codes) <= MOST_STATUSES and (codes % 1 == 0).all():
+        return codes
+    return codes[:0]
 
 
 def _listed(codes: Array) -> str:
@@ -26,38 +30,54 @@ def _listed(codes: Array) -> str:
 
 
 def refuse_lone_value(cells: Cells) -> None:
+    """Refuse an outcome that is written where an event happens, and is blank elsewhere."""
     y, codes = cells.outcome, _codes(cells.outcome)
-    if 0 < len(codes) <= 3 and 0 not in codes and np.isnan(y[cells.seen]).mean() > 0.5:
-        once = (~np.isnan(y)).sum(1).max() == 1 and (~np.isnan(y) & ~cells.ended)[:, :-1].any()
-        if len(codes) == 1 or once:
-            raise InputError(
-                f"The outcome {cells.name!r} holds {_listed(codes)} or nothing. If a blank means "
-                f"no event, say so with event=[{codes[0]:g}], and name any value that rules the "
-                "event out with competing=."
-            )
+    if not 0 < len(codes) <= MAX_ENDING_CODES or 0 in codes:
+        return
+    mostly_blank = np.isnan(y[cells.seen]).mean() > 0.5
+    recorded = ~np.isnan(y)
+    once_and_early = recorded.sum(1).max() == 1 and (recorded & ~cells.ended)[:, :-1].any()
+    if mostly_blank and (len(codes) == 1 or once_and_early):
+        raise InputError(
+            f"The outcome {cells.name!r} holds {_listed(codes)} or nothing. If a blank means "
+            f"no event, say so with event=[{codes[0]:g}], and name any value that rules the "
+            "event out with competing=."
+        )
+
+
+# A copied outcome may still vary in a few subjects, through slips in typing.
+MAX_SLIPS, MAX_SLIP_SHARE = 2, 0.05
+MIN_COPIES_PER_SLIP = 2  # in a small table, the copies must clearly outnumber the slips
 
 
 def refuse_copies(cells: Cells) -> None:
+    """Refuse an outcome that looks like each subject's final value, copied onto all their rows."""
     y = np.where(cells.seen, cells.outcome, np.nan)  # an event may be carried past the last visit
-    several = (~np.isnan(y)).sum(1) > 1
-    low, high = np.fmin.reduce(y[several], axis=1), np.fmax.reduce(y[several], axis=1)
+    repeated = (~np.isnan(y)).sum(1) > 1
+    low, high = np.fmin.reduce(y[repeated], axis=1), np.fmax.reduce(y[repeated], axis=1)
     values, counts = np.unique(low[low == high], return_counts=True)
     # Those who stay at the commonest value say nothing: most people never have a rare event.
-    copies, varying = counts.sum() - counts.max(initial=0), (low != high).sum()
-    if len(values) > 1 and varying <= max(2, copies / 20) and copies > 2 * varying:
-        status = (
-            "If it is a status at the end of follow-up, such as death, name the time of each visit "
-            "as start= and that end as stop=, in place of time, and give every=. "
-        ) * (len(_codes(y)) > 0)
+    copies = counts.sum() - counts.max(initial=0)
+    varying = (low != high).sum()
+    hardly_varies = varying <= max(MAX_SLIPS, MAX_SLIP_SHARE * copies)
+    if len(values) > 1 and hardly_varies and copies > MIN_COPIES_PER_SLIP * varying:
+        if_status = ""
+        if len(_codes(y)) > 0:
+            if_status = (
+                "If it is a status at the end of follow-up, such as death, name the time of each "
+                "visit as start= and that end as stop=, in place of time, and give every=. "
+            )
         raise InputError(
             f"The outcome {cells.name!r} never changes within {counts.sum():,} of "
-            f"{several.sum():,} subjects. It looks like a final outcome copied onto every row, "
-            f"which would leak the future into the history. {status}For a value at the last time, "
-            "give final_outcome=true; if it really was measured at each step, final_outcome=false."
+            f"{repeated.sum():,} subjects. It looks like a final outcome copied onto every row, "
+            f"which would leak the future into the history. {if_status}For a value at the last "
+            "time, give final_outcome=true; if it really was measured at each step, "
+            "final_outcome=false."
         )
 
 
 def refuse_last_rows(cells: Cells) -> None:
+    """Refuse an outcome that stands only on last rows, where these come at different times."""
     before_last = cells.steps < last(cells.seen)[:, None]
     if before_last.any() and np.isnan(cells.outcome[before_last]).all():
         raise InputError(
@@ -69,38 +89,56 @@ def refuse_last_rows(cells: Cells) -> None:
 
 
 def check_few_values(cells: Cells, y: Array, audit: Audit) -> None:
-    """With one outcome a subject, only its values and its name can show a status code."""
+    """Warn of a status code where each subject has one outcome.
+
+    Without a history, only its values and its name can show that it is one.
+    """
     codes = _codes(y)
-    single = (~np.isnan(y)).sum(1).max() == 1 and not np.isin(codes, (0, 1)).all()
-    if single and (codes.tolist() == [1, 2] or _named(cells)):
+    one_code_each = (~np.isnan(y)).sum(1).max() == 1 and not np.isin(codes, (0, 1)).all()
+    if one_code_each and (codes.tolist() == [1, 2] or _named_like_status(cells)):
         _warn_of_codes(cells, codes, audit)
 
 
+# A value "hardly ever comes back" if it has at most this share of the repeats that chance gives.
+MAX_REPEAT_SHARE = 0.1
+MIN_EXPECTED_REPEATS = 2  # with fewer, their absence says nothing
+
+
 def check_undeclared_event(cells: Cells, audit: Audit) -> None:
+    """Warn of an outcome that behaves like an event or a status, but is read as a measure."""
     y, codes = cells.outcome, _codes(cells.outcome)
     if len(codes) < 2:
         return
-    marked = _refuse_stopping_codes(cells, codes)
+    marked_as_ending = _refuse_stopping_codes(cells, codes)
+    recorded = ~np.isnan(y)
     usual = max(codes, key=lambda code: (y[:, 0] == code).sum())
-    unusual = (y != usual) & ~np.isnan(y)
-    later = ~np.isnan(y) & (cells.steps > first(unusual)[:, None])
+    unusual = (y != usual) & recorded
+    later = recorded & (cells.steps > first(unusual)[:, None])
     # Were it measured afresh at each step, a value would come back about this often.
-    expected = unusual.sum() / (~np.isnan(y)).sum() * later.sum()
+    expected = unusual.sum() / recorded.sum() * later.sum()
     repeats = (later & unusual).sum()
-    once = later.any(1).sum() >= 3 and repeats <= expected / 10 and (expected >= 2 or _named(cells))
+    happens_once = (
+        later.any(1).sum() >= MIN_SUBJECTS
+        and repeats <= MAX_REPEAT_SHARE * expected
+        and (expected >= MIN_EXPECTED_REPEATS or _named_like_status(cells))
+    )
     if not np.isin(codes, (0, 1)).all():
-        if once or (marked and len(codes) <= 3) or any(_absorbs(cells, code) for code in codes):
+        if (
+            happens_once
+            or (marked_as_ending and len(codes) <= MAX_ENDING_CODES)
+            or any(_absorbs(cells, code) for code in codes)
+        ):
             _warn_of_codes(cells, codes, audit)
-    elif once or (usual == 1 and _absorbs(cells, 0)):
+    elif happens_once or (usual == 1 and _absorbs(cells, 0)):
         code = 1 - usual
+        afterwards = "hardly ever is again" if happens_once else "stays so"
         audit.warn(
             "undeclared_event",
-            f"{cells.name!r} looks like an event: once it is {code:g}, it "
-            f"{'hardly ever is again' if once else 'stays so'}. The estimate is its mean at each "
-            "time, and not a cumulative risk.",
+            f"{cells.name!r} looks like an event: once it is {code:g}, it {afterwards}. The "
+            "estimate is its mean at each time, and not a cumulative risk.",
             f"For the risk, give event=[{code:g}].",
         )
-    elif _named(cells) and repeats:
+    elif _named_like_status(cells) and repeats:
         audit.warn(
             "recurring_event",
             f"{cells.name!r} looks like an event that recurs, and the estimate is its chance in "
@@ -110,16 +148,22 @@ def check_undeclared_event(cells: Cells, audit: Audit) -> None:
         )
 
 
-def _named(cells: Cells) -> bool:
+def _named_like_status(cells: Cells) -> bool:
     return named_like("status", cells.name)
 
 
+MIN_LATER_ROWS = 10  # any value may repeat on a few rows by chance
+MIN_KEPT_SHARE = 0.99  # just under 1, to allow for slips in typing
+
+
 def _absorbs(cells: Cells, code: float) -> bool:
-    """Subjects reach this value from another, and then keep it."""
+    """Say whether subjects reach this value from another, and then keep it."""
     y, reached = cells.outcome, first(cells.outcome == code)
     later = ~np.isnan(y) & (cells.steps > reached[:, None])
     arrivals = (later.any(1) & (reached > 0)).sum()
-    return bool(arrivals >= 3 and later.sum() >= 10 and (y[later] == code).mean() >= 0.99)
+    if arrivals < MIN_SUBJECTS or later.sum() < MIN_LATER_ROWS:
+        return False
+    return bool((y[later] == code).mean() >= MIN_KEPT_SHARE)
 
 
 def _warn_of_codes(cells: Cells, codes: Array, audit: Audit) -> None:
@@ -132,36 +176,49 @@ def _warn_of_codes(cells: Cells, codes: Array, audit: Audit) -> None:
     )
 
 
-def _refuse_stopping_codes(cells: Cells, codes: Array) -> bool:
-    """A value after which rows stop is an event. Read as dropout, it would vanish from the mean.
+# A few rows may go on after a terminal event, or lack its mark, by mistake.
+MIN_STOPPING_SHARE, MAX_UNMARKED_SHARE = 0.9, 0.1
 
-    Returns whether there is such a value that ended= marks.
+
+def _refuse_stopping_codes(cells: Cells, codes: Array) -> bool:
+    """Refuse a value after which rows stop, unless ended= marks it. Return whether it marks one.
+
+    Such a value is an event. Read as dropout, it would vanish from the mean.
     """
-    y, marked = cells.outcome[:, :-1], False
+    y = cells.outcome[:, :-1]
     goes_on = (cells.steps < last(cells.seen)[:, None])[:, :-1]
+    marked = False
     for code in codes:
         rows, others = y == code, (y != code) & ~np.isnan(y)
         stops = (rows & ~goes_on).sum()
-        if stops < max(3, 0.9 * rows.sum()) or (others & goes_on).sum() < others.sum() / 2:
+        if stops < max(MIN_SUBJECTS, MIN_STOPPING_SHARE * rows.sum()):
             continue
-        if (rows & ~cells.ended[:, :-1]).sum() > 0.1 * rows.sum():
-            odd = cells.ids[np.any(rows & goes_on, axis=1)]
-            stray = f" (but not for subject {str(odd[0])!r})" if len(odd) else ""
+        if (others & goes_on).sum() < others.sum() / 2:  # rows mostly stop after any value
+            continue
+        if (rows & ~cells.ended[:, :-1]).sum() > MAX_UNMARKED_SHARE * rows.sum():
+            going_on = cells.ids[np.any(rows & goes_on, axis=1)]
+            exception = f" (but not for subject {str(going_on[0])!r})" if len(going_on) else ""
             raise InputError(
-                f"Rows stop when {cells.name!r} is {code:g}{stray}, as at a terminal event. "
+                f"Rows stop when {cells.name!r} is {code:g}{exception}, as at a terminal event. "
                 f"{_DECLARE} If the value is a final score, mark those rows with ended=."
             )
         marked = True
     return marked
 
 
+# The share of the outcomes that may follow a mark of leaving. Nobody comes back from leaving, so
+# less is allowed where the mark is switched off more often than on.
+MAX_AFTER_LEAVING, MAX_AFTER_LEAVING_IF_UNDONE = 0.9, 0.5
+
+
 def refuse_reversed(single: dict[str, Column], left: Array, outcomes: Array) -> None:
-    """Most rows that are marked as leaving cannot be followed by an outcome."""
-    later = ~np.isnan(outcomes[:, 1:])
-    goes_on = (left[:, :-1] & later).sum() / max(later.sum(), 1)
+    """Refuse a censored= or observed= column that is coded the other way round."""
+    outcome_follows = ~np.isnan(outcomes[:, 1:])
+    after_leaving = (left[:, :-1] & outcome_follows).sum() / max(outcome_follows.sum(), 1)
     undone = (left[:, :-1] & ~left[:, 1:]).sum() > (~left[:, :-1] & left[:, 1:]).sum()
+    limit = MAX_AFTER_LEAVING_IF_UNDONE if undone else MAX_AFTER_LEAVING
     for role, other in (("censored", "observed"), ("observed", "censored")):
-        if role in single and goes_on > (0.5 if undone else 0.9):
+        if role in single and after_leaving > limit:
             raise InputError(
                 f"Column {single[role].name!r}, read as {role}=, says that most subjects leave on "
                 "rows that are followed by an outcome. If it is coded the other way, name it as "

@@ -15,6 +15,8 @@ from deepinc.data.steps.cells import Cells, first, last
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
+    """The outcome on the grid of subjects by steps, and what kind of outcome it is."""
+
     values: Array  # (n, T)
     kind: OutcomeKind
     final_only: bool = False  # it exists at the last step alone
@@ -22,17 +24,21 @@ class Outcome:
 
 
 def classify_outcome(cells: Cells, layout: Layout, audit: Audit) -> Outcome:
+    """Return the outcome as a measure, a 0/1 value, a risk or a running count.
+
+    A coding that would mislead is refused, or gets a warning.
+    """
     y = cells.outcome
     kind: OutcomeKind = "binary" if is_binary(y) else "continuous"
     if cells.at_ends:
         return Outcome(y, kind)
     if layout.declares_event or layout.stop:
         return _declared(cells, layout, audit)
-    if not layout.final_outcome:
-        codings.refuse_lone_value(cells)
     if layout.final_outcome:
         y = _final_values(cells, audit)
-    elif layout.final_outcome is None:
+    else:
+        codings.refuse_lone_value(cells)
+    if layout.final_outcome is None:  # the user has not said either way
         codings.refuse_copies(cells)
     codings.check_few_values(cells, y, audit)
     if _only_at_the_end(y, cells):
@@ -53,10 +59,12 @@ def classify_outcome(cells: Cells, layout: Layout, audit: Audit) -> Outcome:
 
 
 def _only_at_the_end(y: Array, cells: Cells) -> bool:
+    """Say whether the outcome is blank before the last step, except at terminal events."""
     return len(cells.times) > 1 and bool(np.isnan(y[:, :-1][~cells.ended[:, :-1]]).all())
 
 
 def _declared(cells: Cells, layout: Layout, audit: Audit) -> Outcome:
+    """Return an outcome that the settings declare to be an event, or a count of events."""
     y, steps = cells.outcome, cells.steps
     if not layout.stop:
         if _only_at_the_end(y, cells) and (y[:, -1] == 0).any() and not layout.count_events:
@@ -81,16 +89,20 @@ def _declared(cells: Cells, layout: Layout, audit: Audit) -> Outcome:
 
 
 def _without_blanks(cells: Cells, layout: Layout, audit: Audit) -> Array:
-    """Events are recorded more surely than their absence, so a blank is no random skip."""
+    """Return the events, with 0 for each blank that means no event.
+
+    Events are recorded more surely than their absence, so a blank is no random skip.
+    """
     y, steps = cells.outcome, cells.steps
-    ending = cells.ended | ((y > 0) & (not layout.count_events))
-    live = steps < first(ending | cells.censored)[:, None]
+    ending = cells.ended if layout.count_events else cells.ended | (y > 0)
+    at_risk = steps < first(ending | cells.censored)[:, None]
     interior = steps < cells.last_record(~np.isnan(y) | cells.ended)[:, None]
-    blank, denied = np.isnan(y) & cells.seen & live, (y == 0) & live
-    filled = np.where(np.isnan(y) & live & interior, 0.0, y)
+    blank = np.isnan(y) & cells.seen & at_risk
+    written_no = (y == 0) & at_risk
+    filled = np.where(np.isnan(y) & at_risk & interior, 0.0, y)
     before_last = steps < cells.last_record(cells.informative)[:, None]
-    if (denied & before_last).any():  # "no event" is written visit by visit
-        unexamined = (blank & interior).any(0) & ~denied.any(0)
+    if (written_no & before_last).any():  # "no event" is written visit by visit
+        unexamined = (blank & interior).any(0) & ~written_no.any(0)
         audit.unexamined = np.flatnonzero(unexamined).tolist()
         skipped = blank & interior & ~unexamined
         if layout.skips == "end":
@@ -102,11 +114,13 @@ def _without_blanks(cells: Cells, layout: Layout, audit: Audit) -> Array:
         audit.set_aside(
             "blank_events", skipped.any(1), cells.ids, what, "skips=end ends follow-up at a blank."
         )
-        no_event = skipped.any()
+        blank_means_no = skipped.any()
     else:
-        no_event = not denied.any() or (blank & interior).any()
+        blank_means_no = not written_no.any() or (blank & interior).any()
+    if layout.declares_event and blank_means_no:
+        return np.where(blank, 0.0, filled)
     # Where the table writes "no event" everywhere else, blanks at the end are leaving.
-    return np.where(blank, 0.0, filled) if layout.declares_event and no_event else filled
+    return filled
 
 
 def _final_values(cells: Cells, audit: Audit) -> Array:
@@ -114,16 +128,16 @@ def _final_values(cells: Cells, audit: Audit) -> Array:
     y, steps = cells.outcome, cells.steps
     closing = steps == np.minimum(last(cells.rows >= 0), first(cells.ended))[:, None]
     kept = np.where(closing & (cells.ended | (steps == steps[-1])), y, np.nan)
-    option = "If their follow-up was complete, mark their last row with ended=."
+    remedy = "If their follow-up was complete, mark their last row with ended=."
     if len(np.unique(y[~np.isnan(y)])) <= codings.MOST_STATUSES:
-        option = (
+        remedy = (
             "If it is a status, such as death, the estimate is then biased. In place of time, name "
             "the time of each visit as start= and the end of follow-up as stop=, and give every=. "
-            f"{option}"
+            f"{remedy}"
         )
     early = np.any(~np.isnan(y), axis=1) & np.all(np.isnan(kept), axis=1)
     what = "have a final outcome, but not on a row at the last time, so they count as having left"
-    warning = audit.set_aside("early_final_outcome", early, cells.ids, what, option)
+    warning = audit.set_aside("early_final_outcome", early, cells.ids, what, remedy)
     # All the copies of a final outcome are one outcome.
     audit.recount(np.any(~np.isnan(y), axis=1).sum())
     audit.lose("a final outcome before the last time", 0, early.sum(), warning)

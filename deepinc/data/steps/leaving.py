@@ -14,9 +14,13 @@ from deepinc.data.steps.events import Outcome, classify_outcome
 from deepinc.errors import InputError
 from deepinc.findings import Finding
 
+MIN_SUBJECTS = 3  # a pattern in fewer may be chance, or a slip in typing
+
 
 @dataclass(frozen=True, eq=False)
 class FollowUp:
+    """Each subject's number of steps, whether a terminal event ends them, and their outcomes."""
+
     length: Array  # 0 for a subject who is left out
     ended: Array
     outcome: Outcome  # NaN after follow-up
@@ -24,29 +28,31 @@ class FollowUp:
 
 
 def follow(cells: Cells, layout: Layout, audit: Audit) -> FollowUp:
+    """Return each subject's follow-up, and account in the audit for all that it leaves out."""
     ids, steps = cells.ids, cells.steps
     if layout.declares_event and layout.final_outcome:  # a competing status is copied too
         closing = steps == cells.last_record(cells.informative)[:, None]
         cells = replace(cells, ended=np.any(cells.ended, axis=1, keepdims=True) & closing)
     outcome = classify_outcome(cells, layout, audit)
     y, entered = outcome.values, cells.seen[:, 0]
-    written = ~np.isnan(y) & ~np.isnan(cells.outcome) & cells.reported
+    # The table's own outcomes that are still in use. `lose` strikes them off, each once.
+    counted = ~np.isnan(y) & ~np.isnan(cells.outcome) & cells.reported
 
     def lose(what: str, subjects: Array, kept: Array, warning: Finding | None = None) -> None:
         """Count the outcomes of these subjects that lie past the steps `kept`."""
-        gone = written & subjects[:, None] & (steps >= kept[:, None])
+        gone = counted & subjects[:, None] & (steps >= kept[:, None])
         audit.lose(what, (subjects & (kept == 0)).sum(), gone.sum(), warning)
-        written[gone] = False
+        counted[gone] = False
 
     for what, subjects, warning in _not_entered(cells, layout, outcome.known_through_gaps, audit):
         lose(what, subjects, np.zeros(len(ids), int), warning)
-    terminal = cells.ended | ((outcome.kind == "risk") & (y == 1))
+    terminal = cells.ended | (y == 1) if outcome.kind == "risk" else cells.ended
     stop = np.minimum(first(terminal), first(cells.censored)) + 1
     _report_later_rows(cells, outcome.kind == "risk", stop, entered, layout, audit)
     lose("after an event or a mark of leaving", entered, stop)
 
     # Rows at the end with neither a treatment nor an outcome are leaving, and no gap.
-    reach = entered * (1 + last(cells.informative & (steps < stop[:, None])))
+    reach = np.where(entered, 1 + last(cells.informative & (steps < stop[:, None])), 0)
     if outcome.known_through_gaps and layout.gaps == "carry":
         reach = np.where(entered & cells.beyond, np.minimum(stop, len(steps)), reach)
     skipped = np.zeros(len(ids), bool)
@@ -80,45 +86,45 @@ def follow(cells: Cells, layout: Layout, audit: Audit) -> FollowUp:
     )
     if not outcome.final_only:
         _report_skips(cells, y, length, audit)
-    return FollowUp(length, np.any(ends, axis=1), replace(outcome, values=y), written.sum(1))
+    return FollowUp(length, np.any(ends, axis=1), replace(outcome, values=y), counted.sum(1))
 
 
 def _not_entered(
-    cells: Cells, layout: Layout, events: bool, audit: Audit
+    cells: Cells, layout: Layout, is_event: bool, audit: Audit
 ) -> list[tuple[str, Array, Finding | None]]:
-    """For each way of having no first step: its name, the subjects and the warning."""
+    """Return each way of having no first step: its name, the subjects and the warning."""
     late = (cells.rows[:, 0] < 0) & (layout.clock == "study")
     origin = "start" if layout.stop else f"first time ({cells.times[0]})"
     what = f"were absent at the {origin} and are left out"
-    option = "clock=entry keeps them, but changes the question to the time since each one joined."
-    if events:
-        option += (
+    remedy = "clock=entry keeps them, but changes the question to the time since each one joined."
+    if is_event:
+        remedy += (
             " If the times count from a diagnosis or a birth (left truncation), leave it as it is."
         )
-    found = [
-        (
-            "absent at the start",
-            late,
-            audit.set_aside("absent_at_start", late, cells.ids, what, option),
-        )
-    ]
+    late_warning = audit.set_aside("absent_at_start", late, cells.ids, what, remedy)
+
     untreated = ~cells.seen[:, 0] & ~late
-    later = layout.clock == "study" and cells.seen[untreated].any()
-    option = f"Fill it in{', or start their clock later with clock=entry' * bool(later)}."
+    remedy = "Fill it in."
+    if layout.clock == "study" and cells.seen[untreated].any():
+        remedy = "Fill it in, or start their clock later with clock=entry."
     what = "have no recorded treatment at their first step and are left out"
-    warning = audit.set_aside("no_first_treatment", untreated, cells.ids, what, option)
-    return [*found, ("no first treatment", untreated, warning)]
+    untreated_warning = audit.set_aside("no_first_treatment", untreated, cells.ids, what, remedy)
+    return [
+        ("absent at the start", late, late_warning),
+        ("no first treatment", untreated, untreated_warning),
+    ]
 
 
 def _report_later_rows(
     cells: Cells, risk: bool, stop: Array, entered: Array, layout: Layout, audit: Audit
 ) -> None:
+    """Warn of rows after the end of follow-up, and of events after the first."""
     later = entered & (last(cells.seen) >= stop)
     what = "have rows after a terminal event or a mark of leaving, which are not used"
-    option = "Check the outcome and the ended= or censored= column."
+    remedy = "Check the outcome and the ended= or censored= column."
     if layout.declares_event or (risk and not layout.ended and not layout.censored):
-        option = "The first event ends follow-up."
-    audit.set_aside("rows_after_end", later, cells.ids, what, option)
+        remedy = "The first event ends follow-up."
+    audit.set_aside("rows_after_end", later, cells.ids, what, remedy)
     y = cells.outcome
     if layout.declares_event and not layout.count_events and not layout.final_outcome:
         # A status that is only carried on is no second event.
@@ -126,11 +132,12 @@ def _report_later_rows(
         resumed = np.any((y > 0) & (cells.steps > first(paused)[:, None]), axis=1)
         again = np.nansum(y, axis=1) > 1 if layout.stop else resumed
         what = "have the event more than once, and the estimate is the risk of a first event"
-        option = "count_events=true gives the running count."
-        audit.set_aside("repeated_event", again & entered, cells.ids, what, option)
+        remedy = "count_events=true gives the running count."
+        audit.set_aside("repeated_event", again & entered, cells.ids, what, remedy)
 
 
 def _final_on_ending(y: Array, ends: Array, outcome: Outcome, ids: Array, audit: Audit) -> Array:
+    """Return the outcomes, with one on every row that holds a terminal event."""
     unknown = np.any(ends & np.isnan(y), axis=1)
     if unknown.any() and not outcome.known_through_gaps:
         raise InputError(
@@ -144,18 +151,23 @@ def _final_on_ending(y: Array, ends: Array, outcome: Outcome, ids: Array, audit:
     return np.where(ends & np.isnan(y), np.fmax.accumulate(np.nan_to_num(y), axis=1), y)
 
 
+# Blanks look like leaving if this share of those who skip never have an outcome again. A treatment
+# that never changes is easily copied onto rows after leaving, so less is needed there.
+MIN_TRAILING_SHARE, MIN_TRAILING_SHARE_IF_ASSIGNED = 0.8, 0.2
+
+
 def _report_skips(cells: Cells, y: Array, length: Array, audit: Audit) -> None:
+    """Warn of blank outcomes within follow-up, and say so if they look like leaving."""
     inner = cells.seen & (cells.steps < length[:, None] - 1) & ~np.isnan(y).all(0)
     skips = np.any(np.isnan(y) & inner, axis=1)
     to_the_end = np.any(inner & (cells.steps > last(~np.isnan(y))[:, None]), axis=1)
     assigned = not (np.abs(np.diff(cells.treatment, axis=1)) > 0).any()
-    if to_the_end.sum() >= max(3, (0.2 if assigned else 0.8) * skips.sum()):
-        never = int((to_the_end & np.isnan(y).all(1)).sum())
-        what = (
-            "have outcomes that are blank to the end, on rows that still hold a treatment"
-            f"{f' ({never:,} of them have none at all)' * bool(never)}. These look like leaving, "
-            "but are read as skipped outcomes until their last row"
-        )
+    share = MIN_TRAILING_SHARE_IF_ASSIGNED if assigned else MIN_TRAILING_SHARE
+    if to_the_end.sum() >= max(MIN_SUBJECTS, share * skips.sum()):
+        what = "have outcomes that are blank to the end, on rows that still hold a treatment"
+        if without_any := int((to_the_end & np.isnan(y).all(1)).sum()):
+            what += f" ({without_any:,} of them have none at all)"
+        what += ". These look like leaving, but are read as skipped outcomes until their last row"
         audit.set_aside(
             "blank_to_the_end", to_the_end, cells.ids, what, "skips=end reads them as leaving."
         )
@@ -169,12 +181,16 @@ def _report_skips(cells: Cells, y: Array, length: Array, audit: Audit) -> None:
         )
 
 
+# With more events than this on rows without a treatment, that is how the table records them.
+MAX_STRAY_EVENTS, MAX_STRAY_EVENT_SHARE = 2, 0.1
+
+
 def _settle_gaps(
     cells: Cells, outcome: Outcome, terminal: Array, reach: Array, layout: Layout, audit: Audit
 ) -> tuple[Array, Finding | None]:
-    """Follow-up ends at the first missed visit, or is carried through them all.
+    """End follow-up at the first missed visit, or carry it through them all.
 
-    Gives each subject's number of steps, of the `reach` that their rows span; and the warning.
+    Returns each subject's number of steps, of the `reach` that their rows span; and the warning.
     """
     unbroken = np.minimum(first(~cells.seen), reach)
     gap, events = unbroken < reach, (first(terminal) < reach)
@@ -183,10 +199,10 @@ def _settle_gaps(
         if outcome.known_through_gaps:
             _check_events_in_gaps(cells, reach, audit)
         return reach, None
-    carry = "gaps=carry" + ", without clock=visit," * (layout.clock == "visit")
+    carry = "gaps=carry, without clock=visit," if layout.clock == "visit" else "gaps=carry"
     own_row = gap & events & (first(terminal) == unbroken)
     # An event on a row of its own, with no treatment, would be taken for dropout.
-    if own_row.sum() > max(2, events.sum() / 10):
+    if own_row.sum() > max(MAX_STRAY_EVENTS, MAX_STRAY_EVENT_SHARE * events.sum()):
         raise InputError(
             f"{own_row.sum():,} of {events.sum():,} terminal events, such as subject "
             f"{str(cells.ids[own_row][0])!r}'s, stand on a row without a treatment, so they "
@@ -204,7 +220,9 @@ def _settle_gaps(
     audit.set_aside("event_after_gap", gap & events, cells.ids, what, f"{carry} keeps it.")
     after = (cells.steps >= unbroken[:, None]) & (cells.steps < reach[:, None])
     rows = ((cells.rows >= 0) & after).sum()
-    caveat = ", if an event between visits would have been recorded" * outcome.known_through_gaps
+    caveat = ""
+    if outcome.known_through_gaps:
+        caveat = ", if an event between visits would have been recorded"
     unit = "steps" if layout.stop else "rows"
     what = (
         f"missed a visit or a treatment, so their follow-up ends there ({rows:,} {unit} set aside)"
@@ -214,9 +232,14 @@ def _settle_gaps(
     )
 
 
+# Subjects without the event "lack closing rows" if there is at most one with for ten without.
+MAX_CLOSED_RATIO = 0.1
+
+
 def _report_carrying(
     cells: Cells, events: Array, reach: Array, layout: Layout, audit: Audit
 ) -> None:
+    """Note the missed visits, and warn if only events are followed past the last visit."""
     unseen = ~cells.seen & (cells.steps < reach[:, None])
     if unseen.any():
         audit.notes.append(
@@ -226,7 +249,8 @@ def _report_carrying(
     closed = reach - 1 > last(cells.seen & (cells.steps < reach[:, None]))
     others = (reach > 0) & ~events
     unclosed = others & ~closed & (reach < len(cells.times))
-    lopsided = (closed & others).sum() <= unclosed.sum() / 10 and (closed & events).sum() >= 3
+    others_lack_closing = (closed & others).sum() <= MAX_CLOSED_RATIO * unclosed.sum()
+    lopsided = others_lack_closing and (closed & events).sum() >= MIN_SUBJECTS
     if unclosed.any() and lopsided and not layout.stop:
         audit.warn(
             "events_after_last_visit",
@@ -239,11 +263,16 @@ def _report_carrying(
         )
 
 
+MIN_EXPECTED_EVENTS = 5  # with fewer, chance alone may leave none
+MAX_SHARE_OF_EXPECTED = 0.2  # so far short that events in the gaps seem to go unrecorded
+
+
 def _check_events_in_gaps(cells: Cells, reach: Array, audit: Audit) -> None:
+    """Warn if the missed steps hold far fewer events than the attended ones suggest."""
     followed, events = cells.steps < reach[:, None], cells.outcome > 0
     seen, unseen = followed & cells.seen, followed & ~cells.seen
     expected = events[seen].mean() * unseen.sum() if seen.any() else 0
-    if expected >= 5 and events[unseen].sum() <= expected / 5:
+    if expected >= MIN_EXPECTED_EVENTS and events[unseen].sum() <= MAX_SHARE_OF_EXPECTED * expected:
         audit.warn(
             "no_events_in_gaps",
             f"{events[unseen].sum():,} event(s) fall in the {unseen.sum():,} missed steps, where "

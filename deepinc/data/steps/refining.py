@@ -11,8 +11,6 @@ from deepinc.data.steps.loss import Courses, Loss
 from deepinc.data.timeline import Timeline
 
 _PARTS_TRIED = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536)
-_CHEAP = 200  # steps in all, up to which the table's own grid is taken, however fine
-_LITTLE = 0.5  # of a material loss
 _HARMS = {
     "changes of treatment": "part {} of the changes of treatment from the covariates known then",
     "treated time": "misplace {} of the treated time",
@@ -22,108 +20,148 @@ _HARMS = {
 
 
 def refined(timeline: Timeline, audit: Audit) -> Timeline:
+    """Return the timeline on steps that lose little, and warn if none such fit the limits."""
     axis, courses = timeline.axis, Courses(timeline, timeline.axis.count)
     given = loss = courses.loss(1)
-    parts, why = 1, "They are used as given, since they lose little."
+    parts = 1
     if not (axis.snapped(courses.changes) % 1).any():
         why = "They are used as given, since no treatment changes inside one."
-    elif _size(given) > 1:
-        own = _own_grid(courses)
+    elif not _is_material(given):
+        why = "They are used as given, since they lose little."
+    else:
+        table_parts = _table_grid(courses)
         if timeline.divisible:
-            parts = _chosen(courses, own, _most_parts(timeline, axis.count))
+            parts = _choose_parts(courses, table_parts, _max_parts(timeline, axis.count))
         loss = courses.loss(parts)
-        grid = "the coarsest that loses little" if _size(loss) <= 1 else "the finest that fits"
-        why = f"As given they would {_harms(given)}, " + (
-            f"so each is divided into {parts} parts of {axis.shown(1 / parts)}, "
-            f"{'the grid on which treatment changes' if parts == own else grid}. Estimates, "
-            "horizons, window and memory keep to the steps as given."
-            if parts > 1
-            else "and they are not divided."
-        )
+        if parts == table_parts:
+            grid = "the grid on which treatment changes"
+        elif _is_material(loss):
+            grid = "the finest that fits"
+        else:
+            grid = "the coarsest that loses little"
+        why = f"As given they would {_harms(given)}, "
+        if parts > 1:
+            why += (
+                f"so each is divided into {parts} parts of {axis.shown(1 / parts)}, {grid}. "
+                "Estimates, horizons, window and memory keep to the steps as given."
+            )
+        else:
+            why += "and they are not divided."
     audit.cutting.steps += f" {why}"
     audit.cutting.placed = [
-        (part.what, float(part.total), 1 - coarse.share, 1 - part.share)
-        for coarse, part in zip(given, loss, strict=True)
-        if part.total and len(courses.changes)
+        (fine.what, float(fine.total), 1 - coarse.share, 1 - fine.share)
+        for coarse, fine in zip(given, loss, strict=True)
+        if fine.total and len(courses.changes)
     ]
     audit.finer = parts
     audit.look_for(COARSE, "steps that are too coarse for the changes of treatment")
-    if _size(loss) > 1:
+    if _is_material(loss):
         text = f"Steps of {axis.shown(1 / parts)} {_harms(loss)}, so no effect is reliable."
         audit.warn(COARSE, text, _remedy(timeline, courses), serious=True)
     return timeline.divided(parts) if parts > 1 else timeline
 
 
-def _size(loss: list[Loss]) -> float:
-    return max(part.size for part in loss)
+def _size(losses: list[Loss]) -> float:
+    return max(loss.size for loss in losses)
 
 
-def _harms(loss: list[Loss]) -> str:
-    *others, last = (_HARMS[p.what].format(f"{p.share:.0%}") for p in loss if p.size > 1)
+def _is_material(losses: list[Loss]) -> bool:
+    return _size(losses) > 1
+
+
+def _harms(losses: list[Loss]) -> str:
+    """Describe the material losses, in words that follow "the steps would"."""
+    material = [loss for loss in losses if loss.size > 1]
+    *others, last = (_HARMS[loss.what].format(f"{loss.share:.0%}") for loss in material)
     return f"{', '.join(others)} and {last}" if others else last
 
 
-def _most_parts(timeline: Timeline, count: int, subjects: int | None = None) -> int:
-    width = sum(v.feature.width + v.aged for v in timeline.covariates)
-    width += sum(
-        read_feature(c, timeline.columns.categorical)[0].width for c in timeline.columns.baseline
-    )
-    cells = min(limits.REFINED, limits.GRID, limits.HISTORY // (width + 20))
-    return max(min(limits.STEPS, cells // (subjects or len(timeline.ids))) // count, 1)
+SPARE_COLUMNS = 20  # room in the history for the columns that deepinc derives later
 
 
-def _own_grid(courses: Courses) -> int:
-    """The fewest parts at whose starts all but a few changes fall, or 0."""
-    times, axis = courses.changes[:: 1 + len(courses.changes) // 2000], courses.timeline.axis
-    tried = range(2, limits.STEPS // courses.count + 1)
-    return next((k for k in tried if (axis.snapped(times, k) % 1 > 0).mean() <= 0.01), 0)
+def _max_parts(timeline: Timeline, steps: int, subjects: int | None = None) -> int:
+    """Return the most parts into which these steps can be divided, within the limits on size."""
+    width = sum(variable.feature.width + variable.aged for variable in timeline.covariates)
+    for column in timeline.columns.baseline:
+        width += read_feature(column, timeline.columns.categorical)[0].width
+    max_cells = min(limits.REFINED, limits.GRID, limits.HISTORY // (width + SPARE_COLUMNS))
+    max_steps = min(limits.STEPS, max_cells // (subjects or len(timeline.ids)))
+    return max(max_steps // steps, 1)
 
 
-def _candidates(own: int, most: int) -> Iterator[int]:
-    """Where there is a choice, parts that hold whole steps of the table's own grid."""
-    last = 1
+MAX_CHANGES_SAMPLED = 2000  # every possible grid is tried on them, so they must be few
+MAX_OFF_GRID_SHARE = 0.01  # a few stray dates must not hide a monthly grid
+
+
+def _table_grid(courses: Courses) -> int:
+    """Return the fewest parts at whose starts all but a few changes fall, or 0."""
+    sample = courses.changes[:: 1 + len(courses.changes) // MAX_CHANGES_SAMPLED]
+    for parts in range(2, limits.STEPS // courses.count + 1):
+        off_grid = courses.timeline.axis.snapped(sample, parts) % 1 > 0
+        if off_grid.mean() <= MAX_OFF_GRID_SHARE:
+            return parts
+    return 0
+
+
+def _candidates(table_parts: int, max_parts: int) -> Iterator[int]:
+    """Yield rising numbers of parts, which where possible hold whole steps of the table's grid."""
+    previous = 1
     for least in _PARTS_TRIED:
-        parts = next((k for k in range(least, least * 3 // 2 + 1) if own and own % k == 0), least)
-        if last < min(parts, most):
-            yield (last := min(parts, most))
+        near = range(least, least * 3 // 2 + 1)
+        parts = next((k for k in near if table_parts and table_parts % k == 0), least)
+        parts = min(parts, max_parts)
+        if parts > previous:
+            previous = parts
+            yield parts
 
 
-def _chosen(courses: Courses, own: int, most: int) -> int:
-    parts = enough = 1
-    for parts in _candidates(own, most):
+TARGET_LOSS = 0.5  # of a material one, so that the grid does not just scrape through
+MAX_CHEAP_STEPS = 200  # up to this many in all, the table's own grid is taken, however fine
+
+
+def _choose_parts(courses: Courses, table_parts: int, max_parts: int) -> int:
+    """Return the fewest parts that lose little; or the fewest that will do; or the most."""
+    parts, first_adequate = 1, None
+    for parts in _candidates(table_parts, max_parts):
         size = _size(courses.loss(parts))
-        enough = parts if size <= 1 and enough == 1 else enough
-        if size <= _LITTLE:
+        if size <= TARGET_LOSS:
             break
+        if size <= 1 and first_adequate is None:
+            first_adequate = parts
     else:
-        parts = enough if enough > 1 else parts
+        parts = first_adequate or parts
     # Where the changes fall on any day, the days are a grid too, but seldom worth their cost.
-    exact = 0 < own <= min(most, max(2 * parts, _CHEAP // courses.count))
-    return own if exact and _size(courses.loss(own)) <= 1 else parts
+    affordable = min(max_parts, max(2 * parts, MAX_CHEAP_STEPS // courses.count))
+    if 0 < table_parts <= affordable and not _is_material(courses.loss(table_parts)):
+        return table_parts
+    return parts
 
 
 def _remedy(timeline: Timeline, courses: Courses) -> str:
-    def fits(some: Courses, subjects: int | None = None) -> int:
-        """The parts that would be chosen, if they would do."""
-        parts = _chosen(some, _own_grid(some), _most_parts(timeline, some.count, subjects))
-        return parts * (_size(some.loss(parts)) <= 1)
+    """Return advice on the settings with which the steps would lose little."""
+
+    def adequate_parts(trial: Courses, subjects: int | None = None) -> int:
+        """Return the parts that would be chosen, or 0 if they would lose too much."""
+        max_parts = _max_parts(timeline, trial.count, subjects)
+        parts = _choose_parts(trial, _table_grid(trial), max_parts)
+        return 0 if _is_material(trial.loss(parts)) else parts
 
     axis, options = timeline.axis, []
-    if not timeline.divisible and (parts := fits(courses)):
+    if not timeline.divisible and (parts := adequate_parts(courses)):
         every = f"every={axis.shown(1 / parts)}"
         if timeline.keeps_steps:
             return f"Give {every}; the intervention then acts at each of those steps."
         return f"Leave refine=false out, or give {every}."
-    count = axis.count
-    while (count := count * 2 // 3) and not fits(Courses(timeline, count)):
-        pass
-    if count:
-        options.append(f"until={axis.shown(count)}")
-    if parts := fits(courses, 1):
-        fitting = len(timeline.ids)
-        while _most_parts(timeline, axis.count, fitting) < parts:
-            fitting = fitting * 9 // 10
-        options.append(f"a sample of {fitting:,} subjects")
+    steps = axis.count * 2 // 3
+    while steps and not adequate_parts(Courses(timeline, steps)):
+        steps = steps * 2 // 3
+    if steps:
+        options.append(f"until={axis.shown(steps)}")
+    if parts := adequate_parts(courses, subjects=1):
+        sample_size = len(timeline.ids)
+        while _max_parts(timeline, axis.count, sample_size) < parts:
+            sample_size = sample_size * 9 // 10
+        options.append(f"a sample of {sample_size:,} subjects")
     refine = ""
     if timeline.keeps_steps:
         refine = ", and a smaller every"

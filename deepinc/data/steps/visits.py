@@ -1,4 +1,4 @@
-"""Places visits: each is the decision of the nearest step."""
+"""Places visits on the grid: each is the decision of the nearest step."""
 
 from __future__ import annotations
 
@@ -20,52 +20,64 @@ from deepinc.data.timeline import (
     nearest_step,
 )
 
-_PASSED = 0.02  # the share of visits that fall between steps, from which they join the history
+MAX_ROUNDING = 0.05  # of a step; an event that comes later than this has a date of its own
 
 
 def place_visits(timeline: Timeline, audit: Audit) -> Cells:
-    """Of two in one step the nearer counts, but an event on either is kept."""
-    visits, outcomes, chosen = timeline.treatments, timeline.outcomes, empty_cells(timeline)
+    """Return the visits on the grid of subjects by steps.
+
+    Of two visits in one step the nearer counts, but an event on either is kept.
+    """
+    visits, outcomes = timeline.treatments, timeline.outcomes
     steps = nearest_step(visits.time)
-    cell, decisive = visits.subject * chosen.shape[1] + steps, chosen
-    chosen.ravel()[cell] = np.arange(len(cell))
-    punctual, crowded = np.array_equal(steps, visits.time), (chosen >= 0).sum() < len(cell)
+    # For each cell, the visit that gives its treatment and the one that gives its outcome.
+    treatment_visit = empty_cells(timeline)
+    shape, size = treatment_visit.shape, treatment_visit.size
+    cell = visits.subject * shape[1] + steps
+    treatment_visit.ravel()[cell] = np.arange(len(cell))
+    outcome_visit = treatment_visit
+    punctual = np.array_equal(steps, visits.time)
+    crowded = (treatment_visit >= 0).sum() < len(cell)
     if crowded or not punctual:
         events = _events(timeline)
-        final = outcomes.ended | (events & (not timeline.layout.count_events))
-        _question_own_dates(
-            final & np.isnan(visits.value) & (visits.time > steps + 0.05), final, audit
-        )
+        final = outcomes.ended if timeline.layout.count_events else outcomes.ended | events
+        late = final & np.isnan(visits.value) & (visits.time > steps + MAX_ROUNDING)
+        _question_own_dates(late, final, audit)
     if crowded:
-        live = visits.time <= earliest(cell, visits.time, chosen.size, final)[cell]
-        near = -np.abs(visits.time - steps), -visits.time
-        recorded = ~np.isnan(outcomes.value)
-        chosen, decisive = (
-            last_in_each(cell, chosen.size, live, *keys, *near, ~outcomes.ended).reshape(
-                chosen.shape
-            )
-            for keys in ([~np.isnan(visits.value)], [final, final & events, recorded])
-        )
+        at_risk = visits.time <= earliest(cell, visits.time, size, final)[cell]
+        nearest = -np.abs(visits.time - steps), -visits.time, ~outcomes.ended
+        has_treatment, has_outcome = ~np.isnan(visits.value), ~np.isnan(outcomes.value)
+        treatment_visit = last_in_each(cell, size, at_risk, has_treatment, *nearest).reshape(shape)
+        outcome_visit = last_in_each(
+            cell, size, at_risk, final, final & events, has_outcome, *nearest
+        ).reshape(shape)
     moments = None
     if not punctual:
-        moments = np.where(chosen < 0, np.arange(chosen.shape[1]) + 1e-6, visits.time[chosen])
-    cells = Cells.of(timeline, chosen, moments, np.append(outcomes.value, np.nan)[decisive])
-    censored = np.zeros(chosen.shape, bool)
+        on_the_step = np.arange(shape[1]) + 1e-6
+        moments = np.where(treatment_visit < 0, on_the_step, visits.time[treatment_visit])
+    outcome = np.append(outcomes.value, np.nan)[outcome_visit]
+    ended = np.append(outcomes.ended, False)[outcome_visit]
+    censored = np.zeros(shape, bool)
     censored.ravel()[cell[outcomes.left]] = True
-    cells = replace(
-        cells, ended=np.append(outcomes.ended, False)[decisive], censored=censored, reach=0.5
-    )
+    cells = Cells.of(timeline, treatment_visit, moments, outcome)
+    cells = replace(cells, ended=ended, censored=censored, reach=0.5)
     if not crowded:
         return cells
     if timeline.layout.count_events:
-        counts = np.bincount(cell, np.nan_to_num(outcomes.value) * live, chosen.size)
-        cells = replace(cells, outcome=cells.outcome * 0 + counts.reshape(chosen.shape))
-    spare = [(np.arange(len(cell)) != kept.ravel()[cell]) & live for kept in (chosen, decisive)]
-    return replace(cells, passed=_passed(timeline, cells, spare[0], spare[1], audit))
+        counts = np.bincount(cell, np.where(at_risk, np.nan_to_num(outcomes.value), 0), size)
+        cells = replace(cells, outcome=np.where(np.isnan(outcome), np.nan, counts.reshape(shape)))
+    positions = np.arange(len(cell))
+    unused_treatment = at_risk & (positions != treatment_visit.ravel()[cell])
+    unused_outcome = at_risk & (positions != outcome_visit.ravel()[cell])
+    passed = _between_steps(timeline, cells, unused_treatment, unused_outcome, audit)
+    return replace(cells, passed=passed)
 
 
 def _events(timeline: Timeline) -> Array:
-    """Without event=, a 0/1 outcome that is never 0 after it is 1 is an event too."""
+    """Return which visits record an event.
+
+    Without event=, a 0/1 outcome that is never 0 after it is 1 is an event too.
+    """
     outcomes = timeline.outcomes
     y, ones = outcomes.value, outcomes.value > 0
     first = earliest(outcomes.subject, outcomes.time, len(timeline.ids), ones)
@@ -73,8 +85,12 @@ def _events(timeline: Timeline) -> Array:
     return ones & (timeline.layout.declares_event or (is_binary(y) and not undone.any()))
 
 
+# From this many events on dates of their own, that is how the table records them.
+MIN_LATE_EVENTS, MIN_LATE_EVENT_SHARE = 3, 0.1
+
+
 def _question_own_dates(late: Array, final: Array, audit: Audit) -> None:
-    if late.sum() >= max(3, final.sum() / 10):
+    if late.sum() >= max(MIN_LATE_EVENTS, MIN_LATE_EVENT_SHARE * final.sum()):
         audit.warn(
             "events_between_visits",
             "Events stand on dates of their own and go to the nearest step, so the risk at each "
@@ -84,16 +100,20 @@ def _question_own_dates(late: Array, final: Array, audit: Audit) -> None:
         )
 
 
-def _passed(
-    timeline: Timeline, cells: Cells, undecided: Array, unreported: Array, audit: Audit
+# Visits between steps join the history from here on. Fewer would give an almost empty column.
+MIN_EXTRA_VISITS, MIN_EXTRA_VISIT_SHARE = 10, 0.02
+
+
+def _between_steps(
+    timeline: Timeline, cells: Cells, unused_treatment: Array, unused_outcome: Array, audit: Audit
 ) -> tuple[Variable, ...]:
-    """Counts the visits that give no step its treatment or outcome, and keeps what they hold."""
+    """Account for the visits that no step uses, and return their values as history."""
     visits, y = timeline.treatments, timeline.outcomes.value
     own_time = visits.time != cells.moments[visits.subject, nearest_step(visits.time)]
-    spare = undecided & own_time & ~(np.isnan(visits.value) & np.isnan(y))
-    subjects = np.bincount(visits.subject[spare], minlength=len(timeline.ids)) > 0
+    extra = unused_treatment & own_time & ~(np.isnan(visits.value) & np.isnan(y))
+    subjects = np.bincount(visits.subject[extra], minlength=len(timeline.ids)) > 0
     what = (
-        f"have two visits in one step, of which the nearer counts ({spare.sum():,} rows are only "
+        f"have two visits in one step, of which the nearer counts ({extra.sum():,} rows are only "
         "history for the next)"
     )
     warning = audit.set_aside(
@@ -104,18 +124,19 @@ def _passed(
     order = np.lexsort((visits.time, visits.subject))
     order = order[~np.isnan(visits.value[order])]
     changes = order[follows(visits.subject[order]) & (np.diff(visits.value[order], prepend=0) != 0)]
-    if spare.any() and len(changes):
-        share = 1 - float(spare[changes].mean())
+    if extra.any() and len(changes):
+        share = 1 - float(extra[changes].mean())
         audit.cutting.placed = [("changes of treatment", len(changes), share, share)]
-    measure = not (timeline.layout.declares_event or timeline.layout.final_outcome)
-    found = []
+    is_measure = not (timeline.layout.declares_event or timeline.layout.final_outcome)
+    variables = []
     for name, values, rows in (
-        ("treatment", visits.value, spare),
-        ("outcome", y, unreported & measure),
+        ("treatment", visits.value, extra),
+        ("outcome", y, unused_outcome & is_measure),
     ):
         rows = rows & ~np.isnan(values)
-        if rows.sum() >= max(10, _PASSED * len(rows)) and np.ptp(values[rows]) > 0:
+        enough = rows.sum() >= max(MIN_EXTRA_VISITS, MIN_EXTRA_VISIT_SHARE * len(rows))
+        if enough and np.ptp(values[rows]) > 0:
             feature = Feature(f"the {name} at a visit between steps", values[rows])
             dates = Dates(visits.subject[rows], visits.time[rows])
-            found.append(Variable(feature, dates, lagged=True))
-    return tuple(found)
+            variables.append(Variable(feature, dates, lagged=True))
+    return tuple(variables)
