@@ -11,18 +11,24 @@ from deepinc.data.columns.features import Feature
 from deepinc.data.shapes.rows import Rows
 from deepinc.data.timeline import Dates, Variable
 
-_MOST = 20  # indicators for one column
+MAX_INDICATORS = 20  # for one column, so that it cannot swamp the history
 
 
 def merged_treatments(rows: Rows, times: Array) -> list[Variable]:
-    """Someone on the old drug is not like someone on none, though neither has the new one."""
+    """Return the history of the treatment's levels that `treated` merges.
+
+    Someone on the old drug is not like someone on none, though neither has the new one.
+    """
     if not rows.layout.treated:
         return []
     return merged(rows.column("treatment"), rows.treatment, Dates(rows.subject, times, np.inf))
 
 
 def merged_states(rows: Rows, times: Array, lagged: bool) -> list[Variable]:
-    """Such as progression, where death is the event. `rows` hold the statuses as written."""
+    """Return the history of the outcome's states that `event` merges.
+
+    Progression is such a state, where death is the event. `rows` hold the statuses as written.
+    """
     if not rows.layout.event or rows.layout.final_outcome:
         return []
     final = rows.ended | ((rows.outcome > 0) & (not rows.layout.count_events))
@@ -31,21 +37,21 @@ def merged_states(rows: Rows, times: Array, lagged: bool) -> list[Variable]:
 
 
 def merged(column: Column, groups: Array, dates: Dates, lagged: bool = True) -> list[Variable]:
-    """Indicators of the levels that share a group, but for the commonest of each."""
+    """Return an indicator for each level that shares a group, but for the commonest of each."""
     codes, texts = column.labels()
     _, first, same = np.unique([*map(match_key, texts)], return_index=True, return_inverse=True)
     level, known = np.append(same, -1)[codes], ~np.isnan(groups)
-    counts, shown = np.bincount(level[known], minlength=len(first)), []
+    counts = np.bincount(level[known], minlength=len(first))
+    indicated = []
     for group in (0, 1):
         members = np.flatnonzero(np.bincount(level[groups == group], minlength=len(first)))
-        shown += sorted(members, key=lambda k: -counts[k])[1:]
+        indicated += sorted(members, key=lambda k: -counts[k])[1:]
     name = f"earlier {column.name}"
-    if len(shown) > _MOST and column.all_numbers:
-        return [
-            Variable(Feature(name, np.where(known, column.numbers(), np.nan)), dates, "", lagged)
-        ]
+    if len(indicated) > MAX_INDICATORS and column.all_numbers:  # so many numbers are an amount
+        amount = Feature(name, np.where(known, column.numbers(), np.nan))
+        return [Variable(amount, dates, lagged=lagged)]
     features = [
         Feature(name, np.where(known, level == k, np.nan), ["", texts[first[k]]])
-        for k in sorted(shown, key=lambda k: -counts[k])[:_MOST]
+        for k in sorted(indicated, key=lambda k: -counts[k])[:MAX_INDICATORS]
     ]
     return [Variable(feature, dates, lagged=lagged, absent=0) for feature in features]

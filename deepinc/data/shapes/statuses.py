@@ -17,10 +17,16 @@ from deepinc.data.shapes.rows import Rows
 from deepinc.data.timeline import follows
 from deepinc.errors import InputError
 
+MIN_SUBJECTS = 3  # a pattern in fewer may be chance, or a slip in typing
+MAX_SLIP_SHARE = 0.05  # of the subjects; what more of them show is a habit of the table
+
 
 @dataclass(frozen=True, eq=False)
 class Statuses:
-    """For each row. A status that was copied onto several stands on one alone."""
+    """The events, terminal events and leaving on each row, and their times.
+
+    A status that was copied onto several rows stands on one alone.
+    """
 
     events: Array  # how many
     ended: Array
@@ -31,32 +37,38 @@ class Statuses:
 
 
 def read_statuses(rows: Rows, spans: Intervals, audit: Audit) -> Statuses:
+    """Return each row's status, and whether it falls at the row's start or its stop."""
     layout, events = rows.layout, np.nan_to_num(rows.outcome)
     require_event(rows.columns.single["outcome"], rows.outcome, layout)
     closing = ~np.roll(follows(rows.subject), -1)
     final = bool(layout.final_outcome)
-    own_events, own_ends = (
-        not final and _at_own_visits(rows, spans, marks) for marks in (events > 0, rows.ended)
-    )
+    events_at_visits = not final and _at_own_visits(rows, spans, events > 0)
+    ends_at_visits = not final and _at_own_visits(rows, spans, rows.ended)
 
-    def gathered(marks: Array, own: bool) -> Array:
-        whole = (spans.repeats & (not own)) | final
-        return np.where(whole, closing * rows.latest(marks * 1.0)[rows.subject], marks)
+    def gathered(marks: Array, at_visits: bool) -> Array:
+        """Move a status that belongs to the whole subject onto their last row."""
+        of_subject = (spans.repeats & (not at_visits)) | final
+        on_last_row = np.where(closing, rows.latest(marks.astype(float))[rows.subject], 0)
+        return np.where(of_subject, on_last_row, marks)
 
     if not final:
         _check_copies(rows, spans, closing, audit)
-    if own_events:
+    if events_at_visits:
         audit.notes.append(
             "Rows without the event follow rows with it, so each event falls at its row's start."
         )
-    copied = not own_events and not _states_vary(rows, spans)
+        state_time = spans.start
+    elif _states_vary(rows, spans):
+        state_time = spans.hold
+    else:
+        state_time = spans.stop
     statuses = Statuses(
-        gathered(events, own_events),
-        gathered(rows.ended, own_ends) > 0,
-        gathered(rows.left, False) > 0,
-        spans.start if own_events else spans.stop,
-        spans.start if own_ends else spans.stop,
-        spans.start if own_events else spans.stop if copied else spans.hold,
+        events=gathered(events, events_at_visits),
+        ended=gathered(rows.ended, ends_at_visits) > 0,
+        left=gathered(rows.left, False) > 0,
+        event_time=spans.start if events_at_visits else spans.stop,
+        end_time=spans.start if ends_at_visits else spans.stop,
+        state_time=state_time,
     )
     _check_what_follows(rows, spans, statuses, audit)
     _question_reversal(rows, spans, statuses, closing, audit)
@@ -64,6 +76,7 @@ def read_statuses(rows: Rows, spans: Intervals, audit: Audit) -> Statuses:
 
 
 def require_event(column: Column, values: Array, layout: Layout) -> None:
+    """Refuse an outcome of spans unless it is plain which of its values is the event."""
     if layout.declares_event:
         return
     if not is_binary(values):
@@ -80,38 +93,52 @@ def require_event(column: Column, values: Array, layout: Layout) -> None:
         )
 
 
+DECISIVE_SHARE = 0.25  # of the marked subjects; in a small table, this is enough however few
+
+
 def _at_own_visits(rows: Rows, spans: Intervals, marks: Array) -> bool:
-    """Where stops repeat: rows go on after a mark that is no copy of the subject's last status."""
+    """Say whether, where stops repeat, each mark belongs to its own visit.
+
+    It does if rows go on after a mark that is no copy of the subject's last status.
+    """
     marks = marks & spans.repeats
     if not (marks & follows(rows.subject)).any():  # a status may stand on the first row alone
         return False
     unmarked = ~marks & ~(np.isnan(rows.outcome) & np.isnan(rows.treatment))
     first = rows.earliest(spans.start, marks)[rows.subject]
     # A blank before the first mark may only be waiting for it, so it must be a written "no".
-    carried = (rows.count(marks & (spans.start > first)) > 0) & (
-        rows.count(unmarked & ~np.isnan(rows.outcome)) > 0
-    )
-    followed = (carried | (rows.count(unmarked & (spans.start > first)) > 0)).sum()
+    has_written_no = rows.count(unmarked & ~np.isnan(rows.outcome)) > 0
+    marked_again = rows.count(marks & (spans.start > first)) > 0
+    unmarked_later = rows.count(unmarked & (spans.start > first)) > 0
+    followed = ((marked_again & has_written_no) | unmarked_later).sum()
     marked = (rows.count(marks) > 0).sum()
-    return bool(followed >= min(max(3, marked / 20), marked / 4))
+    needed = min(max(MIN_SUBJECTS, MAX_SLIP_SHARE * marked), DECISIVE_SHARE * marked)
+    return bool(followed >= needed)
 
 
 def _states_vary(rows: Rows, spans: Intervals) -> bool:
-    """A value that never does is a final status, and would show the future."""
+    """Say whether the outcome's other values, such as a stage, change within subjects."""
     if not rows.layout.event or not spans.repeats.any():
         return False
     states = spans.repeats & (rows.outcome == 0) & ~rows.ended
-    codes = rows.column("outcome").labels()[0] * 1.0
+    codes = rows.column("outcome").labels()[0].astype(float)
     varies = rows.earliest(codes, states) < rows.latest(codes, states)
-    return bool(varies.sum() > (rows.count(states) > 1).sum() / 20)
+    # A value that never changes is a final status, and would show the future.
+    return bool(varies.sum() > MAX_SLIP_SHARE * (rows.count(states) > 1).sum())
+
+
+MIN_COPIED_SHARE = 0.95  # of those with an event; true recurrences leave a last row without one
 
 
 def _check_copies(rows: Rows, spans: Intervals, closing: Array, audit: Audit) -> None:
+    """Refuse a final status that is copied onto every spell, and warn of a blank last one."""
     name, events, count = rows.columns.single["outcome"].name, rows.outcome > 0, rows.count()
     spells = (rows.count(~spans.repeats) > 1) & (rows.count(events) > 0)
     same = rows.earliest(np.nan_to_num(rows.outcome)) == rows.latest(np.nan_to_num(rows.outcome))
     copies = (spells & same & (count > 1)).sum()
-    if rows.layout.final_outcome is None and copies >= max(3, 0.95 * spells.sum()):
+    if rows.layout.final_outcome is None and copies >= max(
+        MIN_SUBJECTS, MIN_COPIED_SHARE * spells.sum()
+    ):
         raise InputError(
             f"{copies:,} subjects have the event on every one of their rows, so {name!r} looks "
             "like a final status copied onto each. If so, give final_outcome=true, and it falls at "
@@ -125,7 +152,12 @@ def _check_copies(rows: Rows, spans: Intervals, closing: Array, audit: Audit) ->
         )
 
 
+MAX_ROW_STEPS = 1.5  # a longer row rounds to several steps
+MAX_DELAYED_EVENT_SHARE = 0.05  # fewer late events hardly lower the earlier counts
+
+
 def _check_what_follows(rows: Rows, spans: Intervals, statuses: Statuses, audit: Audit) -> None:
+    """Refuse rows that go on after an undeclared event, and warn of counts in long rows."""
     name, events = rows.columns.single["outcome"].name, statuses.events > 0
     later = statuses.event_time < rows.latest(spans.stop)[rows.subject]
     if not rows.layout.declares_event and (again := events & later & ~statuses.ended).any():
@@ -134,24 +166,35 @@ def _check_what_follows(rows: Rows, spans: Intervals, statuses: Statuses, audit:
             f"{name!r} is 1, as for an event that recurs. Give event=[1] for the risk of a "
             "first event, or count_events=true for the running count."
         )
-    several = statuses.events * (statuses.events > 1) * (spans.stop - spans.start > 1.5)
-    if statuses.event_time is spans.stop and several.sum() > statuses.events.sum() / 20:
+    long_rows = spans.stop - spans.start > MAX_ROW_STEPS
+    delayed = statuses.events[long_rows & (statuses.events > 1)].sum()
+    total = statuses.events.sum()
+    if statuses.event_time is spans.stop and delayed > MAX_DELAYED_EVENT_SHARE * total:
         audit.warn(
             "events_in_long_rows",
-            f"{several.sum() / statuses.events.sum():.0%} of the events are counted in rows that "
+            f"{delayed / total:.0%} of the events are counted in rows that "
             "span several steps, and all fall at their row's stop, so the counts at earlier times "
             "are too low.",
             "End a row at each event, or raise every to the length of the rows.",
         )
 
 
+# A study has a closing time if this many subjects, and this share, stop together at the last time.
+MIN_CLOSING_SUBJECTS, MIN_CLOSING_SHARE = 10, 0.05
+NEARLY_ALL = 0.9
+
+
 def _question_reversal(
     rows: Rows, spans: Intervals, statuses: Statuses, closing: Array, audit: Audit
 ) -> None:
-    """When a study ends, all who remain are censored at once. Events do not come like that."""
+    """Warn of an outcome that seems to mark censoring, and not the event.
+
+    When a study ends, all who remain are censored at once. Events do not come like that.
+    """
     stop, events = spans.stop[closing], statuses.events[closing] > 0
     last = stop == stop.max()
-    if last.sum() >= max(10, len(stop) / 20) and events[last].mean() > 0.9 > events[~last].mean():
+    study_closes = last.sum() >= max(MIN_CLOSING_SUBJECTS, MIN_CLOSING_SHARE * len(stop))
+    if study_closes and events[last].mean() > NEARLY_ALL > events[~last].mean():
         audit.warn(
             "censoring_as_event",
             f"Nearly all of the {last.sum():,} subjects who are followed longest have the event "

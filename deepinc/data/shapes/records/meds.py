@@ -1,4 +1,4 @@
-"""The Medical Event Data Standard: its layout, and the baseline that its records imply."""
+"""Knows the layout of the Medical Event Data Standard, and the baseline that its records imply."""
 
 from __future__ import annotations
 
@@ -23,16 +23,17 @@ EVENTS = "events"  # the name of the stream, as a table of records
 
 
 def is_demographic(code: str) -> bool:
-    """MEDS's own ETL dates these at birth, though they are static."""
+    """Say whether a code is static, although MEDS's own ETL dates it at birth."""
     return bool(_DEMOGRAPHIC.match(code))
 
 
 def has_its_columns(names: Iterable[str]) -> bool:
+    """Say whether these names include all the columns that MEDS requires."""
     return {*COLUMNS.values()} <= {*names}
 
 
 def shards_of(table: Any) -> Path | None:
-    """The folder that holds the records, if this is the root of a data set."""
+    """Return the folder that holds the records if this is the root of a data set, or None."""
     if not isinstance(table, str | os.PathLike):
         return None
     root = Path(table).expanduser()
@@ -40,12 +41,13 @@ def shards_of(table: Any) -> Path | None:
         return None
     shard = first_parquet(root / "data")
     described = (root / "metadata" / "dataset.json").is_file()
-    return (
-        root / "data" if described or (shard and has_its_columns(parquet_columns(shard))) else None
-    )
+    if described or (shard and has_its_columns(parquet_columns(shard))):
+        return root / "data"
+    return None
 
 
 def with_its_names(source: Source) -> Source:
+    """Return the source with MEDS's own names for the columns that the user has not named."""
     named: dict[str, Any] = {role: getattr(source, role) or name for role, name in COLUMNS.items()}
     return replace(source, table=shards_of(source.table) or source.table, **named)
 
@@ -53,21 +55,24 @@ def with_its_names(source: Source) -> Source:
 def static_columns(
     subject: np.ndarray, codes: np.ndarray, values: np.ndarray, count: int
 ) -> pd.DataFrame:
-    """SEX//F gives the column SEX. A code with a number gives that, and any other code a yes."""
+    """Return the records that have no time as a table with a row for each subject.
+
+    SEX//F gives the column SEX. A code with a number gives that, and any other code a yes.
+    """
     rows = pd.DataFrame({"subject": subject, "code": codes, "value": values}).sort_values("code")
-    rows[["name", "level"]] = [code.rpartition("//")[::2] for code in rows["code"]] or np.zeros(
-        (0, 2)
-    )
-    plain = (rows["name"] == "") | rows["value"].notna()
-    rows.loc[plain, "name"] = rows["code"]
+    split = [code.rpartition("//") for code in rows["code"]]
+    rows["name"] = [name for name, _, _ in split]
+    rows["level"] = [level for _, _, level in split]
+    has_level = (rows["name"] != "") & rows["value"].isna()
+    rows["name"] = np.where(has_level, rows["name"], rows["code"])
     columns = {}
-    for name, own in rows.groupby("name"):
-        if own["value"].notna().any():
-            columns[name] = own.groupby("subject")["value"].max().reindex(range(count))
-        elif (own["code"] == name).all():
-            columns[name] = pd.Series(np.isin(np.arange(count), own["subject"]) * 1)
+    for name, records in rows.groupby("name"):
+        if records["value"].notna().any():
+            columns[name] = records.groupby("subject")["value"].max().reindex(range(count))
+        elif (records["code"] == name).all():
+            columns[name] = pd.Series(np.isin(np.arange(count), records["subject"]) * 1)
         else:
-            levels = own.drop_duplicates(["subject", "level"]).set_index("subject")["level"]
+            levels = records.drop_duplicates(["subject", "level"]).set_index("subject")["level"]
             if levels.index.has_duplicates:
                 levels = levels.groupby("subject").agg(" + ".join)
             columns[name] = levels.reindex(range(count))

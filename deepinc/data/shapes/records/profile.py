@@ -1,4 +1,4 @@
-"""A profile of each definition, and the habits of a database that show in it."""
+"""Profiles each definition, and warns of the habits of a database that show in it."""
 
 from __future__ import annotations
 
@@ -12,17 +12,6 @@ from deepinc.data.shapes.records.cohort import Cohort
 from deepinc.data.shapes.records.database import Database
 from deepinc.data.shapes.records.selection import Selection
 from deepinc.data.timeline import earliest, follows
-
-_PERIODS = 24  # of calendar time, in the report's figure
-_ENTRY_GROUPS = 10  # of subjects by their time zero, among which a definition's rate is compared
-# A stretch is silent if it has under this share of the records expected, of which there are many.
-_SILENT, _MIN_EXPECTED = 0.05, 20
-# A supply is false if it is this many times the usual one, and its refills come that much sooner.
-_FALSE_SUPPLY = 3
-_MIN_SHARE = 0.01  # of a definition's records, below which an odd supply is not worth a warning
-# A stop is filled in if this share of the subjects have it one fixed time after their last record,
-# and that share have an earlier silence which is longer.
-_FILLED_IN, _SILENT_LONGER = 0.5, 0.1
 
 
 def profile_definitions(base: Database, cohort: Cohort) -> None:
@@ -38,18 +27,24 @@ def profile_definitions(base: Database, cohort: Cohort) -> None:
     _question_stop(base, cohort)
 
 
-def _profile(records: Selection) -> tuple[str, ...]:
-    """Its name, its 1st to 99th percentile of time and of value, its median supply and gap."""
+MAX_PROFILED = 100_000  # of more records, a sample gives the percentiles
 
-    def spread(values: Array, shown: str = "") -> str:
+
+def _profile(records: Selection) -> tuple[str, ...]:
+    """Return a definition's name, its ranges of time and value, and its median supply and gap.
+
+    A range runs from the 1st to the 99th percentile, so that it shows no single subject's extreme.
+    """
+
+    def spread(values: Array, are_times: bool) -> str:
         known = values[np.isfinite(values)]
         if len(known) < FEWEST_CARRIERS:
             return ""
-        ends = np.quantile(known[:: 1 + len(known) // 100_000], [0.01, 0.99], method="nearest")
-        texts = (
-            f"{end:.4g}" if shown else shown_time(np.floor(end), records.dated) for end in ends
-        )
-        return " to ".join(texts)
+        sample = known[:: 1 + len(known) // MAX_PROFILED]
+        ends = np.quantile(sample, [0.01, 0.99], method="nearest")
+        if are_times:
+            return " to ".join(shown_time(np.floor(end), records.dated) for end in ends)
+        return " to ".join(f"{end:.4g}" for end in ends)
 
     def median(lengths: Array) -> str:
         known = lengths[np.isfinite(lengths)]
@@ -57,30 +52,44 @@ def _profile(records: Selection) -> tuple[str, ...]:
 
     values = supply = ""
     if records.values is not None and records.values.all_numbers:
-        values = spread(records.values.numbers(), "as numbers")
+        values = spread(records.values.numbers(), are_times=False)
     if records.supply is not None:
         supply = median(records.supply)
     elif records.stop is not None:
         supply = median(records.stop - records.time)
-    return records.name, spread(records.time), values, supply, median(_waits(records))
+    times = spread(records.time, are_times=True)
+    return records.name, times, values, supply, median(_waits(records))
 
 
 def _waits(records: Selection) -> Array:
-    """The time from each record to its subject's next, or NaN."""
+    """Return the time from each record to its subject's next, or NaN."""
     with np.errstate(invalid="ignore"):  # of records that have no time
         waits = np.roll(records.time, -1) - records.time
     return np.where(np.roll(follows(records.subject), -1), waits, np.nan)
 
 
+PERIODS = 24  # of calendar time, in the report's figure
+MAX_TIMES_SAMPLED = 10_000  # of each definition, to find the ends of the figure
+
+
 def _count_by_period(base: Database) -> None:
-    times = {name: r.time[np.isfinite(r.time)] for name, r in base.selections.items()}
-    sample = np.concatenate([[], *(own[:: 1 + len(own) // 10_000] for own in times.values())])
-    if len(sample) < FEWEST_CARRIERS or not np.ptp(ends := np.quantile(sample, [0.005, 0.995])):
+    """Add to the audit each definition's number of records in each period of the calendar."""
+    times_of = {name: r.time[np.isfinite(r.time)] for name, r in base.selections.items()}
+    samples = [times[:: 1 + len(times) // MAX_TIMES_SAMPLED] for times in times_of.values()]
+    sample = np.concatenate([[], *samples])
+    if len(sample) < FEWEST_CARRIERS:
         return
-    base.audit.cutting.periods = np.linspace(ends[0], ends[1], _PERIODS + 1).tolist()
+    first, last = np.quantile(sample, [0.005, 0.995])  # a stray date must not stretch the figure
+    if first == last:
+        return
+    base.audit.cutting.periods = np.linspace(first, last, PERIODS + 1).tolist()
     base.audit.cutting.by_period = {
-        name: np.histogram(own, _PERIODS, tuple(ends))[0].tolist() for name, own in times.items()
+        name: np.histogram(times, PERIODS, (first, last))[0].tolist()
+        for name, times in times_of.items()
     }
+
+
+ENTRY_GROUPS = 10  # of subjects by their time zero, among which a definition's rate is compared
 
 
 def _question_calendar(base: Database, cohort: Cohort) -> None:
@@ -92,20 +101,19 @@ def _question_calendar(base: Database, cohort: Cohort) -> None:
     layout, n = base.layout, len(cohort.members)
     longest = np.inf if layout.until is None else length_of("until", layout.until, True)
     followed = np.minimum(cohort.stop - cohort.zero, longest)
-    group = np.argsort(np.argsort(cohort.zero, kind="stable")) * _ENTRY_GROUPS // n
-    exposure = np.bincount(group, followed, _ENTRY_GROUPS)
+    group = np.argsort(np.argsort(cohort.zero, kind="stable")) * ENTRY_GROUPS // n
+    exposure = np.bincount(group, followed, ENTRY_GROUPS)
     base.audit.look_for("silent_period", "a calendar period in which a definition has no records")
     names = (layout.outcome, *layout.competing, *layout.covariates)
-    for records in {
-        found.name: found for name in names if (found := base.selection(name))
-    }.values():
-        own = cohort.selections[records.name]
-        elapsed = own.time - cohort.zero[own.subject]
-        has = own.first(n, (elapsed > 0) & (elapsed <= longest)) < np.inf
-        counts = np.bincount(group, has, _ENTRY_GROUPS)
+    questioned = {records.name: records for name in names if (records := base.selection(name))}
+    for records in questioned.values():
+        in_cohort = cohort.selections[records.name]
+        elapsed = in_cohort.time - cohort.zero[in_cohort.subject]
+        has_record = in_cohort.first(n, (elapsed > 0) & (elapsed <= longest)) < np.inf
+        counts = np.bincount(group, has_record, ENTRY_GROUPS)
         for side, order in (("before", slice(None)), ("after", slice(None, None, -1))):
             if silent := _silent_groups(counts[order], exposure[order]):
-                entrants = cohort.zero[np.isin(group, np.arange(_ENTRY_GROUPS)[order][:silent])]
+                entrants = cohort.zero[np.isin(group, np.arange(ENTRY_GROUPS)[order][:silent])]
                 edge = entrants.max() if side == "before" else entrants.min()
                 base.audit.warn(
                     "silent_period",
@@ -116,13 +124,22 @@ def _question_calendar(base: Database, cohort: Cohort) -> None:
                 )
 
 
+# A stretch is silent if it has under this share of the records expected, of which there are many.
+MAX_SILENT_SHARE, MIN_EXPECTED_RECORDS = 0.05, 20
+
+
 def _silent_groups(counts: Array, exposure: Array) -> int:
-    """How many groups, from the first on, have far fewer records than the rest would suggest."""
-    for size in range(_ENTRY_GROUPS - 2, 0, -1):
+    """Count the groups, from the first on, with far fewer records than the rest suggest."""
+    for size in range(ENTRY_GROUPS - 2, 0, -1):
         expected = exposure[:size].sum() * counts[size:].sum() / max(exposure[size:].sum(), 1e-300)
-        if expected >= _MIN_EXPECTED and counts[:size].sum() < _SILENT * expected:
+        if expected >= MIN_EXPECTED_RECORDS and counts[:size].sum() < MAX_SILENT_SHARE * expected:
             return size
     return 0
+
+
+# A supply is false if it is this many times the usual one, and its refills come that much sooner.
+MIN_FALSE_SUPPLY_RATIO = 3
+MIN_SUPPLY_SHARE = 0.01  # of a definition's records; a rarer odd supply is not worth a warning
 
 
 def _question_supplies(records: Selection, audit: Audit) -> None:
@@ -130,20 +147,32 @@ def _question_supplies(records: Selection, audit: Audit) -> None:
     assert records.supply is not None
     audit.look_for("false_supply", "a supply that its refills contradict, such as 999 days")
     supplies, counts = np.unique(records.supply, return_counts=True)
-    common = counts >= max(FEWEST_CARRIERS, _MIN_SHARE * counts.sum())
+    common = counts >= max(FEWEST_CARRIERS, MIN_SUPPLY_SHARE * counts.sum())
     waits = _waits(records)
-    for supply in supplies[common & (supplies > _FALSE_SUPPLY * np.median(records.supply))]:
-        own = waits[(records.supply == supply) & (waits > 0)]
-        if len(own) >= FEWEST_CARRIERS and _FALSE_SUPPLY * np.median(own) < supply:
+    for supply in supplies[
+        common & (supplies > MIN_FALSE_SUPPLY_RATIO * np.median(records.supply))
+    ]:
+        refill_waits = waits[(records.supply == supply) & (waits > 0)]
+        if (
+            len(refill_waits) >= FEWEST_CARRIERS
+            and MIN_FALSE_SUPPLY_RATIO * np.median(refill_waits) < supply
+        ):
             audit.warn(
                 "false_supply",
                 f"{(records.supply == supply).sum():,} records of {records.name!r} have a supply "
-                f"of {supply:g}, but the next one comes after {np.median(own):g} in the median.",
+                f"of {supply:g}, but the next one comes after {np.median(refill_waits):g} in the "
+                "median.",
                 f"If {supply:g} means that the supply is unknown, add "
                 f"'{records.supply_column}={supply:g}' to missing=, and give the usual one as "
                 f"records.{records.table}.blank_supply.",
                 serious=True,
             )
+
+
+# A stop is filled in if it comes one fixed time after the last record for this share of those
+# whose stop has no other explanation, and for this share of everyone.
+MIN_FILLED_IN_SHARE, MIN_FILLED_IN_OF_ALL = 0.5, 0.2
+MIN_RETURNING_SHARE = 0.1  # who come back after a longer silence, which so proves no leaving
 
 
 def _question_stop(base: Database, cohort: Cohort) -> None:
@@ -153,26 +182,27 @@ def _question_stop(base: Database, cohort: Cohort) -> None:
         return
     base.audit.look_for("stop_follows_records", "a stop that was filled in from the last record")
     last = np.max([-earliest(r.subject, -r.time, n) for r in selections], axis=0)
-    free = np.isfinite(last) & ~_ends_at_an_event(base, cohort)
+    unexplained = np.isfinite(last) & ~_ends_at_an_event(base, cohort)
     for fixed in (cohort.stop, cohort.stop - cohort.zero):  # a closing date, or a planned length
         values, sizes = np.unique(fixed, return_counts=True)
-        free &= fixed != values[sizes.argmax()]
-    delays, counts = np.unique((cohort.stop - last)[free], return_counts=True)
-    if counts.max(initial=0) < max(_FILLED_IN * free.sum(), 0.2 * n, FEWEST_CARRIERS):
+        unexplained &= fixed != values[sizes.argmax()]
+    delays, counts = np.unique((cohort.stop - last)[unexplained], return_counts=True)
+    if counts.max(initial=0) < max(
+        MIN_FILLED_IN_SHARE * unexplained.sum(), MIN_FILLED_IN_OF_ALL * n, FEWEST_CARRIERS
+    ):
         return
     delay = delays[counts.argmax()]
     # Where nobody is ever silent for that long, it is a fair way to notice who has left.
-    subject, time = (
-        np.concatenate([getattr(r, k) for r in selections]) for k in ("subject", "time")
-    )
+    subject = np.concatenate([records.subject for records in selections])
+    time = np.concatenate([records.time for records in selections])
     order = np.lexsort((time, subject))
     subject, time = subject[order], time[order]
-    long = (
+    returns = (
         follows(subject)
         & (time - np.roll(time, 1) > delay)
         & (np.roll(time, 1) >= cohort.zero[subject])
     )
-    if delay >= 0 and len(np.unique(subject[long])) >= _SILENT_LONGER * n:
+    if delay >= 0 and len(np.unique(subject[returns])) >= MIN_RETURNING_SHARE * n:
         when = f"{shown_length(delay, cohort.dated)} after" if delay else "at"
         base.audit.warn(
             "stop_follows_records",
@@ -187,10 +217,10 @@ def _question_stop(base: Database, cohort: Cohort) -> None:
 
 
 def _ends_at_an_event(base: Database, cohort: Cohort) -> Array:
-    """The subjects whose stop is the time of an event, which is rightly their last record."""
+    """Return the subjects who stop at an event, which is rightly their last record."""
     layout, ends = base.layout, np.zeros(len(cohort.members), bool)
     for name in (layout.outcome, layout.ended, layout.censored, *layout.competing):
-        if (found := base.selection(name)) and found.values is None:
-            own = cohort.selections[found.name]
-            ends[own.subject[own.time >= cohort.stop[own.subject]]] = True
+        if (records := base.selection(name)) and records.values is None:
+            events = cohort.selections[records.name]
+            ends[events.subject[events.time >= cohort.stop[events.subject]]] = True
     return ends

@@ -17,9 +17,10 @@ from deepinc.data.layout import Layout
 
 
 def on_one_clock(column: Column, layout: Layout, audit: Audit) -> tuple[Array, bool]:
-    """As `instants`, by the clock of `audit.zone`, which the first zone that is met may set.
+    """Return what `instants` does, but by the clock of `audit.zone`.
 
-    A time with no zone is taken to be on that clock, and a column of midnights stands for days.
+    The first zone that is met sets that clock, if nothing has. A time with no zone is taken to be
+    on it, and a column of midnights stands for days.
     """
     times, dated = instants(column, layout)
     if not dated or not (times[np.isfinite(times)] % 1).any():
@@ -37,7 +38,7 @@ def on_one_clock(column: Column, layout: Layout, audit: Audit) -> tuple[Array, b
 
 
 def _zoned(column: Column, layout: Layout) -> tuple[pd.Series | None, tzinfo | None]:
-    """The instants of the cells that have a zone, and the column's commonest zone."""
+    """Return the instants of the cells that have a zone, and the column's commonest zone."""
     if column.cells.dtype.kind == "M":
         zone = getattr(column.cells.dtype, "tz", None)
         return column.cells, zone
@@ -50,6 +51,6 @@ def _zoned(column: Column, layout: Layout) -> tuple[pd.Series | None, tzinfo | N
     known = pd.Series(pd.to_timedelta(offsets))
     if known.isna().all():
         return None, None
-    moments = (local - pd.TimedeltaIndex(known)).tz_localize(UTC)
+    moments = (local - pd.TimedeltaIndex(known).as_unit("us")).tz_localize(UTC)
     cells = pd.Series(moments.take(codes, allow_fill=True, fill_value=pd.NaT), column.cells.index)
     return cells, timezone(known.mode()[0].to_pytimedelta())
