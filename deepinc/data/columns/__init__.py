@@ -1,1 +1,1 @@
-"""A named column to typed values: numbers, dates, categories, yes or no."""
+"""Turns a named column into typed values: numbers, dates, categories, or yes and no."""

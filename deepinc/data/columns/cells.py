@@ -1,4 +1,4 @@
-"""One cell as text, and the cells of a column in the types that the rest expects."""
+"""Gives one cell as text, and the cells of a column in the types that the rest expects."""
 
 from __future__ import annotations
 
@@ -11,17 +11,19 @@ from deepinc.data.arrays import Array
 from deepinc.data.names import fold, tidy
 
 MISSING = {"", "na", "n/a", "#n/a", "nan", "null", ".", "<na>", "nat"}
+MAX_WRITTEN_OUT = 1e18  # a larger float is no id or code, and keeps its exponent
 
 
 def label(value: object) -> str:
-    """A cell as text. A whole number reads the same whether it is held as 7 or as 7.0."""
-    if isinstance(value, float | np.floating) and value.is_integer() and abs(float(value)) < 1e18:
-        return str(int(value))
+    """Return a cell as text. A whole number reads the same whether it is held as 7 or as 7.0."""
+    if isinstance(value, float | np.floating):
+        whole = value.is_integer() and abs(float(value)) < MAX_WRITTEN_OUT
+        return str(int(value)) if whole else tidy(value)
     return tidy(value.decode(errors="replace") if isinstance(value, bytes) else value)
 
 
 def match_key(text: str) -> str:
-    """Equal for texts that differ in letter case, or in the spelling of a number or a day."""
+    """Return a key that ignores letter case, and the spelling of a number or a day."""
     try:
         return repr(float(text.replace(",", ".")))
     except ValueError:
@@ -29,18 +31,18 @@ def match_key(text: str) -> str:
 
 
 def precision(cells: pd.Series[Any]) -> type[np.floating[Any]]:
-    """The type of float in which the column is held."""
+    """Return the type of float in which the column is held."""
     dtype = getattr(cells.dtype, "numpy_dtype", cells.dtype)
     return dtype.type if dtype.kind == "f" else np.float64
 
 
 def exact_up_to(kind: type[np.floating[Any]]) -> int:
-    """From here on, floats of this type cannot tell neighbouring whole numbers apart."""
+    """Return the size from which floats of this type merge neighbouring whole numbers."""
     return 2 ** (np.finfo(kind).nmant + 1)
 
 
 def plain_cells(cells: pd.Series[Any]) -> pd.Series[Any]:
-    """Durations become days, and single precision becomes the decimals that were typed."""
+    """Return the cells with durations in days, and single precision as it was typed."""
     if cells.dtype.kind == "m":
         return cells / pd.Timedelta(days=1)
     if (kind := precision(cells)) not in (np.float16, np.float32):
@@ -52,7 +54,7 @@ def plain_cells(cells: pd.Series[Any]) -> pd.Series[Any]:
 
 
 def _as_typed(values: Array, kind: type[np.floating[Any]]) -> Array:
-    """99.9 for 99.90000153: the shortest decimal that is stored as the same value."""
+    """Return the shortest decimals that are stored as these values: 99.9 for 99.90000153."""
     with np.errstate(all="ignore"):
         size, typed = np.floor(np.log10(np.abs(values))), values
         for digits in (np.finfo(kind).precision + 1, np.finfo(kind).precision):

@@ -1,4 +1,4 @@
-"""A column's cells as labels, numbers or flags. Each distinct value is parsed once."""
+"""Reads a column's cells as labels, numbers or flags. Each distinct value is parsed once."""
 
 from __future__ import annotations
 
@@ -36,6 +36,13 @@ DATE = re.compile(
 )
 _TWO_PARTS = re.compile(r"\d+:[0-5]\d")
 _SHORTENED = re.compile(r"\d[.,]\d{1,5}E\+1[1-9]")  # how a spreadsheet exports a long number
+_WITH_UNIT = re.compile(r"\W*\d[\d.,]*\D*")  # as in "7 kg" or "<5"
+
+# Numbers beside text are codes, such as 1, 2 and 3+, if they are few and the text is common.
+MAX_CODES, MIN_TEXT_SHARE = 10, 0.05
+MAX_BANDS = 12  # more distinct values like "7 kg" are amounts, and not bands such as "65+"
+MAX_FINITE = 1e150  # the square of a larger number is close to overflowing
+MAX_LISTED = 6  # values that a message shows
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +56,7 @@ class Column:
     doubtful: bool = False  # the table leaves it open whether 1.234 is a thousand
 
     def refuse(self, rows: Array, problem: str, remedy: str) -> NoReturn:
+        """Raise an InputError that quotes the first of these rows."""
         row = int(np.argmax(rows))
         cell = "" if self.cells.isna().iloc[row] else label(self.cells.iloc[row])
         raise InputError(
@@ -57,10 +65,11 @@ class Column:
 
     @property
     def is_numeric(self) -> bool:
+        """Say whether the cells are stored as numbers."""
         return pd.api.types.is_numeric_dtype(self.cells.dtype)
 
     def with_decimal(self, mark: str | None) -> Column:
-        """A copy with this decimal mark, which holds for any part of its rows."""
+        """Return a copy with this decimal mark, which holds for any part of its rows."""
         settled = replace(self, decimal=mark, doubtful=mark is None)
         # What was worked out without the mark need not be worked out again.
         kept = vars(self).keys() & {"_simple", "_distinct", "_texts", "_typed", "_not_listed"}
@@ -69,22 +78,28 @@ class Column:
 
     @property
     def filled(self) -> Array:
-        simple = self._simple is not None and not self._parsed[1].any()
-        return ~np.isnan(self._parsed[0]) if simple else self._spread(self._known, False)
+        """Return which rows have a value."""
+        if self._simple is not None and self.all_numbers:
+            return ~np.isnan(self._parsed[0])
+        return self._spread(self._known, False)
 
     def labels(self, as_written: bool = False) -> tuple[Array, Array]:
-        """Codes (-1 if missing) and their sorted texts. `as_written` keeps an id such as NA."""
+        """Return each row's code (-1 if missing), and the sorted texts of the codes.
+
+        `as_written` keeps an id such as NA.
+        """
         if as_written and not self._whole:
             self._refuse_damaged_ids()
         known = self._texts != "" if as_written else self._known
-        codes, texts = pd.factorize(pd.Series(self._texts, dtype=object).where(known), sort=True)
-        return self._spread(codes, -1), texts.to_numpy(object)
+        codes, texts = pd.factorize(np.where(known, self._texts, np.nan), sort=True)
+        return self._spread(codes, -1), texts
 
     def rows_of(self, text: str) -> Array:
+        """Return which rows hold this text."""
         return self._spread(self._texts == text, False)
 
     def _refuse_damaged_ids(self) -> None:
-        """An id that was rounded or lost on its way here may have merged two subjects."""
+        """Refuse ids that were rounded or lost on their way here, and may have merged subjects."""
         limit = exact_up_to(precision(self.cells))
         rounded = [
             abs(v) >= limit if isinstance(v, float) else bool(_SHORTENED.fullmatch(text))
@@ -104,24 +119,24 @@ class Column:
 
     @property
     def stored_dates(self) -> set[str]:
-        """The labels of those cells that are held as dates, as against written as text."""
+        """Return the labels of the cells that are held as dates, and not written as text."""
         return set(self._texts[[isinstance(v, date | np.datetime64) for v in self._distinct[1]]])
 
     @property
     def all_numbers(self) -> bool:
+        """Say whether every value can be read as a number."""
         return not self._parsed[1].any()
 
     @property
     def is_text(self) -> bool:
-        """Categories, as against numbers with a stray word or a unit among them."""
+        """Say whether these are categories, and not numbers with a stray word or a unit."""
         numbers, text = self._parsed
         if not text.any():
             return False
         values = np.unique(numbers[~np.isnan(numbers)])
-        if len(values):  # codes such as 1, 2 and 3+
-            return (
-                len(values) <= 10 and text.mean() >= 0.05 and bool((values == values.round()).all())
-            )
+        if len(values):
+            whole = bool((values == values.round()).all())
+            return whole and len(values) <= MAX_CODES and text.mean() >= MIN_TEXT_SHARE
         words = self._texts[np.unique(self._distinct[0][text])]
         titres = all(word.startswith("1:") for word in words)
         if len(words) > 2 and all(map(_TWO_PARTS.fullmatch, words)) and not titres:
@@ -130,9 +145,10 @@ class Column:
                 "may hold hours and minutes, or minutes and seconds",
                 "Write them as h:mm:ss or as numbers, or name a covariate in categorical=.",
             )
-        return len(words) <= 12 or not all(re.fullmatch(r"\W*\d[\d.,]*\D*", w) for w in words)
+        return len(words) <= MAX_BANDS or not all(map(_WITH_UNIT.fullmatch, words))
 
     def numbers(self) -> Array:
+        """Return each row's number (NaN if missing), and refuse text or an infinite value."""
         numbers, text = self._parsed
         if text.any():
             self.refuse(
@@ -141,12 +157,12 @@ class Column:
                 "Correct it, list it in missing= if it means no value, or, for a covariate whose "
                 "values are categories, name the column in categorical=.",
             )
-        if (huge := np.abs(numbers) > 1e150).any():
+        if (huge := np.abs(numbers) > MAX_FINITE).any():
             self.refuse(huge, "has an infinite value", "Correct it, or leave the cell empty.")
         return numbers
 
     def answers(self) -> Array | None:
-        """1, 0 or NaN if every cell says yes or no in a usual way; otherwise None."""
+        """Return 1, 0 or NaN if every cell says yes or no in a usual way, and else None."""
         numbers, text = self._parsed
         if text.any():
             said = [word.casefold() for word in self._texts]
@@ -156,11 +172,14 @@ class Column:
         return numbers if is_binary(numbers) else None
 
     def flags(self, remedy: str = "Recode it.") -> Array:
+        """Return 1, 0 or NaN for each row, and refuse a cell that is neither yes nor no."""
         answers = self.answers()
         if answers is None:
             codes, texts = self.labels()
             odd = np.array([t.casefold() not in {*_WORDS, "0", "1"} for t in texts])
-            listed = ", ".join(map(repr, texts[:6])) + ", ..." * (len(texts) > 6)
+            listed = ", ".join(map(repr, texts[:MAX_LISTED]))
+            if len(texts) > MAX_LISTED:
+                listed += ", ..."
             self.refuse(
                 odd[codes] & (codes >= 0),
                 f"must be 0/1, yes/no or true/false, but has {len(texts)} values ({listed})",
@@ -169,7 +188,7 @@ class Column:
         return answers
 
     def ranked(self, levels: Sequence[object], option: str) -> Array:
-        """Each value's position among these levels, and NaN for a missing one."""
+        """Return each value's position among these levels, and NaN for a missing one."""
         codes, texts = self.labels()
         keys = [match_key(label(level)) for level in levels]
         if len(set(keys)) < len(keys):
@@ -182,16 +201,16 @@ class Column:
                     f"as missing. {suggest(label(level), texts)}"
                 )
         ranks = [keys.index(key) if key in keys else -1 for key in map(match_key, texts)]
-        found = np.append(ranks, np.nan)[codes]
-        if (found < 0).any():
+        positions = np.append(ranks, np.nan)[codes]
+        if (positions < 0).any():
             # A bare code in missing= would also blank the real values of other columns.
-            entry = f"{self.name}={texts[codes[found < 0][0]]}"
+            entry = f"{self.name}={texts[codes[positions < 0][0]]}"
             remedy = f"Add it there or, if it means no value, add {entry!r} to missing=."
-            self.refuse(found < 0, f"has a value that {option} does not list", remedy)
-        return found
+            self.refuse(positions < 0, f"has a value that {option} does not list", remedy)
+        return positions
 
     def among(self, chosen: Sequence[object], option: str) -> Array:
-        """1 for these values, 0 for any other, and NaN for a missing one."""
+        """Return 1 for the chosen values, 0 for any other, and NaN for a missing one."""
         codes, texts = self.labels()
         keys, wanted = [match_key(text) for text in texts], [match_key(label(v)) for v in chosen]
         if wanted in (["0.0"], ["1.0"]) and wanted[0] not in keys:  # it may be written yes, or true
@@ -208,13 +227,14 @@ class Column:
 
     @cached_property
     def _distinct(self) -> tuple[Array, Array]:
+        """Return each row's position among the distinct values (-1 if empty), and those."""
         try:
-            codes, found = pd.factorize(self.cells)
+            codes, distinct = pd.factorize(self.cells)
         except TypeError:
             raise InputError(
                 f"Column {self.name!r} holds lists. Give it one value a cell, or name it in codes=."
             ) from None
-        values = np.asarray(found, dtype=object)
+        values = np.asarray(distinct, dtype=object)
         if len(values) == 1 and isinstance(values[0], str) and values[0] == UNREAD:
             raise InputError(f"Column {self.name!r} was not read. Give it a role to see why.")
         return codes, values
@@ -227,7 +247,7 @@ class Column:
 
     @cached_property
     def _whole(self) -> bool:
-        """Whole numbers that are held exactly, as most ids are. They need no look one by one."""
+        """Say whether these are exact whole numbers, which need no look one by one."""
         if self.cells.dtype.kind not in "iuf":
             return False
         values = self._distinct[1].astype(float)
@@ -236,16 +256,16 @@ class Column:
 
     @cached_property
     def _typed(self) -> Array:
-        """Which distinct values are held as numbers."""
+        """Return which distinct values are held as numbers."""
         return np.array([isinstance(v, Real | Decimal) for v in self._distinct[1]], bool)
 
     def _spread(self, values: Any, absent: object) -> Array:
-        """From something for each distinct value, that for each row."""
+        """Turn an array over the distinct values into one over the rows."""
         return np.append(values, np.array([absent], dtype=values.dtype))[self._distinct[0]]
 
     @cached_property
     def _missing_numbers(self) -> Array:
-        """The numbers that mean "missing", also as single precision would have rounded them."""
+        """Return the numbers that mean "missing", also as single precision rounds them."""
         keys = pd.Series([match_key(label(value)) for value in self.missing], dtype=object)
         codes = pd.to_numeric(keys, errors="coerce").dropna().to_numpy(float)
         with np.errstate(over="ignore"):
@@ -254,13 +274,14 @@ class Column:
 
     @cached_property
     def _not_listed(self) -> Array:
-        """Which distinct values are neither a usual word for "missing" nor listed as written."""
+        """Return which distinct values are no word for "missing", usual or listed."""
         listed = MISSING | {label(value).casefold() for value in self.missing}
         listed |= {f"{text} 00:00:00" for text in listed}
         return np.array([text.casefold() not in listed for text in self._texts], bool)
 
     @cached_property
     def _known(self) -> Array:
+        """Return which distinct values are not missing, and refuse a spreadsheet's error."""
         known = self._not_listed
         if len(self._missing_numbers):
             known = known & ~np.isin(self._distinct_numbers, self._missing_numbers)
@@ -275,7 +296,10 @@ class Column:
 
     @cached_property
     def _simple(self) -> tuple[Array, str | None] | None:
-        """The numbers and their mark, if they have one reading: one by one, millions are slow."""
+        """Return the numbers and their decimal mark, if they can be read in one way only.
+
+        This is a fast path, since millions of cells are slow to parse one by one.
+        """
         if self.is_numeric:
             return self.cells.to_numpy(float, na_value=np.nan), None
         if pd.api.types.infer_dtype(self.cells) != "string":
@@ -286,6 +310,7 @@ class Column:
 
     @cached_property
     def spelling(self) -> Spelling:
+        """Return what the cells say about their decimal mark."""
         if self._simple is not None:
             return Spelling(clear=self._simple[1])
         if self.cells.dtype.kind == "M":
@@ -306,7 +331,7 @@ class Column:
 
     @cached_property
     def _parsed(self) -> tuple[Array, Array]:
-        """Each row's number, and whether it holds text that is no number."""
+        """Return each row's number, and whether it holds text that is no number."""
         if self._simple is not None and self._simple[1] in (None, self._mark):
             numbers = self._simple[0]
             if len(self._missing_numbers):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
+from contextlib import suppress
 from datetime import date, datetime, timedelta
 from functools import cache
 from zoneinfo import ZoneInfo
@@ -16,8 +17,8 @@ from deepinc.data.arrays import Array
 from deepinc.data.columns.column import Column
 from deepinc.errors import InputError
 
+_PARSES_IN_NANOSECONDS = pd.__version__.startswith("2.")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T].*)?")
-_YEARS_AHEAD = 10  # a two-digit year may lie this far in the future, as a planned visit does
 _ZONE = (
     r"(?:GMT|UTC)?[+-]\d\d(?::?\d\d){0,2}|[A-Z][a-z]+(?:/[\w+-]+)+|Z"
     r"|(?!AM|PM|JAN|FEB|MAR|APR|MAY|JUN|JUL|AUG|SEP|OCT|NOV|DEC)[A-Z]{3,5}"
@@ -33,7 +34,10 @@ _HOURS = {
 
 
 def read_dates(column: Column, given: str | None) -> tuple[Array, pd.DatetimeIndex, list[str]]:
-    """Each row's code (-1 if missing) and, for each code, the local time and its zone."""
+    """Return each row's code (-1 if missing) and, for each code, its local time and zone.
+
+    `given` is the user's `date_format`, if any.
+    """
     codes, texts = column.labels()
     split = [_split_zone(text) for text in texts]
     clocks = np.array([clock for clock, _ in split], dtype=object)
@@ -44,12 +48,12 @@ def read_dates(column: Column, given: str | None) -> tuple[Array, pd.DatetimeInd
     if not stored.all():
         local[~stored] = _written(column.name, clocks[~stored], given)
     if np.isnat(local).any():
-        remedy = (
-            "Correct the cell, or change date_format to the form that the column has."
-            if given
-            else "Give their form, as in date_format=%d/%m/%Y (or %y for a year of two digits)."
-        )
-        problem = f"is not in the form {given}" if given else "is not all in one known form of date"
+        if given:
+            problem = f"is not in the form {given}"
+            remedy = "Correct the cell, or change date_format to the form that the column has."
+        else:
+            problem = "is not all in one known form of date"
+            remedy = "Give their form, as in date_format=%d/%m/%Y (or %y for a year of two digits)."
         column.refuse(np.append(np.isnat(local), False)[codes], problem, remedy)
     times = pd.DatetimeIndex(local)
     if stored.any() and not stored.all():
@@ -58,24 +62,38 @@ def read_dates(column: Column, given: str | None) -> tuple[Array, pd.DatetimeInd
 
 
 def _parse(texts: Array, form: str) -> Array:
-    """NaT where a text is not in this form."""
+    """Return the times of these texts, with NaT where a text is not in this form."""
     try:
         parsed = pd.to_datetime(pd.Index(texts, dtype=object), format=form, errors="coerce")
     except (ValueError, re.error):  # the form is no form, or zones are left in the texts
         return np.full(len(texts), np.datetime64("NaT", "us"))
-    return parsed.tz_localize(None).to_numpy("datetime64[us]")
+    times = parsed.tz_localize(None).to_numpy("datetime64[us]", copy=True)
+    if _PARSES_IN_NANOSECONDS:
+        for i in np.flatnonzero(np.isnat(times)):
+            times[i] = _beyond_nanoseconds(texts[i], form)
+    return times
+
+
+def _beyond_nanoseconds(text: str, form: str) -> np.datetime64:
+    """Return a date such as 9999-12-31, which nanoseconds cannot hold; or NaT for any other."""
+    with suppress(ValueError):
+        time = datetime.fromisoformat(text) if form == "ISO8601" else datetime.strptime(text, form)
+        if not pd.Timestamp.min.year < time.year < pd.Timestamp.max.year:
+            return np.datetime64(time.replace(tzinfo=None), "us")
+    return np.datetime64("NaT", "us")
 
 
 def _written(name: str, texts: Array, given: str | None) -> Array:
+    """Return the times of dates that are written as text, by the form that fits best."""
     forms = [_without_zone(given)] if given else _guesses(texts)
     readings = {form: _parse(texts, form) for form in forms}
-    whole = {form: times for form, times in readings.items() if not np.isnat(times).any()}
-    if not whole:
+    complete = {form: times for form, times in readings.items() if not np.isnat(times).any()}
+    if not complete:
         if all(map(_ISO.fullmatch, texts)):  # date_format may be meant for another column
             return _parse(texts, "ISO8601")
         return min(readings.values(), key=lambda times: np.isnat(times).sum())
-    form, times = next(iter(whole.items()))
-    if any((other != times).any() for other in whole.values()):
+    form, times = next(iter(complete.items()))
+    if any((other != times).any() for other in complete.values()):
         raise InputError(
             f"The dates in column {name!r}, such as {texts[0]!r}, could be day first or month "
             "first. Give their form, as in date_format=%d/%m/%Y (or %y for a year of two digits)."
@@ -83,17 +101,21 @@ def _written(name: str, texts: Array, given: str | None) -> Array:
     return _in_century(name, times) if re.search("%[yDx]", form) else times
 
 
+# Forms are guessed from several cells, since May alone does not show if months are abbreviated.
+CELLS_GUESSED_FROM = 8
+
+
 def _guesses(texts: Array) -> list[str]:
+    """Return the forms of date that these texts may have."""
     if re.match(r"\d{4}-\d", texts[0]):
         return ["ISO8601"]
     if re.match(r"\d\d[A-Za-z]{3}\d{4}", texts[0]):  # as SAS and Stata export them
         return ["%d%b%Y", "%d%b%Y:%H:%M:%S", "%d%b%Y %H:%M:%S"]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        # Several cells, since May alone does not show whether months are abbreviated.
         guesses = [
             guess_datetime_format(text, dayfirst=first)
-            for text in texts[:: len(texts) // 8 + 1]
+            for text in texts[:: len(texts) // CELLS_GUESSED_FROM + 1]
             for first in (False, True)
         ]
     # Nobody writes year, day, month.
@@ -101,11 +123,15 @@ def _guesses(texts: Array) -> list[str]:
     return list(dict.fromkeys(forms)) or ["ISO8601"]
 
 
+MAX_YEARS_AHEAD = 10  # a two-digit year may lie this far in the future, as a planned visit does
+
+
 def _in_century(name: str, parsed: Array) -> Array:
-    """Two-digit years lie in the past. Python would put 68 in 2068, but 69 in 1969."""
-    times, latest = pd.DatetimeIndex(parsed), date.today().year + _YEARS_AHEAD
+    """Put two-digit years in the past. Python would put 68 in 2068, but 69 in 1969."""
+    times, latest = pd.DatetimeIndex(parsed), date.today().year + MAX_YEARS_AHEAD
     times = times.where(times.year <= latest, times - pd.DateOffset(years=100))
     years = np.unique(times.year)
+    # The years would lie closer together if the century were cut at the widest gap between them.
     if np.diff(years).max(initial=0) > 100 - (years[-1] - years[0]):
         raise InputError(
             f"The two-digit years in column {name!r} would run from {years[0]} to {years[-1]}, "
@@ -115,7 +141,10 @@ def _in_century(name: str, parsed: Array) -> Array:
 
 
 def _refuse_half_converted(name: str, times: pd.DatetimeIndex, stored: Array, texts: Array) -> None:
-    """A spreadsheet that expects the month first converts 01/02 wrongly, and leaves 13/02."""
+    """Refuse a column in which a spreadsheet has swapped some days and months.
+
+    One that expects the month first converts 01/02 wrongly, and leaves 13/02 as text.
+    """
     numeric = all(re.match(r"\d\d?[-/.]\d\d?[-/.]", text) for text in texts[~stored])
     swappable = (times.day <= 12) == stored
     if numeric and swappable.all() and (times.day != times.month)[stored].any():
@@ -127,26 +156,32 @@ def _refuse_half_converted(name: str, times: pd.DatetimeIndex, stored: Array, te
 
 
 def _split_zone(text: str) -> tuple[str, str]:
-    """The text without its zone, and the zone ("" if it has none)."""
-    found = _ZONED.search(text)
-    return (text[: found.end(1)] + text[found.end() :], found[2]) if found else (text, "")
+    """Return the text without its zone, and the zone ("" if it has none)."""
+    match = _ZONED.search(text)
+    if match is None:
+        return text, ""
+    return text[: match.end(1)] + text[match.end() :], match[2]
 
 
 def _without_zone(form: str) -> str:
-    """A date format for what `_split_zone` leaves."""
+    """Return the date format for what `_split_zone` leaves."""
     return re.sub(rf"(%[MSfpTX])(?: ?(?:%:?z|%Z|{_ZONE}))+(?= |$)", r"\1", form)
 
 
+# Times in zones of unknown offset are taken to be in order if they lie at least this far apart.
+MIN_GAP_BETWEEN_ZONES = np.timedelta64(12, "h")
+
+
 def moments(name: str, local: pd.DatetimeIndex, zones: list[str]) -> pd.DatetimeIndex:
-    """Times that sort as they happened, even in the hour that is repeated in autumn."""
+    """Return times that sort as they happened, even in the hour that is repeated in autumn."""
     if len(set(zones)) == 1 or (local == local.normalize()).all():
         return local  # midnight in any zone stands for the day
     offsets = [*map(offset_of, zones, local.to_pydatetime())]
     if None not in offsets:
-        return local - pd.to_timedelta(offsets)
+        return local - pd.to_timedelta(offsets).as_unit("us")
     order = local.argsort()
     names = np.array(zones)[order]
-    close = (names[1:] != names[:-1]) & (np.diff(local[order]) < np.timedelta64(12, "h"))
+    close = (names[1:] != names[:-1]) & (np.diff(local[order]) < MIN_GAP_BETWEEN_ZONES)
     if close.any():
         raise InputError(
             f"Column {name!r} has times a few hours apart in the zones {sorted(set(zones))}, so "
@@ -156,11 +191,12 @@ def moments(name: str, local: pd.DatetimeIndex, zones: list[str]) -> pd.Datetime
 
 
 def written_with_zones(column: Column) -> bool:
+    """Say whether any cell names a time zone."""
     return any(_ZONED.search(text) for text in column.labels()[1])
 
 
 def offset_of(zone: str, time: datetime) -> timedelta | None:
-    """How far ahead of UTC the zone is at that local time, if that is known."""
+    """Return how far ahead of UTC the zone is at that local time, or None if that is unknown."""
     return _offset_in(zone, time) if "/" in zone else _offset(zone)
 
 
@@ -168,8 +204,10 @@ def offset_of(zone: str, time: datetime) -> timedelta | None:
 def _offset(zone: str) -> timedelta | None:
     if zone in _HOURS:
         return timedelta(hours=_HOURS[zone])
-    if found := re.search(r"^(?:GMT|UTC)?([+-])(\d\d):?(\d\d)?", zone):
-        return timedelta(hours=int(found[2]), minutes=int(found[3] or 0)) * int(found[1] + "1")
+    if match := re.search(r"^(?:GMT|UTC)?([+-])(\d\d):?(\d\d)?", zone):
+        sign, hours, minutes = match.groups("0")
+        offset = timedelta(hours=int(hours), minutes=int(minutes))
+        return -offset if sign == "-" else offset
     return None
 
 

@@ -13,17 +13,21 @@ from deepinc.data.columns.cells import label
 from deepinc.data.columns.column import DATE, Column
 from deepinc.errors import InputError
 
-_MOST_LEVELS = 6  # that a description lists
+# A description must fit on a line.
+MAX_LEVELS_SHOWN, MAX_LEVEL_LENGTH = 6, 24
 
 
 @dataclass(frozen=True, eq=False)
 class Feature:
+    """A covariate as numbers, with the names of its categories if it has any."""
+
     name: str
     values: Array  # for each row, a number or the position of its category; NaN if missing
     levels: list[str] | None = None
 
     @classmethod
     def read(cls, column: Column, categorical: bool = False) -> Feature:
+        """Read a column as yes or no if it can be, else as numbers, and else as categories."""
         if not categorical:
             answers = column.answers()
             if answers is not None:
@@ -43,39 +47,42 @@ class Feature:
         )
         what = f"Categories in column {column.name!r}, such as {list(texts[:3])}"
         remedy = "Name the column in codes= instead, or merge them into groups."
-        remedy += " Only if they are amounts, write them as plain numbers." * (not categorical)
+        if not categorical:
+            remedy += " Only if they are amounts, write them as plain numbers."
         limits.require_within(len(first), limits.LEVELS, what, remedy)
         return cls(column.name, np.append(merged, np.nan)[codes], list(texts[first]))
 
     @property
     def width(self) -> int:
+        """Return the number of columns that `encode` gives."""
         return len(self.levels) if self.levels and len(self.levels) > 2 else 1
 
     def encode(self, values: Array) -> Array:
-        """Adds a last axis, with an indicator for each of three or more categories."""
+        """Add a last axis, with an indicator for each of three or more categories."""
         values = values[..., None]
         if self.width == 1:
             return values
         return np.where(np.isnan(values), np.nan, values == np.arange(self.width))
 
     def show(self, value: float) -> str:
+        """Return a value as the table has it."""
         return self.levels[int(value)] if self.levels else label(value)
 
     @property
     def terms(self) -> list[tuple[str, str]]:
-        """For each encoded column, this name and the level that it marks, if any."""
+        """Return, for each encoded column, this name and the level that it marks, if any."""
         return [(self.name, level) for level in (self.levels or [""])[-self.width :]]
 
     @property
     def names(self) -> list[str]:
-        """Of the encoded columns, as a message would put them."""
+        """Return the names of the encoded columns, as a message would put them."""
         return [
             f"the indicator of {level!r} in {name!r}" if level else repr(name)
             for name, level in self.terms
         ]
 
     def per_subject(self, grid: Array, ids: Array, remedy: str) -> Array:
-        """The one value in each subject's rows, which need not all be filled."""
+        """Return the one value in each subject's rows, which need not all be filled."""
         low, high = np.fmin.reduce(grid, axis=1), np.fmax.reduce(grid, axis=1)
         if (changes := high > low).any():
             i = int(changes.argmax())
@@ -87,6 +94,7 @@ class Feature:
 
 
 def describe_values(column: Column, categorical: bool = False) -> str:
+    """Return a few words on the column's range or levels, and on how much of it is missing."""
     stored_dates = column.cells.dtype.kind == "M" and not (categorical or column.missing)
     filled = column.cells.notna().to_numpy() if stored_dates else column.filled
     if not filled.any():
@@ -95,20 +103,26 @@ def describe_values(column: Column, categorical: bool = False) -> str:
         text = f"dates, {column.cells.min().date()} to {column.cells.max().date()}"
     elif column.all_numbers and not categorical:
         values = np.unique(column.numbers()[filled])
-        shown = [
-            f"{value:.6g}" for value in (values if len(values) <= _MOST_LEVELS else values[[0, -1]])
-        ]
-        text = (", " if len(values) <= _MOST_LEVELS else " to ").join(shown)
+        if len(values) <= MAX_LEVELS_SHOWN:
+            text = ", ".join(f"{value:.6g}" for value in values)
+        else:
+            text = f"{values[0]:.6g} to {values[-1]:.6g}"
     else:
         levels = column.labels()[1]
-        shown = [level if len(level) <= 24 else f"{level[:23]}…" for level in levels[:_MOST_LEVELS]]
-        text = ", ".join(shown) + f", … ({len(levels):,} values)" * (len(levels) > _MOST_LEVELS)
-    missing = 1 - filled.mean()
-    return text + (f"; {max(missing, 0.001):.1%} missing" if missing else "")
+        text = ", ".join(map(_shortened, levels[:MAX_LEVELS_SHOWN]))
+        if len(levels) > MAX_LEVELS_SHOWN:
+            text += f", … ({len(levels):,} values)"
+    if missing := 1 - filled.mean():
+        text += f"; {max(missing, 0.001):.1%} missing"  # never "0.0% missing"
+    return text
+
+
+def _shortened(level: str) -> str:
+    return level if len(level) <= MAX_LEVEL_LENGTH else f"{level[: MAX_LEVEL_LENGTH - 1]}…"
 
 
 def read_feature(column: Column, categorical: set[str]) -> tuple[Feature, str]:
-    """A covariate's values, and their description."""
+    """Return a covariate's values, and their description."""
     feature = Feature.read(column, column.name in categorical)
     kind = "number" if feature.levels is None else "categories"
     return feature, f"{kind}: {describe_values(column, feature.levels is not None)}"

@@ -1,4 +1,4 @@
-"""Columns whose cells hold several values: codes, and vectors."""
+"""Reads columns whose cells hold several values: codes, and vectors."""
 
 from __future__ import annotations
 
@@ -21,11 +21,13 @@ _TOKEN = re.compile(r"""[^;,|\s\[\]{}'"]+""")  # brackets and quotes come from a
 
 
 def read_codes(column: Column) -> tuple[Array, Array, Array]:
-    """The position of each code's row; the code, as a position among the names; and those."""
+    """Return each code's row, its position among the distinct codes, and those codes."""
     cells = [_items(cell) for cell in column.cells.to_numpy(object)]
     rows = np.repeat(np.arange(len(cells), dtype=np.int32), [*map(len, cells)])
     try:
-        found, written = pd.factorize(np.fromiter(chain.from_iterable(cells), object, len(rows)))
+        positions, written = pd.factorize(
+            np.fromiter(chain.from_iterable(cells), object, len(rows))
+        )
     except TypeError:
         raise InputError(f"Column {column.name!r} holds lists of lists. Flatten them.") from None
     absent = {match_key(label(value)) for value in column.missing}
@@ -35,19 +37,28 @@ def read_codes(column: Column) -> tuple[Array, Array, Array]:
         for text in texts
     ]
     code, names = pd.factorize(np.array(kept, object), sort=True)
-    code = np.append(code, -1)[found]
+    code = np.append(code, -1)[positions]
     return rows[code >= 0], code[code >= 0], names
 
 
 def _items(cell: Any) -> Any:
     if isinstance(cell, str):
         return _TOKEN.findall(cell)
-    return cell if isinstance(cell, _LISTS) else [] if pd.isna(cell) else [cell]
+    if isinstance(cell, _LISTS):
+        return cell
+    return [] if pd.isna(cell) else [cell]
+
+
+MAX_CODE_DECIMALS = 2  # as in the ICD-9 code 250.01
 
 
 def vectors(cells: pd.Series[Any], or_codes: bool) -> pd.DataFrame | None:
-    """A column for each place, if the cells are vectors of one length. Codes are whole numbers."""
-    if cells.dtype != object or not isinstance(next(iter(cells.dropna()[:1]), None), _LISTS):
+    """Return a column for each place of the cells' vectors, or None if they hold no vectors.
+
+    With `or_codes`, lists that vary in length or hold only round numbers are left to be read as
+    codes.
+    """
+    if cells.dtype != object or not isinstance(next(iter(cells.dropna().iloc[:1]), None), _LISTS):
         return None
     filled = np.array([isinstance(cell, _LISTS) and len(cell) > 0 for cell in cells])
     first = next(iter(cells[filled]), ["text"])
@@ -62,8 +73,9 @@ def vectors(cells: pd.Series[Any], or_codes: bool) -> pd.DataFrame | None:
             f"Column {cells.name!r} holds vectors of {min(lengths)} to {max(lengths)} values. An "
             "embedding needs numbers, and one length; give a list of codes in codes=."
         ) from None
-    # Codes such as 250.01 have two decimals at most.
-    if or_codes and np.allclose(values, values.round(2), rtol=1e-7, atol=0, equal_nan=True):
+    if or_codes and np.allclose(
+        values, values.round(MAX_CODE_DECIMALS), rtol=1e-7, atol=0, equal_nan=True
+    ):
         return None
     spread = np.full((len(cells), values.shape[1]), np.nan)
     spread[filled] = values

@@ -35,34 +35,37 @@ def _spelled(text: str) -> str:
 
 
 def read_number(text: str, decimal: str) -> float:
-    """NaN if the text is no number with this decimal mark."""
+    """Return the number, or NaN if the text is no number with this decimal mark."""
     if not _NUMBER[decimal].fullmatch(text := _spelled(text)):
         return np.nan
     return float(text.replace(OTHER[decimal], "").replace(",", "."))
 
 
 def read_duration(text: str) -> float:
-    """In days; NaN if the text is no duration."""
-    if found := DURATION.fullmatch(text):
-        days, minus, hours, minutes, seconds = found.groups("0")
-        part = (3600 * float(hours) + 60 * float(minutes) + float(seconds)) / 86_400
-        return float(days) + (-part if minus else part)
-    if found := _ISO_DURATION.fullmatch(text):
-        days, hours, minutes, seconds = found.groups("0")[1:]
-        part = (3600 * float(hours) + 60 * float(minutes) + float(seconds)) / 86_400
-        return (float(days) + part) * (-1 if found[1] else 1)
+    """Return the duration in days, or NaN if the text is no duration."""
+    if match := DURATION.fullmatch(text):
+        days, minus, hours, minutes, seconds = match.groups("0")
+        fraction = (3600 * float(hours) + 60 * float(minutes) + float(seconds)) / 86_400
+        return float(days) + (-fraction if minus else fraction)
+    if match := _ISO_DURATION.fullmatch(text):
+        days, hours, minutes, seconds = match.groups("0")[1:]
+        fraction = (3600 * float(hours) + 60 * float(minutes) + float(seconds)) / 86_400
+        return (float(days) + fraction) * (-1 if match[1] else 1)
     return np.nan
 
 
-def read_simple(texts: pd.Series[Any]) -> tuple[Array, str | None] | None:
-    """A fast path for a column of numbers that can be read in one way only.
+PROBE_CELLS = 1000  # tried first, so that a column of text is given up on quickly
 
-    Returns them with the decimal mark that they show, or None if they are not that simple.
+
+def read_simple(texts: pd.Series[Any]) -> tuple[Array, str | None] | None:
+    """Return the numbers and the decimal mark that they show, or None if that is in doubt.
+
+    This is a fast path for a column that can be read in one way only.
     """
-    start = _read_listed(texts.iloc[:1000])
-    if start is None or len(texts) <= 1000:
-        return start
-    mark = start[1]
+    probe = _read_listed(texts.iloc[:PROBE_CELLS])
+    if probe is None or len(texts) <= PROBE_CELLS:
+        return probe
+    mark = probe[1]
     if getattr(texts.dtype, "storage", None) == "pyarrow":  # which converts many times faster
         # The conversion itself fails at a comma, but it would take any point for a decimal one.
         safe = mark == "." or not texts.str.contains(".", regex=False).any()
@@ -74,6 +77,7 @@ def read_simple(texts: pd.Series[Any]) -> tuple[Array, str | None] | None:
 
 
 def _read_listed(cells: pd.Series[Any]) -> tuple[Array, str | None] | None:
+    """Do as `read_simple` does, through Python's own `float`."""
     texts = cells.to_numpy(object, na_value="nan").tolist()
     joined = "\n".join(texts)
     if not joined.isascii() or joined.encode().translate(None, b"0123456789.,+-eE na\n"):
@@ -104,6 +108,7 @@ class Spelling:
 
     @classmethod
     def of(cls, texts: Iterable[str]) -> Spelling:
+        """Return what these texts show."""
         spelled = [_spelled(text) for text in texts]
         marked = [text for text in spelled if "." in text or "," in text]
         fits = {mark: {t for t in marked if _NUMBER[mark].fullmatch(t)} for mark in OTHER}
@@ -120,7 +125,7 @@ class Spelling:
         )
 
     def decimal(self, given: str | None, others: set[str]) -> str | None:
-        """The column's decimal mark, or None if the user must say.
+        """Return the column's decimal mark, or None if the user must say.
 
         `others` are the clear marks of the other columns in use.
         """
@@ -138,13 +143,15 @@ class Spelling:
         return self.unclear if agreed and not self.hundreds else None
 
     def only_others_say_thousands(self, given: str | None, others: set[str]) -> bool:
-        """A table may be pasted together from several sources, so this deserves a warning."""
-        own_word = given or self.clear or self.hundreds
-        return bool(self.unclear and not own_word and others == {OTHER[self.unclear]})
+        """Say whether a mark is read as thousands on the word of other columns alone.
+
+        A table may be pasted together from several sources, so this deserves a warning.
+        """
+        own_evidence = given or self.clear or self.hundreds
+        return bool(self.unclear and not own_evidence and others == {OTHER[self.unclear]})
 
 
 def could_be_either(text: str) -> bool:
-    return (
-        not np.isnan(read_number(text, "."))
-        and abs(read_number(text, ".") - read_number(text, ",")) > 0
-    )
+    """Say whether the text is one number with a decimal point, and another with a comma."""
+    with_point, with_comma = read_number(text, "."), read_number(text, ",")
+    return abs(with_point - with_comma) > 0  # false if either is NaN

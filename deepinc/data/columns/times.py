@@ -16,10 +16,11 @@ from deepinc.data.layout import Layout
 from deepinc.errors import InputError
 
 _NUMBER = re.compile(r"(?:(?<!\S)-)?\d+(?:\.\d+)?")
+MAX_LISTED = 12  # labels that a message shows
 
 
 def order_times(column: Column, layout: Layout) -> tuple[Array, list[Label], str]:
-    """Each row's rank among the distinct times, their labels, and their type."""
+    """Return each row's rank among the distinct times, their labels, and their type."""
     dtype = column.cells.dtype
     if layout.time_order:
         return *_listed(column, list(layout.time_order)), "labels"
@@ -29,7 +30,7 @@ def order_times(column: Column, layout: Layout) -> tuple[Array, list[Label], str
 
 
 def instants(column: Column, layout: Layout) -> tuple[Array, bool]:
-    """Each row's time as a number (NaN if missing), and whether the column holds dates.
+    """Return each row's time as a number (NaN if missing), and whether these are dates.
 
     A date is given in days since 1970, by the local clock.
     """
@@ -59,7 +60,8 @@ def _by_value(column: Column, layout: Layout) -> tuple[Array, list[Label], str]:
         column.refuse(
             odd[codes],
             "has times that are neither all numbers nor all dates",
-            f"If they are labels, list them in order with time_order=. It has {list(texts[:12])}.",
+            "If they are labels, list them in order with time_order=. It has "
+            f"{list(texts[:MAX_LISTED])}.",
         )
     values, ranks = np.unique(column.numbers(), return_inverse=True)
     whole = bool(np.all(values == values.round()))
@@ -79,7 +81,7 @@ def _by_date(column: Column, layout: Layout) -> tuple[Array, list[Label]]:
 
 
 def _by_levels(column: Column, layout: Layout) -> tuple[Array, list[Label], str]:
-    """The order of a factor's levels, unless the numbers or dates in them contradict it."""
+    """Order the times by a factor's levels, unless the numbers or dates in them object."""
     ranks, labels = _listed(column, list(column.cells.cat.categories))
     levels = [str(text) for text in labels]
     # Levels made from text come in alphabetical order (10, 100, 2), which nobody chose.
@@ -101,13 +103,13 @@ def _by_levels(column: Column, layout: Layout) -> tuple[Array, list[Label], str]
         if alphabetical:
             return natural
     raise InputError(
-        f"The levels of column {column.name!r} are ordered {levels[:12]}, against the numbers or "
-        "dates in them. List them from first to last with time_order=."
+        f"The levels of column {column.name!r} are ordered {levels[:MAX_LISTED]}, against the "
+        "numbers or dates in them. List them from first to last with time_order=."
     )
 
 
 def _by_numbers_within(levels: list[str]) -> list[str]:
-    """Sorts levels that differ only in their numbers, such as week 10 and week 2."""
+    """Sort the levels that differ only in their numbers, such as week 10 and week 2."""
     alike: dict[str, list[str]] = {}
     for level in sorted(levels, key=lambda text: [float(n) for n in _NUMBER.findall(text)]):
         alike.setdefault(_NUMBER.sub("#", level), []).append(level)
@@ -115,6 +117,7 @@ def _by_numbers_within(levels: list[str]) -> list[str]:
 
 
 def _listed(column: Column, order: list[object]) -> tuple[Array, list[Label]]:
+    """Return each row's rank in this order of times, and the labels of the times in use."""
     position = {match_key(label(value)): i for i, value in enumerate(order)}
     if len(position) < len(order):
         raise InputError(f"time_order names a time twice: {order}. List each one once.")

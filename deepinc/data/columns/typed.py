@@ -18,6 +18,7 @@ from deepinc.errors import InputError
 def typed_columns(
     frame: pd.DataFrame, used: Collection[str], layout: Layout, audit: Audit
 ) -> dict[str, Column]:
+    """Return a `Column` for each used name. All of them have a say in a doubtful decimal mark."""
     columns = {
         name: Column(name, plain_cells(frame[name]), layout.missing_in(name)) for name in used
     }
