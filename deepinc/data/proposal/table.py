@@ -25,7 +25,6 @@ from deepinc.data.shapes.clocks import step_for_spells, usual_interval
 from deepinc.data.shapes.strays import without_totals
 from deepinc.errors import InputError
 
-_SAMPLE = 5000  # rows by which to tell what varies within a subject
 _HINTS = {
     "treatment": "yes or no, or a dose, at each step",
     "outcome": "measured after its row's treatment",
@@ -55,6 +54,7 @@ class Proposal:
     tables: int = 1
 
     def study_file(self) -> str:
+        """Return the proposed settings as the text of a YAML file, with hints as comments."""
         lines = ["data:"]
         for name, value in self.data.items():
             hint = f"  # {_HINTS[name]}" if name in _HINTS else ""
@@ -72,10 +72,10 @@ class Proposal:
     def __str__(self) -> str:
         width = max(map(len, self.columns), default=0)
         size = f"{self.tables} tables" if self.tables > 1 else f"{len(self.columns)} columns"
-        lines = [
-            f"{self.rows:,} rows" + f", {size}" * ("entry" not in self.data or self.tables > 1),
-            "",
-        ]
+        heading = f"{self.rows:,} rows"
+        if "entry" not in self.data or self.tables > 1:
+            heading += f", {size}"
+        lines = [heading, ""]
         lines += [f"  {name:<{width}}  {text}" for name, text in self.columns.items()]
         advice = (
             "\nThese roles are guessed from names and values. Save the lines below as study.yaml, "
@@ -97,7 +97,7 @@ def _usable_names(frame: pd.DataFrame) -> list[str]:
 def described_columns(
     frame: pd.DataFrame, layout: Layout, audit: Audit
 ) -> tuple[dict[str, str], dict[str, Column]]:
-    """Each column's description, or why it cannot be read; and those that can."""
+    """Return each column's description, or why it cannot be read; and those that can."""
     names = _usable_names(frame)
     described, columns = {}, {}
     for name, column in typed_columns(frame, names, layout, audit).items():
@@ -109,13 +109,13 @@ def described_columns(
 
 
 def propose_table(table: Table, layout: Layout, source: dict[str, Any]) -> Proposal:
+    """Return a proposal for one table. What `layout` already says is kept."""
     audit = Audit()
     frame = open_table(table, layout, [], audit)
     names = _usable_names(frame)
-    first = replace(
-        layout, id=next((n for n in names if named_like("id", n)), next(iter(names), None))
-    )
-    frame = without_totals(frame, first, names, audit)
+    # The word Total stands in the column of ids, or else in the first.
+    likely_id = next((name for name in names if named_like("id", name)), next(iter(names), None))
+    frame = without_totals(frame, replace(layout, id=likely_id), names, audit)
     described, columns = described_columns(frame, layout, audit)
     given = {k: v for k, v in vars(layout).items() if v != getattr(Layout(), k)}
     data = _wide(columns) or _long(columns, layout)
@@ -127,17 +127,24 @@ def propose_table(table: Table, layout: Layout, source: dict[str, Any]) -> Propo
     return Proposal(len(frame), described, source | data | given, tuple(remarks), stops)
 
 
+MAX_STATUSES = 5  # a column with more values is no status, and one with fewer is no time
+MAX_TREATMENTS = 6  # a column with more values is not proposed as the treatment
+
+
 def _rival_stops(data: dict[str, Any], columns: dict[str, Column]) -> tuple[str, ...]:
+    """Return the columns that could each end follow-up, if there are several."""
     stop = data.get("stop")
     if not stop or stop.casefold() in ("time", "stop", "tstop"):
         return ()
     role = "stop" if named_like("stop", stop) else "length"
-    rivals = [n for n in data["baseline"] if named_like(role, n) and _levels(columns[n]) > 5]
+    rivals = [
+        n for n in data["baseline"] if named_like(role, n) and _levels(columns[n]) > MAX_STATUSES
+    ]
     return (stop, *rivals) if rivals else ()
 
 
 def _codes(column: Column) -> Array:
-    """Equal for equal cells, and -1 for an empty one."""
+    """Return a code for each row: equal for equal cells, and -1 for an empty one."""
     return np.where(column.filled, pd.factorize(column.cells)[0], -1)
 
 
@@ -145,18 +152,26 @@ def _levels(column: Column) -> int:
     return int(column.cells[column.filled].nunique())
 
 
-def _pick(role: str, free: dict[str, Column], most: float = np.inf) -> str | None:
+def _pick(role: str, free: dict[str, Column], max_levels: float = np.inf) -> str | None:
     """Take out of `free` the column with this role's name, or else the first like it."""
-    found = (n for n, c in free.items() if named_like(role, n) and 1 < _levels(c) <= most)
-    name = min(found, key=lambda name: name.casefold() != role, default=None)
-    free.pop(name or "", None)
+    candidates = [
+        name
+        for name, column in free.items()
+        if named_like(role, name) and 1 < _levels(column) <= max_levels
+    ]
+    if not candidates:
+        return None
+    name = min(candidates, key=lambda name: name.casefold() != role)
+    del free[name]
     return name
 
 
 def _wide(columns: dict[str, Column]) -> dict[str, Any]:
+    """Return the settings for a wide table, or none if the table does not look wide."""
     families: dict[str, list[str]] = {}
-    for name in (name for name in columns if stub_of(name) not in (name, "", *columns)):
-        families.setdefault(stub_of(name), []).append(name)
+    for name in columns:
+        if stub_of(name) not in (name, "", *columns):
+            families.setdefault(stub_of(name), []).append(name)
     stubs = {stub: columns[names[-1]] for stub, names in families.items() if len(names) > 1}
     free = {name: c for name, c in columns.items() if stub_of(name) not in stubs}
     subject = _pick("id", free)
@@ -167,51 +182,76 @@ def _wide(columns: dict[str, Column]) -> dict[str, Any]:
     baseline = [name for name in free if not named_like("row", name)]
     if roles["treatment"] in columns:  # a single treatment comes after the outcome numbered 0
         baseline += [n for n in families.get(roles["outcome"] or "", []) if re.search(r"\D0+$", n)]
-    found = {"wide": True} | ({"id": subject} if subject else {}) | roles
-    return found | {"covariates": list(stubs), "baseline": baseline}
+    settings: dict[str, Any] = {"wide": True}
+    if subject:
+        settings["id"] = subject
+    return settings | roles | {"covariates": list(stubs), "baseline": baseline}
+
+
+SAMPLE_ROWS = 5000  # their subjects show which columns vary within a subject
 
 
 def _long(columns: dict[str, Column], layout: Layout) -> dict[str, Any]:
+    """Return the settings for a table of visits, of spells, or of one row for each subject."""
     free = {n: c for n, c in columns.items() if not named_like("row", n) and _levels(c) > 1}
     name = _pick("id", free) or _unit_of_panel(free)
     rows = len(next(iter(columns.values())).cells) if columns else 0
     subject = _codes(columns[name]) if name else np.arange(rows)
     repeats = len(np.unique(subject)) < rows
-    sample = np.isin(subject, subject[:_SAMPLE])
+    sample = np.isin(subject, subject[:SAMPLE_ROWS])
 
     def varies(column: Column) -> bool:
         codes = pd.Series(_codes(column)[sample]).where(lambda code: code >= 0)
         return bool((codes.groupby(subject[sample]).nunique() > 1).any())
 
-    found: dict[str, Any] = {"id": name} if name else {}
+    settings: dict[str, Any] = {"id": name} if name else {}
     stop, start = _pick("stop", free), _pick("start", free)
-    time = None if start or (stop and not repeats) else _pick("time" if repeats else "length", free)
-    status = _pick("status", free, most=5)
+    time = None
+    if repeats and not start:
+        time = _pick("time", free)
+    elif not start and not stop:
+        time = _pick("length", free)
+    status = _pick("status", free, MAX_STATUSES)
     if status and (stop or not repeats) and (stop or time):
         start, stop = (start or time, stop) if stop else (None, time)
-        found |= ({"start": start} if start else {}) | {"stop": stop}
+        if start:
+            settings["start"] = start
+        settings["stop"] = stop
     elif repeats:
-        found["time"] = time or start or _completes_key(free, subject)
-    found |= _step(found, columns, subject, layout)
-    found["treatment"] = _pick("treatment", free, most=6)
-    found["outcome"] = status or _pick("outcome", free)
+        settings["time"] = time or start or _completes_key(free, subject)
+    settings |= _step(settings, columns, subject, layout)
+    settings["treatment"] = _pick("treatment", free, MAX_TREATMENTS)
+    settings["outcome"] = status or _pick("outcome", free)
     for role, setting in (("treatment", "treated"), ("outcome", "event")):
-        unclear = found[role] and (role == "treatment" or status)
-        if unclear and columns[found[role]].answers() is None:
-            found[setting] = []
+        unclear = settings[role] and (role == "treatment" or status)
+        if unclear and columns[settings[role]].answers() is None:
+            settings[setting] = []  # for the user to fill in
     if status and named_like("survival", status):
-        found["event"] = [0] if named_like("censored", status) and "event" not in found else []
+        settings["event"] = (
+            [0] if named_like("censored", status) and "event" not in settings else []
+        )
     usable = {n: c for n, c in free.items() if c.all_numbers or is_category(c)}
     varying = [name for name, column in usable.items() if repeats and varies(column)]
-    return found | {"covariates": varying, "baseline": [n for n in usable if n not in varying]}
+    return settings | {"covariates": varying, "baseline": [n for n in usable if n not in varying]}
+
+
+MAX_PANEL_TIMES = 2000  # with more, the times are each subject's own
+MIN_PANEL_UNITS = 10  # a column with fewer values is more likely a category
 
 
 def _unit_of_panel(free: dict[str, Column]) -> str | None:
     """Take out a column, such as a firm or a state, that has one row at each of several times."""
-    for time in (c for n, c in free.items() if named_like("time", n) and _levels(c) <= 2000):
-        most = 2 * len(time.cells) / _levels(time)  # at least half of their rows are there
-        units = {n: c for n, c in free.items() if 10 <= _levels(c) <= most and c is not time}
-        units = {n: c for n, c in units.items() if 2 * _levels(c) <= len(c.cells)}
+    for time_name, time in free.items():
+        if not named_like("time", time_name) or _levels(time) > MAX_PANEL_TIMES:
+            continue
+        rows = len(time.cells)
+        # On average a unit has two rows or more, and is there at half of the times or more.
+        max_units = min(rows / 2, 2 * rows / _levels(time))
+        units = {
+            name: column
+            for name, column in free.items()
+            if column is not time and MIN_PANEL_UNITS <= _levels(column) <= max_units
+        }
         if name := _completes_key(units, _codes(time)):
             return free.pop(name).name
     return None
@@ -225,34 +265,47 @@ def _completes_key(free: dict[str, Column], subject: Array) -> str | None:
     return None
 
 
+MAX_CATEGORIES = 20  # text with more values is more likely a name or a note than a confounder
+
+
 def is_category(column: Column) -> bool:
-    return _levels(column) <= 20 and not all(map(DATE.fullmatch, column.labels()[1]))
+    """Say whether a column of text has few enough values to be proposed as a covariate."""
+    return _levels(column) <= MAX_CATEGORIES and not all(map(DATE.fullmatch, column.labels()[1]))
+
+
+MAX_LABELS_LISTED = 50  # in a proposed time_order
+MAX_TIMES_PER_VISIT = 2  # with more distinct times than this, subjects have times of their own
+MIN_SHARE_FROM_ZERO = 0.1  # where so many spells start at 0, the others joined late on one clock
+MIN_STAGGERED_SHARE = 0.2  # where so many enter late, one clock for all would leave out too much
 
 
 def _step(
-    found: dict[str, Any], columns: dict[str, Column], subject: Array, layout: Layout
+    roles: dict[str, Any], columns: dict[str, Column], subject: Array, layout: Layout
 ) -> dict[str, Any]:
-    """`every`, `clock` and `time_order`, where the times call for them."""
-    name = found.get("stop") or found.get("time")
+    """Return `every`, `clock` and `time_order`, where the times call for them."""
+    name = roles.get("stop") or roles.get("time")
     if not name:
         return {}
     try:
         times, dated = instants(columns[name], layout)
-        start = instants(columns[found["start"]], layout)[0] if "start" in found else times * 0
+        start = instants(columns[roles["start"]], layout)[0] if "start" in roles else times * 0
     except InputError:
-        return {"time_order": pd.unique(columns[name].cells.astype(str))[:50].tolist()}
+        return {
+            "time_order": pd.unique(columns[name].cells.astype(str))[:MAX_LABELS_LISTED].tolist()
+        }
     known = ~np.isnan(times + start)
     times, start, subject = times[known], start[known], subject[known]
     entry = (
-        pd.Series(start if "stop" in found else times).groupby(subject).transform("min").to_numpy()
+        pd.Series(start if "stop" in roles else times).groupby(subject).transform("min").to_numpy()
     )
-    if "stop" in found:
+    if "stop" in roles:
         every = step_for_spells(start - entry, times - entry)
-    elif len(np.unique(times)) > 2 * np.bincount(subject + 1).max():
+    elif len(np.unique(times)) > MAX_TIMES_PER_VISIT * np.bincount(subject + 1).max():
         every = usual_interval(subject, times)
     else:
         return {}
-    # Where many spells start at 0, the others joined late on the same clock.
-    shared = "stop" in found and not dated and (entry == 0).mean() > 0.1
-    clock = {"clock": "entry"} if (entry > entry.min()).mean() > 0.2 and not shared else {}
-    return {"every": tidy_duration("every", shown_length(every, dated))} | clock
+    settings = {"every": tidy_duration("every", shown_length(every, dated))}
+    shared_clock = "stop" in roles and not dated and (entry == 0).mean() > MIN_SHARE_FROM_ZERO
+    if (entry > entry.min()).mean() > MIN_STAGGERED_SHARE and not shared_clock:
+        settings["clock"] = "entry"
+    return settings

@@ -15,34 +15,41 @@ from deepinc.data.durations import divided_duration
 from deepinc.data.layout import Layout
 from deepinc.errors import InputError
 
-_MOST_ROWS = 200_000
-_TRIES = 4
+MAX_ROWS = 200_000  # of a longer table, a sample of the subjects is tried
+MAX_TRIES = 4  # each one reads the table again, with a finer step
 
 
 def tried(
     frame: pd.DataFrame, columns: dict[str, Column], data: dict[str, Any]
 ) -> tuple[dict[str, Any], list[str]]:
-    """The settings with a step that loses little and no column that gives away its row; and why."""
-    if len(frame) > _MOST_ROWS:
+    """Return the mended settings, and remarks that say why any column was left out.
+
+    They have a step that loses little, and no column that gives away its row.
+    """
+    if len(frame) > MAX_ROWS:
         subject = columns[data["id"]].labels()[0] if data.get("id") in columns else frame.index
-        frame = frame[np.asarray(subject) % (1 + len(frame) // _MOST_ROWS) == 0]
+        frame = frame[np.asarray(subject) % (1 + len(frame) // MAX_ROWS) == 0]
     data, remarks = dict(data), []
-    for _ in range(_TRIES):
+    for _ in range(MAX_TRIES):
         if (audit := _read(frame, columns, data)) is None:
             break
-        many = (
-            [name for name in audit.coded if columns[name].cells.nunique() > limits.LEVELS]
-            if not data.get("wide")
-            else []
-        )
+        too_many_codes = []
+        if not data.get("wide"):
+            too_many_codes = [
+                name for name in audit.coded if columns[name].cells.nunique() > limits.LEVELS
+            ]
         for role in ("covariates", "baseline"):
-            data[role] = [name for name in data[role] if name not in (*audit.leaks, *many)]
+            data[role] = [
+                name for name in data[role] if name not in (*audit.leaks, *too_many_codes)
+            ]
         remarks += [
             f"{name!r} is left out, since it gives away its row's treatment or outcome."
             for name in audit.leaks
         ]
-        remarks += [f"{name!r} is left out, since it holds too many codes." for name in many]
-        if coded := [name for name in audit.coded if name not in many]:
+        remarks += [
+            f"{name!r} is left out, since it holds too many codes." for name in too_many_codes
+        ]
+        if coded := [name for name in audit.coded if name not in too_many_codes]:
             data["categorical"] = [*data.get("categorical", ()), *coded]
         if audit.finer == 1:
             break
@@ -51,7 +58,10 @@ def tried(
 
 
 def _read(frame: pd.DataFrame, columns: dict[str, Column], data: dict[str, Any]) -> Audit | None:
-    """Until the user chooses the treated values or the event, all but the commonest will do."""
+    """Return the audit of the table as these settings read it, or None if it is refused.
+
+    Until the user chooses the treated values or the event, all but the commonest will do.
+    """
     try:
         guesses: dict[str, Any] = {}
         for setting, role in (("treated", "treatment"), ("event", "outcome")):

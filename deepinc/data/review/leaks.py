@@ -13,25 +13,22 @@ from deepinc.data.panel import Panel
 from deepinc.data.study import Study
 from deepinc.data.timeline import Columns
 
-_MOST_ROWS, _FEWEST_ROWS = 20_000, 10
-# The agreement that is too good to be true. A state that seldom changes can fairly reach 0.95.
-_OF_BLANKS, _OF_VALUES = 0.95, 0.995
-_MOST_VALUES = 2_000_000  # in the sample of the panel
-_FEWEST_CHOICES = 20  # of the rarer one
-_FORETOLD, _ALL_FORETOLD = 0.75, 0.9  # shares of the rarer choice: for a warning, and for doubt
-_PARTLY_FORETOLD = 0.15
+MIN_CHOICES = 20  # of the rarer treatment; a column may match fewer by chance
 
 
 def row_outcomes(position: Array, outcome: Array) -> Array:
-    """For each row of the table, its outcome if that is 0 or 1, and else -1."""
-    found = np.full(position.max() + 1, -1, np.int8)
+    """Return, for each row of the table, its outcome if that is 0 or 1, and else -1."""
+    by_row = np.full(position.max() + 1, -1, np.int8)
     if is_binary(outcome):
-        found[position] = np.nan_to_num(outcome, nan=-1)
-    return found
+        by_row[position] = np.nan_to_num(outcome, nan=-1)
+    return by_row
 
 
 def review_leaks(columns: Columns, study: Study, outcomes: Array | None, used: Array) -> None:
-    """Adjusting for such a column hides the effect, and narrows its interval."""
+    """Warn of each column or code that gives away the outcome or the treatment.
+
+    Adjusting for such a column hides the effect, and narrows its interval.
+    """
     if outcomes is not None:
         _of_the_outcome(columns, study, outcomes, used[outcomes[used] >= 0])
     _of_the_treatment(study)
@@ -39,20 +36,27 @@ def review_leaks(columns: Columns, study: Study, outcomes: Array | None, used: A
     _by_a_code(study)
 
 
+MAX_ROWS = 20_000  # of a longer table, a sample is looked at
+MIN_OUTCOMES = 10  # of the rarer value; a column may match fewer by chance
+# The agreement that is too good to be true. A state that seldom changes can fairly reach 0.95.
+MIN_BLANK_AGREEMENT, MIN_VALUE_AGREEMENT = 0.95, 0.995
+
+
 def _of_the_outcome(columns: Columns, study: Study, outcomes: Array, used: Array) -> None:
-    if len(used) > _MOST_ROWS:
-        used = np.random.default_rng(0).choice(used, _MOST_ROWS, replace=False)
+    """Warn of a column whose values, or whose blanks, agree with a 0/1 outcome."""
+    if len(used) > MAX_ROWS:
+        used = np.random.default_rng(0).choice(used, MAX_ROWS, replace=False)
     used = np.unique(used)
     y = outcomes[used]
-    if np.bincount(y, minlength=2).min() < _FEWEST_ROWS:
+    if np.bincount(y, minlength=2).min() < MIN_OUTCOMES:
         return
     study.audit.look_for("outcome_leak", "a column that gives away the outcome")
     for whole in (*columns.covariates, *columns.baseline):
         column = replace(whole, cells=whole.cells.iloc[used])
         answers = None if whole.name in columns.categorical else column.answers()
-        if _agreement(column.filled, y) >= _OF_BLANKS:
+        if _agreement(column.filled, y) >= MIN_BLANK_AGREEMENT:
             how = f"Whether {whole.name!r} is blank"
-        elif answers is not None and _agreement(answers == 1, y) >= _OF_VALUES:
+        elif answers is not None and _agreement(answers == 1, y) >= MIN_VALUE_AGREEMENT:
             how = f"Column {whole.name!r}"
         else:
             continue
@@ -67,17 +71,29 @@ def _of_the_outcome(columns: Columns, study: Study, outcomes: Array, used: Array
 
 
 def _agreement(marks: Array, y: Array) -> float:
-    """The lower of sensitivity and specificity, for the marks or for their opposite."""
+    """Return the lower of sensitivity and specificity, for the marks or for their opposite."""
     hits = np.array([marks[y == 1].mean(), 1 - marks[y == 0].mean()])
     return float(max(hits.min(), (1 - hits).min()))
 
 
+MAX_SAMPLED_VALUES, MIN_SAMPLED_SUBJECTS = 2_000_000, 500  # to keep the check quick
+# Shares of the rarer choice that a column gives away.
+MIN_SHARE_TO_WARN = 0.75
+MIN_SHARE_TO_RULE_OUT = 0.9  # hardly any choice is left for delta to act on
+MIN_SHARE_TO_COMBINE = 0.15  # such columns are also tried together
+
+
 def _of_the_treatment(study: Study) -> None:
+    """Warn of columns that, alone or together, give away who starts or stops treatment."""
     audit, panel, (fixed, varying) = study.audit, study.panel, study.terms
     width = panel.covariates.shape[2] + 1
-    most = max(_MOST_VALUES * panel.n // (int(panel.length.sum()) * width), 500)
-    if panel.n > most:
-        panel = panel.take(np.sort(np.random.default_rng(0).choice(panel.n, most, replace=False)))
+    sample_size = max(
+        MAX_SAMPLED_VALUES * panel.n // (int(panel.length.sum()) * width), MIN_SAMPLED_SUBJECTS
+    )
+    if panel.n > sample_size:
+        panel = panel.take(
+            np.sort(np.random.default_rng(0).choice(panel.n, sample_size, replace=False))
+        )
     named = {name for name, role, _ in audit.columns if role in ("covariate", "baseline")}
     sources = np.array([name for name, _ in (*fixed, *varying, *varying)], object)
     marks = [_foretold(panel, rows) for rows in _choices(panel)]
@@ -87,13 +103,15 @@ def _of_the_treatment(study: Study) -> None:
 
     audit.look_for(FORETOLD, "a column that gives away the treatment")
     alone = {name: max(shares([name])) for name in dict.fromkeys(sources) if name in named}
-    found = [[name] for name, share in alone.items() if share >= _FORETOLD]
-    partly = [name for name, share in alone.items() if share >= _PARTLY_FORETOLD]
-    if not found and max(shares(partly)) >= _ALL_FORETOLD:  # as the doses of several drugs do
-        found = [partly]
-    for names in found:
+    leaking = [[name] for name, share in alone.items() if share >= MIN_SHARE_TO_WARN]
+    partly = [name for name, share in alone.items() if share >= MIN_SHARE_TO_COMBINE]
+    if (
+        not leaking and max(shares(partly)) >= MIN_SHARE_TO_RULE_OUT
+    ):  # as the doses of several drugs do
+        leaking = [partly]
+    for names in leaking:
         audit.leaks += names
-        key = FORETOLD if shares(names)[0] >= _ALL_FORETOLD else "partly_foretold"
+        key = FORETOLD if shares(names)[0] >= MIN_SHARE_TO_RULE_OUT else "partly_foretold"
         audit.warn(
             key,
             f"Column {' with '.join(map(repr, names))} all but gives away "
@@ -106,13 +124,18 @@ def _of_the_treatment(study: Study) -> None:
 
 
 def _of_later_treatment(study: Study) -> None:
-    """In a trial's arm some leave before they start. Among the "ever treated", nobody does."""
+    """Warn of a baseline column that tells exactly who will be treated later.
+
+    In a trial's arm some leave before they start. Among the "ever treated", nobody does.
+    """
     audit, panel = study.audit, study.panel
     ever, late = (panel.treatment & panel.present).sum(1) > 0, ~panel.treatment[:, 0]
     # Those followed to the end may have started after `until`.
     early = panel.length < panel.steps
-    who = late & (early if (early & late & ever).sum() >= _FEWEST_CHOICES else True)
-    if np.bincount(ever[who], minlength=2).min() < _FEWEST_CHOICES:
+    who = late
+    if (early & late & ever).sum() >= MIN_CHOICES:
+        who = late & early
+    if np.bincount(ever[who], minlength=2).min() < MIN_CHOICES:
         return
     audit.look_for("immortal_time", "a baseline column that tells who is treated later")
     for (name, _), values in zip(study.terms[0], panel.baseline.T, strict=True):
@@ -130,25 +153,37 @@ def _of_later_treatment(study: Study) -> None:
             )
 
 
+# A code may record the treatment if it comes with this share of the choices of one kind,
+MIN_CODED_SHARE = 0.05
+MIN_CODE_PRECISION = 0.97  # and hardly ever with the other kind.
+MAX_TREATED_SHARE = 0.7  # where more are treated, any code comes mostly with treatment
+MAX_CODES_LISTED = 5
+
+
 def _by_a_code(study: Study) -> None:
-    """A code that comes with many of the starts, or of the stops, and hardly ever without."""
+    """Warn of a code that comes with many of the starts, or the stops, and hardly ever without."""
     audit, panel = study.audit, study.panel
     if (codes := panel.codes) is None:
         return
     audit.look_for("treatment_code", "a code that gives away the treatment")
-    cells, found = (codes.subject, codes.step), np.zeros(len(codes.names), bool)
+    cells, telling = (codes.subject, codes.step), np.zeros(len(codes.names), bool)
     for rows in _choices(panel):
-        treated = panel.treatment[rows].mean()
-        for kind in (rows & (panel.treatment == k) for k in {treated < 0.7, treated < 0.5}):
-            on, among = (np.bincount(codes.code, part[cells], len(found)) for part in (kind, rows))
-            found |= (on >= max(_FEWEST_CHOICES, 0.05 * kind.sum())) & (on >= 0.97 * among)
-    if (
-        found.any()
-        and (named := np.flatnonzero(found & (codes.carriers() >= FEWEST_CARRIERS))).size
-    ):
-        listed = ", ".join(
-            f"{str(codes.names[k])!r} in {str(codes.sources[k])!r}" for k in named[:5]
-        )
+        treated_share = panel.treatment[rows].mean()
+        choices = []
+        if treated_share < MAX_TREATED_SHARE:
+            choices.append(rows & panel.treatment)
+        if treated_share >= 0.5:  # no treatment is the rarer choice
+            choices.append(rows & ~panel.treatment)
+        in_all = np.bincount(codes.code, rows[cells], len(telling))
+        for chosen in choices:
+            with_choice = np.bincount(codes.code, chosen[cells], len(telling))
+            common = with_choice >= max(MIN_CHOICES, MIN_CODED_SHARE * chosen.sum())
+            telling |= common & (with_choice >= MIN_CODE_PRECISION * in_all)
+    if not telling.any():
+        return
+    named = np.flatnonzero(telling & (codes.carriers() >= FEWEST_CARRIERS))[:MAX_CODES_LISTED]
+    if named.size:
+        listed = ", ".join(f"{str(codes.names[k])!r} in {str(codes.sources[k])!r}" for k in named)
         audit.warn(
             "treatment_code",
             f"The code {listed} all but gives away {audit.name('treatment')!r} on the same row, "
@@ -159,7 +194,7 @@ def _by_a_code(study: Study) -> None:
 
 
 def _choices(panel: Panel) -> list[Array]:
-    """The rows at which one may start, and those at which one may stop; or else the first.
+    """Return the rows at which one may start, and those at which one may stop; or the first.
 
     They are judged apart, since the last treatment may fairly tell most of this one.
     """
@@ -168,24 +203,30 @@ def _choices(panel: Panel) -> list[Array]:
 
     def telling(*kinds: Array) -> list[Array]:
         sizes = (np.bincount(panel.treatment[rows], minlength=2).min() for rows in kinds)
-        return [rows for rows, size in zip(kinds, sizes, strict=True) if size >= _FEWEST_CHOICES]
+        return [rows for rows, size in zip(kinds, sizes, strict=True) if size >= MIN_CHOICES]
 
     return telling(free & later & ~before, free & later & before) or telling(free & ~later)
 
 
+MAX_EXCEPTION_SHARE = 0.01  # of the rarer choices, so that a few slips cannot hide a leak
+
+
 def _foretold(panel: Panel, rows: Array) -> Array:
-    """(rarer choices, columns): the value is one that hardly any of the other choice has.
+    """Return, for each rarer choice and column, whether the other choice hardly has such a value.
 
     The columns are the baseline, the covariates and their changes, as of a running total.
     """
-    i, s = np.nonzero(rows)
-    now, treated = panel.covariates[i, s], panel.treatment[i, s]
-    x = np.hstack([panel.baseline[i], now, now - panel.covariates[i, np.maximum(s - 1, 0)]])
-    rare = treated == (treated.mean() < 0.5)
-    few, others, allowed = x[rare], x[~rare], int(rare.sum()) // 100
-    found = np.isnan(few) & (np.isnan(others).sum(0) <= allowed)
-    found[:, x.shape[1] - now.shape[1] :] = False
-    for side in (1, -1):
-        beyond = np.partition(np.nan_to_num(side * others, nan=np.inf), allowed, axis=0)[allowed]
-        found |= side * few < beyond
-    return found
+    subject, step = np.nonzero(rows)
+    now, treated = panel.covariates[subject, step], panel.treatment[subject, step]
+    changes = now - panel.covariates[subject, np.maximum(step - 1, 0)]
+    x = np.hstack([panel.baseline[subject], now, changes])
+    is_rare = treated == (treated.mean() < 0.5)
+    rare, common = x[is_rare], x[~is_rare]
+    exceptions = int(MAX_EXCEPTION_SHARE * len(rare))
+    foretold = np.isnan(rare) & (np.isnan(common).sum(0) <= exceptions)
+    foretold[:, x.shape[1] - changes.shape[1] :] = False  # a blank change only repeats a blank
+    for side in (1, -1):  # below the other choice's values, and then above them
+        values = np.nan_to_num(side * common, nan=np.inf)
+        edge = np.partition(values, exceptions, axis=0)[exceptions]
+        foretold |= side * rare < edge
+    return foretold
