@@ -1,1 +1,1 @@
-"""Bytes to a DataFrame, with a module for each family of formats. Knows no role."""
+"""Turns bytes into a DataFrame, with a module for each family of formats. It knows no role."""

@@ -17,18 +17,19 @@ from deepinc.data.io.request import Request, UnreadableError, optional
 from deepinc.data.names import fold
 from deepinc.errors import InputError, suggest
 
-_PART = 2_000_000  # rows
+_PART = 2_000_000  # the rows that `parquet_parts` holds in memory at a time
 # Spark's INT96 times would overflow in nanoseconds, and 9999 would become 1816.
 _OLD_DATES = {"coerce_int96_timestamp_unit": "us"}
 
 
 def read_parquet(path: Path, request: Request) -> pd.DataFrame:
+    """Return the wanted columns of a Parquet file, or of a folder of them, as one table."""
     pa, parquet = _pyarrow(), optional("pyarrow.parquet")
     files = _partitions(path)
     rows = size = 0
     for file in files:
-        with parquet.ParquetFile(file) as part:
-            header, schema = part.metadata, part.schema_arrow
+        with parquet.ParquetFile(file) as opened:
+            header, schema = opened.metadata, opened.schema_arrow
         stored = sum(header.row_group(i).total_byte_size for i in range(header.num_row_groups))
         rows, size = rows + header.num_rows, size + max(stored, _size(schema, header.num_rows))
         limits.require_size(rows, size)
@@ -37,40 +38,50 @@ def read_parquet(path: Path, request: Request) -> pd.DataFrame:
     names: list[str] = []
     tables = []
     for file, keys in files.items():
-        with parquet.ParquetFile(file, **_OLD_DATES) as part:
-            own = part.schema_arrow.names
-            keys = {key: value for key, value in keys.items() if key not in own}
-            names = names or [*own, *keys]
-            if odd := set(names) ^ {*own, *keys}:
+        with parquet.ParquetFile(file, **_OLD_DATES) as opened:
+            stored_names = opened.schema_arrow.names
+            keys = {key: value for key, value in keys.items() if key not in stored_names}
+            names = names or [*stored_names, *keys]
+            if unshared := set(names) ^ {*stored_names, *keys}:
                 raise InputError(
-                    f"Only some files in the folder have the column {min(odd)!r}. Keep the parts "
-                    "of one table in it, or name one file."
+                    f"Only some files in the folder have the column {min(unshared)!r}. Keep the "
+                    "parts of one table in it, or name one file."
                 )
-            table = part.read([own[i] for i in request.positions(own)])
+            table = opened.read([stored_names[i] for i in request.positions(stored_names)])
         tables.append(_with_keys(table, keys))
     return _frame(names, pa.concat_tables(tables, promote_options="permissive"), rows, request)
 
 
 def parquet_parts(path: Path, request: Request) -> Iterator[pd.DataFrame]:
-    """Labels come as categories, which spares making a text for each row."""
-    pa, parquet, done = _pyarrow(), optional("pyarrow.parquet"), 0
+    """Yield a Parquet file or folder in runs of rows, which are numbered through.
+
+    Labels come as categories, which spares making a text for each row.
+    """
+    pa, parquet = _pyarrow(), optional("pyarrow.parquet")
+    rows_read = 0
     for file, keys in _partitions(path).items():
         names = parquet.read_schema(file).names
         wanted = [names[i] for i in request.positions(names)]
         labels = [name for name in wanted if fold(name) in request.layout.label_columns]
         keys = {key: value for key, value in keys.items() if key not in names}
         with parquet.ParquetFile(file, read_dictionary=labels, **_OLD_DATES) as opened:
-            index, first = _saved_index(opened.schema_arrow, opened.metadata.num_rows), done
+            unread_index = _saved_index(opened.schema_arrow, opened.metadata.num_rows)
             for batch in opened.iter_batches(_PART, columns=wanted):
                 table = _with_keys(pa.table(batch), keys)
-                if len(table):
-                    own = {k: values[done - first :][: len(table)] for k, values in index.items()}
-                    frame = _frame([*names, *keys], table, len(table), request, own)
-                    yield frame.set_axis(pd.RangeIndex(done + 1, (done := done + len(table)) + 1))
+                if not (rows := len(table)):
+                    continue
+                index = {name: values[:rows] for name, values in unread_index.items()}
+                unread_index = {name: values[rows:] for name, values in unread_index.items()}
+                frame = _frame([*names, *keys], table, rows, request, index)
+                yield frame.set_axis(pd.RangeIndex(rows_read + 1, rows_read + rows + 1))
+                rows_read += rows
 
 
 def parquet_columns(path: Path) -> tuple[str, ...]:
-    """Sorted; or none, if it is no Parquet file. The reader will then say what is wrong with it."""
+    """Return the sorted names of a file's columns, or none if it is no Parquet file.
+
+    The reader will then say what is wrong with it.
+    """
     try:
         return tuple(sorted(optional("pyarrow.parquet").read_schema(path).names))
     except (OSError, ValueError):
@@ -78,7 +89,7 @@ def parquet_columns(path: Path) -> tuple[str, ...]:
 
 
 def _with_keys(table: Any, keys: dict[str, str | None]) -> Any:
-    """As text, so that an id keeps its leading zeros."""
+    """Add the folders' values as columns of text, so that an id keeps its leading zeros."""
     pa = _pyarrow()
     for key, value in keys.items():
         table = table.append_column(key, pa.repeat(pa.scalar(value, pa.string()), len(table)))
@@ -86,7 +97,7 @@ def _with_keys(table: Any, keys: dict[str, str | None]) -> Any:
 
 
 def _files_under(folder: Path) -> Iterator[Path]:
-    """Linked folders are followed too, each once."""
+    """Yield every file under a folder. Linked folders are followed too, each once."""
     seen = set()
     for parent, folders, names in os.walk(folder, followlinks=True):
         folders.sort()
@@ -98,11 +109,12 @@ def _files_under(folder: Path) -> Iterator[Path]:
 
 
 def first_parquet(folder: Path) -> Path | None:
+    """Return one Parquet file from under this folder, or None if it has none."""
     return next((file for file in _files_under(folder) if file.suffix == ".parquet"), None)
 
 
 def _partitions(folder: Path) -> dict[Path, dict[str, str | None]]:
-    """Each file, with the values that folders such as visit=1 give to its rows."""
+    """Return each Parquet file, with the values that folders such as visit=1 give its rows."""
     if not folder.is_dir():
         return {folder: {}}
     if any(folder.rglob("_delta_log")):
@@ -121,14 +133,15 @@ def _partitions(folder: Path) -> dict[Path, dict[str, str | None]]:
         pairs = (map(unquote, part.split("=", 1)) for part in parts[:-1] if "=" in part)
         files[file] = {k: None if v == "__HIVE_DEFAULT_PARTITION__" else v for k, v in pairs}
     if not files:
-        raise InputError(
-            f"{str(folder)!r} is a folder without Parquet files. Name the table's file."
-            + f" {suggest('', others)}" * bool(others)
-        )
+        message = f"{str(folder)!r} is a folder without Parquet files. Name the table's file."
+        if others:
+            message += f" {suggest('', others)}"
+        raise InputError(message)
     return files
 
 
 def read_feather(path: Path, request: Request) -> pd.DataFrame:
+    """Return the wanted columns of a Feather or Arrow file."""
     pa = _pyarrow()
     with pa.OSFile(str(path)) as file:
         if file.read(4) == b"FEA1":  # version 1 is never compressed
@@ -152,12 +165,14 @@ def read_feather(path: Path, request: Request) -> pd.DataFrame:
 
 
 def read_stream(path: Path, request: Request) -> pd.DataFrame:
+    """Return the wanted columns of a file in Arrow's streaming format."""
     pa = _pyarrow()
     with pa.OSFile(str(path)) as file:
         return from_batches(pa.ipc.open_stream(file), request)
 
 
 def from_batches(reader: Any, request: Request) -> pd.DataFrame:
+    """Return the wanted columns of an Arrow reader, and refuse it once it grows too large."""
     names, rows, size, kept = reader.schema.names, 0, 0, []
     chosen = request.positions(names)
     for batch in reader:
@@ -169,6 +184,7 @@ def from_batches(reader: Any, request: Request) -> pd.DataFrame:
 
 
 def to_cells(array: Any) -> pd.Series[Any]:
+    """Return an Arrow array as a Series, with its integers exact."""
     pa = _pyarrow()
     items = getattr(array.type, "value_type", None) if pa.types.is_nested(array.type) else None
     if pa.types.is_nested(items or array.type) or pa.types.is_map(array.type):
@@ -192,14 +208,20 @@ def _pyarrow() -> Any:
 
 
 def _size(schema: Any, rows: int) -> int:
-    """Repeated values take almost no room in the file, so its size says little."""
+    """Return the least bytes that these rows take in memory.
+
+    Repeated values take almost no room in the file, so its size says little.
+    """
     fixed = _pyarrow().types.is_primitive
     bits = sum(kind.bit_width if fixed(kind) and kind != "null" else 32 for kind in schema.types)
     return rows * bits // 8
 
 
 def _saved_index(schema: Any, rows: int) -> dict[str, range]:
-    """pandas saves an index of evenly spaced numbers, such as ids, as a remark and not a column."""
+    """Return each index that pandas saved as a range in the metadata, and not as a column.
+
+    It does that with evenly spaced numbers, such as ids.
+    """
     ranges = {
         index["name"]: range(index["start"], index["stop"], index["step"])
         for index in (schema.pandas_metadata or {}).get("index_columns", [])

@@ -11,15 +11,18 @@ DAY = 86_400  # seconds
 # A value shown as hours and minutes alone is a duration, unless it is this many days or more:
 # then it is a date whose day is hidden.
 LONGEST_SHOWN = 3_650
+MAX_SECONDS = 1e12  # as microseconds, ten times as many would overflow 64 bits
 
 
 def durations(seconds: Array) -> Array:
-    if (np.abs(seconds) > 1e12).any():
+    """Return counts of seconds as durations."""
+    if (np.abs(seconds) > MAX_SECONDS).any():
         raise UnreadableError("has an infinite duration. Correct it, or make it missing.")
     return np.round(seconds * 1e6).astype("timedelta64[us]")
 
 
 def dates(seconds: Array, origin: str) -> Array:
+    """Return counts of seconds since the date `origin` as dates."""
     start = np.datetime64(origin, "s")
     low, high = (
         (np.datetime64(day) - start).astype(float) for day in ("0001-01-01", "10000-01-01")

@@ -19,6 +19,7 @@ _MARKS = (
 
 
 def codec_name(encoding: str) -> str:
+    """Return Python's own name for an encoding, and refuse one that is unknown."""
     try:
         "a".encode(encoding)  # which also refuses codecs that are not for text
         return codecs.lookup(encoding).name
@@ -27,19 +28,25 @@ def codec_name(encoding: str) -> str:
 
 
 def undecodable(given: str | None) -> InputError:
+    """Return the error for text that is not in the given encoding, or in any usual one."""
     remedy = "Name another in" if given else "Name its encoding with"
     return InputError(
         f"The file's text is not {given or 'UTF-8 or Windows-1252'}. {remedy} encoding=."
     )
 
 
+# Without a byte-order mark, UTF-16 shows by its zeros: in Latin script, every other byte is one.
+SNIFFED_BYTES, MIN_ZERO_SHARE = 2000, 0.25
+
+
 def as_utf8(raw: bytes, request: Request) -> bytes:
-    """A whole text file. Its byte-order mark outranks `encoding`."""
+    """Return a whole text file in UTF-8. Its byte-order mark outranks `encoding`."""
     given = request.layout.encoding and codec_name(request.layout.encoding)
     marked = next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     encoding = marked or given
-    if not encoding and raw[:2000].count(0) > len(raw[:2000]) / 4:
-        encoding = "utf-16-be" if raw[:2000:2].count(0) > raw[1:2000:2].count(0) else "utf-16-le"
+    head = raw[:SNIFFED_BYTES]
+    if not encoding and head.count(0) > MIN_ZERO_SHARE * len(head):
+        encoding = "utf-16-be" if head[::2].count(0) > head[1::2].count(0) else "utf-16-le"
     try:
         text = raw.decode(encoding or "utf-8")
     except UnicodeError as error:

@@ -1,4 +1,4 @@
-"""The register of file formats. A new format is a module with a `read` function and a line here."""
+"""Lists the file formats. A new format is a module with a `read` function, and a line here."""
 
 from __future__ import annotations
 
@@ -17,6 +17,8 @@ HEAD = 1024  # a file is recognised from this many bytes
 
 @dataclass(frozen=True)
 class Format:
+    """How to recognise a file format, and how to read it."""
+
     name: str
     endings: str
     signature: bytes | None  # a regular expression for the file's first bytes
@@ -42,12 +44,16 @@ FORMATS = (
 
 
 def by_ending(name: str) -> Format | None:
+    """Return the format that a file's ending stands for, or None."""
     ending = Path(name).suffix.lower()
     return next((kind for kind in FORMATS if ending in kind.endings.split()), None)
 
 
 def recognise(head: bytes, name: str) -> Format:
-    """The content outranks the ending: many programs export delimited text as .xls."""
+    """Return the format of a file with these first bytes and this name.
+
+    The content outranks the ending: many programs export delimited text as .xls.
+    """
     for kind in FORMATS:
         if kind.signature and re.match(kind.signature, head):
             return kind

@@ -14,10 +14,13 @@ from deepinc.errors import InputError
 
 
 class ArrowTable(Protocol):
+    """Any table that exports Arrow's C stream interface."""
+
     def __arrow_c_stream__(self, requested_schema: Any = None) -> Any: ...
 
 
 def read(table: Any, request: Request) -> pd.DataFrame:
+    """Return the wanted columns of a table in memory."""
     if isinstance(table, pd.DataFrame):
         return _from_pandas(table, request)
     if type(table).__module__.startswith("polars.") and hasattr(table, "collect_schema"):
@@ -30,12 +33,16 @@ def read(table: Any, request: Request) -> pd.DataFrame:
             pass
         else:
             return arrow.from_batches(batches, request)
-    raise InputError(
+    message = (
         "The table must be a pandas or polars DataFrame, an Arrow table or a path, not a "
         f"{type(table).__name__}."
-        + " Of several tables, give the main one, and the others as records=."
-        * isinstance(table, list | dict)
     )
+    if isinstance(table, list | dict):
+        message += " Of several tables, give the main one, and the others as records=."
+    raise InputError(message)
+
+
+MAX_COLUMNS_SEARCHED = 500  # for decimal commas, so that a very wide table stays quick
 
 
 def _from_pandas(table: pd.DataFrame, request: Request) -> pd.DataFrame:
@@ -50,14 +57,14 @@ def _from_pandas(table: pd.DataFrame, request: Request) -> pd.DataFrame:
         return cells.sparse.to_dense() if isinstance(cells.dtype, pd.SparseDtype) else cells
 
     frame = request.frame(list(table.columns), len(table), convert)
-    start = table.iloc[:SAMPLE, :500].items()
+    start = table.iloc[:SAMPLE, :MAX_COLUMNS_SEARCHED].items()
     texts = (cells if pd.api.types.is_string_dtype(cells.dtype) else () for _, cells in start)
     warn_of_commas(frame, texts, request)
     return frame
 
 
 def _from_polars(table: Any, request: Request) -> pd.DataFrame:
-    """Columns are exported one by one, since polars has types that Arrow lacks."""
+    """Convert the columns one by one, since polars has types that Arrow lacks."""
     polars = optional("polars")
     optional("pyarrow")
     names = table.collect_schema().names()

@@ -28,22 +28,28 @@ _COMPRESSIONS: dict[bytes, Callable[[Path], Any]] = {
     rb"\x28\xb5\x2f\xfd": lambda path: optional("pyarrow").input_stream(path, "zstd"),
 }
 _PACKED = re.compile(r"\.(gz|bz2|xz|zst|zip)$", re.IGNORECASE)
-_DEEPEST = 5
+MAX_DEPTH = 5  # of archives within archives, since one may be made to hold itself
+COPY_BYTES = 1 << 22  # at a time, so that the limit on size is checked as a file unpacks
 Members = dict[str, tuple[int, Callable[[], Any]]]  # each file's size, and how to open it
 
 
 def unpacked_name(name: str) -> str:
+    """Return a file's name without the ending of its compression."""
     return _PACKED.sub("", name)
 
 
 def head_of(path: Path) -> bytes:
+    """Return the first bytes of a file, by which its format is recognised."""
     with path.open("rb") as file:
         return file.read(HEAD)
 
 
 def unpack(path: Path, request: Request, cleanup: ExitStack) -> tuple[Path, Request]:
-    """The plain file or Parquet folder. The request loses `sheet` if that chose a member."""
-    for _ in range(_DEEPEST):
+    """Return the plain file or Parquet folder, and the request with which to read it.
+
+    The request loses `sheet` if that chose a member of an archive.
+    """
+    for _ in range(MAX_DEPTH):
         if path.is_dir():
             return path, request
         head = head_of(path)
@@ -71,13 +77,13 @@ def _copy(opener: Callable[[], Any], target: Path, request: Request) -> Path:
         while block:
             limits.require_size(size=out.tell() + len(block))
             out.write(block)
-            block = source.read(1 << 22)
+            block = source.read(COPY_BYTES)
     return target
 
 
 def _members(path: Path, head: bytes, cleanup: ExitStack) -> Members | None:
-    """None if the file is no archive, or is a workbook."""
-    if head[257:263] in (b"ustar\0", b"ustar "):
+    """Return the files of an archive, or None if it is no archive, or is a workbook."""
+    if head[257:263] in (b"ustar\0", b"ustar "):  # the signature of a tar file
         tar = cleanup.enter_context(tarfile.TarFile(path))
         return {m.name: (m.size, partial(tar.extractfile, m)) for m in tar if m.isfile()}
     if not head.startswith(b"PK\x03\x04"):
@@ -93,18 +99,19 @@ def _members(path: Path, head: bytes, cleanup: ExitStack) -> Members | None:
 
 
 def _extract(members: Members, folder: Path, request: Request) -> tuple[Path, Request]:
+    """Unpack the archive's one table into the folder, and return as `unpack` does."""
     # What is left of a path cannot lead out of the folder.
-    parts = {name: [p for p in re.split(r"[/\\:]", name) if p.strip(".")] for name in members}
+    safe_paths = {name: [p for p in re.split(r"[/\\:]", name) if p.strip(".")] for name in members}
     files = [
         name
-        for name, path in parts.items()
+        for name, path in safe_paths.items()
         if path and not any(p.startswith((".", "__MACOSX", "~$")) for p in path)
     ]
     tables = [name for name in files if by_ending(unpacked_name(name))] or files
     if tables and all(map(_is_partition, tables)):
         limits.require_size(size=sum(members[name][0] for name in files))
         for name in files:
-            _copy(members[name][1], folder.joinpath(*parts[name]), request)
+            _copy(members[name][1], folder.joinpath(*safe_paths[name]), request)
         return folder, request
     if len(tables) != 1 or _sheet_names_a_member(request.layout.sheet, files, tables[0]):
         name = request.choose({name: name for name in files})
@@ -115,7 +122,7 @@ def _extract(members: Members, folder: Path, request: Request) -> tuple[Path, Re
             request.note(f"Of the files in the archive, {name!r} was read; sheet= names another.")
     size, opener = members[name]
     limits.require_size(size=size)
-    return _copy(opener, folder / parts[name][-1], request), request
+    return _copy(opener, folder / safe_paths[name][-1], request), request
 
 
 def _sheet_names_a_member(sheet: str | None, files: list[str], table: str) -> bool:

@@ -36,12 +36,18 @@ _NA, _NA_64 = -(2**31), -(2**63)
 
 
 def check_head(head: bytes, request: Request) -> None:
-    if request.layout.sheet is None and (found := _FIRST_FRAME.match(head)):
-        rows = int.from_bytes(found[2]) if found[2] else int(struct.unpack(">d", found[3])[0])
-        limits.require_size(rows, 8 * rows * int.from_bytes(found[1]))
+    """Refuse a file whose first bytes show a data frame that is too large."""
+    if request.layout.sheet is None and (match := _FIRST_FRAME.match(head)):
+        columns, vector_length, range_length = match.groups()
+        if vector_length:
+            rows = int.from_bytes(vector_length)
+        else:
+            rows = int(struct.unpack(">d", range_length)[0])
+        limits.require_size(rows, 8 * rows * int.from_bytes(columns))
 
 
 def read(path: Path, request: Request) -> pd.DataFrame:
+    """Return the wanted columns of the file's data frame."""
     optional("rdata")
     from deepinc.data.io.r_objects import parse
 
@@ -49,68 +55,71 @@ def read(path: Path, request: Request) -> pd.DataFrame:
         check_head(file.read(1024), request)
         file.seek(0)
         saved, encoding = parse(file)
-        r = _Converter(request, encoding)
-        table = _choose(dict(_frames(saved, (), r)), path.stem, request)
-        names, columns, rows = r.strings(table, "names"), table.values(), r.rows(table)
-        limits.require_size(rows, 8 * rows * len(request.positions(names)))
-        frame = request.frame(names, rows, lambda i: r.column(columns[i], rows, names[i]))
-        request.note_labels(
-            [
-                names[i]
-                for i in request.positions(names)
-                if columns[i].attribute("labels") is not None
-            ]
-        )
+        converter = _Converter(request, encoding)
+        table = _choose(dict(_frames(saved, (), converter)), path.stem, request)
+        names, rows = converter.strings(table, "names"), converter.rows(table)
+        columns = table.values()
+        wanted = request.positions(names)
+        limits.require_size(rows, 8 * rows * len(wanted))
+        frame = request.frame(names, rows, lambda i: converter.column(columns[i], rows, names[i]))
+        labelled = (i for i in wanted if columns[i].attribute("labels") is not None)
+        request.note_labels([names[i] for i in labelled])
     return frame
 
 
 def _frames(
-    item: Item, path: tuple[str, ...], r: _Converter
+    item: Item, path: tuple[str, ...], converter: _Converter
 ) -> Iterator[tuple[tuple[str, ...], Item]]:
-    """Each data frame, with the names of the lists that lead to it."""
+    """Yield each data frame, with the names of the lists that lead to it."""
     if item.kind == "LIST":
-        for name, part in item.pairs():
-            yield from _frames(part, (*path, r.decode((name, 0)) or ""), r)
-    elif item.kind == "VEC" and "data.frame" in r.strings(item, "class"):
+        for name, element in item.pairs():
+            yield from _frames(element, (*path, converter.decode((name, 0)) or ""), converter)
+    elif item.kind == "VEC" and "data.frame" in converter.strings(item, "class"):
         if len(path) < 2 or item.attribute("terms") is None:  # else a fitted model's own copy
             yield path, item
     elif item.kind == "VEC":
-        names = r.strings(item, "names") or [""] * len(item)
+        names = converter.strings(item, "names") or [""] * len(item)
         counts = Counter(names)
-        for i, (key, part) in enumerate(zip(names, item.values(), strict=True), 1):
-            yield from _frames(part, (*path, key if key and counts[key] == 1 else str(i)), r)
+        for i, (key, element) in enumerate(zip(names, item.values(), strict=True), 1):
+            label = key if key and counts[key] == 1 else str(i)
+            yield from _frames(element, (*path, label), converter)
 
 
 def _choose(frames: dict[tuple[str, ...], Item], stem: str, request: Request) -> Item:
+    """Return the data frame that `sheet` names, or else the only one that is least nested."""
     named = {"$".join(path) or stem: item for path, item in frames.items()}
     sheet = request.layout.sheet
     if sheet is None:
         depth = min(map(len, frames), default=0)
-        found = [path for path in frames if len(path) == depth]
+        candidates = [path for path in frames if len(path) == depth]
     else:
-        found = [path for path in frames if path[-1:] == (sheet,) and sheet not in named]
-    if len(found) != 1:
+        candidates = [path for path in frames if path[-1:] == (sheet,) and sheet not in named]
+    if len(candidates) != 1:
         return request.choose(named)
     if sheet is None and len(frames) > 1:
-        request.note(f"The data frame {'$'.join(found[0])!r} was read; sheet= names another.")
-    return frames[found[0]]
+        request.note(f"The data frame {'$'.join(candidates[0])!r} was read; sheet= names another.")
+    return frames[candidates[0]]
 
 
 @dataclass(frozen=True, eq=False)
 class _Converter:
+    """Turns R's objects into Python's, with their text decoded."""
+
     request: Request
     native: str | None  # the encoding of unmarked text, which version 2 does not record
 
     def decode(self, text: Text) -> str | None:
+        """Return one of R's strings as text, or None for NA."""
         raw, flags = text
-        if raw is None or raw.isascii():
-            return None if raw is None else raw.decode()
+        if raw is None:
+            return None
+        if raw.isascii():
+            return raw.decode()
         if flags & (_LATIN1 | _UTF8):  # R takes Latin-1 to mean Windows-1252
             return raw.decode("cp1252" if flags & _LATIN1 else "utf-8", errors="backslashreplace")
         given = self.request.layout.encoding
-        for encoding in (
-            [codec_name(given)] if given else [self.native or "utf-8", "utf-8", "cp1252"]
-        ):
+        encodings = [codec_name(given)] if given else [self.native or "utf-8", "utf-8", "cp1252"]
+        for encoding in encodings:
             try:
                 decoded = raw.decode(encoding)
             except (UnicodeError, LookupError):
@@ -121,18 +130,22 @@ class _Converter:
         raise undecodable(given)
 
     def strings(self, item: Item, attribute: str) -> list[str]:
-        found = item.attribute(attribute)
-        texts = found.values() if found is not None and found.kind == "STR" else []
+        """Return the strings of an attribute, or none if the object lacks it."""
+        value = item.attribute(attribute)
+        texts = value.values() if value is not None and value.kind == "STR" else []
         return [self.decode(text) or "" for text in texts]
 
     def rows(self, frame: Item) -> int:
+        """Return the number of rows of a data frame."""
         names = frame.attribute("row.names")
         if names is None:
             return max(map(len, frame.values()[:1]), default=0)
+        # R stores the row names 1 to n as the pair (NA, -n).
         short = names.kind == "INT" and len(names) == 2 and names.values()[0] == _NA
         return abs(int(names.values()[1])) if short else len(names)
 
     def column(self, item: Item, rows: int, name: str) -> Any:
+        """Return a column's values in the type that its class calls for."""
         classes = self.strings(item, "class")
         if "POSIXlt" in classes or "Period" in classes:
             raise UnreadableError("holds times in parts. Save it as POSIXct or as a difftime.")
@@ -171,7 +184,7 @@ class _Converter:
         return np.where(np.isnan(values) if item.kind == "REAL" else values == _NA, np.nan, values)
 
     def _without_declared_missing(self, item: Item, values: Any) -> Any:
-        """haven keeps the missing-value codes of SPSS in the column, and lists them beside it."""
+        """Blank the missing-value codes of SPSS, which haven keeps and lists beside a column."""
         absent = np.zeros(len(values), bool)
         if (codes := item.attribute("na_values")) is not None:
             absent |= pd.Series(values).isin(self._plain(codes)).to_numpy()

@@ -29,6 +29,8 @@ Text = tuple[bytes | None, int]  # the bytes (None for NA), and the flags that g
 
 @dataclass(frozen=True)
 class _OnDisk:
+    """A vector that has been passed over in the file, and can be read later."""
+
     file: BinaryIO
     start: int
     count: int
@@ -38,6 +40,7 @@ class _OnDisk:
         return self.count
 
     def load(self) -> Any:
+        """Read the vector from the file."""
         self.file.seek(self.start)
         if not self.dtype:
             return list(_texts(self.file, self.count))
@@ -53,7 +56,10 @@ def _texts(file: BinaryIO, count: int) -> Iterator[Text]:
 
 
 class _Skimmer(Parser):
-    """rdata's own parser loads every vector, is slow on text, and stops at a raw vector."""
+    """A parser that notes where each vector lies, and moves on.
+
+    rdata's own parser loads every vector, is slow on text, and stops at a raw vector.
+    """
 
     def __init__(self, file: BinaryIO) -> None:
         super().__init__(expand_altrep=False)
@@ -63,9 +69,11 @@ class _Skimmer(Parser):
         return self._skip(np.dtype(dtype).newbyteorder(">").str, length).load()
 
     def parse_int(self) -> int:
+        """Read one integer."""
         return struct.unpack(">i", self.file.read(4))[0]
 
     def parse_string(self, length: int) -> bytes:
+        """Read this many bytes."""
         return self.file.read(length)
 
     def _skip(self, dtype: str, count: int) -> _OnDisk:
@@ -82,6 +90,7 @@ class _Skimmer(Parser):
     def parse_R_object(
         self, reference_list: Any = None, bytecode_rep_list: Any = None, info_int: int | None = None
     ) -> RObject:
+        """Read the next object. Vectors, and the types that rdata lacks, are handled here."""
         references = [] if reference_list is None else reference_list
         if info_int in _IN_BYTE_CODE:
             return super().parse_R_object(references, bytecode_rep_list, info_int)
@@ -104,11 +113,14 @@ class _Skimmer(Parser):
         return RObject(info, value, self.parse_R_object(references) if info.attributes else None)
 
 
+MAX_NESTING = 20_000  # each object of a workspace nests in the one before
+
+
 def parse(file: BinaryIO) -> tuple[Item, str | None]:
-    """The saved object, and the encoding of the session that saved it."""
+    """Return the saved object, and the encoding that R used when it saved it."""
     start = file.read(7)
     depth = sys.getrecursionlimit()
-    sys.setrecursionlimit(max(depth, 20_000))  # each object of a workspace nests in the one before
+    sys.setrecursionlimit(max(depth, MAX_NESTING))
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about endings, and about tags in byte code
@@ -139,13 +151,15 @@ class Item:
             self.kind = self._value.kind if wrapped else kinds.get(self._form, "ALTREP")
 
     def symbol(self) -> bytes:
+        """Return the name of this symbol."""
         return self._value.value
 
     def pairs(self) -> Iterator[tuple[bytes, Item]]:
-        """The names and objects of a pairlist, such as a workspace."""
+        """Yield the names and objects of a pairlist, such as a workspace."""
         return _pairs(self._stored)
 
     def attribute(self, name: str) -> Item | None:
+        """Return the attribute of this name, or None."""
         return next((item for key, item in _pairs(self._attributes) if key == name.encode()), None)
 
     def __len__(self) -> int:
@@ -153,7 +167,7 @@ class Item:
         return int(self._value.values()[0]) if compact else len(self._value)
 
     def values(self) -> Any:
-        """An array of numbers, a list of `Text`, or a list of `Item`."""
+        """Return an array of numbers, a list of `Text`, or a list of `Item`."""
         if self._form.startswith("compact"):
             count, first, step = self._value.values()
             return (first + step * np.arange(count)).astype(int if self.kind == "INT" else float)

@@ -26,18 +26,22 @@ Clock = Callable[[Array, str], Array]
 
 
 def read_stata(path: Path, request: Request) -> pd.DataFrame:
+    """Return the wanted columns of a Stata file."""
     return _read(path, request, "dta", _stata_clock)
 
 
 def read_sas(path: Path, request: Request) -> pd.DataFrame:
+    """Return the wanted columns of a SAS data set."""
     return _read(path, request, "sas7bdat", _sas_clock)
 
 
 def read_transport(path: Path, request: Request) -> pd.DataFrame:
+    """Return the wanted columns of a SAS transport file."""
     return _read(path, request, "xport", _sas_clock)
 
 
 def read_spss(path: Path, request: Request) -> pd.DataFrame:
+    """Return the wanted columns of an SPSS file."""
     return _read(path, request, "sav", _spss_clock)
 
 
@@ -82,7 +86,7 @@ def _read(path: Path, request: Request, kind: str, clock: Clock) -> pd.DataFrame
         header = read(metadataonly=True)[1]
     # pyreadstat renames a repeated name, and says so only in a warning.
     said = (re.search(r"'(.*)' is duplicated, renamed to '(.*)'", str(w.message)) for w in caught)
-    renamed = {found[2]: found[1] for found in said if found}
+    renamed = {match[2]: match[1] for match in said if match}
     names = [renamed.get(name, name) for name in header.column_names]
     chosen = [names[i] for i in request.positions(names)]
     rows = _transport_rows(path, header) if kind == "xport" else header.number_rows or 0
@@ -109,7 +113,10 @@ def _read(path: Path, request: Request, kind: str, clock: Clock) -> pd.DataFrame
 
 
 def _untruncated(values: Array, width: int) -> Array:
-    """SAS cuts a short number's last bytes, so that a code of 99.9 comes back as 99.89996."""
+    """Return SAS's short numbers as they were typed.
+
+    SAS cuts a short number's last bytes, so that a code of 99.9 comes back as 99.89996.
+    """
     bits = 8 * width - 12
     with np.errstate(all="ignore"):
         decimals = int(bits * np.log10(2)) - 1 - np.floor(np.log10(np.abs(values)))
@@ -119,20 +126,27 @@ def _untruncated(values: Array, width: int) -> Array:
     return np.where((lost > 0) & (lost < 2.0**-bits) & (values != values.round()), typed, values)
 
 
+RECORD_BYTES = 80  # a transport file is made of records of this length
+
+
 def _transport_rows(path: Path, header: Any) -> int:
-    """A transport file does not state its rows, but they are all of one length."""
+    """Return the number of rows, which a transport file does not state.
+
+    They are all of one length, so the file's size gives it.
+    """
     members = start = 0
     with path.open("rb") as file:
-        while block := file.read(80 * 50_000):  # whole records of 80 bytes
+        while block := file.read(RECORD_BYTES * 50_000):  # so that no header is cut in two
             members += block.count(b"HEADER RECORD*******MEMB")
-            if not start and (found := block.find(b"HEADER RECORD*******OBS")) >= 0:
-                start = file.tell() - len(block) + found + 80
+            if not start and (offset := block.find(b"HEADER RECORD*******OBS")) >= 0:
+                start = file.tell() - len(block) + offset + RECORD_BYTES
     if members > 1:  # pyreadstat would take the second data set for rows of the first
         raise InputError(f"The transport file holds {members} data sets. Export the one you need.")
     return (path.stat().st_size - start) // max(sum(header.variable_storage_width.values()), 1)
 
 
 def _decoded(read: Callable[..., Any], path: Path, request: Request, **options: Any) -> Any:
+    """Call pyreadstat's `read` with each likely encoding, and return the first result."""
     given = request.layout.encoding
     # The library takes the names of iconv, which lacks some of Python's, such as latin-1.
     for encoding in (given, codec_name(given)) if given else (None, "WINDOWS-1252"):

@@ -10,7 +10,7 @@ import pandas as pd
 from deepinc.data.io.request import Request
 from deepinc.data.names import tidy
 
-SAMPLE = 200  # rows
+SAMPLE = 200  # the first rows, which are enough to show how a column is written
 # 36:30:00, and the forms in which pandas and Python print a duration.
 DURATION = re.compile(r"(?:(-?\d+) days?,? \+?)?(-?)(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _DECIMAL_COMMA = re.compile(r"-?(?:[\d.]+,(?:\d\d?|\d{4,})|0,\d+)")
@@ -19,20 +19,23 @@ _GROUPED = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
 
 def note_durations(frame: pd.DataFrame, request: Request) -> None:
-    found = []
+    """Note which of the wanted columns hold durations, since these are counted in days."""
+    names = []
     for i in request.positions(list(frame.columns)):
         cells = frame.iloc[:SAMPLE, i]
-        text = cells.dtype.kind == "O" and any(DURATION.fullmatch(str(v)) for v in cells.tolist())
-        if text or cells.dtype.kind == "m":
-            found.append(frame.columns[i])
-    if found:
-        request.note(f"Durations and times of day are counted in days in {', '.join(found)}.")
+        written = cells.dtype.kind == "O" and any(
+            DURATION.fullmatch(str(v)) for v in cells.tolist()
+        )
+        if written or cells.dtype.kind == "m":
+            names.append(frame.columns[i])
+    if names:
+        request.note(f"Durations and times of day are counted in days in {', '.join(names)}.")
 
 
 def warn_of_commas(
     frame: pd.DataFrame, sample: Iterable[Iterable[object]], request: Request
 ) -> None:
-    """Decimal commas in an unused column settle nothing, but they cast doubt on 1.234.
+    """Warn where decimal commas in an unused column cast doubt on numbers such as 1.234.
 
     `sample` holds the first cells of every column, used or not.
     """

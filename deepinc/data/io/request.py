@@ -1,4 +1,4 @@
-"""What every reader is told: which table and columns are wanted, and where to put remarks."""
+"""Tells every reader which table and columns are wanted, and where to put its remarks."""
 
 from __future__ import annotations
 
@@ -31,6 +31,8 @@ class UnreadableError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class Request:
+    """The columns that are wanted, the user's settings, and the audit that takes remarks."""
+
     layout: Layout
     wanted: Collection[str]  # if it is empty, every column is wanted
     audit: Audit
@@ -41,22 +43,27 @@ class Request:
 
     @cached_property
     def _stubs(self) -> dict[str, re.Pattern[str]]:
+        """Return the pattern of each stub's columns in a wide table, longest stub first."""
+        if not self.layout.wide:
+            return {}
         orders = [[], [fold(time) for time in self.layout.time_order]]
         forms = list(product(orders, (False, True)))
         return {
-            stub: re.compile("|".join(stub_pattern(stub, *form) for form in forms))
+            stub: re.compile("|".join(stub_pattern(stub, times, inner) for times, inner in forms))
             for stub in sorted(self._names, key=len, reverse=True)
-            if self.layout.wide
         }
 
     def match(self, name: object) -> str | None:
-        """The wanted name or, in a wide table, the stub that this column's name stands for."""
+        """Return the wanted name or stub that this column's name stands for, or None."""
         if (folded := fold(name)) in self._names:
             return folded
         return next((stub for stub, form in self._stubs.items() if form.fullmatch(folded)), None)
 
     def positions(self, names: Sequence[object]) -> list[int]:
-        """The columns to convert. A repeated name is left, since no role can choose by it."""
+        """Return the positions of the columns to convert.
+
+        A repeated name is left out, since no role can choose by it.
+        """
         counts = Counter(map(tidy, names))
         return [
             i
@@ -67,16 +74,20 @@ class Request:
     def frame(
         self, names: Sequence[object], rows: int | Array | pd.Index, convert: Callable[[int], Any]
     ) -> pd.DataFrame:
-        """Lists every name, and calls `convert` with the position of each wanted column.
+        """Return a frame with every name, in which only the wanted columns are converted.
 
-        `rows` is their count, or the numbers that messages should quote.
+        `convert` is called with the position of each wanted column. `rows` is the number of rows,
+        or the row numbers that messages should quote.
         """
         index = pd.RangeIndex(1, rows + 1) if isinstance(rows, int) else pd.Index(rows)
         unread = pd.Categorical.from_codes(np.zeros(len(index), np.int8), [UNREAD])
         columns = dict.fromkeys(range(len(names)), pd.Series(unread, index))
         for i in self.positions(names):
             try:
-                columns[i] = pd.Series(convert(i), copy=False).set_axis(index)
+                cells = convert(i)
+                if not isinstance(cells, pd.Series):  # pandas 2 would infer a Series' type anew
+                    cells = pd.Series(cells, copy=False)
+                columns[i] = cells.set_axis(index)
             except UnreadableError as error:
                 problem = f"Column {tidy(names[i])!r} {error}"
                 if self.wanted:
@@ -85,7 +96,7 @@ class Request:
         return pd.DataFrame(columns, index, copy=False).set_axis(list(names), axis=1)
 
     def choose(self, tables: Mapping[str, Found]) -> Found:
-        """The only table in a file, or the one that `sheet` names."""
+        """Return the only table in a file, or the one that `sheet` names."""
         if not tables:
             raise InputError("The file holds no table. Save a sheet or a data frame with rows.")
         if self.layout.sheet is None:
@@ -99,10 +110,12 @@ class Request:
         return tables[sheet]
 
     def note(self, text: str) -> None:
+        """Add a note to the audit, unless it is there already."""
         if text not in self.audit.notes:
             self.audit.notes.append(text)
 
     def note_labels(self, labelled: Collection[str]) -> None:
+        """Note that these columns have value labels, and that their codes are used."""
         if labelled:
             self.note(
                 f"Value labels were passed over for their codes in {', '.join(labelled)}. List "
@@ -111,6 +124,7 @@ class Request:
 
 
 def optional(module: str, extra: str = "formats") -> ModuleType:
+    """Import a module that deepinc does not require, or say how to install it."""
     try:
         return importlib.import_module(module)
     except ImportError:

@@ -21,7 +21,7 @@ Merge = tuple[int, int, int, int]  # first row, last row, first column, last col
 
 
 def as_duration(days: float, shown: str) -> timedelta | None:
-    """The duration that a cell with this number format shows, or None if it shows a date."""
+    """Return the duration that a cell with this number format shows, or None for a date."""
     if not re.search(r"\[(h+|m+|s+)\]", shown, re.IGNORECASE):
         codes = re.sub(r'"[^"]*"|\[[^]]*\]|\\.', "", shown.split(";")[0]).lower()
         if re.search("[dy]", codes) or not re.search("[hs]", codes) or days >= LONGEST_SHOWN:
@@ -30,23 +30,26 @@ def as_duration(days: float, shown: str) -> timedelta | None:
 
 
 def sheet_header(top: Sequence[Sequence[Any]], request: Request) -> tuple[int, list[str]]:
-    """The header's position among the sheet's first rows, and its names."""
+    """Return the header's position among the sheet's first rows, and its names."""
     texts = [["" if v is None or v is UNSAVED else tidy(v) for v in row] for row in top]
     header = find_header(texts, request)[0]
     return header, texts[header]
 
 
 def choose_sheet(tops: Mapping[str, Sequence[Sequence[Any]]], request: Request) -> str:
-    """Among sheets with these first rows: the one named, or the one with most wanted names."""
+    """Return the name of the sheet that `sheet` names, or that has most of the wanted columns.
+
+    `tops` holds the first rows of each sheet.
+    """
     if request.layout.sheet is None and request.wanted and len(tops) > 1:
-        found = {
+        wanted_names = {
             name: len({*map(request.match, sheet_header(top, request)[1])} - {None})
             for name, top in tops.items()
         }
-        fit = [name for name, count in found.items() if count == max(found.values())]
-        if len(fit) == 1:
-            request.note(f"The sheet {fit[0]!r} was read, as it has the named columns.")
-            return fit[0]
+        best = [name for name, count in wanted_names.items() if count == max(wanted_names.values())]
+        if len(best) == 1:
+            request.note(f"The sheet {best[0]!r} was read, as it has the named columns.")
+            return best[0]
     return request.choose({name: name for name in tops})
 
 
@@ -57,13 +60,18 @@ def sheet_frame(
     merges: Iterable[Merge],
     request: Request,
 ) -> pd.DataFrame:
-    """`columns` holds all the `rows` cells of each wanted column, with None for an empty one."""
+    """Return the table below the sheet's header, with its merged cells filled in.
+
+    `columns` holds all the `rows` cells of each wanted column, with None for an empty one.
+    """
     header, names = sheet_header(top, request)
     merges = list(merges)
 
     def convert(i: int) -> Any:
         cells = columns[i]
-        for first, last, left, right in (m for m in merges if m[2] <= i <= m[3] and m[0] >= header):
+        for first, last, left, right in merges:
+            if not left <= i <= right or first < header:
+                continue
             if first == header:
                 beside = (v for row in top[last + 1 :] for v in row[left + 1 : right + 1])
                 if any(v is not None for v in beside):
@@ -87,6 +95,7 @@ def sheet_frame(
 
 
 def _checked(name: str, cells: list[Any], first_row: int, request: Request) -> pd.Series[Any]:
+    """Return the cells as a Series. Refuse an unsaved formula, and warn of #N/A."""
     if UNSAVED in cells:
         raise UnreadableError(
             f"has a formula with no saved value in row {cells.index(UNSAVED) + first_row}. Open "

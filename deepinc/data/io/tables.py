@@ -25,9 +25,9 @@ Table: TypeAlias = pd.DataFrame | frames.ArrowTable | str | os.PathLike[str]
 
 
 def open_table(table: Table, layout: Layout, wanted: Collection[str], audit: Audit) -> pd.DataFrame:
-    """Every column is listed, but only those `wanted` need be converted (all, if it is empty).
+    """Return the table with every column listed, and the `wanted` ones converted.
 
-    The index of the frame holds the row numbers that messages quote.
+    If `wanted` is empty, all are converted. The index holds the row numbers that messages quote.
     """
     request = Request(layout, wanted, audit)
     if isinstance(table, str | os.PathLike):
@@ -43,7 +43,10 @@ def open_table(table: Table, layout: Layout, wanted: Collection[str], audit: Aud
 def open_parts(
     table: Table, layout: Layout, wanted: Collection[str], audit: Audit
 ) -> Iterator[pd.DataFrame]:
-    """The same in runs of rows. Parquet is never held whole, so it may be of any size."""
+    """Yield the table of `open_table` in runs of rows.
+
+    Parquet is never held whole, so it may be of any size.
+    """
     path = Path(table).expanduser() if isinstance(table, str | os.PathLike) else None
     request, empty = Request(layout, wanted, audit), True
     if path and (path.is_dir() or (path.is_file() and path.suffix in (".parquet", ".pq"))):
@@ -76,7 +79,10 @@ def _open_path(path: Path, request: Request) -> pd.DataFrame:
 
 @contextmanager
 def _reading(path: Path, what: list[str]) -> Iterator[None]:
-    """The last of `what` is the most that is known of the format when something fails."""
+    """Turn any failure to read the file into an InputError.
+
+    The last of `what` is the most that is known of the format when something fails.
+    """
     try:
         yield
     except InputError:

@@ -29,16 +29,21 @@ Body = tuple[Array, dict[int, Any]]  # the line of each row, and the wanted colu
 
 
 def read(path: Path, request: Request) -> pd.DataFrame:
+    """Return the wanted columns of a delimited text file."""
     _count_lines(path)
     with path.open("rb") as file:
         head = file.read(text_blocks.BLOCK) + file.readline()
         large = bool(file.read(1))
     encoding = codec_name(request.layout.encoding or "utf-8")
-    frame = _read_large(path, head, request) if large and encoding == "utf-8" else None
-    return parse(path.read_bytes() if large else head, request) if frame is None else frame
+    if not large:
+        return parse(head, request)
+    if encoding == "utf-8" and (frame := _read_large(path, head, request)) is not None:
+        return frame
+    return parse(path.read_bytes(), request)
 
 
 def _read_large(path: Path, head: bytes, request: Request) -> pd.DataFrame | None:
+    """Read a regular file a block at a time. Return None if it is not regular."""
     data = head.removeprefix(codecs.BOM_UTF8)
     if not text_blocks.is_plain(data):
         return None
@@ -48,13 +53,15 @@ def _read_large(path: Path, head: bytes, request: Request) -> pd.DataFrame | Non
     if last.count('"') % 2 or len(names) > limits.COLUMNS:
         return None
     start = len(head) - len(data) + len("".join([*above, last]).encode())
-    if (found := text_blocks.read_blocks(path, start, sep, names, request)) is None:
+    if (body := text_blocks.read_blocks(path, start, sep, names, request)) is None:
         return None
-    numbers = pd.RangeIndex(header + 2, header + 2 + found[0])
-    return _remarked(request.frame(names, numbers, found[1].pop), data, header + 1, sep, request)
+    rows, columns = body
+    numbers = pd.RangeIndex(header + 2, header + 2 + rows)
+    return _remarked(request.frame(names, numbers, columns.pop), data, header + 1, sep, request)
 
 
 def _count_lines(path: Path) -> None:
+    """Refuse a file with too many lines, before any of it is held in memory."""
     feeds = returns = 0
     with path.open("rb") as file:
         while block := file.read(1 << 22):
@@ -63,14 +70,19 @@ def _count_lines(path: Path) -> None:
             limits.require_within(lines, limits.ROWS, "Lines in the file", "Use a sample.")
 
 
+FILE_COLUMNS_FACTOR = 50  # times the limit on covariates, since most of a file's columns go unused
+
+
 def parse(raw: bytes, request: Request) -> pd.DataFrame:
+    """Return the wanted columns of the bytes of a whole text file."""
     data = as_utf8(raw, request)
     sep, header = _find_delimiter(list(islice(_lines(data), PREAMBLE)), request)
     reader = csv.reader(islice(_lines(data), header, None), delimiter=sep, skipinitialspace=True)
     try:
         names = next(reader, [])
         what = "Columns in the file"
-        limits.require_within(len(names), 50 * limits.COLUMNS, what, "Keep those you need.")
+        max_columns = FILE_COLUMNS_FACTOR * limits.COLUMNS
+        limits.require_within(len(names), max_columns, what, "Keep those you need.")
         above, wanted = header + reader.line_num, request.positions(names)
         start = sum(len(line.encode()) for line in islice(_lines(data), above))
         regular = read_regular(data, start, above, sep, len(names), wanted)
@@ -97,19 +109,22 @@ def _lines(data: bytes) -> Iterator[str]:
     return io.TextIOWrapper(io.BytesIO(data), "utf-8", newline="")
 
 
+MIN_TABLE_WIDTH = 3  # if no usual delimiter gives as many columns, spaces are tried too
+
+
 def _find_delimiter(lines: list[str], request: Request) -> tuple[str, int]:
-    """The delimiter, and the number of lines above the header."""
+    """Return the delimiter, and the number of lines above the header."""
     if not "".join(lines).strip():
         raise InputError(
             "The file is empty. It needs a header and a row for each subject and step."
         )
     rows = {sep: [_cells(line, sep) for line in lines] for sep in ",;\t|"}
-    narrow = all(len(row) < 3 for split in rows.values() for row in split)
-    found = {sep: find_header(split, request) for sep, split in rows.items()}
+    narrow = all(len(row) < MIN_TABLE_WIDTH for split in rows.values() for row in split)
+    headers = {sep: find_header(split, request) for sep, split in rows.items()}
     if narrow:
-        found[" "] = find_header([_cells(line, " ") for line in lines], request)
-    sep = max(found, key=lambda sep: found[sep][1])
-    return sep, found[sep][0]
+        headers[" "] = find_header([_cells(line, " ") for line in lines], request)
+    sep = max(headers, key=lambda sep: headers[sep][1])
+    return sep, headers[sep][0]
 
 
 def _cells(line: str, sep: str) -> list[str]:
@@ -122,7 +137,7 @@ def _cells(line: str, sep: str) -> list[str]:
 def read_regular(
     data: bytes, start: int, above: int, sep: str, width: int, wanted: list[int]
 ) -> Body | None:
-    """A fast path through pyarrow, for a file with one whole row on each line."""
+    """Read the rows quickly through pyarrow. Return None unless each line holds one whole row."""
     table = text_blocks.split_regular(data, start, sep, width, wanted)
     if table is None:
         return None
@@ -130,20 +145,21 @@ def read_regular(
 
 
 def _read_rows(reader: Any, header: int, sep: str, names: list[str], wanted: list[int]) -> Body:
-    parts = {i: [pd.Series([], dtype=str)] for i in wanted}
+    """Read the rows with Python's own reader, which copes with irregular lines."""
+    chunks_of = {i: [pd.Series([], dtype=str)] for i in wanted}
     numbers, first = [np.zeros(0, int)], header + reader.line_num + 1
     while rows := list(islice(reader, _CELLS_AT_ONCE // (len(names) + 1) + 1)):
         after = header + reader.line_num + 1
         rows, starts = _squared(rows, _starts(rows, first, after, sep, len(names)), names, sep)
-        for i, part in parts.items():
-            part.append(pd.Series([row[i] for row in rows], dtype=str))
+        for i, chunks in chunks_of.items():
+            chunks.append(pd.Series([row[i] for row in rows], dtype=str))
         numbers.append(starts)
         first = after
-    return np.concatenate(numbers), {i: pd.concat(parts.pop(i)) for i in wanted}
+    return np.concatenate(numbers), {i: pd.concat(chunks_of.pop(i)) for i in wanted}
 
 
 def _starts(rows: list[list[str]], first: int, after: int, sep: str, width: int) -> Array:
-    """The line on which each row starts. A quoted cell may hold line breaks."""
+    """Return the line on which each row starts. A quoted cell may hold line breaks."""
     if after - first == len(rows):
         return np.arange(first, after)
     starts = []
@@ -164,7 +180,10 @@ def _starts(rows: list[list[str]], first: int, after: int, sep: str, width: int)
 def _squared(
     rows: list[list[str]], starts: Array, names: list[str], sep: str
 ) -> tuple[list[list[str]], Array]:
-    """Rows of the header's length, less empty lines. Padding a short row could shift a value."""
+    """Return the rows at the header's length, without empty lines; and the line of each.
+
+    A row that lacks a named cell is refused, since padding it could shift a value.
+    """
     width = len(names)
     named = max((i + 1 for i, name in enumerate(names) if name.strip()), default=0)
     keep = np.ones(len(rows), bool)

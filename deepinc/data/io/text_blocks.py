@@ -24,43 +24,49 @@ _CLEAR_POINT = re.compile(r"-?\d*\.(?:\d\d?|\d{4,})")  # it cannot mark thousand
 def read_blocks(
     path: Path, start: int, sep: str, names: list[str], request: Request
 ) -> tuple[int, dict[int, Any]] | None:
-    """The number of rows after byte `start`, and the wanted columns by position."""
+    """Return the number of rows after byte `start`, and the wanted columns by position.
+
+    Returns None if the file is irregular.
+    """
     pa, layout = optional("pyarrow"), request.layout
     wanted = request.positions(names)
     labels = layout.label_columns
     measures = {fold(name) for name in (*layout.covariates, *layout.baseline, layout.outcome or "")}
     roles = {i: request.match(names[i]) for i in wanted}
-    kinds: dict[int, str] = {}
+    kinds: dict[int, str] = {}  # they outlast a pass over the file, and only ever turn to "text"
     while True:
-        parts: dict[int, list[Any]] = {i: [] for i in wanted}
-        rows, failed = 0, False
+        chunks: dict[int, list[Any]] = {i: [] for i in wanted}
+        rows, start_again = 0, False
         with path.open("rb") as file:
             file.seek(start)
             for block in _blocks(file):
-                table = (
-                    split_regular(block, 0, sep, len(names), wanted) if is_plain(block) else None
-                )
-                if table is None:
+                if not is_plain(block):
+                    return None
+                if (table := split_regular(block, 0, sep, len(names), wanted)) is None:
                     return None
                 rows += len(table)
                 for i in wanted:
                     cells = table[str(i)].combine_chunks()
                     kinds.setdefault(i, _kind(cells, roles[i] in measures - labels))
-                    parts[i].append(_converted(cells, kinds[i], roles[i] in labels))
-                    if parts[i][-1] is None:
-                        kinds[i] = "text"
-                        failed |= len(parts[i]) > 1
-                        parts[i][-1] = cells
-                if failed:  # earlier blocks of that column are numbers, so start again
+                    converted = _converted(cells, kinds[i], roles[i] in labels)
+                    if converted is None:
+                        kinds[i], converted = "text", cells
+                        if chunks[i]:  # its earlier blocks were made numbers
+                            start_again = True
+                    chunks[i].append(converted)
+                if start_again:
                     break
-        if not failed:
-            columns = {i: _series(pa.chunked_array(parts.pop(i))) for i in wanted}
+        if not start_again:
+            columns = {i: _series(pa.chunked_array(chunks.pop(i))) for i in wanted}
             pa.default_memory_pool().release_unused()
             return rows, columns
 
 
 def _blocks(file: IO[bytes]) -> Iterator[bytes]:
-    """Whole lines. Empty ones at a block's end join the next, where they make it irregular."""
+    """Yield the file in blocks of whole lines.
+
+    Empty lines at a block's end join the next block, where they make it irregular.
+    """
     blank = b""
     while block := file.read(BLOCK) + file.readline():
         if lines := block.rstrip(b"\r\n"):
@@ -71,21 +77,29 @@ def _blocks(file: IO[bytes]) -> Iterator[bytes]:
 
 
 def is_plain(block: bytes) -> bool:
-    """Other encodings, and control bytes, need the whole file to be judged."""
+    """Say whether a block is UTF-8 without control bytes. Else the whole file must be judged."""
     try:
-        block.isascii() or block.decode()
+        if not block.isascii():
+            block.decode()
     except UnicodeError:
         return False
     return b"\0" not in block and b"\x1a" not in block
 
 
+PROBE_CELLS = 1000  # if none of these has a clear decimal point, the column is tried as whole
+
+
 def _kind(cells: Any, measure: bool) -> str:
-    clear = measure and any(map(_CLEAR_POINT.fullmatch, cells[:1000].to_pylist()))
+    """Return the kind of number to try for a column: "decimal" or "whole"."""
+    clear = measure and any(map(_CLEAR_POINT.fullmatch, cells[:PROBE_CELLS].to_pylist()))
     return "decimal" if clear else "whole"
 
 
 def _converted(cells: Any, kind: str, label: bool) -> Any:
-    """None if a cell is not of that kind. A whole number must be written as it prints."""
+    """Return the cells as that kind, or None if one is not of it.
+
+    A whole number must be written as it prints, so that an id such as 007 stays text.
+    """
     if kind == "text":
         return cells
     pa, compute = optional("pyarrow"), optional("pyarrow.compute")
@@ -99,6 +113,7 @@ def _converted(cells: Any, kind: str, label: bool) -> Any:
 
 
 def _series(cells: Any) -> pd.Series[Any]:
+    """Return the cells as a Series. Integers become floats only where that is exact."""
     pa = optional("pyarrow")
     if not pa.types.is_integer(cells.type):
         return cells.to_pandas()
@@ -107,7 +122,7 @@ def _series(cells: Any) -> pd.Series[Any]:
 
 
 def split_regular(data: bytes, start: int, sep: str, width: int, wanted: list[int]) -> Any:
-    """An Arrow table of text; or None, unless each line holds one whole row."""
+    """Return an Arrow table of text, or None unless each line holds one whole row."""
     # pyarrow would not see a quote that follows a space.
     spaced = b'"' in data and any(f"{before} ".encode() in data for before in (sep, "\n", "\r"))
     if spaced or sep == " " or not wanted:

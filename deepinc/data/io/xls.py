@@ -13,8 +13,11 @@ from deepinc.data.io.header import PREAMBLE
 from deepinc.data.io.request import Request, optional
 from deepinc.data.io.sheets import as_duration, choose_sheet, sheet_frame, sheet_header
 
+MAX_EXACT_INTEGER = 1e15  # Excel keeps 15 digits, so a longer number may have been rounded
+
 
 def read(path: Path, request: Request) -> pd.DataFrame:
+    """Return the wanted columns of one sheet of the workbook."""
     xlrd = optional("xlrd")
     book = xlrd.open_workbook(
         file_contents=path.read_bytes(),
@@ -36,7 +39,8 @@ def read(path: Path, request: Request) -> pd.DataFrame:
                 return xlrd.xldate_as_datetime(cell.value, book.datemode) if span is None else span
             except OverflowError:
                 return "#VALUE!"  # no date is so far off
-        if cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer() and abs(cell.value) < 1e15:
+        whole = cell.ctype == xlrd.XL_CELL_NUMBER and cell.value.is_integer()
+        if whole and abs(cell.value) < MAX_EXACT_INTEGER:
             return int(cell.value)
         return None if cell.ctype in empty else cell.value
 

@@ -27,6 +27,7 @@ from deepinc.data.io.sheets import (
 
 
 def read(path: Path, request: Request) -> pd.DataFrame:
+    """Return the wanted columns of one sheet of the workbook."""
     with zipfile.ZipFile(path) as archive:
         limits.require_size(size=sum(member.file_size for member in archive.infolist()))
         settings = b"".join(archive.read(n) for n in archive.namelist() if n == "xl/workbook.xml")
@@ -43,8 +44,11 @@ def read(path: Path, request: Request) -> pd.DataFrame:
 
 
 class _Sheet:
-    """Uses openpyxl's own parser, since its streaming interface leaves out merged cells, and
-    shows a formula without a saved value as an empty cell."""
+    """A worksheet that is read with openpyxl's inner parser.
+
+    Its streaming interface leaves out merged cells, and shows a formula without a saved value as an
+    empty cell.
+    """
 
     def __init__(self, sheet: Any, uncalculated: bool) -> None:
         self.sheet, self.uncalculated = sheet, uncalculated
@@ -52,21 +56,23 @@ class _Sheet:
         self.has_results = False  # some formula has a saved value other than 0
 
     def top(self) -> list[list[Any]]:
-        """The first rows, with every column; none if the sheet is empty."""
-        found: list[tuple[int, int, Any]] = []
-        for cell in self.cells():
-            if found and cell[0] >= found[0][0] + PREAMBLE:
+        """Return the first rows, with every column; or none if the sheet is empty."""
+        cells: list[tuple[int, int, Any]] = []
+        for row, column, value in self.cells():
+            if cells and row >= cells[0][0] + PREAMBLE:
                 break
-            found.append(cell)
-        if not found:
+            cells.append((row, column, value))
+        if not cells:
             return []
-        width = max(column for _, column, _ in found) + 1
-        top: list[list[Any]] = [[None] * width for _ in range(max(c[0] for c in found) + 1)]
-        for row, column, value in found:
+        height = max(row for row, _, _ in cells) + 1
+        width = max(column for _, column, _ in cells) + 1
+        top: list[list[Any]] = [[None] * width for _ in range(height)]
+        for row, column, value in cells:
             top[row][column] = value
         return top
 
     def frame(self, top: list[list[Any]], request: Request) -> pd.DataFrame:
+        """Return the wanted columns of the sheet whose first rows are `top`."""
         limits.require_size(rows=(self.sheet.max_row or 1) - 1)
         wanted = request.positions(sheet_header(top, request)[1])
         filled: dict[int, dict[int, Any]] = {i: {} for i in wanted}
@@ -82,7 +88,7 @@ class _Sheet:
         return sheet_frame(top, columns, rows, self.merges, request)
 
     def cells(self, columns: set[int] | None = None) -> Iterator[tuple[int, int, Any]]:
-        """The row, column and value of each filled cell, counted from 0."""
+        """Yield the row, column and value of each filled cell, counted from 0."""
         reader, book = optional("openpyxl.worksheet._reader"), self.sheet.parent
         to_date = optional("openpyxl.utils.datetime").from_excel
         styled = optional("openpyxl.cell.read_only").ReadOnlyCell
