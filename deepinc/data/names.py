@@ -33,40 +33,49 @@ _HINTS = {
 
 
 def named_like(role: str, name: str) -> bool:
+    """Say whether a column's name hints at this role."""
     return bool(re.search(_HINTS[role], re.sub(r"[. -]", "_", fold(name))))
 
 
 def tidy(name: object) -> str:
+    """Return a name in one Unicode form, with single spaces and none at its ends."""
     return " ".join(unicodedata.normalize("NFC", str(name)).split())
 
 
 def fold(name: object) -> str:
+    """Return a tidy name that ignores letter case."""
     return tidy(name).casefold()
 
 
 def stub_of(name: str) -> str:
-    """A for A_1."""
+    """Return a name without the number at its end: A for A_1."""
     return re.sub(r"[_. -]?\d+$", "", name)
 
 
 def stub_pattern(stub: str, times: Sequence[str], inner: bool) -> str:
-    """The stub with a time after it (A_1 for A) or, if `inner`, within it (L1.a for L.a)."""
+    """Return a regular expression for a stub with a time in it.
+
+    The time comes after the stub (A_1 for A) or, if `inner`, within it (L1.a for L.a).
+    """
     time = rf"[_. -]?((?i:{'|'.join(map(re.escape, times)) or '[0-9]+'}))"
     if not inner:
         return re.escape(stub) + time
-    cuts = [found.start() for found in re.finditer(r"[_. -]", stub)]
+    cuts = [separator.start() for separator in re.finditer(r"[_. -]", stub)]
     return "|".join(re.escape(stub[:i]) + time + re.escape(stub[i:]) for i in cuts) or "(?!)"
 
 
 def matches(name: object, columns: Sequence[str]) -> list[str]:
-    """Columns of exactly this name or, failing that, of this name in another letter case."""
+    """Return the columns of exactly this name or, failing that, of it in another letter case."""
     return [c for c in columns if c == tidy(name)] or [c for c in columns if fold(c) == fold(name)]
 
 
 def find(name: object, role: str, columns: Sequence[str]) -> str:
-    found = matches(name, columns)
-    if not found:
+    """Return the one column that a name means, and refuse a name that means none or several."""
+    candidates = matches(name, columns)
+    if not candidates:
         raise InputError(f"There is no column {name!r} for {role}. {suggest(str(name), columns)}")
-    if len(found) > 1:
-        raise InputError(f"{name!r} could mean any of the columns {found}. Rename all but one.")
-    return found[0]
+    if len(candidates) > 1:
+        raise InputError(
+            f"{name!r} could mean any of the columns {candidates}. Rename all but one."
+        )
+    return candidates[0]

@@ -1,4 +1,4 @@
-"""A few subjects' rows as they stand in the table, and the steps that they became."""
+"""Shows a few subjects' rows as they stand in the table, and the steps that they became."""
 
 from __future__ import annotations
 
@@ -6,36 +6,52 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data.columns.cells import label
-from deepinc.data.panel import AGE_PREFIX
+from deepinc.data.panel import AGE_PREFIX, Panel
 from deepinc.data.study import Study
 from deepinc.data.timeline import Columns
 
-_MOST_ROWS, _MOST_COLUMNS = 8, 12
+# The preview must fit on a screen.
+MAX_SUBJECTS, MAX_ROWS, MAX_COLUMNS, MAX_CELL_LENGTH = 3, 8, 12, 20
+MAX_RECORDS = 40  # of dated tables one subject alone is shown, at more length
 
 
 def preview(columns: Columns, study: Study) -> str:
-    """One subject of each fate. It holds subject-level data, so it is never saved."""
+    """Return the preview as text. It holds subject-level data, so it is never saved."""
     panel = study.panel
-    left = ~panel.ended & ~panel.observed[:, -1]
-    kinds = panel.unseen.any(1), panel.ended, left, panel.observed[:, -1] & ~panel.ended
-    # The one with the most steps that can all be shown, who has the most to tell.
-    size = np.where(panel.length <= _MOST_ROWS, panel.length, 0.5)
-    chosen = [*dict.fromkeys(int((size * kind).argmax()) for kind in kinds if kind.any())]
-    parts = []
-    most = _MOST_ROWS
-    if study.audit.cutting.matches:  # one subject, at length: one who starts treatment, and ends
-        starts = (np.diff(panel.level.astype(int)) > 0).any(1)
-        merit = 4 * starts + 2 * panel.ended + (panel.length > panel.steps / 3)
-        chosen, most = [int(merit.argmax())], 5 * most
-    for i in chosen[:3]:
-        table = columns.given(panel.ids[i]).iloc[:, :_MOST_COLUMNS]
-        table = table.astype(object).mask(table.isna(), "").map(_short)
-        parts += [f"Subject {panel.ids[i]}, in the table:", _shown(table, most)]
-        parts += ["and as steps:", _shown(_steps(study, i), most), ""]
-    return "\n".join(parts).rstrip()
+    if study.audit.cutting.matches:
+        subjects, max_rows = [_most_eventful(panel)], MAX_RECORDS
+    else:
+        subjects, max_rows = _one_of_each_fate(panel)[:MAX_SUBJECTS], MAX_ROWS
+    lines = []
+    for i in subjects:
+        table = columns.given(panel.ids[i]).iloc[:, :MAX_COLUMNS]
+        cells = np.where(table.isna(), "", table.astype(object))
+        table = pd.DataFrame(cells, columns=table.columns, dtype=object).map(_short)
+        lines += [f"Subject {panel.ids[i]}, in the table:", _shown(table, max_rows)]
+        lines += ["and as steps:", _shown(_steps(study, i), max_rows), ""]
+    return "\n".join(lines).rstrip()
+
+
+def _one_of_each_fate(panel: Panel) -> list[int]:
+    """Return a subject who misses a visit, one who ends, one who leaves and one who finishes."""
+    finished = panel.observed[:, -1] & ~panel.ended
+    left = ~panel.observed[:, -1] & ~panel.ended
+    fates = panel.unseen.any(1), panel.ended, left, finished
+    # The one with the most steps that can all be shown has the most to tell.
+    merit = np.where(panel.length <= MAX_ROWS, panel.length, 0.5)
+    chosen = [int(np.where(fate, merit, 0).argmax()) for fate in fates if fate.any()]
+    return list(dict.fromkeys(chosen))
+
+
+def _most_eventful(panel: Panel) -> int:
+    """Return a subject who, by preference, starts treatment, ends, and is followed for long."""
+    starts = (np.diff(panel.level.astype(int)) > 0).any(1)
+    merit = 4 * starts + 2 * panel.ended + (panel.length > panel.steps / 3)
+    return int(merit.argmax())
 
 
 def _steps(study: Study, i: int) -> pd.DataFrame:
+    """Return the steps of subject i as a table of text."""
     panel, length = study.panel, study.panel.length[i]
     if panel.ended[i]:
         fate = "ends"
@@ -58,24 +74,23 @@ def _steps(study: Study, i: int) -> pd.DataFrame:
 
 
 def _covariates(study: Study, i: int) -> list[tuple[str, list[str]]]:
-    """A category's indicators become its level again."""
+    """Return the covariates of subject i as text. A category's indicators become its level."""
     values = study.panel.covariates[i, : study.panel.length[i]]
-    found: dict[str, list[str]] = {}
+    texts_of: dict[str, list[str]] = {}
     for (name, level), column in zip(study.terms[1], values.T, strict=True):
-        several = sum(other == name for other, _ in study.terms[1]) > 1
-        texts = found.setdefault(
-            name if several or not level else f"{name}={level}", [""] * len(column)
-        )
-        for s in np.flatnonzero(column == 1 if several else ~np.isnan(column)):
-            texts[s] = _short(level if several else column[s])
-    return list(found.items())[: _MOST_COLUMNS - 4]
+        one_of_several = sum(other == name for other, _ in study.terms[1]) > 1
+        heading = name if one_of_several or not level else f"{name}={level}"
+        texts = texts_of.setdefault(heading, [""] * len(column))
+        for step in np.flatnonzero(column == 1 if one_of_several else ~np.isnan(column)):
+            texts[step] = _short(level if one_of_several else column[step])
+    return list(texts_of.items())[: MAX_COLUMNS - 4]  # time, treatment, outcome and remarks
 
 
 def _short(cell: object) -> str:
     text = f"{cell:.6g}" if isinstance(cell, float | np.floating) else label(cell)
-    return text.removesuffix(" 00:00:00")[:20]
+    return text.removesuffix(" 00:00:00")[:MAX_CELL_LENGTH]
 
 
-def _shown(table: pd.DataFrame, most: int) -> str:
-    lines = table.to_string(index=False, max_rows=most).splitlines()
+def _shown(table: pd.DataFrame, max_rows: int) -> str:
+    lines = table.to_string(index=False, max_rows=max_rows).splitlines()
     return "\n".join(f"    {line}".rstrip() for line in lines)
