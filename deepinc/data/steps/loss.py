@@ -150,7 +150,7 @@ class Courses:
             Loss("changes of treatment", changes, separated, MAX_LOST_CHANGE_SHARE),
             Loss("treated time", self._treated_time, float(error @ delay), fewest=min_time),
             Loss("courses", changes, missed.sum()),
-            Loss("events", self.events.sum(), self.events @ misplaced, MAX_LOST_EVENT_SHARE),
+            Loss("events", self.events.sum(), float(self.events @ misplaced), MAX_LOST_EVENT_SHARE),
         ]
 
     @cached_property
