@@ -63,6 +63,7 @@ def test_it_teaches_a_small_cohort_its_rare_codes_and_the_fit_then_stands_alone(
         return (rows["estimate"] / rows["std_error"]).abs()
 
     assert errors(plain).min() > 3 > errors(helped).max()
+    assert all(state["uses_pretrained"] for state in helped._record.fitted.states.values())
     gain = helped.scores().set_index("head")["pretraining_gain"]
     np.testing.assert_allclose(gain, helped.scores()["skill"] - plain.scores()["skill"], atol=1e-6)
     assert "pretrained on 4,000 people from another table" in methods(helped._record)
@@ -70,6 +71,22 @@ def test_it_teaches_a_small_cohort_its_rare_codes_and_the_fit_then_stands_alone(
     shutil.rmtree(copy)
     again = deepinc.load(tmp_path / "run").estimate(draws=300)
     np.testing.assert_allclose(again.tidy()["estimate"], helped.tidy()["estimate"])
+
+
+@pytest.mark.parametrize("learner", ["ensemble", "sparse"])
+def test_where_its_codes_meant_other_things_the_fit_is_that_without_it(encoder, learner, tmp_path):
+    cohort = people(200, 2, names=np.random.default_rng(5).permutation(300))
+    options, network = ROLES | QUICK, {"init": encoder.folder, "freeze": False}
+    if learner == "sparse":  # with a dose, whose law then judges the treatment's model
+        cohort["a"] = cohort["a"] * (1 + cohort["id"] % 2)
+        options, network = ROLES | SPARSE | {"doses": [0, 1, 2]}, {"init": encoder.folder}
+    plain = deepinc.fit(cohort, **options)
+    offered = deepinc.fit(cohort, **options, network=network, folder=tmp_path)
+    assert not any(state["uses_pretrained"] for state in offered._record.fitted.states.values())
+    pd.testing.assert_frame_equal(offered.tidy(), plain.tidy(), check_exact=True)
+    assert offered.scores()["pretraining_gain"].abs().max() < 0.05
+    again = deepinc.load(tmp_path).estimate(draws=300)
+    np.testing.assert_allclose(again.tidy()["estimate"], plain.tidy()["estimate"])
 
 
 def test_its_state_knows_nothing_of_later_steps_or_of_the_outcome(encoder):

@@ -6,15 +6,21 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.estimation.predictions import Nuisances
 from deepinc.learners import sampling
 from deepinc.learners.history.gaps import Gaps
 from deepinc.learners.options import LearnerOptions
+from deepinc.learners.pooled import as_taken
 from deepinc.learners.protocol import WITH_PRETRAINING, WITHOUT_PRETRAINING, Learner, State, Task
+from deepinc.learners.regression.newton import effective
 from deepinc.learners.regression.ridge import Fitted
 from deepinc.learners.sparse.learner import SparseLearner
+from deepinc.learners.sparse.model import SparseModel
+from deepinc.learners.stacking import HeldOut
 
 # `Task.pace`. At 1, the lasso erases groups that matter only together before they are learned.
 _PACE_WITH_CODES = 0.4
@@ -22,7 +28,11 @@ _PACE_WITH_CODES = 0.4
 
 @dataclass(frozen=True)
 class WithColumns(Learner):
-    """It also records, under "samples", the parts of the learner that did not see everyone."""
+    """Wraps a learner, which then sees the added columns among the covariates.
+
+    To the learner's state it adds "samples", the parts of the learner that did not see everyone.
+    Given a pretrained model, it adds "uses_pretrained" too: whether this fold took its columns.
+    """
 
     inner: Learner
     options: LearnerOptions
@@ -41,10 +51,30 @@ class WithColumns(Learner):
                 rival: SparseLearner(self.options).fit(self._task(task, columns))
                 for rival, columns in _compared(state).items()
             }
-        train = self._widened(task.train, state)
+            state["uses_pretrained"] = np.array(self._pretraining_helps(task, state))
+        widened = self._task(task, state)
+        train = widened.train
         sizes |= {budget.name: budget.size(train) for budget in self.inner.budgets(train)}
         state["samples"] = {name: size for name, size in sizes.items() if size < train.n}
-        return self.inner.fit(replace(task, train=train, pace=pace)) | state
+        return self.inner.fit(replace(widened, pace=pace)) | state
+
+    def _pretraining_helps(self, task: Task, state: State) -> bool:
+        """Whether the pretrained columns improve the regressions of treatment and the outcome.
+
+        On the training part, the deviance must fall by more than BIC's penalty, which is log(rows)
+        for each added column. Columns that tell nothing would only dilute those that do.
+        """
+        tasks = {rival: self._task(task, columns) for rival, columns in _compared(state).items()}
+        wide, narrow = tasks[WITH_PRETRAINING].train, tasks[WITHOUT_PRETRAINING].train
+        # Samples are nested, so both regressions were trained on all of these subjects.
+        subjects = sampling.REGRESSIONS.subjects(wide, task.seed)
+        deviance = {}
+        for rival, widened in tasks.items():
+            model = SparseModel.from_state(widened, state["compared"][rival])
+            deviance[rival] = _deviance(model, widened.train.take(subjects))
+        added_columns = wide.covariates.shape[2] - narrow.covariates.shape[2]
+        penalty = added_columns * np.log(wide.length[subjects].sum())
+        return bool(deviance[WITHOUT_PRETRAINING] - deviance[WITH_PRETRAINING] > penalty)
 
     @property
     def stacked(self) -> bool:
@@ -93,12 +123,13 @@ class WithColumns(Learner):
 
     def _task(self, task: Task, state: State) -> Task:
         train = self._widened(task.train, state)
-        return replace(task, train=train, pretrained=state.get("pretrained"))
+        pretrained = state["pretrained"] if _uses_pretrained(state) else None
+        return replace(task, train=train, pretrained=pretrained)
 
     def _widened(self, panel: Panel, state: State) -> Panel:
         if "gaps" in state:  # formats 1 to 3 left gaps as they were
             panel = Gaps.from_state(state["gaps"])(panel)
-        if "pretrained" in state:
+        if _uses_pretrained(state):
             from deepinc.learners.neural.pretraining.columns import with_state  # it imports torch
 
             panel = with_state(panel, state["pretrained"], self.options)
@@ -109,7 +140,30 @@ class WithColumns(Learner):
         return CodeGroups.from_state(state["codes"], panel.codes)(panel)
 
 
+def _uses_pretrained(state: State) -> bool:
+    """Whether a fold has the pretrained columns. One that was saved with no decision has them."""
+    return "pretrained" in state and bool(state.get("uses_pretrained", True))
+
+
 def _compared(state: State) -> dict[str, State]:
     """The state with the pretrained model's columns, and without them."""
-    without = {key: value for key, value in state.items() if key != "pretrained"}
-    return {WITH_PRETRAINING: state, WITHOUT_PRETRAINING: without}
+    return {
+        WITH_PRETRAINING: state | {"uses_pretrained": np.array(True)},
+        WITHOUT_PRETRAINING: state | {"uses_pretrained": np.array(False)},
+    }
+
+
+def _deviance(model: SparseModel, panel: Panel) -> float:
+    """Minus twice the log-likelihood of the panel's treatments and outcomes, up to a constant."""
+    _, heads, linear = model.predict(panel)
+    deviance = 0.0
+    for name in ("propensity", "doses", "outcome"):
+        if name not in heads or not heads[name].rows.any():
+            continue
+        head = heads[name]
+        predictor = linear[name] if name == "doses" else as_taken(linear[name], panel)
+        weights = effective(panel.weights[np.nonzero(head.rows)[0]])
+        target = head.target[head.rows].astype(float)
+        rows = HeldOut(predictor[head.rows][..., None], target, weights, head.numeric)
+        deviance += 2 * rows.deviance(np.ones(1))[0]
+    return deviance
