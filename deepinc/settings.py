@@ -202,7 +202,7 @@ class Settings:
 
     def fold_learner(self) -> StudyLearner:
         """The chosen learner, with all that the study's columns and design add to it."""
-        return StudyLearner(self.chosen_learner(), self.learner_options())
+        return StudyLearner(self.chosen_learner(), self.learner_options(), bool(self.arms))
 
     def bounds(self, panel: Panel) -> Bounds:
         bounds = self.chosen_estimator.bounds(panel.n, bool(self.cap), self.floor)

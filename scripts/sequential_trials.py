@@ -65,7 +65,9 @@ def truth(trials: int, n: int) -> Array:
 
 def one_study(seed: int, trials: int, true: Array, options: dict[str, Any]) -> pd.DataFrame:
     table = cohort(1000, np.random.default_rng(seed))
-    design = {"trials": trials, "eligible": "not previous(treated)"} if trials > 1 else {}
+    design: dict[str, Any] = (
+        {"trials": trials, "eligible": "not previous(treated)"} if trials > 1 else {}
+    )
     with warnings.catch_warnings(action="ignore", category=deepinc.DeepincWarning):
         rows = deepinc.fit(table, **STUDY | design | options, seed=seed).contrast()
     covered = (rows["conf_low"] <= true) & (true <= rows["conf_high"])

@@ -134,7 +134,8 @@ class FoldJob:
         release_memory(self.panel.present.size)
         whole = self.learner.predict(task, state, test)
         fits = self.learner.each_outcome(whole, state)
-        evaluations, scores = [], {}
+        evaluations = []
+        scores: State = {}
         for grid, horizon in zip(self.grids, self.scoring_horizons, strict=True):
             fit = next(fits)
             evaluations.append(self._for_each_rule(fit, grid))

@@ -120,6 +120,7 @@ class Panel:
         assert self.lengths is not None
         assert self.endings is not None
         assert self.followed is not None
+        assert self.competed is not None
         endpoint, at_risk = self.endpoints[position], self.lengths[:, position] > 0
         length, ended = self.lengths[:, position].clip(min=1), self.endings[:, position] | ~at_risk
         present = np.arange(self.steps) < length[:, None]

@@ -26,7 +26,7 @@ def combined(names: Sequence[str], taken: Sequence[Array]) -> tuple[list[str], A
     occurring = np.unique(code[~np.isnan(code)]).astype(int).tolist()
     occurring.sort(key=lambda bits: (bits.bit_count(), bits))
     position = np.full(len(code), np.nan)
-    levels = []
+    levels: list[str] = []
     for bits in occurring:
         position[code == bits] = len(levels)
         levels.append("+".join(name for k, name in enumerate(names) if bits >> k & 1) or NONE)

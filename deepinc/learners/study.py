@@ -1,4 +1,4 @@
-"""Adds to any learner what a study's design brings: known chances, trials and several outcomes."""
+"""Adds to any learner what a study's design brings: arms, trials, known chances and outcomes."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from deepinc.data.arrays import Array, lag
 from deepinc.data.panel import Panel
+from deepinc.data.steps.trials import windows
 from deepinc.estimation.predictions import Gates, Nuisances
 from deepinc.learners.backward import OnOutcomeHead
 from deepinc.learners.columns import WithColumns
@@ -22,6 +23,7 @@ from deepinc.learners.regression.ridge import Fitted, RidgeRegressions
 from deepinc.learners.sparse.model import SparseModel
 
 _MAX_KNOTS = 8  # of the piecewise linear trend of treatment over the trials
+_SUREST = 1e-6  # the least chance whose logarithm is used as a column
 
 
 @dataclass(frozen=True)
@@ -31,19 +33,28 @@ class StudyLearner(WithColumns):
     Each outcome then adds a sparse regression of its own, and a control not even that.
     """
 
+    has_arms: bool = False
+
     def fit(self, task: Task) -> State:
-        state = super().fit(task)
-        if task.train.outcomes is None:
+        state, panel = super().fit(task), task.train
+        # Which treatment to start is another decision than whether to keep to it, and a model that
+        # pools the steps can miss its confounders. Arms rest on that first decision above all.
+        own_first_step = panel.steps > 1 and (self.has_arms or not panel.scale.ordered)
+        if not own_first_step and panel.outcomes is None:
             return state
-        train, state["outcomes"] = self._widened(task.train, state), {}
+        train = self._widened(panel, state)
+        if own_first_step:
+            state["first_step"] = SparseModel.fit(Task(_first_step(train), task.seed)).state()
         for k, endpoint in enumerate(train.endpoints):
             if not endpoint.control:
                 alone = Task(train.for_outcome(k), task.seed)
-                state["outcomes"][str(k)] = _OutcomeModel.fit(alone).state()
+                state.setdefault("outcomes", {})[str(k)] = _OutcomeModel.fit(alone).state()
         return state
 
     def predict(self, task: Task, state: State, test: Panel) -> Nuisances:
         fit = super().predict(task, state, test)
+        if "first_step" in state:
+            fit = _with_gates(fit, _with_first_step(fit, state["first_step"]))
         if fit.panel.treatment_only is not None:
             fit = _with_gates(fit, _given_trial(fit))
         if fit.panel.known_propensity is not None:
@@ -86,10 +97,39 @@ def _given_trial(fit: Nuisances) -> Callable[[Gates], Gates]:
     trend = np.column_stack([np.interp(calendar, knots, hat) for hat in np.eye(len(knots))])
     before = standardised(np.nan_to_num(panel.treatment_only))[subject] * (step == 0)[:, None]
     x = np.column_stack([before, trend, calendar * lag(panel.treatment)[rows]]).astype(np.float32)
+    return _corrected_law(fit, rows, x)
+
+
+def _first_step(panel: Panel) -> Panel:
+    return windows(panel, np.arange(panel.n), np.zeros(panel.n, int), 1)
+
+
+def _with_first_step(fit: Nuisances, saved: State) -> Callable[[Gates], Gates]:
+    """Corrects the first step's propensity score by a sparse regression of that step alone."""
+    panel = _first_step(fit.panel)
+    train = panel.take(np.arange(fit.n_train))
+    model = SparseModel.from_state(Task(train, 0), saved)
+    own = model.gates(model.predict(panel)[2], train, panel)
+    logs = [np.log(np.maximum(g.law((slice(None), 0)), _SUREST)) for g in (own, fit.gates)]
+    taken = np.unique(panel.level[: fit.n_train, 0])  # another level's chance is all but 0
+    x = np.hstack([values[:, taken[1:]] - values[:, taken[:1]] for values in logs])
+    rows = fit.panel.present & (np.arange(fit.panel.steps) == 0)
+    return _corrected_law(fit, rows, x) if x.size else lambda gates: gates
+
+
+def _corrected_law(fit: Nuisances, rows: Array, x: Array) -> Callable[[Gates], Gates]:
+    """Corrects the law of the treatment on these rows by the columns `x`."""
+    panel, subject = fit.panel, np.nonzero(rows)[0]
     shifts = np.zeros((*rows.shape, len(panel.scale.values)), np.float32)
     weights = panel.weights[subject[subject < fit.n_train]]
-    law = fit.gates.prepared(panel, 0.0).law(rows)
-    shifts[rows] = log_odds_shifts(law, panel.level[rows], panel.scale.measures, x, weights)
+    law, taken = fit.gates.prepared(panel, 0.0).law(rows), panel.level[rows]
+    measures = panel.scale.measures
+    if not panel.scale.ordered:  # an indicator of each level that is taken, but for the commonest
+        counts = np.bincount(taken[: len(weights)], minlength=law.shape[1])
+        measures = np.eye(len(counts))[
+            :, (counts > 0) & (np.arange(len(counts)) != counts.argmax())
+        ]
+    shifts[rows] = log_odds_shifts(law, taken, measures, x, weights)
 
     def change(gates: Gates) -> Gates:
         own = rows[: len(gates.propensity)]

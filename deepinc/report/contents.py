@@ -165,7 +165,7 @@ class Contents:
             "placed": study.placed(),
             "values": study.values(),
         }
-        found |= {"effects": self._each_rules_effects(), "balance": self.balance}
+        found |= {"effects": self._effects(), "balance": self.balance}
         found["checks"] = check_table(self.whole)
         found |= self._comparisons() | self._of_outcomes()
         if self.record.panel.codes is not None and self.record.fitted.states:
@@ -186,33 +186,36 @@ class Contents:
             found["rule_contrasts"] = rule_contrasts(whole, whole.grid.rules[0], scale)
         return {name: whole.labelled(table) for name, table in found.items()}
 
-    def _each_rules_effects(self) -> pd.DataFrame:
-        if not (rules := self.whole.grid.rules):
-            return self._effects()
-        each = [self if k == self.rule else Contents(self.whole, k) for k in range(len(rules))]
+    def _effects(self) -> pd.DataFrame:
+        """For each rule and a few deltas: the treatment brought, the mean and the effects."""
+        rules = self.whole.grid.rules
+        each = [self if k == self.rule else Contents(self.whole, k) for k in range(len(rules) or 1)]
         for contents in each:
             vars(contents)["time"] = self.time
-        tables = [contents._effects() for contents in each]
-        return pd.concat(tables, keys=rules, names=["rule"]).reset_index(0).reset_index(drop=True)
+        columns = [contents._effect_columns() for contents in each]
+        contrasts = pd.concat([contents.rows(contents.record.contrasts) for contents in each])
+        rule = np.repeat(np.arange(len(each)), [len(one.horizon.grid.deltas) for one in each])
+        reference = (
+            rule == 0 if self.whole.reference is None else contrasts.index == self.whole.reference
+        )
+        table = pd.DataFrame({"rule": np.array(rules)[rule]} if rules else {})
+        table["delta"] = [f"{delta:g}" for delta in contrasts.index]
+        for name, (_, units, is_effect) in columns[0].items():
+            if all(name in own for own in columns):
+                cells = units.intervals(pd.concat([own[name][0] for own in columns]))
+                table[name] = np.where(reference & is_effect, "reference", cells)
+        return table.assign(reliable=np.where(contrasts["reliable"], "yes", "NO"))
 
-    def _effects(self) -> pd.DataFrame:
-        record = self.record
-        estimates, kind = self.rows(record.estimates), record.panel.kind
-        parts = dict(self.brought)
-        parts["risk" if kind == "risk" else "mean"] = estimates, text.units(record)
-        ratio = kind != "continuous" or record.settings.scale == "ratio"
-        effects = {
-            text.scale_name(record, scale): (self.horizon.effects(scale), text.units(record, scale))
-            for scale in ("difference", "ratio")[: 1 + ratio]
-        }
-        table = pd.DataFrame({"delta": [f"{delta:g}" for delta in estimates.index]})
-        reference = estimates.index == record.reference
-        if record.reference is None:
-            reference = np.full(len(estimates), self.rule == 0)
-        for name, (rows, units) in (parts | effects).items():
-            cells = units.intervals(rows)
-            table[name] = np.where(reference & (name in effects), "reference", cells)
-        sound = estimates["reliable"] & estimates["reliable"][reference].all()
-        if record.reference is None:
-            sound = self.rows(record.contrasts)["reliable"]
-        return table.assign(reliable=np.where(sound, "yes", "NO"))
+    def _effect_columns(self) -> dict[str, tuple[pd.DataFrame, text.Units, bool]]:
+        """By the name of each column: its rows, its units, and whether it is a contrast."""
+        record, kind = self.record, self.record.panel.kind
+        columns = {name: (rows, units, False) for name, (rows, units) in self.brought.items()}
+        name = "risk" if kind == "risk" else "mean"
+        columns[name] = self.rows(record.estimates), text.units(record), False
+        scales = ["difference"]
+        if kind != "continuous" or record.settings.scale == "ratio":
+            scales.append("ratio")
+        for scale in scales:
+            rows, units = self.horizon.effects(scale), text.units(record, scale)
+            columns[text.scale_name(record, scale)] = rows, units, True
+        return columns

@@ -46,6 +46,8 @@ def all_figures(contents: Contents) -> dict[str, Callable[[], Axes]]:
         "ess": lambda: diagnostics.by_delta(new(), record, "ess", "Effective sample size"),
         "max_weight": lambda: diagnostics.by_delta(new(), record, "max_weight", "Largest weight"),
     }
+    if whole.settings.arms and len(whole.grid.deltas) == 1:  # one delta makes no curve
+        drawn = {"follow_up": drawn["follow_up"]}
     if len(record.grid.horizons) > 1:
         drawn["over_time"] = lambda: curves.over_time(new(), record)
     drawn |= _risks(contents) | _of_outcomes(contents)
@@ -78,7 +80,7 @@ def all_figures(contents: Contents) -> dict[str, Callable[[], Axes]]:
     if record.fitted.predictions:
         for what in contents.balance["balance_of"].unique():
             drawn[f"balance_{what}"] = partial(cohort.balance, contents, what)
-    if contents.brought:
+    if contents.brought and len(whole.grid.deltas) > 1:
         drawn["meaning"] = lambda: cohort.meaning(new(), contents)
     if contents.tipping:
         drawn["sensitivity"] = lambda: assumptions.contour(new(), contents)
@@ -108,7 +110,9 @@ def _of_outcomes(contents: Contents) -> dict[str, Callable[[], Axes]]:
         forest, name = forests.of_controls(whole)
         drawn["controls"] = lambda: forests.draw([forest], f"Negative controls: {name}")
     for number, other in enumerate(contents.further, 2):
-        own = _risks(other) | {"contrast": partial(_contrast, other)}
+        own = _risks(other)
+        if len(whole.grid.deltas) > 1:
+            own["contrast"] = partial(_contrast, other)
         drawn |= {f"outcome_{number}_{name}": draw for name, draw in own.items()}
     return drawn
 

@@ -75,17 +75,11 @@ def _draw_rows(ax: Axes, forest: Forest) -> None:
     faces = np.where(rows["reliable"], style.BLUE, "white")
     ax.scatter(rows["estimate"], y, 24, faces, marker="s", edgecolors=style.BLUE, zorder=3)
     ax.set_yticks(y, [style.literal(style.fitted(name, 42, 2)) for name in rows["label"]], size=8)
-    for place, shown in zip(y, forest.units.intervals(rows), strict=True):
+    for place, shown in enumerate(forest.units.intervals(rows)):
         ax.text(1.04, place, shown, transform=ax.get_yaxis_transform(), size=8, va="center")
     if forest.ratio:
         ax.set_xscale("log")
-        low, high = ax.get_xlim()
-        ticks = np.geomspace(low, high, 9)[1:-1:2]
-        ax.set_xticks(
-            sorted(
-                {1, *(float(f"{t:.2g}") for t in ticks if abs(np.log(t)) > np.log(high / low) / 8)}
-            )
-        )
+        ax.set_xticks(_ratio_ticks(*ax.get_xlim()))
         ax.xaxis.set_minor_locator(NullLocator())
     else:
         ax.xaxis.set_major_locator(MaxNLocator(4))
@@ -93,6 +87,19 @@ def _draw_rows(ax: Axes, forest: Forest) -> None:
     ax.set(ylim=(len(rows) - 0.5, -0.5), xlabel=style.literal(forest.axis))
     ax.tick_params(axis="y", length=0)
     ax.spines[["top", "right", "left"]].set_visible(False)
+
+
+def _ratio_ticks(low: float, high: float) -> list[float]:
+    """Round ratios within these limits, outwards from 1, and far enough apart to be read."""
+    ticks, gap = [1.0], np.log(high / low) / 6
+    for side in (
+        (1.05, 1.1, 1.2, 1.5, 2, 3, 5, 10, 100),
+        (0.95, 0.9, 0.8, 0.7, 0.5, 0.3, 0.2, 0.1, 0.01),
+    ):
+        for ratio in side:
+            if low < ratio < high and np.abs(np.log(np.divide(ratio, ticks))).min() > gap:
+                ticks.append(ratio)
+    return sorted(ticks)
 
 
 def of_outcomes(record: Record, prefix: str = "") -> list[Forest]:

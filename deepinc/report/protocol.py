@@ -39,7 +39,7 @@ def protocol_table(record: Record) -> pd.DataFrame:
         ends.append("a competing event")
     if layout.controls:
         outcomes += f". The negative controls are {described(layout.controls, ', ')}"
-    stop = _defined(layout.stop, layout) if layout.stop else "the last record"
+    stop = described(audit.names("stop"), "") or layout.closed or "the last record"
     ends.append(f"the end of the records ({stop})")
     zero, among = time_zero(layout), settings.chosen_estimator.population
     treatment = described(audit.names(PART) or [audit.name("treatment")], " or ")
@@ -105,7 +105,7 @@ def _defined(name: str, layout: Layout, shown: str = "") -> str:
         if (codes := entry.get(key, [name])) != [name]:
             more = f" and {len(codes) - _MAX_CODES:,} more" if len(codes) > _MAX_CODES else ""
             parts.append(
-                f"{'concepts ' if key == 'concepts' else ''}{', '.join(codes[:_MAX_CODES])}{more}"
+                f"{'concepts: ' if key == 'concepts' else ''}{', '.join(codes[:_MAX_CODES])}{more}"
             )
     if "expression" in entry:
         parts.append(entry["expression"])
@@ -133,4 +133,4 @@ def rates_table(record: Record) -> pd.DataFrame:
         rates = per * events / time.where(time > 0)
         shown["events"] = events.map("{:,.0f}".format)
         shown[f"rate per {per:,} {unit}"] = rates.map("{:,.1f}".format).where(time > 0, "")
-    return pd.DataFrame(shown).reset_index().iloc[: 3 * bool(rows)]
+    return pd.DataFrame(shown).reset_index() if rows else pd.DataFrame()

@@ -172,8 +172,9 @@ class Units:
         """One number of decimals for a whole column: enough for the side of 0 of each limit."""
         widths = (rows["conf_high"] - rows["conf_low"]).where(lambda width: width > 0)
         places = self.places(widths.quantile(0.25))
-        limits = rows[[f"{kind}_{end}" for kind in kinds for end in ("low", "high")]].abs()
-        nearest = limits.where(limits > 0).min(axis=None) * self.factor
+        names = [f"{kind}_{end}" for kind in kinds for end in ("low", "high")]
+        limits = np.abs(rows[names].to_numpy(float))
+        nearest = limits[limits > 0].min(initial=np.inf) * self.factor
         while nearest * 10**places < 0.5 and places < 12:
             places += 1
         return places

@@ -19,7 +19,7 @@ from deepinc.data.names import fold
 
 INSTANT = 1e-6  # a record that is moved this much later is read as it stood just before
 _LONG = 3652.5  # a slope is measured over up to ten years, since months differ in length
-_NEAR_DAYS = np.arange(-3, 4)  # the whole times around a crossing, one of which is the first
+_NEAR_DAYS = range(-3, 4)  # the whole times around a crossing, one of which is the first
 
 
 @dataclass(frozen=True, eq=False)

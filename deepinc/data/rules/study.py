@@ -165,7 +165,8 @@ def with_rules(
 
     If the intervention `maps` the natural treatment to another, `only` may read that treatment.
     """
-    panel, shared = replace(study.panel, acts_on=None), []
+    panel = replace(study.panel, acts_on=None)
+    shared: list[Array] = []
     if only is not None:
         panel, shared = _with_only(replace(study, panel=panel), only, maps)
     advice, lots, states = [], [], [] if rules else [shared]
@@ -206,7 +207,7 @@ def _with_only(study: Study, only: str, maps: bool) -> tuple[Panel, list[Array]]
             acts_on.mean(-1),
             *np.moveaxis(acts_on[..., panel.scale.knots], 2, 0),
         ]
-        panel = replace(panel, eligible=acts_on.any(-1), acts_on=acts_on)
+        panel = replace(panel, eligible=np.any(acts_on, axis=-1), acts_on=acts_on)
     else:
         panel, state = replace(panel, eligible=rule.holds() & ~panel.unseen), rule.state
     if not panel.eligible.any():

@@ -43,8 +43,8 @@ def select(
     require_roles(layout)
     count = len(layout.covariates) + len(layout.baseline)
     limits.require_within(count, limits.COLUMNS, "Covariates", "Name fewer, or summarise them.")
-    wanted = [*layout.roles.values(), *layout.covariates, *layout.baseline, *by, only, *criteria]
-    wanted = [str(n) for n in (*wanted, *layout.categorical, *layout.codes) if n is not None]
+    asked = [*layout.roles.values(), *layout.covariates, *layout.baseline, *by, only, *criteria]
+    wanted = [str(n) for n in (*asked, *layout.categorical, *layout.codes) if n is not None]
     frame = strays.open_subjects(table, layout, wanted, audit)
     frame = frame.assign(**layout.placeholder_columns)
     given, named, one_point = frame, layout, not (layout.wide or layout.time or layout.stop)

@@ -39,7 +39,8 @@ def read_table(
 ) -> tuple[Timeline, list[Rows]]:
     """The timeline, and the rows of each outcome. `eligible` reads the columns in `criteria`."""
     each = _each_outcome(select(table, layout, by, only, criteria, audit))
-    all_rows, timelines = [], []
+    all_rows: list[Rows] = []
+    timelines: list[Timeline] = []
     for columns in each:
         own = Audit() if timelines else audit
         all_rows.append(read_rows(columns, own))

@@ -148,15 +148,20 @@ def _count_exposure(timeline: Timeline, panel: Panel, length: Array, audit: Audi
     axis, scale, courses = timeline.axis, panel.scale, Courses(timeline, panel.steps, length)
     dose, names = courses.runs.value, ["untreated", "treated"]
     treated = dose > 0
-    if panel.doses is not None:
+    if not scale.ordered:
+        treated = np.abs(dose[:, None] - scale.amounts).argmin(1)
+        names = [*map(scale.name, range(len(scale.values)))]
+    elif panel.doses is not None:
         treated = dose >= (scale.lows or scale.values)[scale.split]
         names = [*scale.groups]
     elif timeline.layout.listed_levels or timeline.layout.dose_unit:
         treated, names = dose > dose.min(initial=np.inf), ["lower dose", "higher dose"]
-    time = np.bincount(treated, courses.until - courses.runs.time, 2) * (
+        if timeline.layout.levels and len(levels := audit.levels[audit.name("treatment")]) == 2:
+            names = levels
+    time = np.bincount(treated, courses.until - courses.runs.time, len(names)) * (
         axis.every / axis.unit / axis.parts
     )
-    events = np.bincount(treated[courses.event_run], courses.events, 2)
+    events = np.bincount(treated[courses.event_run], courses.events, len(names))
     audit.cutting.exposure = list(zip(names, time.tolist(), events.tolist(), strict=True))
     exits = np.sort(courses.end[length > 0])
     ticks = np.arange(0, panel.steps + 1, panel.parts)

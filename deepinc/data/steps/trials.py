@@ -21,6 +21,9 @@ from deepinc.errors import InputError
 TRIAL = "the trial's number"
 MAX_ROWS = 6_000_000  # entries x steps, past which entries are sampled: a fit then takes minutes
 _MIN_STARTS_CAUGHT = 0.5  # the share of all starts of treatment that should fall at a trial's start
+# The fields of a panel that have a value for each step.
+_BY_STEP = {"covariates", "treatment", "outcome", "eligible", "unseen", "dose"}
+_BY_STEP |= {"known_propensity", "outcomes", "followed"}
 
 # Columns by name: the term that names each, and its value for each entry.
 Columns = dict[tuple[str, str], Array]
@@ -41,7 +44,7 @@ def enrol(timeline: Timeline, cells: Cells, at_risk: Array, outcomes: Array, aud
     for name, holds in criteria.items():
         before = entries.copy()
         entries[subject, trial] &= holds == 1
-        removed = before.any(1) & ~entries.any(1)
+        removed = np.any(before, axis=1) & ~np.any(entries, axis=1)
         audit.exclude(name, removed.sum(), outcomes[removed].sum())
         audit.note_unknown(name, len(np.unique(subject[np.isnan(holds) & removed[subject]])))
         counts[f"fail: {name}"] = (before & ~entries).sum(0).tolist()
@@ -66,7 +69,7 @@ def stacked(panel: Panel, entries: Array, timeline: Timeline, audit: Audit) -> P
     kept, share = _sampled(panel, panel.level[person, trial * panel.parts], steps, audit)
     person, trial = person[kept], trial[kept]
     start = trial * panel.parts
-    stack = _windows(panel, person, start, steps, timeline.layout.count_events)
+    stack = windows(panel, person, start, steps, timeline.layout.count_events)
     stack = replace(
         stack,
         ids=np.char.add(np.char.add(stack.ids, "#"), (trial + 1).astype(str)),
@@ -115,8 +118,11 @@ def _sampled(panel: Panel, first: Array, steps: int, audit: Audit) -> tuple[Arra
     return kept, share[kept]
 
 
-def _windows(panel: Panel, person: Array, start: Array, steps: int, counted: bool) -> Panel:
-    """For each entry, its person's next `steps` steps from its `start`."""
+def windows(panel: Panel, person: Array, start: Array, steps: int, counted: bool = False) -> Panel:
+    """For each entry, its person's next `steps` steps from its `start`.
+
+    If the outcome is `counted`, it is a running count, which then begins afresh.
+    """
     columns = start[:, None] + np.arange(steps)
     inside = columns < panel.length[person, None]
     fields: dict[str, Any] = {}
@@ -142,10 +148,6 @@ def _windows(panel: Panel, person: Array, start: Array, steps: int, counted: boo
     still = tuple(s for s in range(1, steps) if np.isin(starts + s, panel.still).all())
     codes = panel.codes and _codes(panel.codes.take(person), start, fields["length"])
     return replace(panel, **fields, times=panel.times[:steps], still=still, codes=codes)
-
-
-_BY_STEP = {"covariates", "treatment", "outcome", "eligible", "unseen", "dose"}
-_BY_STEP |= {"known_propensity", "outcomes", "followed"}
 
 
 def _count_before(running: Array, person: Array, start: Array) -> Array:
@@ -226,7 +228,7 @@ def _regrouped(stack: Panel, timeline: Timeline, audit: Audit) -> Panel:
         codes = own @ np.arange(len(levels)) if levels and own.shape[1] > 1 else own[:, 0]
         features.append(Feature(column.name, codes, levels))
     audit.columns = [column for column in audit.columns if column[1] != "by"]
-    return replace(stack, **{"modifier": None} | subgroups(features, stack.ids, audit))
+    return replace(replace(stack, modifier=None), **subgroups(features, stack.ids, audit))
 
 
 def _question_starts(panel: Panel, entries: Array, timeline: Timeline, audit: Audit) -> None:

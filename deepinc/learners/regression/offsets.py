@@ -33,9 +33,8 @@ def log_odds_shifts(law: Array, taken: Array, measures: Array, x: Array, weights
             variance = np.maximum(now @ measure**2 - mean**2, _MIN_VARIANCE)
             response = shifts[:count, j] + (measure[taken[:count]] - mean) / variance
             coef, intercept = ridge(x[:count], response[:, None], weights * variance)
-            shifts[:, j] += np.clip(
-                x @ coef[:, 0] + intercept - shifts[:, j], -_MAX_STEP, _MAX_STEP
-            )
+            step = x @ coef[:, 0] + intercept - shifts[:, j]
+            shifts[:, j] += np.clip(step, -_MAX_STEP, _MAX_STEP)
     return shifts @ measures.T
 
 

@@ -36,7 +36,7 @@ from deepinc.data.shapes.records.periods import in_current_periods
 from deepinc.data.shapes.records.profile import profile_definitions
 from deepinc.data.shapes.records.readings import READINGS, Reading
 from deepinc.data.shapes.records.treatment import before_zero, joint_treatment, treatments_of
-from deepinc.data.timeline import Columns, OtherReading, RowDates, Timeline
+from deepinc.data.timeline import Columns, OtherReading, RowDates, Timeline, Variable
 from deepinc.data.treatments import joint_name
 from deepinc.errors import InputError
 
@@ -131,7 +131,8 @@ def _timeline(base: Database, cohort: Cohort, named: dict[str, str]) -> Timeline
     )
     axis = meanings.ruler.steps(stop.max(), None, f"time zero ({since})", audit)
     if layout.treatments[1:]:
-        (treatments, levels), merged = joint_treatment(meanings), []
+        treatments, levels = joint_treatment(meanings)
+        merged: list[Variable] = []
         coding: dict[str, Any] = {"treatment": joint_name(layout.treatments), "levels": levels}
     else:
         (treatments, merged), coding = treatments_of(meanings, layout.treatment), {}
