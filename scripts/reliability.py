@@ -74,6 +74,7 @@ class Design:
     n: int
     deltas: tuple[float, ...] = DELTAS
     clusters: int = 0  # if any, they are of unequal sizes, and each shifts its subjects' outcomes
+    weights: float = 0.0  # if not 0, the standard deviation of the logs of random survey weights
 
 
 DESIGNS = {
@@ -95,6 +96,7 @@ DESIGNS = {
     "frail, 1000": Design(Scenario(frail, 4), 1000),
     "contraindicated, 1000": Design(Scenario(contraindicated, 1), 1000),
     "worsening, 1000": Design(Scenario(worsening, 3), 1000),
+    "uneven weights, 60": Design(SCENARIOS["single"], 60, weights=2.5),
     "four clusters, 600": Design(SCENARIOS["single"], 600, clusters=4),
     "seven clusters, 600": Design(SCENARIOS["single"], 600, clusters=7),
 }
@@ -118,6 +120,9 @@ def one_study(name: str, seed: int, true: Array) -> pd.DataFrame:
         site = rng.choice(design.clusters, design.n, p=sizes / sizes.sum())[table["subject"] - 1]
         table["outcome"] += rng.normal(size=design.clusters)[site]
         table["site"], roles["cluster"] = site, "site"
+    if design.weights:
+        weights = np.random.default_rng(seed).lognormal(0, design.weights, design.n)
+        table["weight"], roles["weights"] = weights[table["subject"] - 1], "weight"
     result = deepinc.fit(table, **roles, deltas=design.deltas, learner="sparse", folds=2, seed=seed)
     cells = result.diagnostics().assign(design=name, study=seed)
     effect = true - true[:, [design.deltas.index(1.0)]]

@@ -14,7 +14,7 @@ from scipy.special import expit
 from deepinc.data.panel import Panel
 from deepinc.estimation import Gates, Grid, StepOutcomes, influence_values
 from deepinc.estimation.policies.maps import RiskRatio, Shift
-from deepinc.estimation.policies.tilt import Tilt, Toward
+from deepinc.estimation.policies.tilt import Arm, Tilt, Toward
 
 T = 3
 
@@ -78,10 +78,29 @@ def towards(pi, delta, past, x):
     return shifted(pi, delta) if advice else 1 - shifted(1 - pi, delta)
 
 
+def arm(pi, delta, past, x):
+    return towards(pi, delta, past, x) if past else advised(past, x)
+
+
+def lot(pi, delta, past, x):
+    p = 0.3 + 0.4 * x
+    return p * shifted(pi, delta) + (1 - p) * (1 - shifted(1 - pi, delta))
+
+
+def limited(pi, delta, past, x):
+    """A risk ratio that may change only a natural treatment which equals x."""
+    if delta < 1:
+        return delta * pi if x else pi
+    return pi if x else 1 - (1 - pi) / delta
+
+
 # Each policy, with its chance of treatment worked out apart, and some deltas.
 POLICIES = {
     "tilt": (Tilt(), lambda pi, delta, past, x: shifted(pi, delta), [2.5, 0, 0.3, 1, np.inf]),
     "toward": (Toward(), towards, [2.5, 0, 1, np.inf]),
+    "arm": (Arm(), arm, [2.5, 1, np.inf]),
+    "lot": (Toward(), lot, [2.5, 0, np.inf]),
+    "limited": (RiskRatio(), limited, [2.5, 0.3]),
     "risk": (RiskRatio(), lambda pi, d, *_: d * pi if d < 1 else 1 - (1 - pi) / d, [2.5, 0, 0.3]),
     "shift": (Shift(), lambda pi, d, *_: pi + d * (pi if d < 0 else 1 - pi), [-0.25, 0, 1]),
 }
@@ -204,6 +223,10 @@ def on_paths(
     )
     advice = np.nan_to_num(rows[..., 3:], nan=-1).astype(np.int8)
     panel = replace(panel, covariates=rows[..., :1], advice=advice)
+    if policy == "lot":
+        panel = replace(panel, lots=0.3 + 0.4 * rows[..., :1], advice=np.zeros_like(advice))
+    if policy == "limited":
+        panel = replace(panel, acts_on=rows[..., :1] == np.arange(2))
     return panel, Gates(*gates.transpose(2, 0, 1)).prepared(panel, 1e-6), m
 
 

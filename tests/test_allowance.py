@@ -71,12 +71,14 @@ def test_a_small_trial_with_a_plain_result_is_reliable():
     assert 0.4 < row.conf_low < 37 / 60 < row.conf_high < 0.8
 
 
-def test_the_pooled_check_finds_cut_offs_that_regressions_miss_and_spares_a_sound_fit():
+def test_the_pooled_check_finds_cut_offs_that_regressions_miss_and_spares_a_sound_fit(monkeypatch):
     table, roles = simulate("checklist", 3000)
     missed = deepinc.fit(table, **roles, **SPARSE)
-    assert missed.tidy()["reliable"].tolist() == [False, True, False]
-    assert missed.findings().set_index("key").loc["biased", "cells"] == [0, 2]
     cells = missed.diagnostics()
+    assert (cells["bias"].abs() / missed.tidy()["std_error"])[[0, 2]].min() > 1.5
+    assert "bias_allowed_for" in missed.findings()["key"].tolist()
+    monkeypatch.setattr("deepinc.estimation.allowance._MAX_JOINT_BIAS", 1.5)
+    assert missed.estimate().findings().set_index("key").loc["biased", "cells"] == [0, 2]
     assert cells["moved"][0] > 0 > cells["moved"][2]  # the sick are treated, and the sick do worse
     table, roles = simulate("clinic", 1500, steps=3)
     sound = deepinc.fit(table, **roles, **SPARSE)

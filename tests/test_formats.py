@@ -10,6 +10,7 @@ import pytest
 import yaml
 
 import deepinc
+from deepinc.estimation.sampling import subgroup_members
 from deepinc.learners.history.scaling import Scaling
 
 from helpers import ROLES, balanced
@@ -45,6 +46,12 @@ def test_a_released_run_opens_with_the_same_tables_and_answers_a_new_delta_as_it
     assert_same(loaded.tests(), expected / "tests.csv")
     assert_same(loaded.scores(), expected / "scores.csv")
     rows, saved = loaded.estimate(deltas=[0.7, 3]).tidy(), pd.read_csv(expected / "new_deltas.csv")
+    panel = loaded._record.panel
+    if panel.cluster_name and panel.strata is None and panel.group_labels:
+        # Up to release 0.3, a subgroup's error took n / (n - 1) from its own clusters alone.
+        counts = [len({*panel.cluster[members]}) for members in subgroup_members(panel)]
+        factors = np.sqrt([count / (count - 1) for count in counts])
+        saved["std_error"] *= (factors[0] / factors).repeat(len(saved) // len(counts))
     columns = ["delta", "estimate", "std_error"]
     pd.testing.assert_frame_equal(rows[columns], saved[columns], rtol=0, atol=1e-4)
 

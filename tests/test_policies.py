@@ -64,7 +64,9 @@ def test_several_rules_and_their_contrasts(ruled):
 @pytest.mark.figures
 def test_the_report_states_the_rules_and_who_follows_them(ruled, tmp_path):
     page = (ruled.save(tmp_path) / "report.html").read_text()
-    assert "Had everyone followed the rule high (x &gt; 0.505)" in page
+    assert "Had everyone followed the rule protocol" in page
+    assert "with rule high (difference" in page
+    assert ruled.tidy().query("delta == 1").groupby("group")["estimate"].nunique().eq(1).all()
     assert 'id="by_arm"' in page
     effects = pd.read_csv(tmp_path / "tables/effects.csv").query("rule == 'protocol'")
     shares = effects["share following the rule"].str.split("%").str[0].astype(float)
@@ -93,7 +95,7 @@ def test_a_rule_chooses_among_levels_with_no_order():
     result = deepinc.fit(table, **options, toward="'shot' if x < 0 else 'pill'")
     best, others = 1 + 0.399, (1 - 0.399) / 2
     assert np.abs(errors_in_se(result.tidy(), [(2 * best + others) / 3, best])).max() < 3
-    assert "Name a rule in toward=" in said(table, **options)
+    assert "arms=[none,pill]" in said(table, **options)
     with pytest.raises(deepinc.InputError, match="levels have no order"):
         result.sensitivity(confounding=1)
 

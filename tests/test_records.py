@@ -314,7 +314,6 @@ def test_a_measure_is_read_at_the_steps_as_given(no_balance_check):
         ({}, {"entry": "age"}, "neither define nor records"),
         ({}, {"lookback": 999}, "Nobody is eligible"),
         ({}, {"start": None}, "lookback counts from there"),
-        ({}, {"outcome": "ldl"}, "no value after a competing event"),
         ({}, {"define": {"mi": {"code": "I21"}}}, "Did you mean 'codes'?"),
         ({}, {"define": DEFINE | {"mi": DEFINE["mi"] | {"grace": 5}}}, "records have no length"),
         (

@@ -14,7 +14,8 @@ from deepinc.estimation.positivity import SMALLEST_SHARE
 FEWEST_OBSERVED = 10
 FEWEST_CLUSTERS = 4
 # Below this effective sample size an interval still covers, but its estimate is little more than
-# noise. So such a cell gets a warning, and is not chosen for the headline.
+# noise. So such a cell gets a warning, and is not chosen for the headline. With survey
+# weights it fails, since a mean that one subject dominates hides its own error.
 THIN_ESS = 5
 _MAX_UNREPRESENTED = 0.05  # the share of people for whom a cell may rest on extrapolation alone
 # The weights should average 1. They fail if they are off by this much, and by so many of their
@@ -96,7 +97,7 @@ CHECKS = {
         lambda cells: None if cells.tail is None else cells.tail > _MAX_TAIL,
         "Ask for a smaller change, and check the extreme doses for errors.",
     ),
-    "ess": Check("the effective sample size is too small"),  # in formats 1 to 3 alone
+    "ess": Check("the effective sample size is too small"),  # see `judged`
     "mean_weight": Check("the weights do not average 1", _weights_are_off),
     "capped_weight": Check("the cap on the weights binds heavily"),  # in formats 1 to 3 alone
     "events": Check(

@@ -125,8 +125,8 @@ def _require_intervention(panel: Panel, settings: Settings) -> None:
     if not scale.ordered and not settings.rules:
         raise InputError(
             "levels have no order, so delta needs a direction. Name the levels to compare, as in "
-            f"arms=[{scale.name(-2)},{scale.name(-1)}], or a rule in toward=; or list ordered "
-            "levels in doses=."
+            f"arms=[{scale.name(-2)},{scale.name(-1)}], or list ordered levels in doses=. Name a "
+            "rule in toward= for anything else."
         )
     if settings.confounding and policy_of(panel, settings)["policy"].exposure(scale) is None:
         raise InputError(

@@ -57,6 +57,8 @@ def judged(record: Record) -> Record:
     review_trials(record, review)
     keys = {finding.key for finding in (*record.study.audit.findings, *review.findings)}
     failed = failures(record.cells, keys, acting=grid.acting_columns)
+    if np.ptp(record.panel.weights):
+        failed["ess"] = record.cells.ess < THIN_ESS
     if UNLIKE in failed:
         late = unreached(record.panel)[grid.horizons, None]
         failed[UNLIKE] = np.broadcast_to(late, failed[UNLIKE].shape)

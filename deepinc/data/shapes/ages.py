@@ -25,6 +25,7 @@ class Births:
 
     time: Array
     dated: bool
+    by_calendar: bool = True  # or else every year has 365.25 days
 
     @classmethod
     def read(cls, column: Column, layout: Layout, dated: bool) -> Births:
@@ -41,10 +42,10 @@ class Births:
         """At these times. An age is whole on the birthday itself, in a leap year or not."""
         born, ages = self.time[positions], np.full(len(times), np.nan)
         known = np.isfinite(times) & ~np.isnan(born)
-        if self.dated:
+        if self.dated and self.by_calendar:
             ages[known] = (calendar_days(times[known], born[known]) / _YEAR).round(9)
         else:
-            ages[known] = times[known] - born[known]
+            ages[known] = (times[known] - born[known]) / (_YEAR if self.dated else 1)
         return ages
 
     def require_plausible(self, ages: Array) -> Array:

@@ -110,7 +110,7 @@ class Shift(Map):
         return np.minimum(super().unsupported(choice, deltas, tiny) + far, 1)
 
     def as_factor(self, deltas: ndarray) -> ndarray:
-        return 2.0 ** np.clip(deltas, -500, 500)
+        return np.asarray(2.0 ** np.clip(deltas, -500, 500))
 
 
 @lru_cache(maxsize=512)

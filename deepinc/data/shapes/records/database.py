@@ -81,7 +81,7 @@ class Database:
         assert self.stream is not None
         with blaming(self.stream.name):
             self.stream.rows(AGE, Definition(codes=[meds.BIRTH]))  # refuses a stream with none
-            return Births(_births(self.stream), dated=True)
+            return Births(_births(self.stream), dated=True, by_calendar=False)
 
     def span(self, which: str) -> Array:
         """Each subject's "first" or "last" record in any table, or NaN."""
