@@ -14,6 +14,7 @@ _FILE = "events.out.tfevents.0.deepinc"
 
 
 def scalar(tag: str, value: float) -> Summary:
+    """One number under a tag, as TensorBoard stores it."""
     return Summary(value=[Summary.Value(tag=tag, simple_value=value)])
 
 

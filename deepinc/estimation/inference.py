@@ -12,7 +12,7 @@ from scipy.special import ndtr, ndtri, stdtr, stdtrit
 from deepinc.errors import require_number
 from deepinc.estimation.sampling import Sampling
 
-_WIDEST = 1.1  # the most by which few effective subjects stretch a band
+MAX_STRETCH = 1.1  # of a band for few effective subjects: t's tails would widen it without limit
 # A standard error rests on the squares of the weights, which fewer subjects carry than the weights.
 SUBJECTS_PER_DF = 3
 AMPLE_ESS = 50  # below this effective sample size, intervals widen fast
@@ -21,6 +21,8 @@ _CHUNK_CELLS = 4_000_000
 
 @dataclass(frozen=True, eq=False)
 class Bands:
+    """Estimates with their pointwise intervals, their uniform band, and the tests on them."""
+
     estimate: Float[ndarray, "groups H D"]
     std_error: Float[ndarray, "groups H D"]
     conf_low: Float[ndarray, "groups H D"]
@@ -71,6 +73,7 @@ class Bands:
 
 
 def require_level(level: float) -> None:
+    """Refuses a confidence level below a half, or all but 1."""
     require_number("level", level, 0.5, 0.9999)
 
 
@@ -81,44 +84,47 @@ def bands(
     seed: int,
     sizes: Float[ndarray, "groups H D"] | None = None,
 ) -> Bands:
-    """Cells with no variance, or no estimate, stay out of the maximum.
+    """Pointwise intervals and a uniform band, from draws of the largest t statistic.
+
+    Cells with no variance, or no estimate, stay out of that maximum.
 
     A band reaches far into the tails, where a cell that rests on few subjects is not yet normal.
     Given their effective `sizes`, it is widened as a t distribution would be, by a tenth at most.
     """
     require_level(level)
     estimate, error, df = sampling.estimate, sampling.std_error, sampling.df
-    live = error > 0
-    directions = (sampling.root[:, live] / error[live]).astype(np.float32)
+    varies = error > 0
+    directions = (sampling.root[:, varies] / error[varies]).astype(np.float32)
     rng = np.random.default_rng(seed)
     size = max(1, _CHUNK_CELLS // max(*directions.shape, 1))
     maxima = np.empty(draws)
     for start in range(0, draws, size):
         multipliers = rng.standard_normal((min(size, draws - start), len(directions)), np.float32)
         maxima[start : start + size] = np.abs(multipliers @ directions).max(1, initial=0)
-    statistic = np.abs(estimate) / np.where(live, error, np.nan)
+    statistic = np.abs(estimate) / np.where(varies, error, np.nan)
     tail = (1 + level) / 2
-    shared = not sampling.imputations and not np.ndim(df)  # or cells have their own freedom
+    one_df = not sampling.imputations and not np.ndim(df)  # or each cell has its own
     df = sampling.pooled_df() if sampling.imputations else df
     if np.isinf(df).all():
         pointwise, p_value = ndtri(tail), 2 * ndtr(-statistic)
     else:
         pointwise, p_value = stdtrit(df, tail), 2 * stdtr(df, -statistic)
-    if shared and np.isfinite(df):
+    if one_df and np.isfinite(df):
         maxima /= np.sqrt(rng.chisquare(df, draws) / df)
-    uniform = max(np.quantile(maxima, level), pointwise if shared else ndtri(tail))
+    uniform = max(np.quantile(maxima, level), pointwise if one_df else ndtri(tail))
     scores, stretch = statistic, np.ones(estimate.shape)
-    if not shared:
+    if not one_df:
         scores, stretch = -ndtri(p_value / 2), _t_stretch(df * stretch, uniform)
     if sizes is not None:
         freedom = np.fmax(sizes / SUBJECTS_PER_DF, 2)
-        thin = np.minimum(_t_stretch(freedom, min(uniform, 5.0)), _WIDEST)
-        scores, stretch = scores / thin, stretch * thin
-    near, far = pointwise * error, uniform * stretch * error
+        widening = np.minimum(_t_stretch(freedom, min(uniform, 5.0)), MAX_STRETCH)
+        scores, stretch = scores / widening, stretch * widening
+    interval, band = pointwise * error, uniform * stretch * error
     p_value = np.where(estimate == 0, 1.0, p_value)
-    limits = estimate - near, estimate + near, estimate - far, estimate + far
+    limits = estimate - interval, estimate + interval, estimate - band, estimate + band
     return Bands(estimate, error, *limits, p_value, maxima, scores, stretch)
 
 
 def _t_stretch(df: Float[ndarray, " *cells"], normal: float) -> Float[ndarray, " *cells"]:
+    """How much further out a t quantile lies than the normal one with the same tail."""
     return -stdtrit(df, ndtr(-normal)) / normal

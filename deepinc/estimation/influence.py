@@ -57,7 +57,7 @@ def summed(
     term: Callable[[Step], ndarray],
     start: Callable[[Step], ndarray] = lambda first: first.value,
 ) -> Float[ndarray, "n H D"]:
-    """V_1 + sum_s W_{s-1} term_s."""
+    """V_1 + sum_s W_{s-1} term_s, for each subject. `start` gives V_1 from the first step."""
     phi = np.zeros((panel.n, len(grid.horizons), len(grid.deltas)))
     for step in steps:
         rows, s = step.move.choice.rows
@@ -71,39 +71,54 @@ def summed(
 
 
 def bracket(step: Step) -> Float[ndarray, "rows H D"]:
-    """The square bracket."""
-    panel, gates, m, rows = step.panel, step.gates, step.m, step.move.choice.rows
-    y = np.nan_to_num(panel.outcome[rows])[:, None]
-    taken = panel.taken(m.arms, m.step).astype(float)
-    term = step.move.score(taken, step.value)
-    staying = step.move.weight / gates.retention[rows][:, None]
-    now = int(step.horizons[0] == m.step)
+    """The square bracket in phi, for each horizon from this step on.
 
-    if now:
-        recorded = panel.recorded[rows] / gates.recording[rows]
-        term[:, 0] += staying * recorded[:, None] * (y - taken[:, 0])
-    if len(step.horizons) > now:
-        returns, ends = panel.returns[rows], panel.ends[rows]
-        ahead = (taken if m.after is None else m.after)[:, now:].astype(float)
-        onward = (step.following - ahead[returns]) / gates.returning[rows][returns, None, None]
-        if panel.attendance_gate and step.horizons[now] == m.step + 1:
-            onward[:, 0] *= attendance_weight(panel, gates, m.step + 1)[:, None]
-        ahead[returns] += onward
-        ahead[ends] = y[ends, None]
-        ahead -= taken[:, now:]
-        ahead *= (staying * panel.stays[rows][:, None])[:, None]
-        term[:, now:] += ahead
+    At the horizon itself:  S + w/omega (recorded/rho) (Y - m(A))
+    Before the horizon:     S + w/omega R (m' + R'/omega' (V_{s+1} - m') - m(A))
+    """
+    panel, gates, rows = step.panel, step.gates, step.move.choice.rows
+    m_taken = panel.taken(step.m.arms, step.m.step).astype(float)
+    w_over_omega = step.move.weight / gates.retention[rows][:, None]
+    first_later = int(step.horizons[0] == step.m.step)  # the position of the first later horizon
+
+    term = step.move.score(m_taken, step.value)
+    if first_later:
+        y = np.nan_to_num(panel.outcome[rows])[:, None]
+        recorded_over_rho = (panel.recorded[rows] / gates.recording[rows])[:, None]
+        term[:, 0] += w_over_omega * recorded_over_rho * (y - m_taken[:, 0])
+    if len(step.horizons) > first_later:
+        residual = _onward_value(step, m_taken, first_later)  # changed in place, as it is large
+        residual -= m_taken[:, first_later:]
+        residual *= (w_over_omega * panel.stays[rows][:, None])[:, None]
+        term[:, first_later:] += residual
     return term
 
 
+def _onward_value(
+    step: Step, m_taken: Float[ndarray, "rows H D"], first_later: int
+) -> Float[ndarray, "rows later D"]:
+    """m' + R'/omega' (V_{s+1} - m') for the later horizons; or Y, after a terminal event."""
+    panel, gates, s, rows = step.panel, step.gates, step.m.step, step.move.choice.rows
+    returns, ends = panel.returns[rows], panel.ends[rows]
+    m_after = m_taken if step.m.after is None else step.m.after  # if all return, m' cancels
+    value = m_after[:, first_later:].astype(float)
+    correction = (step.following - value[returns]) / gates.returning[rows][returns, None, None]
+    if panel.attendance_gate and step.horizons[first_later] == s + 1:
+        correction[:, 0] *= attendance_weight(panel, gates, s + 1)[:, None]
+    value[returns] += correction
+    value[ends] = np.nan_to_num(panel.outcome[rows])[ends, None, None]
+    return value
+
+
 def no_outcomes(panel: Panel, grid: Grid) -> Iterator[StepOutcomes]:
-    """m = 0 throughout, which turns phi into inverse probability weighting."""
+    """Yields m = 0 at every step, which turns phi into inverse probability weighting."""
     for s in range(grid.horizons[-1], -1, -1):
         zeros = np.zeros((panel.present[:, s].sum(), len(grid.ahead(s)), len(grid.deltas)))
         yield StepOutcomes.of(s, [zeros] * len(panel.arm_codes))
 
 
 def _checked(m: StepOutcomes | None, step: int, shape: tuple[int, ...], arms: int) -> StepOutcomes:
+    """Returns m, or refuses it if it is for another step, of another shape or not finite."""
     if m is None or m.step != step:
         raise InputError(
             f"Expected the outcome predictions for step {step}. Give every step, from the last "

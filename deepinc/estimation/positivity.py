@@ -15,11 +15,11 @@ from deepinc.data.panel import Panel
 from deepinc.estimation.sampling import group_shares, subgroup_members
 
 SMALLEST_SHARE = 0.01  # of the subjects
-_HARDLY_ANY = 0.02  # the share of a group that may pass all the same
-_BY_CHANCE = 1e-6  # small, since every column is tried at every step
-_MOST_SUBJECTS = 20_000
-_MOST_LEVELS = 100
-_LARGE_CLUSTER = 0.04  # of the subjects
+MAX_PASSING_SHARE = 0.02  # of a stranded group: a few stray records must not hide a closure
+MAX_P_VALUE = 1e-6  # small, since every column is tried at every step
+MAX_SUBJECTS = 20_000  # in the search; a group of `SMALLEST_SHARE` then still has 200
+MAX_LEVELS = 100  # a column with more values is a measurement, and only its ends are tried
+MIN_SITE_SHARE = 0.04  # of the subjects. Smaller clusters may leave whole and at random
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,23 +40,25 @@ def leading_failures(
     for the fitted models. A run may stop only at `ends`, so as not to split rows with one value.
     """
     sizes, passes = np.arange(1, len(passed) + 1), np.cumsum(passed)
-    fits = (passes <= _HARDLY_ANY * sizes) & (True if ends is None else ends)
-    if not fits.any() or not passed.any():
+    failing = passes <= MAX_PASSING_SHARE * sizes
+    if ends is not None:
+        failing &= ends
+    if not failing.any() or not passed.any():
         return 0
-    sizes, within = sizes[fits], passes[fits]
+    sizes, within = sizes[failing], passes[failing]
     end = np.minimum(2 * sizes, len(passed))
-    near = (passes[end - 1] - within) / np.maximum(end - sizes, 1)
-    odds = bdtr(within, sizes, np.minimum(near, passed.mean()))
+    next_rate = (passes[end - 1] - within) / np.maximum(end - sizes, 1)
+    p_values = bdtr(within, sizes, np.minimum(next_rate, passed.mean()))
     # Chances too small to tell apart go to the longest run.
-    best = len(odds) - 1 - np.argmin(odds[::-1])
-    return int(sizes[best]) if odds[best] < _BY_CHANCE else 0
+    best = len(p_values) - 1 - np.argmin(p_values[::-1])
+    return int(sizes[best]) if p_values[best] < MAX_P_VALUE else 0
 
 
 def stranded_groups(panel: Panel) -> tuple[Panel, list[Stranded]]:
-    """The groups, and the panel that they index: in a large study, a sample."""
-    if panel.n > _MOST_SUBJECTS:
-        panel = panel.take(np.random.default_rng(0).permutation(panel.n)[:_MOST_SUBJECTS])
-    steps, found = np.arange(panel.steps), []
+    """Returns the panel that was searched, a sample if it is large, and its stranded groups."""
+    if panel.n > MAX_SUBJECTS:
+        panel = panel.take(np.random.default_rng(0).permutation(panel.n)[:MAX_SUBJECTS])
+    steps, groups = np.arange(panel.steps), []
     seen = np.concatenate(
         [panel.covariates, panel.treatment[..., None], panel.outcome[..., None]], 2
     )
@@ -66,7 +68,7 @@ def stranded_groups(panel: Panel) -> tuple[Panel, list[Stranded]]:
     coded, coded_baseline = _has_levels(seen[panel.present]), _has_levels(panel.baseline)
     # Small clusters may leave whole and at random, which clustered errors allow for.
     sites = (
-        np.flatnonzero(np.bincount(panel.cluster) >= _LARGE_CLUSTER * panel.n)
+        np.flatnonzero(np.bincount(panel.cluster) >= MIN_SITE_SHARE * panel.n)
         if panel.cluster_name
         else ()
     )
@@ -83,14 +85,17 @@ def stranded_groups(panel: Panel) -> tuple[Panel, list[Stranded]]:
                 for how, group in _failing(values[rows, j], passed[rows, s]):
                     subjects = np.zeros(panel.n, bool)
                     subjects[rows] = group
-                    found.append(Stranded(f"{labels[j]} is {how}", subjects, horizons))
+                    groups.append(Stranded(f"{labels[j]} is {how}", subjects, horizons))
         for site in sites:
             rows = running & (panel.cluster == site)
             passed = panel.recorded[rows, s].sum()
             rate = panel.recorded[running, s].sum() / max(running.sum(), 1)
-            if passed <= _HARDLY_ANY * rows.sum() and bdtr(passed, rows.sum(), rate) < _BY_CHANCE:
-                found.append(Stranded(f"{panel.cluster_name!r} has one value", rows, steps == s))
-    return panel, found
+            if (
+                passed <= MAX_PASSING_SHARE * rows.sum()
+                and bdtr(passed, rows.sum(), rate) < MAX_P_VALUE
+            ):
+                groups.append(Stranded(f"{panel.cluster_name!r} has one value", rows, steps == s))
+    return panel, groups
 
 
 def shares_of(sample: Panel, groups: list[Stranded]) -> Float[ndarray, "groups T"]:
@@ -102,10 +107,10 @@ def shares_of(sample: Panel, groups: list[Stranded]) -> Float[ndarray, "groups T
 
 
 def _has_levels(values: Float[ndarray, "rows columns"]) -> Bool[ndarray, " columns"]:
-    """The column may mark a group by a value between its ends, or by its blanks."""
+    """Whether each column may mark a group by a value between its ends, or by its blanks."""
     sample = values[:: 1 + len(values) // 2000]
     counts = np.array([len(np.unique(column)) for column in sample.T], int)
-    return np.isnan(values).any(0) | ((counts > 2) & (counts <= _MOST_LEVELS))
+    return np.isnan(values).any(0) | ((counts > 2) & (counts <= MAX_LEVELS))
 
 
 def _suspects(
@@ -116,7 +121,7 @@ def _suspects(
     """The columns that are worth sorting: most of the rows at one of their ends fail."""
     if passed.all() or not passed.any():
         return []
-    shortest = int(np.log(_BY_CHANCE) / np.log1p(-passed.mean())) + 1
+    shortest = int(np.log(MAX_P_VALUE) / np.log1p(-passed.mean())) + 1
     if shortest > (~passed).sum():
         return []
     ends = (np.argpartition(side * values, shortest - 1, axis=0)[:shortest] for side in (1, -1))
@@ -135,12 +140,12 @@ def _failing(
         size = leading_failures(passed[rows], np.diff(values[rows], append=np.nan) != 0)
         if size:
             group = np.isin(np.arange(len(values)), rows[:size])
-            one = values[rows[0]] == values[rows[size - 1]]
+            first, last = values[rows[0]], values[rows[size - 1]]
             covered |= group
-            yield f"{values[rows[size - 1]]:.4g}{'' if one else ' ' + side}", group
+            yield f"{last:.4g}" if first == last else f"{last:.4g} {side}", group
     sizes, passes = np.bincount(level), np.bincount(level, passed).astype(int)
-    few = np.isnan(levels) | (len(levels) <= _MOST_LEVELS)
-    candidates = np.flatnonzero(few & (passes <= _HARDLY_ANY * sizes))
-    for k in candidates[bdtr(passes[candidates], sizes[candidates], passed.mean()) < _BY_CHANCE]:
+    is_level = np.isnan(levels) | (len(levels) <= MAX_LEVELS)
+    candidates = np.flatnonzero(is_level & (passes <= MAX_PASSING_SHARE * sizes))
+    for k in candidates[bdtr(passes[candidates], sizes[candidates], passed.mean()) < MAX_P_VALUE]:
         if not covered[level == k].all():
             yield "missing" if np.isnan(levels[k]) else f"{levels[k]:.4g}", level == k

@@ -35,6 +35,7 @@ class Step:
 
     @cached_property
     def value(self) -> Float[ndarray, "rows H D"]:
+        """V_s: the mean of m over the treatments that the policy gives."""
         return self.move.value(self.m)
 
 
@@ -45,7 +46,10 @@ def backwards(
     regress: Callable[[int, ndarray], StepOutcomes],
     passed_back: Callable[[Step], ndarray] = lambda step: step.value,
 ) -> Iterator[Step]:
-    """`regress` gives m at a step, from what the step after it has passed back."""
+    """Yields each step, from the last horizon back to the first step.
+
+    `regress` gives m at a step, from what the step after it has passed back.
+    """
     following = np.zeros((0, 0, len(grid.deltas)), np.float32)
     for s in range(grid.horizons[-1], -1, -1):
         move = grid.intervention.at(panel, gates, s)
@@ -64,6 +68,7 @@ class Recursion:
 
     @cached_property
     def gates(self) -> Gates:
+        """The fit's probabilities, checked and floored."""
         return self.fit.gates.prepared(self.fit.panel, self.floor)
 
     def outcomes(self) -> Iterator[StepOutcomes]:
@@ -112,6 +117,7 @@ class Recursion:
         return StepOutcomes.of(s, [*self.bounded(arms, horizons, self.fit.centre)], after)
 
     def passed_back(self, step: Step) -> Float[ndarray, "rows H D"]:
+        """What the step before regresses on: here V_s. Another estimator may correct it."""
         return step.value
 
     def past_gate(self, value: ndarray, m: ndarray, chance: ndarray) -> ndarray:
@@ -119,7 +125,7 @@ class Recursion:
         return value
 
     def bounded(self, predictions: ndarray, horizons: ndarray, centre: float) -> ndarray:
-        """A mean lies within the range of its outcome; before any event, that makes it exact."""
+        """Clips predictions, in place, to the outcome's range, which is exact before any event."""
         low, high = (self.fit.outcome_range[:, horizons] - centre).astype(predictions.dtype)
         return np.clip(predictions, low, high, out=predictions)
 
@@ -137,7 +143,8 @@ class Recursion:
         if self.gates.attending is not None and later[0] == s + 1:  # it has a gate of its own
             hardest = panel.attends_next[rows]
             gates = [(slice(1), hardest, returning * self.gates.attending[rows])]
-            gates += [(slice(1, None), returns, returning)] * (len(later) > 1)
+            if len(later) > 1:
+                gates.append((slice(1, None), returns, returning))
         onward = np.zeros((len(train), len(later), len(deltas)), np.float32)
         facing = train & panel.stays[rows] & ~panel.ends[rows]
         fitted = None if hardest[facing].all() else np.empty_like(onward)
@@ -154,12 +161,13 @@ class Recursion:
         return onward, fitted
 
     def _training(self, s: int) -> Bool[ndarray, " present"]:
+        """Which of those present at step s are training subjects."""
         return np.flatnonzero(self.fit.panel.present[:, s]) < self.fit.n_train
 
     def _steps(self) -> Iterator[Step]:
         return backwards(self.fit.centred, self.grid, self.gates, self.regress, self.passed_back)
 
     def _restored(self, step: Step, rows: slice) -> StepOutcomes:
-        """In the outcome's own units. Bounding again undoes the rounding of single precision."""
+        """m in the outcome's own units. Bounding again undoes single precision's rounding."""
         level = np.float64(self.fit.centre)
         return step.m.map(lambda part: self.bounded(part[rows] + level, step.horizons, 0))

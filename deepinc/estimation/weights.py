@@ -16,12 +16,14 @@ from deepinc.estimation.policies.intervention import Move
 from deepinc.estimation.predictions import Gates
 
 # A product over hundreds of steps must not overflow, even when squared.
-_LARGEST = 1e60
+MAX_WEIGHT = 1e60
 Carried = Sequence[Float[ndarray, "_ D"]]  # W_{s-1} of the subjects present at each step
 
 
 @dataclass(frozen=True)
 class Bounds:
+    """The limits that keep the cumulative weights finite."""
+
     cap: float  # on W_{s-1} in the sum, and not in the product
     floor: float  # under the chances of staying
     through_step: bool = True  # under a policy with no score, the cap is on W_{s-1} w_s
@@ -55,6 +57,7 @@ def cumulative_weights(
 def capped_weights(
     panel: Panel, grid: Grid, gates: Gates, cap: float, faded: Carried | None = None
 ) -> Carried:
+    """W_{s-1} at each step, exact or `faded`, and no larger than `cap`."""
     exact = (weight for weight, _ in cumulative_weights(panel, grid, gates))
     return [weight if np.isinf(cap) else np.minimum(weight, cap) for weight in faded or exact]
 
@@ -76,7 +79,7 @@ def passed_on(
     """W_{s-1} w_s / (omega_s omega'_s): the weight of each subject, if they pass both gates."""
     rows = panel.present[:, step]
     passing = gates.retention[rows, step] * gates.returning[rows, step]
-    return np.minimum(carried * move.weight / passing[:, None], _LARGEST)
+    return np.minimum(carried * move.weight / passing[:, None], MAX_WEIGHT)
 
 
 def attendance_weight(panel: Panel, gates: Gates, step: int) -> Float[ndarray, " rows"]:

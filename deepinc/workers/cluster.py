@@ -1,4 +1,4 @@
-"""Tasks on other machines."""
+"""Runs tasks on other machines, through Dask or another of joblib's backends."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _AGAIN = "and run the same command again; a run folder keeps the finished work."
 
 
 def on_a_cluster() -> bool:
-    """The caller's joblib.parallel_config names a backend, such as Dask's, on other machines.
+    """Whether the caller's joblib.parallel_config names a backend on other machines, as Dask's.
 
     joblib's own backends all give way to processes: threads would share torch's random state.
     """
@@ -48,7 +48,10 @@ def dask_cluster(scheduler: str | None) -> Iterator[None]:
 
 @contextmanager
 def results(tasks: Sequence[Callable[[], Any]]) -> Iterator[Iterator[Any]]:
-    """Dask's client is asked directly: joblib would pass over a lone worker, and can hang."""
+    """Gives an iterator of the tasks' results, in order, from the active backend.
+
+    Dask's client is asked directly: joblib would pass over a lone worker, and can hang.
+    """
     from joblib.parallel import Parallel, delayed, get_active_backend
 
     backend = get_active_backend()[0]

@@ -24,12 +24,16 @@ _tasks: Sequence[Callable[[], Any]] = ()  # a worker inherits them, so that none
 
 
 def allow(allowed: bool = True) -> None:
-    """Only a process of our own may fork: a caller's may hold CUDA, or a pool of threads."""
+    """Lets this process fork its workers, on Linux.
+
+    Only a process of our own may: a caller's may hold CUDA, or a pool of threads.
+    """
     global _allowed
     _allowed = allowed and sys.platform == "linux"
 
 
 def possible() -> bool:
+    """Whether forking is allowed, and safe: a fork would lose any other thread."""
     return _allowed and threading.active_count() == 1
 
 
@@ -40,6 +44,7 @@ def results(
     environment: dict[str, str],
     imports: Sequence[str],
 ) -> Iterator[Iterator[Any]]:
+    """Gives an iterator of the tasks' results, in order, from workers that end with it."""
     global _tasks
     for module in imports:
         import_module(module)
@@ -47,7 +52,7 @@ def results(
     gc.freeze()  # or the collector would make each worker copy every page
     context = multiprocessing.get_context("fork")
     pool = ProcessPoolExecutor(jobs, context, start_worker, (os.getpid(), environment))
-    others = set(multiprocessing.active_children())
+    earlier_children = set(multiprocessing.active_children())
     try:
         # The workers keep this mask, so the command alone answers Ctrl-C, and stops them.
         mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
@@ -57,7 +62,7 @@ def results(
             signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         yield (futures.pop().result() for _ in tasks)
     finally:
-        for worker in set(multiprocessing.active_children()) - others:
+        for worker in set(multiprocessing.active_children()) - earlier_children:
             worker.kill()
         pool.shutdown()
         gc.unfreeze()

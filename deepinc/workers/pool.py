@@ -15,6 +15,7 @@ from deepinc.workers.process import start_worker
 
 
 def require_jobs(jobs: int) -> None:
+    """Refuses a `jobs` that is neither a number of processes nor -1."""
     require_number("jobs", jobs, -1, 4096, whole=True)
     if jobs == 0:
         raise InputError("jobs cannot be 0. Give a number of processes, or -1 for all cores.")
@@ -29,6 +30,7 @@ def _callers_jobs() -> int:
 
 
 def worker_count(jobs: int, tasks: int) -> int:
+    """How many processes to start: as `jobs` asks, but no more than there are tasks."""
     from joblib import cpu_count
 
     jobs = _callers_jobs() if jobs == 1 else jobs
@@ -48,8 +50,8 @@ def side_by_side(
     """
     require_jobs(jobs)
     try:
-        with _started(tasks, jobs, environment, imports) as found, _progress_bar(title) as bar:
-            yield from bar.track(found, total=len(tasks))
+        with _started(tasks, jobs, environment, imports) as results, _progress_bar(title) as bar:
+            yield from bar.track(results, total=len(tasks))
     except BrokenExecutor:
         raise RunError(
             "A worker process was killed, which most often means that memory ran out. Run again "
@@ -64,19 +66,20 @@ def _started(
     environment: dict[str, str],
     imports: Sequence[str] | None,
 ) -> Iterator[Iterator[Any]]:
+    """Starts the tasks on a cluster, in forked workers or through joblib; gives their results."""
     from joblib import Parallel, delayed  # slow to import, and a check needs none
 
     if cluster.on_a_cluster():
-        with cluster.results(tasks) as found:
-            yield found
+        with cluster.results(tasks) as results:
+            yield results
         return
     jobs = worker_count(jobs, len(tasks))
     options: dict[str, Any] = {"n_jobs": jobs, "backend": "loky"}
     if jobs == 1:
         forked.allow(False)  # the work may leave threads or CUDA behind
     elif imports is not None and forked.possible():
-        with forked.results(tasks, jobs, environment, imports) as found:
-            yield found
+        with forked.results(tasks, jobs, environment, imports) as results:
+            yield results
         return
     else:
         options |= {"initializer": start_worker, "initargs": (os.getpid(), environment)}
@@ -88,7 +91,7 @@ def _started(
 
 
 def _progress_bar(title: str) -> Any:
-    """Shown only at a terminal, and cleared when it is done."""
+    """A bar that is shown only at a terminal, and cleared when it is done."""
     from rich.console import Console
     from rich.progress import (
         BarColumn,

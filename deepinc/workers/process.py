@@ -11,18 +11,21 @@ import threading
 import time
 from contextlib import suppress
 
-_LARGE = 200_000  # rows; below this it would only cost time
+MIN_ROWS_TO_RELEASE = 200_000  # a smaller study holds too little memory to be worth the time
 
 
 def collect_rarely() -> None:
-    """For a process of our own: the collector would take a quarter of its imports and its exit."""
+    """Makes the garbage collector run rarely. Call it only in a process of our own.
+
+    The collector would otherwise take a quarter of the time of its imports and its exit.
+    """
     gc.set_threshold(200_000, 20, 20)
     atexit.register(gc.freeze)
 
 
 def release_memory(rows: int) -> None:
-    """Between the stages of a large study, so that the peaks of processes do not add up."""
-    if rows < _LARGE:
+    """Hands freed memory back to the system, so that the peaks of processes do not add up."""
+    if rows < MIN_ROWS_TO_RELEASE:
         return
     gc.collect()  # a Lightning trainer holds its data in a reference cycle
     if arrow := sys.modules.get("pyarrow"):
@@ -32,6 +35,7 @@ def release_memory(rows: int) -> None:
 
 
 def start_worker(parent: int, environment: dict[str, str]) -> None:
+    """Sets up a worker process: its environment, its collector, and its end with the parent."""
     if os.getpid() != parent:
         os.environ.update(environment)
         collect_rarely()
@@ -39,7 +43,10 @@ def start_worker(parent: int, environment: dict[str, str]) -> None:
 
 
 def _end_with(parent: int) -> None:
-    """Or it would train on after a kill. os.getppid() would not do: on Windows it never changes."""
+    """Waits for the parent to end, and then ends this worker, which would otherwise train on.
+
+    os.getppid() would not do: on Windows it never changes.
+    """
     import psutil
 
     with suppress(psutil.NoSuchProcess):

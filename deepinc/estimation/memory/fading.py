@@ -24,11 +24,11 @@ from deepinc.estimation.weights import Bounds, Carried, passed_on
 
 # From a step, and values for the subjects present at it, to their regression on its state.
 Projection = Callable[[int, ndarray], ndarray]
-_FACTORS = (0.25, 0.5, 1, 2, 4, 8)  # times the chosen memory, for those that are shown beside it
+_MEMORY_MULTIPLES = (0.25, 0.5, 1, 2, 4, 8)  # of the chosen memory, to be shown beside it
 
 
 def fade(fit: Nuisances, grid: Grid, bounds: Bounds, memory: Float[ndarray, " #D"]) -> Carried:
-    """For everyone in a fit, towards a regression on its state that is cut off at 0."""
+    """The faded weights of everyone in a fit, projected on its state and cut off at 0."""
     panel, train = fit.panel, slice(fit.n_train)
 
     def project(step: int, values: ndarray) -> ndarray:
@@ -72,7 +72,7 @@ def faded_weights(
 
 
 def spans_of(memory: int) -> tuple[float, ...]:
-    """Of the averages that stand for the recent history."""
+    """The spans, in steps, of the averages that stand for the recent history."""
     return (1 + memory / 3, memory + 0.5, 2.0 * memory)
 
 
@@ -91,7 +91,7 @@ def forgetting(fit: Nuisances, memory: int) -> Nuisances:
 
 
 def accumulates(panel: Panel) -> bool:
-    """It is a risk, is fixed by a terminal event in most, or moves one way, as a count does."""
+    """Whether the outcome is a risk, is fixed by a terminal event in most, or moves one way."""
     subject = np.nonzero(panel.recorded)[0]
     moves = np.diff(panel.outcome[panel.recorded])[np.diff(subject) == 0]
     fixed = panel.kind == "risk" or panel.ends[:, :-1].any(1).mean() > 0.5
@@ -107,14 +107,15 @@ class _NearAndFar:
     reach: int
 
     def by_arm(self, target: Target) -> list[ndarray]:
-        parts = [models.by_arm(part) for models, part in self._parts(target)]
-        return [np.concatenate(arm, axis=1) for arm in zip(*parts, strict=True)]
+        predictions = [models.by_arm(part) for models, part in self._split(target)]
+        return [np.concatenate(arm, axis=1) for arm in zip(*predictions, strict=True)]
 
     def after_outcome(self, target: Target) -> ndarray:
-        parts = [models.after_outcome(part) for models, part in self._parts(target)]
-        return np.concatenate(parts, axis=1)
+        predictions = [models.after_outcome(part) for models, part in self._split(target)]
+        return np.concatenate(predictions, axis=1)
 
-    def _parts(self, whole: Target) -> Iterator[tuple[Regressions, Target]]:
+    def _split(self, whole: Target) -> Iterator[tuple[Regressions, Target]]:
+        """The target's near and far horizons, each with the regressions that serve them."""
         cut = np.searchsorted(whole.horizons, whole.step + self.reach, "right")
         for models, columns in ((self.near, slice(cut)), (self.far, slice(cut, None))):
             if len(horizons := whole.horizons[columns]):
@@ -122,9 +123,9 @@ class _NearAndFar:
 
 
 def other_memories(grid: Grid) -> list[float]:
-    """Those that could be tested at the last horizon, and then infinity: the exact weights."""
+    """The memories that could be tested at the last horizon, and then infinity: no fading."""
     assert grid.memory is not None
-    memories = {max(1, round(grid.memory * factor)) for factor in _FACTORS}
+    memories = {max(1, round(grid.memory * factor)) for factor in _MEMORY_MULTIPLES}
     return [*sorted(k for k in memories if 2 * k <= grid.horizons[-1]), np.inf]
 
 
@@ -151,10 +152,10 @@ class Fading(Estimator):
                 last.append(_compared(m, late))
                 yield m
 
-        found, sums = self._evaluated(fit, late, bounds, study_size, outcomes, faded)
-        influence = found["influence"]
-        for part in early:
-            exact, before = super().evaluate(fit, part, bounds, study_size)
+        by_subject, sums = self._evaluated(fit, late, bounds, study_size, outcomes, faded)
+        influence = by_subject["influence"]
+        for regime in early:
+            exact, before = super().evaluate(fit, regime, bounds, study_size)
             influence, sums = np.hstack([exact["influence"], influence]), before + sums
         others = self._under_other_memories(fit, late, bounds, last)
         return {"influence": influence, "other_memories": others}, sums
@@ -162,24 +163,29 @@ class Fading(Estimator):
     def _under_other_memories(
         self, fit: Nuisances, grid: Grid, bounds: Bounds, last: list[StepOutcomes]
     ) -> Float[ndarray, "n memories shown"]:
+        """The influence values at the last horizon, under each of `other_memories`."""
         test, gates = fit.test, fit.test_gates.prepared(fit.test, bounds.floor)
         # With every delta, since a tabular learner's m depends a little on which are asked for.
         whole = replace(grid, horizons=grid.horizons[-1:], memory=None)
-        few = replace(whole, deltas=grid.deltas[compared_columns(grid)])
+        shown = replace(whole, deltas=grid.deltas[compared_columns(grid)])
         *memories, _ = other_memories(grid)
-        tiled = replace(few, deltas=np.tile(few.deltas, len(memories)))
-        faded = _held_out(fit, tiled, bounds, np.repeat(memories, len(few.deltas)).tolist())
-        each = zip(*(np.hsplit(weights, len(memories)) for weights in faded), strict=True)
-        parts = [influence_values(test, few, gates, last, bounds.cap, weights) for weights in each]
+        tiled = replace(shown, deltas=np.tile(shown.deltas, len(memories)))
+        faded = _held_out(fit, tiled, bounds, np.repeat(memories, len(shown.deltas)).tolist())
+        by_memory = zip(*(np.hsplit(weights, len(memories)) for weights in faded), strict=True)
+        finite = [
+            influence_values(test, shown, gates, last, bounds.cap, weights) for weights in by_memory
+        ]
         exact = (_compared(m, grid) for m in self.outcomes(fit, whole, bounds))
-        return np.hstack([*parts, influence_values(test, few, gates, exact, bounds.cap)])
+        return np.hstack([*finite, influence_values(test, shown, gates, exact, bounds.cap)])
 
 
 def _held_out(fit: Nuisances, grid: Grid, bounds: Bounds, memories: list[float]) -> Carried:
+    """The faded weights of the held-out subjects."""
     faded = fade(fit, grid, bounds, np.array(memories, float))
     return [weights[fit.held_out(s)] for s, weights in enumerate(faded)]
 
 
 def _compared(m: StepOutcomes, grid: Grid) -> StepOutcomes:
+    """m at the last horizon, for the deltas of `compared_columns`."""
     columns = compared_columns(grid)
     return m.map(lambda part: part[:, -1:, columns])

@@ -18,11 +18,13 @@ from deepinc.estimation.predictions import Gates
 from deepinc.estimation.reliability import FEWEST_OBSERVED
 from deepinc.estimation.sampling import Sampling, subgroup_members
 
-_MOST_COVARIATES = 100  # whose next values are tested
+MAX_TESTED_COVARIATES = 100  # each adds a score for every subject, and a cell to the bootstrap
 
 
 @runtime_checkable
 class RecentHistory(Protocol):
+    """What the test needs of a summary of the recent history."""
+
     @property
     def now(self) -> ndarray:
         """(n, T, any): what arrives at each step on a standard scale, the covariates first."""
@@ -37,13 +39,14 @@ def lasting_scores(
     """Each subject's sums of residuals times old surprises. They have mean 0 if no effect lasts."""
     assert grid.memory is not None
     gap, last, steps = 2 * grid.memory, grid.horizons[-1], np.arange(panel.steps)
-    kinds = [panel.seen]
-    kinds += [grid.shifted(panel)] * bool((grid.shifted(panel) != kinds[0]).any())
+    row_sets = [panel.seen]
+    if (grid.shifted(panel) != panel.seen).any():
+        row_sets.append(grid.shifted(panel))
     surprise = panel.scale.measures[panel.level] - gates.law() @ panel.scale.measures
     if panel.advice is not None:  # a lasting effect of following a rule can cancel in A alone
         side = np.where(panel.advice[..., [grid.policy.rule]] > 0, 1, -1)
         surprise = np.concatenate([surprise, side * surprise], axis=-1)
-    surprises = np.concatenate([np.where(k[..., None], surprise, 0) for k in kinds], axis=-1)
+    surprises = np.concatenate([np.where(rows[..., None], surprise, 0) for rows in row_sets], -1)
     old = np.roll(surprises.cumsum(1), gap, axis=1)
 
     def products(rows: ndarray, tested: ndarray, with_y: bool) -> ndarray:
@@ -57,7 +60,9 @@ def lasting_scores(
 
     competing = panel.ends & ((panel.outcome != 1) | (panel.kind != "risk"))
     outcomes = np.stack([panel.outcome / (np.nanstd(panel.outcome) or 1.0), competing], axis=-1)
-    covariates = np.roll(recent.now[..., : min(panel.covariates.shape[2], _MOST_COVARIATES)], -1, 1)
+    covariates = np.roll(
+        recent.now[..., : min(panel.covariates.shape[2], MAX_TESTED_COVARIATES)], -1, 1
+    )
     return np.hstack(
         [
             products(panel.recorded & (steps >= gap) & (steps <= last), outcomes, with_y=False),
@@ -67,6 +72,7 @@ def lasting_scores(
 
 
 def lasting_p_value(panel: Panel, scores: Float[ndarray, "n tested surprises"], seed: int) -> float:
+    """The p-value of the hypothesis that all of `lasting_scores` have mean 0."""
     # Each subgroup has a curve of its own, and opposite effects would cancel over everyone.
-    found = bands(Sampling.of(panel, scores, subgroup_members(panel)), 0.95, 10_000, seed)
-    return found.all_zero(found.std_error > 0)
+    band = bands(Sampling.of(panel, scores, subgroup_members(panel)), 0.95, 10_000, seed)
+    return band.all_zero(band.std_error > 0)
