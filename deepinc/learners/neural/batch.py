@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,10 @@ class Batch:
         return whole
 
     def take(self, subjects: Tensor | slice) -> Batch:
-        return map_tensors(lambda tensor: tensor[subjects], self)
+        """These subjects' rows: a view for a slice, and a copy for their numbers."""
+        if isinstance(subjects, slice) or subjects.dtype == torch.bool:
+            return map_tensors(lambda tensor: tensor[subjects], self)
+        return map_tensors(lambda tensor: tensor.index_select(0, subjects), self)  # it is quicker
 
     def to(self, device: torch.device) -> Batch:
         return map_tensors(lambda tensor: tensor.to(device), self)
@@ -82,9 +85,7 @@ def map_tensors(change: Callable[..., Tensor], *parts: Any) -> Any:
         return change(*parts)
     if isinstance(first, dict):
         return {key: map_tensors(change, *(part[key] for part in parts)) for key in first}
-    return type(first)(
-        *(map_tensors(change, *(getattr(part, f.name) for part in parts)) for f in fields(first))
-    )
+    return type(first)(**map_tensors(change, *map(vars, parts)))
 
 
 def _tensors(model: SparseModel, panel: Panel) -> Batch:

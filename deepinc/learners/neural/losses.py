@@ -40,7 +40,7 @@ class NextStep(nn.Module):
         self.layer = nn.Linear(width, 2 * covariates)
 
     def forward(self, z: Float[Tensor, "n T z"], batch: Batch) -> Loss:
-        usual, effect = self.layer(z[:, :-1]).chunk(2, -1)
+        usual, effect = self.layer(z)[:, :-1].chunk(2, -1)
         predicted = usual + effect * batch.after[:, :-1, :1] / 2
         known = batch.known[:, 1:]
         errors = (predicted - batch.history[:, 1:, : known.shape[2]]) * known

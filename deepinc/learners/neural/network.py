@@ -109,9 +109,7 @@ class Network(nn.Module):
         return plain if self.ramps is None else plain + self.ramps.lasso(self.embed.in_features)
 
     def forward(self, batch: Batch) -> Outputs:
-        embedded = self.embed(batch.history)
-        if self.ramps is not None:
-            embedded = embedded + self.ramps(batch.history)
+        embedded = self._embedded(batch)
         raw = isinstance(self.encoder, RawInputs)
         parts = [self.encoder(raw_inputs(batch) if raw else embedded), embedded]
         if self.tuned is not None:
@@ -139,6 +137,15 @@ class Network(nn.Module):
             logits |= after
         heads = {name: head.base + logits[name] for name, head in batch.heads.items()}
         return Outputs(z, heads, factors, factors_after)
+
+    def _embedded(self, batch: Batch) -> Float[Tensor, "n T embedding"]:
+        """The encoder's input. Ramps are costly, so the rows after a history's end get none."""
+        embedded = self.embed(batch.history)
+        if self.ramps is None:
+            return embedded
+        rows = batch.present.flatten().nonzero()[:, 0]
+        ramps = self.ramps(batch.history.flatten(0, 1).index_select(0, rows)).to(embedded.dtype)
+        return embedded.flatten(0, 1).index_add(0, rows, ramps.contiguous()).view_as(embedded)
 
     def at_horizon(self, batch: Batch, outputs: Outputs) -> Float[Tensor, "n T arm"]:
         """m where the step is the horizon. A sparse regression is steadier than the head."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -60,8 +61,13 @@ class Networks:
 
     def linear(self) -> Linear:
         """Each head's linear predictor, averaged over the networks."""
+        linear = {name: head.base.numpy().copy() for name, head in self.data.heads.items()}
         with self._predicting():
-            return bounded({name: self._head(name) for name in self.data.heads}, self.bounds)
+            for by_head in self.weights:
+                for names in _same_weights({k: by_head[k] for k in linear if k in by_head}):
+                    for name, change in self._changes(by_head[names[0]], names).items():
+                        linear[name] += change / len(self.weights)
+        return bounded(linear, self.bounds)
 
     def frozen(self, train: Panel) -> list[FrozenNetwork]:
         """What the sequential regressions need. The panel starts with the subjects of `train`."""
@@ -85,17 +91,15 @@ class Networks:
         with isolated(self.base.task.seed), torch.no_grad():
             yield
 
-    def _head(self, name: str) -> Array:
-        total = self.data.heads[name].base.numpy().copy()
-        for heads in self.weights:
-            if name in heads:
-                network = self._restored(heads[name])
-                parts = [
-                    network(chunk).heads[name] - chunk.heads[name].base
-                    for chunk in self.data.chunks()
-                ]
-                total += torch.cat(parts).numpy() / len(self.weights)
-        return total
+    def _changes(self, weights: State, names: list[str]) -> Linear:
+        """What the network with these weights adds to the base of each of these heads."""
+        network = self._restored(weights)
+        chunks: dict[str, list[torch.Tensor]] = {name: [] for name in names}
+        for chunk in self.data.chunks():
+            heads = network(chunk).heads
+            for name in names:
+                chunks[name].append(heads[name] - chunk.heads[name].base)
+        return {name: torch.cat(chunks[name]).numpy() for name in names}
 
     def _restored(self, weights: State) -> Network:
         ramps = Ramps.of_saved(weights, self.options.design.embedding)
@@ -108,6 +112,14 @@ class Networks:
             )
             load_weights(network, weights, unfit)
         return network.eval()
+
+
+def _same_weights(by_head: State) -> list[list[str]]:
+    """The heads, grouped by their weights. Those that kept the same epoch need only one pass."""
+    groups = defaultdict(list)
+    for head, weights in by_head.items():
+        groups[b"".join(values.tobytes() for values in weights.values())].append(head)
+    return [*groups.values()]
 
 
 def fingerprint(base: SparseModel, options: LearnerOptions, state: State) -> Array:

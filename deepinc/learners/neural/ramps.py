@@ -50,9 +50,12 @@ class Ramps(nn.Module):
             return None
         return cls({name: weights[f"ramps.{name}"] for name in _BUFFERS}, width)
 
-    def forward(self, inputs: Float[Tensor, "n T inputs"]) -> Float[Tensor, "n T width"]:
-        ramps = inputs.index_select(-1, self.column).sub_(self.start).mul_(self.slope).clamp_(0, 1)
-        return ramps.sub_(self.mean) @ (_HEIGHT * self.weight)
+    def forward(self, inputs: Float[Tensor, "rows inputs"]) -> Float[Tensor, "rows width"]:
+        """The weighted sum of the centred ramps."""
+        ramps = inputs.T.contiguous().index_select(0, self.column)  # whole rows are quick to copy
+        ramps = ramps.sub_(self.start[:, None]).mul_(self.slope[:, None]).clamp_(0, 1)
+        weight = _HEIGHT * self.weight
+        return (weight.T @ ramps).T - self.mean @ weight
 
     def lasso(self, inputs: int) -> Float[Tensor, ""]:
         """The sum over the inputs of the norm of their ramps' weights."""

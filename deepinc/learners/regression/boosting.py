@@ -30,7 +30,7 @@ _SETTINGS = {
     "deterministic": True,
     "seed": 0,
     "feature_pre_filter": False,  # or a table too small to split is an error
-    "force_col_wise": True,
+    "force_row_wise": True,  # the quicker layout on one thread
     "verbosity": -1,
 }
 _YES_OR_NO = {"objective": "binary", "learning_rate": 0.1}
@@ -130,7 +130,9 @@ def rough_fit(x: Array, y: Array) -> Trees:
     except InputError:
         return _as_arrays(0.0, [])
     settings = _SETTINGS | _NUMBER | {"max_bin": 31, "boost_from_average": False}
-    booster = lightgbm.train(settings, lightgbm.Dataset(x.T, y, params=settings), _ROUGH_TREES)
+    rows = lightgbm.Dataset(x.T, y, params=settings)
+    # Unless the booster is kept, LightGBM writes it out as text and reads it back.
+    booster = lightgbm.train(settings, rows, _ROUGH_TREES, keep_training_booster=True)
     return _as_arrays(0.0, booster.dump_model()["tree_info"])
 
 

@@ -71,7 +71,7 @@ def probes_of(panel: Panel, n_train: int, learned: Array, residuals: Array) -> P
 
 def _tree_directions(history: Array, errors: Array, present: Array, trained: int) -> Array:
     """(n, T, errors): what a few trees, fitted to the first subjects, predict of each error."""
-    directions, x = np.zeros(errors.shape, np.float32), history[present].T
+    directions, x = np.zeros(errors.shape, np.float32), np.ascontiguousarray(history[present].T)
     for k in range(errors.shape[2]):
         rows = present[:trained] & ~np.isnan(errors[:trained, :, k])
         trees = rough_fit(history[:trained][rows].T, errors[:trained, :, k][rows])

@@ -132,7 +132,11 @@ class RidgeRegressions:
             change, intercept = ridge(x[:, free], residual, weights)
             coef[free] += change
         shape = len(target.rows), *target.values.shape[1:]
-        return [(features @ (coef * spread) + intercept * spread).reshape(shape) for features in at]
+        coef, intercept = coef * spread, intercept * spread
+        predictions = [features @ coef for features in at]
+        for predicted in predictions:
+            predicted += intercept  # in place, as it has a column for each horizon and delta
+        return [predicted.reshape(shape) for predicted in predictions]
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,7 +44,7 @@ class TreeModel(PooledModel):
             own, y = head.rows[rows], head.target[head.rows].astype(float)
             if not own.any():
                 return {}
-            x = _given(x, inputs, rows, head.given)[:, own]
+            x = _given(x, inputs, rows, head.given).compress(own, axis=1)
             bags = boost(x, y, weights[own], bag[own], not head.numeric)
             if head.numeric:  # it takes hundreds of small steps, and no few of them stand out
                 return bags
@@ -108,21 +108,27 @@ def _history(inputs: Inputs, rows: Array) -> Array:
     parts = [step[:, None], arrivals[rows], inputs.baseline[subject], inputs.derived[rows]]
     if rows.shape[1] > 1:
         parts += [lag(arrivals)[rows], fading_average(arrivals, 0.7)[rows]]
-    return np.vstack([part.T for part in parts], dtype=np.float32)
+    return _stacked([part.T for part in parts])
 
 
 def _with_outcome(history: Array, outcome: Array) -> Array:
     """Its mean over the arms is a function of the history alone."""
-    return np.vstack([history, outcome.mean(1)])
+    return _stacked([history, outcome.mean(1)[None]])
 
 
 def _given(history: Array, inputs: Inputs, rows: Array, given: Given) -> Array:
-    return np.vstack([history, *(v[rows].T for v in (inputs.treatment, inputs.outcome)[:given])])
+    return _stacked([history, *(v[rows].T for v in (inputs.treatment, inputs.outcome)[:given])])
+
+
+def _stacked(blocks: list[Array]) -> Array:
+    """(columns, rows), with each column contiguous, since a split reads one column at a time."""
+    shape = sum(map(len, blocks)), blocks[0].shape[1]
+    return np.concatenate(blocks, out=np.empty(shape, np.float32))
 
 
 def _by_arm(bags: dict[int, Trees], history: Array, bag: Array, codes: Array) -> Array:
     """(rows, arm)."""
-    arms = (np.vstack([history, code[:, None].repeat(len(bag), axis=1)]) for code in codes)
+    arms = (_stacked([history, code[:, None].repeat(len(bag), axis=1)]) for code in codes)
     return np.column_stack([_bagged(bags, x, bag) for x in arms])
 
 
@@ -131,5 +137,6 @@ def _bagged(bags: dict[int, Trees], x: Array, bag: Array) -> Array:
     predicted, unseen = np.zeros(len(bag), np.float32), ~np.isin(bag, [*bags])
     for k, trees in bags.items():
         rows = unseen | (bag == k)
-        predicted[rows] += trees.predict(x[:, rows]) / np.where(unseen[rows], len(bags), 1)
+        shared_by = np.where(unseen[rows], len(bags), 1)
+        predicted[rows] += trees.predict(x.compress(rows, axis=1)) / shared_by
     return predicted

@@ -30,8 +30,9 @@ def with_rules(trees: Trees, x: Array, y: Array, weights: Array) -> Trees:
         return trees
     under, weights = _leaves_under(trees.children[:count]), effective(weights)
     reached = trees.reached(x, slice(count))
-    nodes = [holds[:, leaf] for holds, leaf in zip(under, reached, strict=True)]
-    rules = np.vstack([np.ones(len(y)), *nodes], dtype=np.float32)
+    rules = np.ones((1 + count * under.shape[1], len(y)), np.float32)  # the first is the intercept
+    for nodes, holds, leaf in zip(np.split(rules[1:], count), under, reached, strict=True):
+        np.matmul(holds, leaf == np.arange(under.shape[2])[:, None], out=nodes)
     chosen = _selected(rules, trees.predict(x).astype(float), y, weights)
     if len(chosen) > _MAX_RULES:
         return trees
