@@ -183,7 +183,10 @@ def reanalyse(record: Record, changes: dict[str, Any], encoder: Any, jobs: int) 
         )
         return with_controls_reviewed(record)
     settings = replace(settings, encoder=with_encoder(record, encoder).encoder)
-    before, now = ((s.rules, s.only, s.only and _maps(s)) for s in (record.settings, settings))
+    # The order of the rules counts, since it is that of their columns.
+    before, now = (
+        ([*s.rules.items()], s.only, s.only and _maps(s)) for s in (record.settings, settings)
+    )
     if now != before:
         everywhere = replace(study.panel, eligible=study.panel.seen)
         only = None if settings.only is None else str(settings.only)
