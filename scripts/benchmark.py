@@ -15,6 +15,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import controls
 import health_records
 import numpy as np
 import pandas as pd
@@ -22,6 +23,7 @@ import psutil
 import yaml
 from common import parser, publish
 from health_records import write_records, write_spells
+from scipy.special import expit
 
 from deepinc.simulation.scenarios import SCENARIOS, coded
 from deepinc.simulation.world import Scenario
@@ -30,6 +32,7 @@ DELTAS = f"deltas={np.geomspace(0.25, 4, 30).round(4).tolist()}"
 _PART = 50_000  # subjects simulated at once
 SHORT = ["folds=2", "horizons=last"]
 STORIES = SCENARIOS | {"coded_20000": Scenario(partial(coded, vocabulary=20_000), 20)}
+Row = dict[str, object]
 # scenario, n, T, settings
 CASES: dict[str, list[tuple[str, int, int, list[str]]]] = {
     "peers": [
@@ -88,16 +91,53 @@ def write_study(name: str, n: int, steps: int, work: Path) -> None:
     (work / "s.yaml").write_text(yaml.safe_dump({"data": {"path": "t.csv", **world.roles()}}))
 
 
-def time_pretraining(n: int, work: Path) -> dict[str, object]:
+def time_pretraining(n: int, work: Path) -> list[Row]:
     write_study("coded_20000", n, 20, work)
     command = [sys.executable, "-m", "deepinc", "pretrain", str(work / "s.yaml")]
     seconds, memory, _ = measure([*command, f"hydra.run.dir={work / 'run'}"])
-    return {"n": n, "T": 20, "seconds": seconds, "GB": memory}
+    return [{"n": n, "T": 20, "seconds": seconds, "GB": memory}]
+
+
+def time_fit(table: pd.DataFrame, data: dict[str, object], work: Path, *words: str) -> Row:
+    """Seconds and GB for one fit of a table, and whether its entries into trials were sampled."""
+    table.to_parquet(work / "t.parquet")
+    (work / "s.yaml").write_text(yaml.safe_dump({"data": {"path": "t.parquet", **data}}))
+    run = tempfile.mkdtemp(dir=work)
+    fit = [sys.executable, "-m", "deepinc", "fit", str(work / "s.yaml"), f"hydra.run.dir={run}"]
+    seconds, memory, printed = measure([*fit, *words])
+    return {"seconds": seconds, "GB": memory, "sampled": "too many to hold" in printed}
+
+
+def time_trials(n: int, work: Path) -> list[Row]:
+    """24 sequential trials of 12 months, in which about 1% start treatment each month."""
+    rng, rows = np.random.default_rng(0), []
+    age, marker = rng.normal(size=(2, n))
+    treated, alive = np.zeros(n, bool), np.ones(n, bool)
+    for month in range(1, 36):
+        marker = 0.9 * marker - 0.1 * treated + rng.normal(0, 0.4, n)
+        treated = np.where(treated, 0.97, expit(-4.8 + 0.6 * marker)) > rng.random(n)
+        died = rng.random(n) < expit(-5.3 + 0.5 * marker + 0.5 * age - 0.4 * treated)
+        row = {"id": np.arange(n), "month": month, "age": age, "marker": marker}
+        rows.append(pd.DataFrame(row | {"treated": treated, "died": died})[alive])
+        alive &= ~died & (rng.random(n) < 0.995)
+    table = pd.concat(rows, ignore_index=True)
+    data: Row = {"id": "id", "time": "month", "treatment": "treated", "outcome": "died", "event": 1}
+    data |= {"covariates": ["marker"], "baseline": ["age"], "until": 12, "trials": 24}
+    data["eligible"] = "not previous(treated)"
+    return [{"n": n, **time_fit(table, data, work, "arms=[0,1]", "deltas=[1,inf]")}]
+
+
+def time_outcomes(n: int, work: Path) -> list[Row]:
+    """One outcome, and then two outcomes with 20 negative controls, in the same table."""
+    table, whole = controls.visits(n, 0, True, 20), controls.roles(20)
+    designs = {"one outcome": whole | {"outcome": "stroke", "controls": []}}
+    designs["two outcomes and 20 controls"] = whole | {"outcome": [*controls.OUTCOMES]}
+    return [{"design": k, "n": n, **time_fit(table, data, work)} for k, data in designs.items()]
 
 
 def time_case(
     case: tuple[str, int, int, list[str]], peers: dict[str, Path | None], work: Path
-) -> dict[str, object]:
+) -> Row:
     name, n, steps, settings = case
     write_study(name, n, steps, work)
     fit = [sys.executable, "-m", "deepinc", "fit", str(work / "s.yaml"), DELTAS, *settings]
@@ -127,7 +167,7 @@ def time_case(
     return row
 
 
-def time_cut(kind: str, n: int, rows: int, work: Path) -> dict[str, object]:
+def time_cut(kind: str, n: int, rows: int, work: Path) -> Row:
     data = (
         write_spells(work, n) if kind == "start-stop rows" else write_records(work, n, rows, kind)
     )
@@ -139,7 +179,10 @@ def time_cut(kind: str, n: int, rows: int, work: Path) -> dict[str, object]:
 
 
 def main() -> None:
-    arguments, parts = parser(__doc__, "benchmark"), [*CASES, "pretraining", "cutting"]
+    arguments = parser(__doc__, "benchmark")
+    studies = {"pretraining": (time_pretraining, 200_000), "trials": (time_trials, 100_000)}
+    studies["outcomes"] = (time_outcomes, 10_000)
+    parts = [*CASES, *studies, "cutting"]
     arguments.add_argument(
         "--parts", nargs="+", choices=parts, default=[k for k in parts if k != "million"]
     )
@@ -156,10 +199,10 @@ def main() -> None:
         print(rows[-1], flush=True)
     if rows:
         publish(pd.DataFrame(rows), options.out / "timings.csv")
-    if "pretraining" in options.parts and not options.quick:
-        with tempfile.TemporaryDirectory() as work:
-            row = time_pretraining(200_000, Path(work))
-        publish(pd.DataFrame([row]), options.out / "pretraining.csv")
+    for part, (timed, n) in studies.items():
+        if part in options.parts and not options.quick:
+            with tempfile.TemporaryDirectory() as work:
+                publish(pd.DataFrame(timed(n, Path(work))), options.out / f"{part}.csv")
     if "cutting" in options.parts:
         rows, n = [], 500 if options.quick else 100_000
         for kind, size in CUTS[-1:] if options.quick else CUTS:

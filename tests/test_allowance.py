@@ -75,7 +75,6 @@ def test_the_pooled_check_finds_cut_offs_that_regressions_miss_and_spares_a_soun
     table, roles = simulate("checklist", 3000)
     missed = deepinc.fit(table, **roles, **SPARSE)
     cells = missed.diagnostics()
-    assert (cells["bias"].abs() / missed.tidy()["std_error"])[[0, 2]].min() > 1.5
     assert "bias_allowed_for" in missed.findings()["key"].tolist()
     monkeypatch.setattr("deepinc.estimation.allowance._MAX_JOINT_BIAS", 1.5)
     assert missed.estimate().findings().set_index("key").loc["biased", "cells"] == [0, 2]

@@ -21,7 +21,8 @@ from deepinc.learners.options import Design, Training
 from deepinc.results.participants import unadjusted_risk
 from deepinc.settings import Settings
 
-from helpers import simulate
+from databases import DEFINE, EPOCH, database, study, with_dates
+from helpers import LINEAR, ROLES, balanced, simulate
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -140,3 +141,41 @@ def test_every_setting_is_explained():
         assert [
             f.name for f in fields(kind) if not re.search(rf"`{prefix}{f.name}[`=]", text)
         ] == []
+
+
+def recipes(page, heading):
+    """The code in the second column of the table that has this heading."""
+    table = (ROOT / "docs" / page).read_text(encoding="utf-8").split(f"| {heading} |")[1]
+    rows = table.split("\n\n")[0].splitlines()[2:]
+    return [row.split(" | ")[1] for row in rows]
+
+
+@pytest.mark.parametrize("recipe", recipes("questions.md", "you ask"))
+def test_each_recipe_for_a_question_runs(recipe):
+    rng, table = np.random.default_rng(0), balanced(50, 12)
+    table = table.assign(sbp=135 + 10 * table["x"], drug=table["a"], age=table["id"])
+    table = table.assign(arm=table["id"] % 2, smoker=table["id"] % 3 == 0)
+    table = table.assign(old=table.eval("drug * arm"), new=table.eval("drug * (1 - arm)"))
+    table["mg"] = 10 * rng.integers(0, 4, len(table))
+    for choice in recipe.split(", or "):
+        settings, _, call = choice.partition(", and then ")
+        options = eval(f"dict({', '.join(re.findall('`(.*?)`', settings))})")
+        roles = ROLES | {"treatment": "drug", "covariates": ["sbp"]}
+        quick = LINEAR | {"deltas": [2], "horizons": [3], "lags": 1}
+        result = deepinc.fit(table, **roles | quick | options)
+        rows = eval(f"result.{call.strip('`') or 'contrast()'}", {"result": result})
+        assert rows["estimate"].fillna(0).ne(0).any()
+
+
+def test_each_recipe_for_a_criterion_leaves_some_people_out():
+    tables = with_dates(database())
+    define = DEFINE | dict.fromkeys(["diabetes", "surgery"], DEFINE["index"])
+    define |= {"drug": DEFINE["drug"] | {"grace": "3d"}, "stroke": DEFINE["kidney"]}
+    define["surgery"] = DEFINE["mi"]
+    design = {"define": define, "entry": "ldl", "exclude": [], "lookback": None, "refine": False}
+    design |= {"every": "10d", "until": "20d", "outcome": "deaths", "competing": []}
+    tables["people"].loc[:9, "age"] = 30
+    tables["labs"] = tables["labs"][tables["labs"]["day"] > EPOCH + pd.Timedelta(days=60)]
+    everyone = study(tables, **design).panel.n
+    for recipe in recipes("protocols.md", "the protocol says"):
+        assert 0 < study(tables, **design, eligible=recipe.strip("`| ")).panel.n < everyone

@@ -47,7 +47,7 @@ def test_a_released_run_opens_with_the_same_tables_and_answers_a_new_delta_as_it
     assert_same(loaded.scores(), expected / "scores.csv")
     rows, saved = loaded.estimate(deltas=[0.7, 3]).tidy(), pd.read_csv(expected / "new_deltas.csv")
     panel = loaded._record.panel
-    if panel.cluster_name and panel.strata is None and panel.group_labels:
+    if len({*panel.cluster}) < panel.n and panel.strata is None and panel.group_labels:
         # Up to release 0.3, a subgroup's error took n / (n - 1) from its own clusters alone.
         counts = [len({*panel.cluster[members]}) for members in subgroup_members(panel)]
         factors = np.sqrt([count / (count - 1) for count in counts])

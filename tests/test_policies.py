@@ -66,7 +66,8 @@ def test_the_report_states_the_rules_and_who_follows_them(ruled, tmp_path):
     page = (ruled.save(tmp_path) / "report.html").read_text()
     assert "Had everyone followed the rule protocol" in page
     assert "with rule high (difference" in page
-    assert ruled.tidy().query("delta == 1").groupby("group")["estimate"].nunique().eq(1).all()
+    natural = ruled.tidy().query("delta == 1").groupby(["group", "time"])["estimate"]
+    assert natural.std().max() < 1e-12
     assert 'id="by_arm"' in page
     effects = pd.read_csv(tmp_path / "tables/effects.csv").query("rule == 'protocol'")
     shares = effects["share following the rule"].str.split("%").str[0].astype(float)

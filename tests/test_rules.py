@@ -35,6 +35,10 @@ X = TABLE["x"]
         ("0 if site == 'x y' else x > 0", (TABLE["site"] != "x y") & (X > 0)),
         ("lab > 0", (X > 0).where(TABLE["lab"].notna())),
         ("lab > 0 or x > 1", (X > 0).where(TABLE["lab"].notna() | (X > 1))),
+        ("2 * x - 1 > -x / 2", 2 * X - 1 > -X / 2),
+        ("within(x > 0.5, 2)", (X > 0.5) | (BY["x"].shift() > 0.5)),
+        ("count(x > 0, 9) == 2", (X > 0).groupby(TABLE["id"]).cumsum() == 2),
+        ("time_since(x > 0.5) == 1", (X <= 0.5) & (BY["x"].shift() > 0.5)),
         ("age>=65", TABLE["age>=65"]),
         ("eGFR (mL) < 3 and not `age>=65`", (X < 0.3) & (TABLE["age>=65"] == 0)),
     ],
@@ -71,7 +75,8 @@ def test_any_text_gives_a_rule_or_an_input_error():
     study, rng, valid = read(TABLE, covariates=["x", "lab", "site"]), np.random.default_rng(0), 0
     values = ["x", "lab", "site", "a", "y", "time", "0", "1", "1e999", "'north'", "''", "true"]
     forms = ["{} > {}", "{} == {}", "not {}", "({}) and {}", "{} or {}", "{} if {} else {}"]
-    forms += ["previous({})", "ever({})", "since_first({})", "({})"]
+    forms += ["previous({})", "ever({})", "since_first({})", "({})", "{} + {}", "{} / -{}"]
+    forms += ["within({}, 2)", "count({}, 1y)", "count({}, 3)", "time_since({})", "{} < {} <= {}"]
 
     def grown(depth):
         parts = [grown(depth - 1) for _ in range(3 * (depth > 0 and rng.random() < 0.8))]

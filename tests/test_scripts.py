@@ -96,3 +96,15 @@ def test_the_table_for_npcausal_has_no_dropout_and_its_truth(script, tmp_path):
 def test_the_policies_of_the_coverage_study_are_those_that_are_estimated(script, tmp_path):
     script("policies").main()
     assert (pd.read_csv(tmp_path / "coverage.csv")["mean_z"].abs() < 3).tolist() == [True] * 5
+
+
+def test_sequential_trials_find_the_truth_of_their_simulation(script, tmp_path):
+    script("sequential_trials").main()
+    rows = pd.read_csv(tmp_path / "estimates.csv").query("time <= 3")
+    assert ((rows["estimate"] - rows["truth"]).abs() < 3 * rows["std_error"]).all()
+
+
+def test_the_study_of_controls_knows_its_outcomes_risks(script):
+    module = script("controls")
+    study = module.one_study("the drug prevents death", 0, module.truth(True, 10**5), 800, "linear")
+    assert (study["band_holds"], study["test_fails"]) == (True, False)
