@@ -20,11 +20,13 @@ from deepinc.learners.regression.ridge import Fitted, RidgeRegressions
 
 @dataclass(frozen=True)
 class PooledLearner(Learner):
+    """A learner with one model for each head, over all steps."""
+
     options: LearnerOptions
 
     @abstractmethod
     def nuisances(self, task: Task, state: State, train: Panel, panel: Panel) -> Nuisances:
-        """For `panel`, which starts with the subjects of `train`, on whom m is regressed."""
+        """The predictions for `panel`. It starts with `train`, on whom m is regressed."""
 
     def predict(self, task: Task, state: State, test: Panel) -> Nuisances:
         self.require_known(state)
@@ -47,7 +49,10 @@ class PooledLearner(Learner):
 def on_gates(
     model: PooledModel, gates: Gates, outcome: Array, derived: Array, n_train: int, panel: Panel
 ) -> Fitted:
-    """With regressions on the recent history. `outcome` is that head's linear predictor."""
+    """A fit with these gates, whose m is regressed on the recent history.
+
+    `outcome` is the outcome head's linear predictor, which gives those regressions a first guess.
+    """
     recent = RidgeRegressions.on_recent(panel, gates.prepared(panel, 0.0), n_train)
     history, spread = np.concatenate([recent.history, derived], axis=-1) / 2, model.scaling.spread
     regressions = OnOutcomeHead(panel, history, recent.seen, spread, model.standardised(outcome))

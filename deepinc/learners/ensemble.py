@@ -39,15 +39,19 @@ Weights = Mapping[str, Array]
 
 
 def ensemble(options: LearnerOptions) -> Ensemble:
+    """Makes `learner=ensemble`, with the members that the options list."""
     return Ensemble(options)
 
 
 def trees_alone(options: LearnerOptions) -> Ensemble:
+    """Makes `learner=trees`: an ensemble whose only member is the trees."""
     return Ensemble(replace(options, members=("trees",)))
 
 
 @dataclass(frozen=True)
 class Ensemble(PooledLearner):
+    """Trains each member alone, and weights them by their out-of-fold predictions."""
+
     architecture = "ensemble-1"
 
     @property
@@ -162,17 +166,17 @@ class _Members:
     task: Task
     state: State
     panel: Panel
-    found: dict[str, Linear] = field(default_factory=dict)
+    predicted: dict[str, Linear] = field(default_factory=dict)
 
     def model(self, member: str) -> PooledModel:
-        """For the network, the constants that it starts from."""
+        """A member's model; for the network, the constants that it starts from."""
         if member == "trees":
             return TreeModel.from_state(self.task, self.state["trees"])
         return SparseModel.from_state(self.task, self.state.get(member, self.state))
 
     @cached_property
     def first(self) -> PooledModel:
-        """All have the same scaling and heads."""
+        """The first member's model, for the scaling and the heads that all members share."""
         return self.model(self.learner.members[0])
 
     @cached_property
@@ -180,12 +184,13 @@ class _Members:
         return self.first.final_heads(self.panel)
 
     def linear(self, member: str) -> Linear:
-        if member not in self.found:
+        """A member's linear predictors, which are computed once."""
+        if member not in self.predicted:
             if member == "network":
-                self.found[member] = self.networks.linear()
+                self.predicted[member] = self.networks.linear()
             else:
-                self.found[member] = self.model(member).predict(self.panel)[2]
-        return self.found[member]
+                self.predicted[member] = self.model(member).predict(self.panel)[2]
+        return self.predicted[member]
 
     @cached_property
     def networks(self) -> Networks:
@@ -197,6 +202,7 @@ class _Members:
         return np.log(self.panel.scale.shares) if head == "doses" else np.ones(1)
 
     def rows(self, name: str, head: Head) -> HeldOut:
+        """Every member's prediction on a head's rows, with their targets."""
         columns = []
         for member in self.learner.members:
             linear = self.linear(member)[name]
@@ -207,12 +213,13 @@ class _Members:
         return HeldOut(predictors, head.target[head.rows] * 1.0, weights, head.numeric)
 
     def stacked(self, weights: Weights) -> Linear:
+        """Each head's linear predictor: the weighted sum of the members' and a constant."""
         stacked = {}
         for head in self.heads:
             *shares, level = weights[head].astype(np.float32)
             used = zip(self.learner.members, shares, strict=True)
-            parts = [share * self.linear(member)[head] for member, share in used if share]
-            stacked[head] = sum(parts) + level * self.constant(head).astype(np.float32)
+            weighted = [share * self.linear(member)[head] for member, share in used if share]
+            stacked[head] = sum(weighted) + level * self.constant(head).astype(np.float32)
         return stacked
 
 
@@ -224,6 +231,7 @@ class _Stack:
     train: Panel
 
     def fitted(self) -> Fitted:
+        """The ensemble's fit, with each member alone, and all but the network, as its rivals."""
         names, saved = self.members.learner.members, self.members.state.get("stack")
         if saved is None:
             raise InputError(
@@ -242,11 +250,11 @@ class _Stack:
         return replace(self._with_network(saved["all"], base), rivals=rivals)
 
     def in_sample_gates(self) -> Gates:
-        """For the training subjects, whom the trees otherwise predict from one bag alone."""
+        """The gates of the training subjects from all bags of trees, and not from one alone."""
         members, train = self.members, self.train
         linear = {
             member: {head: values[: train.n] for head, values in heads.items()}
-            for member, heads in members.found.items()
+            for member, heads in members.predicted.items()
         }
         weights = members.state["stack"]["all"]
         head = "doses" if "doses" in weights else "propensity"
@@ -254,7 +262,7 @@ class _Stack:
         if "trees" in names and head in weights and weights[head][names.index("trees")]:
             strangers = replace(train, cluster=np.full(train.n, -1))  # they get every bag
             linear["trees"] = members.model("trees").predict(strangers)[2]
-        stacked = replace(members, panel=train, found=linear).stacked(weights)
+        stacked = replace(members, panel=train, predicted=linear).stacked(weights)
         return members.first.gates(stacked, train, train)
 
     def _alone(self, member: str) -> Fitted:
@@ -265,7 +273,7 @@ class _Stack:
         return self._plain(weights)
 
     def _plain(self, weights: Weights) -> Fitted:
-        """From members whose predictions for the training subjects are not too good."""
+        """The fit from members whose predictions for the training subjects are not too good."""
         return self._on(self.members.stacked(weights), self._derived)
 
     def _constants(self) -> Fitted:

@@ -10,7 +10,8 @@ import numpy as np
 from deepinc.data.arrays import Array, lag
 from deepinc.data.panel import Panel
 
-_BY_DESIGN = 1e-4  # if chance would do it more rarely than this, the study did it on purpose
+# A step at which all have one treatment is so by design, if chance would do it more rarely.
+MIN_CHANCE_OF_ACCIDENT = 1e-4
 
 
 class Given(IntEnum):
@@ -23,6 +24,8 @@ class Given(IntEnum):
 
 @dataclass(frozen=True, eq=False)
 class Head:
+    """One regression's target, its rows, and what it conditions on."""
+
     target: Array  # (n, T)
     rows: Array  # (n, T): those at risk
     given: Given
@@ -35,7 +38,7 @@ class Head:
 
 
 def gate_heads(panel: Panel) -> dict[str, Head]:
-    """One for each field of `Gates`."""
+    """The heads of treatment and of dropout: one for each field of `Gates`."""
     seen = panel.seen
     heads = {
         "propensity": Head(panel.treatment, panel.free, Given.HISTORY),
@@ -68,7 +71,7 @@ def constant_step_propensity(train: Panel, panel: Panel, head: Head, chance: Arr
     pooled = np.array([(head.target[rows].sum() + 0.5) / (rows.sum() + 1) for rows in groups])
     for s in np.flatnonzero(~np.isnan(head.constant())):
         counts, value = np.array([rows[:, s].sum() for rows in groups]), chance[0, s]
-        if np.prod(np.where(value, pooled, 1 - pooled) ** counts) > _BY_DESIGN:
+        if np.prod(np.where(value, pooled, 1 - pooled) ** counts) > MIN_CHANCE_OF_ACCIDENT:
             shrunk = (counts * value + pooled) / (counts + 1)
             chance[:, s] = shrunk[lag(panel.treatment)[:, s].astype(int)]
     return chance

@@ -100,8 +100,9 @@ class Training:
                 require_number(f"trainer.{name}", value, low, high, whole=whole)
         for name in ("callbacks", "loggers", "losses"):
             given = getattr(self, name)
-            listed = given if isinstance(given, list | tuple) else [given] * (given is not None)
-            object.__setattr__(self, name, tuple(listed))
+            if not isinstance(given, list | tuple):
+                given = [] if given is None else [given]
+            object.__setattr__(self, name, tuple(given))
         if isinstance(self.optimizer, str):
             require_choice("trainer.optimizer", self.optimizer, OPTIMIZERS)
         else:
@@ -116,18 +117,20 @@ class Training:
                 )
 
     def for_encoder(self, encoder: Any) -> Training:
-        """With the encoder's own defaults, or the usual ones, for the settings left as None."""
+        """These settings, with the encoder's own defaults or the usual ones in place of None."""
         defaults = _USUAL_TRAINING | getattr(encoder, "training_defaults", {})
         return replace(self, **{k: v for k, v in defaults.items() if getattr(self, k) is None})
 
     @cached_property
     def callback_text(self) -> str:
-        """Taken once, before training, since a callback may change itself as it runs."""
+        """Describes the callbacks. It is taken once, as a callback may change as it runs."""
         return ", ".join(map(_described, self.callbacks))
 
 
 @dataclass(frozen=True)
 class LearnerOptions:
+    """All the settings that a learner may read."""
+
     encoder: Any  # an `Encoder`, or what stands for one in a loaded run
     design: Design
     training: Training

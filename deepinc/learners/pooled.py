@@ -29,7 +29,7 @@ from deepinc.learners.regression.dose_law import (
 
 # For each head, (n, T, arm): the linear predictor in each arm; or (n, T, doses), a law's logits.
 Linear = dict[str, Array]
-_EXCEPTIONS = 3  # the rows that go against a model's surest predictions, and so end their tail
+_TAIL_EXCEPTIONS = 3  # rows that go against a model's surest predictions, and so end their tail
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +50,7 @@ class PooledModel(ABC):
         """The heads' predictors, before their bounds."""
 
     def finished(self, train: Panel) -> Self:
-        """With the bounds and the dose's law, which are fitted to its predictions in training."""
+        """This model with its bounds and its dose's law, fitted to its training predictions."""
         _, heads, linear = self.predict(train)
         model = replace(self, bounds=sureness_bounds(linear, heads, train))
         if train.doses is None:
@@ -64,6 +64,7 @@ class PooledModel(ABC):
 
     @property
     def binary(self) -> bool:
+        """Whether the outcome is 0 or 1."""
         return self.task.train.kind != "continuous"
 
     @cached_property
@@ -102,6 +103,7 @@ class PooledModel(ABC):
         return with_certainties(name, np.where(np.isnan(constant), learned, constant), panel)
 
     def standardised(self, outcome_head: Array) -> Array:
+        """The outcome head's linear predictor as a mean, on the standardised outcome's scale."""
         return self.scaling.target(expit(outcome_head)) if self.binary else outcome_head
 
     def predict(self, panel: Panel) -> tuple[Inputs, dict[str, Head], Linear]:
@@ -123,7 +125,7 @@ class PooledModel(ABC):
     def gates(
         self, linear: Mapping[str, Array], train: Panel, panel: Panel, floor_all: bool = False
     ) -> Gates:
-        """From linear predictors for `panel`, which starts with the subjects of `train`."""
+        """The probabilities, from linear predictors for `panel`, which starts with `train`."""
         chances, heads = {}, self.heads(train)
         for name in self.constants:
             chance = np.ones(panel.present.shape)
@@ -156,17 +158,19 @@ def sureness_bounds(linear: Linear, heads: Mapping[str, Head], train: Panel) -> 
         logits = as_taken(logits, train)[head.rows]
         order = np.argsort(logits, kind="stable")
         logits, happened = logits[order], head.target[head.rows][order] > 0
-        low = logits[: np.searchsorted(happened.cumsum(), _EXCEPTIONS) + 1]
-        high = logits[::-1][: np.searchsorted((~happened[::-1]).cumsum(), _EXCEPTIONS) + 1]
+        low = logits[: np.searchsorted(happened.cumsum(), _TAIL_EXCEPTIONS) + 1]
+        high = logits[::-1][: np.searchsorted((~happened[::-1]).cumsum(), _TAIL_EXCEPTIONS) + 1]
         bounds[name] = np.sort([np.median(low), np.median(high)]).astype(np.float32)
     return bounds
 
 
 def bounded(linear: Linear, bounds: State) -> Linear:
+    """Each head's linear predictor, clipped to its `sureness_bounds` if it has any."""
     return {k: np.clip(v, *bounds[k]) if k in bounds else v for k, v in linear.items()}
 
 
 def _indices(linear: dict[str, Array], panel: Panel) -> Array:
+    """(n, T, indices): the linear predictors that a dose's law is fitted on."""
     absent = np.zeros_like(linear["outcome"])
     return np.stack(
         [linear.get(name, absent)[..., 0] for name in index_names(panel.scale)], axis=-1

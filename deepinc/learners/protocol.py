@@ -58,16 +58,19 @@ def steady(text: str) -> str:
 
 
 def name_of(code: Any) -> str:
-    """Of a class, a function or an object, with or without options bound to it."""
+    """The name of a class, a function or an object, with or without options bound to it."""
     code = code.func if isinstance(code, partial) else code
     return str(getattr(code, "__name__", type(code).__name__))
 
 
 def short_digest(text: str) -> str:
+    """Twelve hex digits that identify a text, whatever addresses it holds."""
     return hashlib.sha256(steady(text).encode()).hexdigest()[:12]
 
 
 class Learner(ABC):
+    """Fits the nuisance functions on a fold's training part, and predicts them for others."""
+
     description: str  # completes "modelled on the recorded history by ..."
     # Names what the arrays of a `State` mean. A change to the features or the model needs a new
     # name, and `predict` must go on answering to the old ones.
@@ -87,14 +90,16 @@ class Learner(ABC):
 
     @property
     def stacked(self) -> bool:
-        """It can predict only once `stack` has seen every fold's `held_out`."""
+        """Whether it can predict only once `stack` has seen every fold's `held_out`."""
         return False
 
     @abstractmethod
-    def fit(self, task: Task) -> State: ...
+    def fit(self, task: Task) -> State:
+        """Trains on the task's subjects, and returns all that it learned."""
 
     @abstractmethod
-    def predict(self, task: Task, state: State, test: Panel) -> Nuisances: ...
+    def predict(self, task: Task, state: State, test: Panel) -> Nuisances:
+        """The probabilities and regressions, for the training subjects and then for `test`."""
 
     def held_out(self, task: Task, state: State, test: Panel) -> State:
         """What `stack` needs to know of a trained fold's predictions for these subjects."""
@@ -132,9 +137,11 @@ class Learner(ABC):
         return ()
 
     def stamped(self, state: State) -> State:
+        """The state with this learner's `architecture`, which `require_known` checks."""
         return state | {"architecture": np.array(self.architecture)}
 
     def require_known(self, state: State) -> None:
+        """Refuses a state whose architecture this learner cannot read."""
         if str(state["architecture"]) not in (self.architecture, *self.earlier_architectures):
             raise InputError(
                 f"These weights are of the kind {state['architecture']}, which this deepinc does "

@@ -21,7 +21,7 @@ LEARNERS = {
 
 
 def make_learner(choice: Any, options: LearnerOptions) -> Learner:
-    """From a name, or from scikit-learn models of the user's own."""
+    """The learner of this name, or one made from scikit-learn models of the user's own."""
     if isinstance(choice, str):
         return resolve_name(LEARNERS[choice])(options)
     from deepinc.learners.tabular.models import own_learner

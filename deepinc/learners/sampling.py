@@ -31,12 +31,13 @@ class Budget:
         return min(panel.n, max(int(min(by_rows, by_cells)), self.min_subjects))
 
     def subjects(self, panel: Panel, seed: int) -> Array:
-        """Their positions in the panel."""
+        """The positions in the panel of the subjects that it takes."""
         if (size := self.size(panel)) == panel.n:
             return np.arange(panel.n)
         return np.random.default_rng(seed).permutation(panel.n)[:size]
 
     def sample(self, panel: Panel, seed: int) -> Panel:
+        """The panel of the subjects that it takes."""
         return panel if self.size(panel) == panel.n else panel.take(self.subjects(panel, seed))
 
 
@@ -51,7 +52,7 @@ CODES = "the choice of groups of codes"  # see `code_sample_size`
 
 
 def dose_law(panel: Panel) -> Budget:
-    """Each of its rows is repeated for every dose."""
+    """The budget for the law of a dose. It is small, as each row is repeated for every dose."""
     return Budget("the law of the dose", 250_000 // len(panel.scale.values), min_subjects=20)
 
 

@@ -35,13 +35,14 @@ class HeldOut:
 
     @classmethod
     def joined(cls, folds: Sequence[HeldOut]) -> HeldOut:
+        """The rows of all the folds, as one."""
         fields = zip(*((fold.predictors, fold.target, fold.weights) for fold in folds), strict=True)
         predictors, target, weights = map(np.concatenate, fields)
         return cls(predictors.astype(float), target, weights, folds[0].numeric)
 
     @cached_property
     def events(self) -> int:
-        """The rows that do not have the commonest target, and at least one."""
+        """The number of rows that do not have the commonest target, and at least one."""
         return max(len(self.target) - np.unique(self.target, return_counts=True)[1].max(), 1)
 
     def deviance(self, coef: Array) -> tuple[float, Array]:
@@ -55,9 +56,8 @@ class HeldOut:
         if self.numeric:
             variance = np.average((fitted - y) ** 2, weights=w) + 1e-9
             return w.sum() * np.log(variance) / 2, (w * (fitted - y) / variance) @ self.predictors
-        return w @ (np.logaddexp(0, fitted) - y * fitted), (
-            w * (expit(fitted) - y)
-        ) @ self.predictors
+        loss = w @ (np.logaddexp(0, fitted) - y * fitted)
+        return loss, (w * (expit(fitted) - y)) @ self.predictors
 
 
 def stack_weights(rows: HeldOut, members: Sequence[int]) -> Array:
@@ -89,5 +89,7 @@ def _fitted(rows: HeldOut, start: Array) -> tuple[float, Array]:
         return deviance + _SUM_PRECISION * excess**2 / 2, gradient
 
     limits = [(_MIN_WEIGHT, None) if weight else (0, 0) for weight in start[:-1]]
-    found = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=[*limits, (None, None)])
-    return found.fun, found.x
+    optimum = minimize(
+        objective, start, jac=True, method="L-BFGS-B", bounds=[*limits, (None, None)]
+    )
+    return optimum.fun, optimum.x

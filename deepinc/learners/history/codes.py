@@ -23,13 +23,15 @@ from deepinc.learners.history.scaling import Scaling
 from deepinc.learners.protocol import State
 from deepinc.learners.sampling import code_sample_size
 
-_MOST_GROUPS = 48
+MAX_GROUPS = 48  # each adds two columns to every row
 _FILLED_TO = 30  # if the search keeps fewer, the largest groups by company make up this number
-_LONGEST_PREFIX = 40
+_MAX_PREFIX_LENGTH = 40
 
 
 @dataclass(frozen=True, eq=False)
 class CodeGroups:
+    """The groups of codes that a fold chose. Called on a panel, it adds their columns."""
+
     members: sparse.csr_array  # (codes, groups)
     titles: Array  # a code or a prefix; empty for a group by company
     strength: Array  # (groups, 2, 2): for treatment and outcome, the slope on "so far" and its z
@@ -57,7 +59,7 @@ class CodeGroups:
         return cls(_marks(state["code"], state["group"], shape), state["titles"], state["strength"])
 
     def __call__(self, panel: Panel) -> Panel:
-        """With the groups among its covariates, in place of its codes."""
+        """The panel with the groups among its covariates, in place of its codes."""
         now = (_by_step(panel) @ self.members).toarray().reshape(panel.n, panel.steps, -1)
         columns = [panel.covariates, now, running(np.minimum(now, 1), np.maximum)]
         single = np.abs(np.nan_to_num(panel.covariates)).max(initial=0) < 1e5
@@ -73,7 +75,7 @@ def company_marks(source: Panel, panel: Panel) -> Array:
     group = company_groups(_bags(sample), rng)[0]
     placed = np.flatnonzero(group >= 0)
     members = _marks(placed, group[placed], (len(group), group.max(initial=0) + 1))
-    counts = (_by_step(panel) @ members[:, :_MOST_GROUPS]).toarray()
+    counts = (_by_step(panel) @ members[:, :MAX_GROUPS]).toarray()
     return np.minimum(counts, 1).reshape(panel.n, panel.steps, -1)
 
 
@@ -88,12 +90,14 @@ def _bags(panel: Panel) -> sparse.csr_array:
 
 
 def _marks(rows: Array, columns: Array, shape: tuple[int, int]) -> sparse.csr_array:
+    """A sparse matrix with 1 at each of these places, however often it is listed."""
     marks = sparse.csr_array((np.ones(len(rows), np.float32), (rows, columns)), shape)
     marks.data[:] = 1
     return marks
 
 
 def _by_step(panel: Panel) -> sparse.csr_array:
+    """(n x T, codes): 1 where a row has a code."""
     codes = panel.codes
     assert codes is not None
     rows = codes.subject * panel.steps + codes.step
@@ -108,19 +112,23 @@ def _candidates(panel: Panel, rng: np.random.Generator) -> tuple[sparse.csc_arra
     (group, parents), carriers = company_groups(bags, rng), bags[: panel.n].sum(0)
     prefixes = _prefixes(codes)
     placed = group.copy()
-    for own in sorted(prefixes.values(), key=len, reverse=True):  # the narrowest has the last word
-        votes = np.bincount(group[own] + 1, minlength=2)[1:]
-        if votes.max() >= max(3, 0.8 * votes.sum(), 0.5 * np.count_nonzero(carriers[own])):
-            placed[own] = np.where(group[own] < 0, votes.argmax(), group[own])
+    for numbers in sorted(
+        prefixes.values(), key=len, reverse=True
+    ):  # the narrowest has the last word
+        votes = np.bincount(group[numbers] + 1, minlength=2)[1:]
+        if votes.max() >= max(3, 0.8 * votes.sum(), 0.5 * np.count_nonzero(carriers[numbers])):
+            placed[numbers] = np.where(group[numbers] < 0, votes.argmax(), group[numbers])
     groups = np.arange(group.max() + 1)[:, None]
     sets = [("", np.flatnonzero(np.isin(placed, each))) for each in (*groups, *parents)]
-    sets += [(f"{text}*", own) for (_, text), own in prefixes.items()]
+    sets += [(f"{text}*", numbers) for (_, text), numbers in prefixes.items()]
     sets += [(name, np.array([k])) for k, name in enumerate(codes.names)]
     sets = sets[: len(groups)] + [
-        (title, own) for title, own in sets[len(groups) :] if carriers[own].sum() >= FEWEST_CARRIERS
+        (title, numbers)
+        for title, numbers in sets[len(groups) :]
+        if carriers[numbers].sum() >= FEWEST_CARRIERS
     ]
-    rows = np.concatenate([np.zeros(0, int), *(own for _, own in sets)])
-    columns = np.repeat(np.arange(len(sets)), [len(own) for _, own in sets])
+    rows = np.concatenate([np.zeros(0, int), *(numbers for _, numbers in sets)])
+    columns = np.repeat(np.arange(len(sets)), [len(numbers) for _, numbers in sets])
     members = _marks(rows, columns, (len(codes.names), len(sets))).tocsc()
     return members, np.array([title for title, _ in sets], str), len(groups)
 
@@ -131,9 +139,11 @@ def _prefixes(codes: Codes) -> dict[tuple[str, str], Array]:
     for k, (source, name) in enumerate(
         zip(codes.sources.tolist(), codes.names.tolist(), strict=True)
     ):
-        for length in range(min(len(name), _LONGEST_PREFIX) + 1):
+        for length in range(min(len(name), _MAX_PREFIX_LENGTH) + 1):
             under[source, name[:length]].append(k)
-    longest = {(own[0], len(own)): key for key, own in under.items() if len(own) > 1}
+    longest = {
+        (numbers[0], len(numbers)): key for key, numbers in under.items() if len(numbers) > 1
+    }
     return {key: np.array(under[key]) for key in longest.values()}
 
 
@@ -167,9 +177,10 @@ class _Search:
         self.given = np.hstack(known), inputs.treatment[rows], inputs.outcome[rows]
 
     def forward(self) -> list[int]:
+        """The candidates that a forward search keeps, in the order of their choice."""
         fits = [_Residuals(head, self.panel, self.given) for head in self.heads.values()]
         chosen: list[int] = []
-        while fits and len(self.carriers) and len(chosen) < _MOST_GROUPS:
+        while fits and len(self.carriers) and len(chosen) < MAX_GROUPS:
             gains = self._gains(np.stack([fit.weighted() for fit in fits], axis=-1))
             gains[chosen] = gains[self.carriers < FEWEST_CARRIERS] = 0
             if gains.max() < 2 * np.log(len(gains)) + 4:
@@ -180,18 +191,19 @@ class _Search:
         return chosen
 
     def strength(self, chosen: list[int]) -> Array:
-        found, rows = np.full((len(chosen), 2, 2), np.nan), self.panel.present
+        """For each chosen group, its slope and z in regressions of treatment and the outcome."""
+        strength, rows = np.full((len(chosen), 2, 2), np.nan), self.panel.present
         ever = [self._columns(k)[:, 1] for k in chosen]
         for j, name in enumerate(("propensity", "outcome")):
             if chosen and (head := self.heads.get(name)):
-                own = head.rows[rows]
-                x = np.column_stack([*ever, *self.given[: head.given + 1]])[own].astype(float)
+                at_risk = head.rows[rows]
+                x = np.column_stack([*ever, *self.given[: head.given + 1]])[at_risk].astype(float)
                 y = (head.target if name == "propensity" else self.panel.outcome)[head.rows] * 1.0
                 inverse = np.linalg.inv(x.T @ x + 1e-3 * np.eye(x.shape[1]))
                 slope = inverse @ (x.T @ y)
                 z = slope / np.sqrt(np.diag(inverse) * np.var(y - x @ slope) + 1e-300)
-                found[:, j] = np.column_stack([slope, z])[: len(chosen)]
-        return found
+                strength[:, j] = np.column_stack([slope, z])[: len(chosen)]
+        return strength
 
     def _gains(self, errors: Array) -> Array:
         """Each candidate's z^2 in its best form, summed over the heads of (n, T, heads)."""
@@ -220,22 +232,22 @@ class _Search:
         return np.stack([now, total > 0, total], axis=-1)[self.panel.present]
 
     def _like_now(self, values: Array) -> sparse.csc_array:
-        parts = values.astype(np.float32), self.now.indices, self.now.indptr
-        return sparse.csc_array(parts, self.now.shape)
+        arrays = values.astype(np.float32), self.now.indices, self.now.indptr
+        return sparse.csc_array(arrays, self.now.shape)
 
 
 class _Residuals:
-    """Of one head, on the terms so far, which are kept orthonormal."""
+    """The residuals of one head on the terms so far, which are kept orthonormal."""
 
     def __init__(self, head: Head, panel: Panel, given: tuple[Array, ...]) -> None:
-        self.rows, self.own = head.rows, head.rows[panel.present]
+        self.rows, self.at_risk = head.rows, head.rows[panel.present]
         self.root = np.sqrt(panel.weights[np.nonzero(head.rows)[0]]).astype(np.float32)
         self.errors: Array = head.target[head.rows] * self.root
         self.terms: list[Array] = []
         self.add(np.hstack(given[: head.given + 1]))
 
     def add(self, columns: Array) -> None:
-        x = (columns[self.own] * self.root[:, None]).astype(np.float32)
+        x = (columns[self.at_risk] * self.root[:, None]).astype(np.float32)
         size = np.einsum("ij,ij->", x, x, dtype=float)
         for terms in self.terms:
             x -= terms @ (terms.T @ x)
@@ -245,6 +257,7 @@ class _Residuals:
         self.errors = self.errors - self.terms[-1] @ (self.terms[-1].T @ self.errors)
 
     def weighted(self) -> Array:
+        """(n, T): the residuals times their survey weights, and 0 off the head's rows."""
         errors = np.zeros(self.rows.shape, np.float32)
         errors[self.rows] = self.errors * self.root
         return errors

@@ -17,6 +17,8 @@ _CELLS = 25_000_000  # of the summaries, in one part of a large study
 
 @dataclass(frozen=True, eq=False)
 class Recent:
+    """The baseline, the present inputs, and fading averages of the past."""
+
     panel: Panel
     baseline: Array  # (n, B)
     now: Array  # (n, T, any): X_s, A_{s-1} and Y_{s-1}
@@ -25,7 +27,7 @@ class Recent:
 
     @classmethod
     def of(cls, panel: Panel, spans: Sequence[float], n_train: int | None = None) -> Recent:
-        """Each average fades over one of `spans`. The first `n_train` subjects set the scales."""
+        """The summary, with an average for each span. The first `n_train` subjects set scales."""
         train = panel if n_train is None else panel.take(np.arange(n_train))
         inputs = Scaling.fit(train)(panel)
         learned = inputs.covariates[: train.n][train.present]
@@ -36,10 +38,10 @@ class Recent:
         return cls(panel, inputs.baseline, inputs.arrivals(), averages, inputs.outcome)
 
     def residuals(self, rows: Array, values: Array, with_y: bool) -> Array:
-        """Of values on these rows, given the step, this summary, A and perhaps Y."""
+        """The residuals of values on these rows, given the step, this summary, A and perhaps Y."""
         panel, (subject, step), now = self.panel, np.nonzero(rows), self.now[rows]
         arm = panel.scale.measures[panel.level[rows]]
-        parts = [
+        known = [
             self.baseline[subject],
             now,
             np.abs(now),
@@ -47,7 +49,9 @@ class Recent:
             arm[:, :1] * now,
             self.averages[rows],
         ]
-        x = np.hstack(parts + [self.outcome[rows]] * with_y, dtype=np.float32)
+        if with_y:
+            known.append(self.outcome[rows])
+        x = np.hstack(known, dtype=np.float32)
         if x.shape[1] > len(x) // 2:  # or the terms would leave no residual
             x = x @ leading_axes(x, len(x) // 4)
         weights, columns = panel.weights[subject], np.hstack([x, values], dtype=float)

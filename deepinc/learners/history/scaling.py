@@ -11,15 +11,16 @@ from deepinc.data.arrays import Array, lag
 from deepinc.data.panel import Panel
 from deepinc.learners.protocol import State
 
-PARTS = 10
+PARTS = 10  # of the subjects, for an inner cross-fit
 _LEVELS = np.linspace(0.002, 0.998, 65)
-_MOST_ROWS = 200_000
+_MAX_QUANTILE_ROWS = 200_000
+MAX_PLAIN_KURTOSIS = 7  # a normal column has 3. Above this, it gets normal scores too
 _SCALER_KEYS = ("centre", "scale", "continuous", "skewed", "gappy", "quantiles")
 _SCALED = ("baseline", "covariates", "outcome")
 
 
 def soft_clip(z: Array) -> Array:
-    """Unchanged within 3, and never past 5, so that an outlier cannot push a logit far."""
+    """z unchanged within 3, and never past 5, so that an outlier cannot push a logit far."""
     inner = np.clip(z, -3, 3)
     return inner + 2 * np.tanh((z - inner) / 2)
 
@@ -30,6 +31,7 @@ def z_scores(x: Array, count: int | None = None) -> Array:
 
 
 def standardised(x: Array, count: int | None = None) -> Array:
+    """`z_scores`, softly clipped and in single precision."""
     return soft_clip(z_scores(x, count)).astype(np.float32)
 
 
@@ -58,26 +60,28 @@ class Scaler:
             if not continuous[j]:
                 centre[j], scale[j] = x.mean(), np.ptp(x) / 2
                 continue
-            quantiles[j] = np.quantile(x[:: 1 + len(x) // _MOST_ROWS], _LEVELS, method="nearest")
+            quantiles[j] = np.quantile(
+                x[:: 1 + len(x) // _MAX_QUANTILE_ROWS], _LEVELS, method="nearest"
+            )
             low, high = quantiles[j, [0, -1]]
             x = np.clip(x, low, high) if low < high else x
             size = np.abs(x).max()  # squares of huge values would overflow
             centre[j], scale[j] = (x / size).mean() * size, (x / size).std() * size
             z = (x - centre[j]) / scale[j]
-            skewed[j] = np.mean(z**2 * z**2) > 7
+            skewed[j] = np.mean(z**2 * z**2) > MAX_PLAIN_KURTOSIS
         return cls(centre, scale, continuous, skewed, np.any(np.isnan(values), axis=0), quantiles)
 
     def state(self) -> State:
         return {key: getattr(self, key) for key in _SCALER_KEYS}
 
     def __call__(self, values: Array) -> Array:
-        parts = [soft_clip((values - self.centre) / self.scale)]
+        columns = [soft_clip((values - self.centre) / self.scale)]
         for j in np.flatnonzero(self.skewed):
             knots, tie = np.unique(self.quantiles[j], return_inverse=True)
             scores = np.bincount(tie, ndtri(_LEVELS)) / np.bincount(tie)
-            parts.append(np.interp(values[..., j, None], knots, scores))
-        parts.append(np.isnan(values[..., self.gappy]))
-        return np.nan_to_num(np.concatenate(parts, axis=-1, dtype=np.float32), copy=False)
+            columns.append(np.interp(values[..., j, None], knots, scores))
+        columns.append(np.isnan(values[..., self.gappy]))
+        return np.nan_to_num(np.concatenate(columns, axis=-1, dtype=np.float32), copy=False)
 
     @property
     def smooth(self) -> Array:
@@ -113,6 +117,8 @@ class Inputs:
 
 @dataclass(frozen=True, eq=False)
 class Scaling:
+    """Turns a panel into `Inputs`, with the scalers of a fold's training part."""
+
     baseline: Scaler
     covariates: Scaler
     outcome: Scaler
@@ -152,8 +158,10 @@ class Scaling:
         )
 
     def target(self, y: Array) -> Array:
+        """The outcome, standardised and not clipped."""
         return ((y - self.centre) / self.spread).astype(np.float32)
 
     @property
     def smooth_arrivals(self) -> Array:
+        """Which columns of `Inputs.arrivals` are continuous."""
         return np.concatenate([self.covariates.smooth, [False], self.outcome.smooth])

@@ -18,11 +18,14 @@ from deepinc.data.arrays import Array, fading_average, lag, running
 from deepinc.learners.heads import Given
 from deepinc.learners.history.scaling import Inputs
 
-_SHORT, _USUAL_LAGS = 15, 4  # steps
+MAX_STEPS_SEEN_WHOLE = 15  # a longer history would give a tabular learner too many columns
+_USUAL_LAGS = 4
 
 
 @dataclass(frozen=True, eq=False)
 class Form:
+    """A named function of signals."""
+
     name: str
     apply: Callable[..., Array]
     signals: int = 1
@@ -72,6 +75,8 @@ OVER_TIME = _SEARCHED + [_average(keep) for keep in (0.5, 0.8, 0.85, 0.95)]
 
 @dataclass(frozen=True)
 class Summary:
+    """A local form of a signal and its partner, under a form over time."""
+
     signal: int
     partner: int
     local: Form
@@ -88,6 +93,7 @@ class Summary:
         return expit((values - self.threshold) / max(self.width, 1e-6))
 
     def name(self, signals: Sequence[str]) -> str:
+        """The summary in words, given the names of the signals."""
         local = self.local.name.format(signals[self.signal], signals[self.partner])
         return self.over_time.name.format(local)
 
@@ -108,7 +114,7 @@ Found = Summary | Conjunction
 
 
 def as_array(summaries: Sequence[Found]) -> Array:
-    """A row for each. A conjunction's starts with -1, and ends each side with -1."""
+    """The summaries as rows of numbers. A conjunction's starts, and ends each side, with -1."""
     rows = [
         [-1, *s.sides[0], -1, *s.sides[1], -1]
         if isinstance(s, Conjunction)
@@ -127,6 +133,8 @@ def as_array(summaries: Sequence[Found]) -> Array:
 
 
 def from_array(rows: Array) -> list[Found]:
+    """The summaries that `as_array` saved."""
+
     def read(row: list[float]) -> Found:
         if row[0] < 0:
             sides = groupby(map(int, row), lambda signal: signal >= 0)
@@ -141,14 +149,17 @@ def candidates(
     signals: Array, smooth: Sequence[int], binary: Sequence[int], paired: Sequence[int], rows: Array
 ) -> tuple[list[Summary], Array]:
     """Every summary of these signals, and its values on these rows, (rows, summaries)."""
-    specs, parts = [], []
+    specs, blocks = [], []
     for local in (form for form in LOCAL if form is not PRODUCT):  # which has a screen of its own
-        pairs = [(j, j) for j in (*smooth, *(binary if local.for_binary else ()))]
-        if pairs := list(combinations(paired, 2)) if local.signals == 2 else pairs:
+        if local.signals == 2:
+            pairs = list(combinations(paired, 2))
+        else:
+            pairs = [(j, j) for j in (*smooth, *(binary if local.for_binary else ()))]
+        if pairs:
             first, second = np.transpose(pairs)
-            parts.append(local.apply(signals[..., first], signals[..., second]))
+            blocks.append(local.apply(signals[..., first], signals[..., second]))
             specs += [(i, j, local) for i, j in pairs]
-    local_values = np.concatenate(parts, axis=-1)
+    local_values = np.concatenate(blocks, axis=-1)
     forms = _SEARCHED if signals.shape[1] > 1 else [NOW]
     values = np.empty((rows.sum(), len(forms), len(specs)), np.float32)
     for k, form in enumerate(forms):
@@ -158,7 +169,10 @@ def candidates(
 
 
 def chosen_lags(lags: int | None, steps: int) -> int:
-    return lags if lags is not None else steps if steps <= _SHORT else _USUAL_LAGS
+    """How many earlier steps a tabular learner sees one by one."""
+    if lags is not None:
+        return lags
+    return steps if steps <= MAX_STEPS_SEEN_WHOLE else _USUAL_LAGS
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +183,7 @@ class FlatHistory:
     lags: int
 
     def at(self, s: int, rows: Array, given: Given) -> Array:
-        """A_s comes first, then Y_s, where they are given; then H_s."""
+        """The features of these rows at step s: A_s, then Y_s, where they are given; then H_s."""
         inputs, start = self.inputs, max(0, s - self.lags)
         now = [inputs.treatment[rows, s], inputs.outcome[rows, s]][:given]
         past = [inputs.covariates[rows, start : s + 1]]

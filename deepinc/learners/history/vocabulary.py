@@ -20,7 +20,7 @@ _MAX_PREFIX_LENGTH = 40
 
 @dataclass(frozen=True, eq=False)
 class Vocabulary:
-    """Tokens are numbered from 1, since 0 stands for none. Each is a code or a prefix."""
+    """The codes and prefixes that have a token. Tokens count from 1, as 0 stands for none."""
 
     sources: Array  # the column or table that each token comes from
     texts: Array

@@ -32,6 +32,8 @@ class HeadRows:
 
 @dataclass(frozen=True, eq=False)
 class Batch:
+    """Some subjects' whole histories, with the targets and weights of every loss."""
+
     history: Float[Tensor, "n T inputs"]  # the encoder's input at step s: nothing later than H_s
     # The history's first inputs are the table's covariates. This says which of them were recorded.
     known: Bool[Tensor, "n T covariates"]
@@ -53,7 +55,7 @@ class Batch:
 
     @classmethod
     def of(cls, model: SparseModel, panel: Panel) -> Batch:
-        """Built a part at a time, since the working arrays are several times its size."""
+        """The panel's batch, built a part at a time as the working arrays are far larger."""
         size, whole = max(1, _CHUNK_ROWS // panel.steps), None
         for start in range(0, panel.n, size):
             part = _tensors(model, panel.take(np.arange(start, min(start + size, panel.n))))
@@ -78,14 +80,14 @@ class Batch:
         return [self.take(slice(start, start + size)) for start in range(0, n, size)]
 
 
-def map_tensors(change: Callable[..., Tensor], *parts: Any) -> Any:
+def map_tensors(change: Callable[..., Tensor], *batches: Any) -> Any:
     """`change` applied to the matching tensors of batches, or of anything else nested so."""
-    first = parts[0]
+    first = batches[0]
     if isinstance(first, Tensor):
-        return change(*parts)
+        return change(*batches)
     if isinstance(first, dict):
-        return {key: map_tensors(change, *(part[key] for part in parts)) for key in first}
-    return type(first)(**map_tensors(change, *map(vars, parts)))
+        return {key: map_tensors(change, *(batch[key] for batch in batches)) for key in first}
+    return type(first)(**map_tensors(change, *map(vars, batches)))
 
 
 def _tensors(model: SparseModel, panel: Panel) -> Batch:
@@ -100,12 +102,12 @@ def _tensors(model: SparseModel, panel: Panel) -> Batch:
         treated = _numbers(panel.scale.interpolation[panel.level])
         usual = soft_clip(softmax(base["doses"], axis=-1) @ panel.scale.standardised)
     clock = np.stack([np.linspace(-1, 1, panel.steps), np.arange(panel.steps) == 0], axis=-1)
-    parts = [inputs.arrivals(), inputs.baseline[:, None], clock, soft_clip(outcome)]
-    parts += [usual[..., None], inputs.derived]
-    parts = [np.broadcast_to(part, (panel.n, panel.steps, part.shape[-1])) for part in parts]
+    columns = [inputs.arrivals(), inputs.baseline[:, None], clock, soft_clip(outcome)]
+    columns += [usual[..., None], inputs.derived]
+    columns = [np.broadcast_to(x, (panel.n, panel.steps, x.shape[-1])) for x in columns]
     weights = (panel.weights / model.task.train.weights.mean()).astype(np.float32)[:, None]
     return Batch(
-        history=_numbers(np.concatenate(parts, axis=-1, dtype=np.float32)),
+        history=_numbers(np.concatenate(columns, axis=-1, dtype=np.float32)),
         known=torch.tensor(~np.isnan(panel.covariates[..., : len(panel.covariate_names)])),
         derived=_numbers(inputs.derived),
         after=_numbers(np.concatenate([soft_clip(inputs.treatment), inputs.outcome], axis=-1)),

@@ -12,7 +12,7 @@ _CHUNK_ROWS = 20_000
 
 
 def require_fresh(encoder: Encoder, width: int) -> None:
-    """Weights shared between folds would have seen every held-out subject."""
+    """Refuses an encoder whose calls share weights, which would see the held-out subjects."""
     one, other = encoder(width), encoder(width)
     built = isinstance(one, nn.Module) and isinstance(other, nn.Module)
     if not built or {*map(id, one.parameters())} & {*map(id, other.parameters())}:
@@ -20,11 +20,12 @@ def require_fresh(encoder: Encoder, width: int) -> None:
 
 
 def output_width(encoder: nn.Module, width: int, steps: int) -> int:
+    """The width of the encoder's output."""
     return _encoded(encoder, torch.zeros(2, steps, width)).shape[-1]
 
 
 def require_causal(encoder: nn.Module, width: int, steps: int) -> None:
-    """For every step, change the input from there on. No earlier output may move."""
+    """Refuses an encoder whose output moves when a later step, or another subject, changes."""
     if type(encoder) in (Recurrent, Attention):  # causal by design; the check's cost grows with T^2
         return
     waves = torch.arange(2 * steps * width).mul(1.7).sin().view(2, steps, width)

@@ -17,7 +17,7 @@ def strength(scale: DoseScale) -> float:
 
 
 class DoseHead(nn.Module):
-    """It tilts the base's law along a few directions, and towards the last dose."""
+    """Tilts the base's law of the dose along a few directions, and towards the last dose."""
 
     directions: Tensor
     amounts: Tensor
@@ -45,7 +45,7 @@ class DoseHead(nn.Module):
         return natural[..., :-1] @ self.directions.T + natural[..., -1:] * same
 
     def by_arm(self, output: Float[Tensor, "n T all"]) -> Float[Tensor, "n T arm any"]:
-        """From a common part, and one for each contrast."""
+        """Each arm's outputs, from a common part and one for each contrast."""
         return torch.einsum(
             "ac,ntck->ntak", self.mixing, output.unflatten(-1, (len(self.mixing), -1))
         )
@@ -56,7 +56,7 @@ class DoseHead(nn.Module):
         taken: Tensor,
         shares: Float[Tensor, "n T columns"],
     ) -> tuple[Float[Tensor, "n T arm columns"], Float[Tensor, "n T columns"]]:
-        """Each arm's share and w."""
+        """Each arm's share under the tilted law, and the weight w of the dose that was taken."""
         usual = logits.log_softmax(-1)[:, :, None]
         law = (usual + shares.logit()[..., None] * self.amounts).log_softmax(-1)
         dose = taken.long()[..., None, None].expand(*shares.shape, 1)

@@ -38,7 +38,10 @@ def make_trainer(
     plugins: Sequence[Any] = (),
     progress_bar: bool = False,
 ) -> pl.Trainer:
-    """`names` are those of the fold and of the network. `board` is the folder for TensorBoard."""
+    """The `Trainer` for a module, with the user's callbacks and loggers beside these.
+
+    `names` are those of the fold and of the network. `board` is the folder for TensorBoard.
+    """
     options = module.options
     metrics = [f"{head}/{part}" for head in (*heads, "loss") for part in PARTS]
     callbacks = [*own_callbacks(options.callbacks, metrics, "-".join(names)), *callbacks]
@@ -129,7 +132,7 @@ class RunBoard(Logger):
 
 
 def own_callbacks(given: Collection[Any], metrics: Collection[str], label: str) -> list[Callback]:
-    """One with state, such as EarlyStopping, is copied, or a fold would hear of another."""
+    """The user's callbacks, checked. One with state is copied, so that folds stay apart."""
     _require_all(given, Callback, "callbacks", "EarlyStopping(monitor='loss/validation')")
     for callback in given:
         if (monitor := getattr(callback, "monitor", None)) in ("", *metrics):
@@ -148,7 +151,7 @@ def own_callbacks(given: Collection[Any], metrics: Collection[str], label: str) 
 
 
 def own_loggers(given: Collection[Any], subfolder: str) -> list[Logger]:
-    """One that writes files gets a folder for each network, or they would overwrite each other."""
+    """The user's loggers, checked. One that writes files gets a folder for each network."""
     _require_all(given, Logger, "loggers", "CSVLogger('logs')")
     loggers = []
     for logger in given:

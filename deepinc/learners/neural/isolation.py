@@ -13,7 +13,7 @@ import torch
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """So that the numbers do not depend on how many folds run side by side."""
+    """Runs torch on one thread, so that no number depends on how many folds run at once."""
     threads, dtype = torch.get_num_threads(), torch.get_default_dtype()
     torch.set_num_threads(1)
     torch.set_default_dtype(torch.float32)
@@ -32,7 +32,10 @@ def gpu_for(accelerator: str, position: int) -> int | None:
 
 @contextmanager
 def isolated(seed: int, gpu: int | None = None) -> Iterator[None]:
-    """No GPU but the one named is touched, since even seeding one starts CUDA."""
+    """Runs torch with its own seed and gradients on, and then restores the caller's state.
+
+    No GPU but the one named is touched, since even seeding one starts CUDA.
+    """
     with (
         one_thread(),
         torch.random.fork_rng(devices=[] if gpu is None else [gpu]),

@@ -17,6 +17,8 @@ Loss = tuple[Float[Tensor, ""], Float[Tensor, ""]]
 
 @dataclass(frozen=True, eq=False)
 class Columns:
+    """The pairs of a horizon and a delta on which the value head learns in one batch."""
+
     horizons: Int[Tensor, " columns"]
     shares: Float[Tensor, " columns"]  # delta / (1 + delta)
     trace: float  # lambda: 1 follows the recorded path, 0 leans on the next step's fit
@@ -25,6 +27,7 @@ class Columns:
 def head_loss(
     name: str, network: Network, batch: Batch, outputs: Outputs, columns: Columns
 ) -> Loss:
+    """The named head's summed loss on a batch, and the weight of its rows."""
     if name == "value":
         return _value_loss(network, batch, outputs, columns)
     weight = batch.heads[name].weight
@@ -58,6 +61,7 @@ def _row_losses(name: str, output: Tensor, batch: Batch, binary: bool) -> Float[
 
 
 def _value_loss(network: Network, batch: Batch, outputs: Outputs, columns: Columns) -> Loss:
+    """The squared error of m, and of m', against their lambda-returns."""
     steps = torch.arange(batch.history.shape[1], device=batch.history.device)
     loadings = network.loadings(steps, columns.horizons, columns.shares)
     m = torch.einsum("ntak,tck->ntac", outputs.factors, loadings)

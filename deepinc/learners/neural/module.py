@@ -26,12 +26,12 @@ _AVERAGE_EVERY, _AVERAGED = 4, 5  # the weights' running average spans 5 updates
 _VALUE_EVERY = 2  # batches. The value head's loss costs more than all the others together
 _MARGIN, _SLACK = 3.0, 2.0  # in log-likelihood
 _LOSS_WEIGHTS = {"outcome": 2}  # it says more about the confounders than a yes or no can
-_CLEAR_GAIN = 5e-4  # as a share of the loss; patience runs from the last such gain
-_LATE_GAIN = 2e-3  # likewise, over the last third of a budget that was too small
+MIN_CLEAR_GAIN = 5e-4  # as a share of the loss; patience runs from the last such gain
+MIN_LATE_GAIN = 2e-3  # likewise, over the last third of a budget that was too small
 
 
 class NuisanceModule(ReportingModule):
-    """Heads overfit at different times, so `best` keeps weights for each of them.
+    """Trains one network. Heads overfit at different times, so `best` keeps weights for each.
 
     Validate once before fitting, so that the untrained network, the base, competes too.
     """
@@ -54,7 +54,8 @@ class NuisanceModule(ReportingModule):
         if data.known[:, 1:].any():
             self.next_step = NextStep(network.propensity.in_features, data.known.shape[2])
         if options.losses:  # a lazy layer learns its width here
-            self.own(network(some := _differentiable(data.chunks()[0])).representation, some)
+            sample = _differentiable(data.chunks()[0])
+            self.own(network(sample).representation, sample)
         self.average = swa_utils.AveragedModel(network, multi_avg_fn=_average).requires_grad_(False)
         self.gates = {*base.constants, "doses"}
         self.fold, train = base.task.name, base.task.train
@@ -124,14 +125,14 @@ class NuisanceModule(ReportingModule):
                 name: losses[name] - _MARGIN / rows[name] for name in self.gates & {*losses}
             }
         self._keep_best(losses, rows)
-        clear = [name for name in losses if losses[name] < self.marks[name] * (1 - _CLEAR_GAIN)]
+        clear = [name for name in losses if losses[name] < self.marks[name] * (1 - MIN_CLEAR_GAIN)]
         self.marks |= {name: losses[name] for name in clear}
         self.stale = 0 if clear else self.stale + 1
         if self.stale >= self.plan.patience:
             self.trainer.should_stop = True
 
     def _keep_best(self, losses: dict[str, float], rows: dict[str, float]) -> None:
-        """Validation is noisy, so later weights replace trained ones unless clearly worse."""
+        """Keeps the present weights for each head, unless they are clearly worse than its best."""
         kept = []
         for name, loss in losses.items():
             # A squared error counts as a normal log-likelihood does.
@@ -151,14 +152,14 @@ class NuisanceModule(ReportingModule):
         """The heads whose validation loss was still falling when the budget ran out."""
         if self.global_step < self.plan.steps:
             return []
-        found = []
+        improving = []
         for name, rows in self.validated_rows.items():
             losses = np.array(self.curves[name, "validation"])[:, 1]
             earlier = losses[: max(2 * len(losses) // 3, 1)].min()
             gain = earlier - losses[-1]
-            if gain > _LATE_GAIN * earlier and gain * rows > _MARGIN:
-                found.append(name)
-        return found
+            if gain > MIN_LATE_GAIN * earlier and gain * rows > _MARGIN:
+                improving.append(name)
+        return improving
 
     @property
     def averaged(self) -> Network:
@@ -174,11 +175,11 @@ class NuisanceModule(ReportingModule):
 
 
 def _differentiable(batch: Batch) -> Batch:
-    """A term of the user's may differentiate by the inputs, as a gradient penalty does."""
+    """The batch with inputs that a user's term may differentiate by, as a penalty does."""
     return replace(batch, history=batch.history.detach().requires_grad_())
 
 
 def _average(averaged: Any, current: Any, count: Tensor | int) -> None:
-    """A plain mean at first, so that the untrained weights leave no trace."""
+    """Updates the weights' running average: a plain mean at first, so the start fades fast."""
     decay = 1 - 1 / min(int(count) + 1, _AVERAGED)
     swa_utils.get_ema_multi_avg_fn(decay)(averaged, current, count)

@@ -25,6 +25,8 @@ _FADES = (1.0, 3.0, 10.0, 30.0)
 
 @dataclass(frozen=True, eq=False)
 class Outputs:
+    """What the network gives for a batch."""
+
     representation: Float[Tensor, "n T z"]  # a function of H
     heads: dict[str, Float[Tensor, "n T _"]]  # the batch's heads, with their bases added
     factors: Float[Tensor, "n T arm factor"]  # m = factors . loadings
@@ -32,10 +34,11 @@ class Outputs:
 
 
 class Network(nn.Module):
-    """m is low rank: factors of the history times loadings of (delta, step, horizon).
+    """The embedding, the encoder and all the heads.
 
-    So one network serves every column. Output layers start at zero, that is, at their base.
-    The layers' names are the keys of saved weights.
+    m is low rank: factors of the history times loadings of (delta, step, horizon). So one network
+    serves every column. Output layers start at zero, that is, at their base. The layers' names are
+    the keys of saved weights.
     """
 
     levels: Tensor
@@ -72,7 +75,8 @@ class Network(nn.Module):
         self.second_gate = bool({"returning", "attending"} & {*data.heads})
         self.seen = nn.Linear(data.after.shape[-1], 3 * hidden // 2)
         self.after_outcome = {"returning": 1, "factors": rank}
-        self.after_outcome |= {"attending": 1} if "attending" in data.heads else {}
+        if "attending" in data.heads:
+            self.after_outcome["attending"] = 1
         outputs = sum(self.after_outcome.values())
         self.after = _zeroed(nn.Linear(hidden + data.after.shape[-1], outputs))
         self.columns = nn.Sequential(nn.Linear(len(_FADES) + 5, hidden), nn.SiLU())
@@ -84,12 +88,14 @@ class Network(nn.Module):
         self.register_buffer("fades", torch.tensor(_FADES), persistent=False)
 
     def start_from(self, weights: State) -> None:
-        """Another network's encoder and, if it is given, the embedding of the inputs they share."""
-        own = {
+        """Loads another network's encoder and, if given, the embedding of the inputs they share."""
+        encoder_weights = {
             k.removeprefix("encoder."): v for k, v in weights.items() if k.startswith("encoder.")
         }
         try:
-            self.encoder.load_state_dict({key: torch.tensor(v) for key, v in own.items()})
+            self.encoder.load_state_dict(
+                {key: torch.tensor(v) for key, v in encoder_weights.items()}
+            )
         except RuntimeError:
             raise InputError(
                 "The encoder of network.init has other layers than this one. Give the encoder and "
@@ -111,10 +117,10 @@ class Network(nn.Module):
     def forward(self, batch: Batch) -> Outputs:
         embedded = self._embedded(batch)
         raw = isinstance(self.encoder, RawInputs)
-        parts = [self.encoder(raw_inputs(batch) if raw else embedded), embedded]
+        states = [self.encoder(raw_inputs(batch) if raw else embedded), embedded]
         if self.tuned is not None:
-            parts.append(self.tuned(batch.embedded))
-        z = torch.cat(parts, -1)
+            states.append(self.tuned(batch.embedded))
+        z = torch.cat(states, -1)
         trunk = self.trunk(z)
         z = torch.cat([z, _hidden(trunk)], -1)
         if self.doses is None:
@@ -160,7 +166,7 @@ class Network(nn.Module):
         horizons: Int[Tensor, " columns"],
         shares: Float[Tensor, " columns"],
     ) -> Float[Tensor, "steps columns factor"]:
-        """A column is a horizon and a share, delta / (1 + delta)."""
+        """The loadings of m at these steps. A column is a horizon and delta / (1 + delta)."""
         lag = (horizons - steps[:, None]).clamp(min=1).float()
         acting = (self.acted[horizons] - self.acted[steps, None]).clamp(min=0)
         push = (4 * shares - 2) * (acting > 0)
@@ -177,7 +183,7 @@ class Network(nn.Module):
 
 
 def taken(by_arm: Float[Tensor, "n T arm *any"], treated: Treated) -> Float[Tensor, "n T *any"]:
-    """The arm that each row took."""
+    """From values for each arm, those of the arm that each row took."""
     if treated.is_floating_point():
         return (by_arm * treated[(..., *[None] * (by_arm.dim() - 3))]).sum(2)
     untreated, other = by_arm.unbind(2)
@@ -185,12 +191,12 @@ def taken(by_arm: Float[Tensor, "n T arm *any"], treated: Treated) -> Float[Tens
 
 
 def _named(output: Tensor, widths: dict[str, int]) -> dict[str, Tensor]:
-    """One layer serves several heads, since a layer for each would slow every batch."""
+    """Splits one layer's output among heads, since a layer for each would slow every batch."""
     return dict(zip(widths, output.split(list(widths.values()), -1), strict=True))
 
 
 def _hidden(trunk: Float[Tensor, "n T units"]) -> Float[Tensor, "n T 2*units//3"]:
-    """Half the units are products, which learn an interaction in far fewer steps."""
+    """A hidden layer. Half its units are products, which learn an interaction far sooner."""
     plain, left, right = trunk.chunk(3, -1)
     return torch.cat([functional.silu(plain.contiguous()), left * right], -1)
 

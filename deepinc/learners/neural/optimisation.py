@@ -21,7 +21,7 @@ from deepinc.learners.protocol import name_of
 
 
 def optimisers(parameters: list[nn.Parameter], options: Training, steps: int) -> Any:
-    """As Lightning takes them. A scheduler of the user's steps after each epoch."""
+    """The optimizer and its scheduler, as Lightning takes them. The user's steps each epoch."""
     make = options.optimizer
     given = {"lr": options.learning_rate, "weight_decay": options.weight_decay}
     if isinstance(make, str):
@@ -69,7 +69,7 @@ class OwnLosses(nn.Module):
                 reset()  # under the fold's seed
 
     def forward(self, z: Tensor, batch: Batch) -> dict[str, Tensor]:
-        found: dict[str, Tensor] = {}
+        values: dict[str, Tensor] = {}
         for term in self.terms:
             value, name = term(z, batch), name_of(term)
             if not isinstance(value, Tensor) or value.numel() != 1:
@@ -77,5 +77,5 @@ class OwnLosses(nn.Module):
                     f"{name}, in trainer.losses, must return one number as a tensor, as in "
                     "z[batch.present].square().mean()."
                 )
-            found[f"own_{name}"] = found.get(f"own_{name}", 0) + value.sum()
-        return found
+            values[f"own_{name}"] = values.get(f"own_{name}", 0) + value.sum()
+        return values

@@ -42,6 +42,7 @@ class Networks:
 
     @classmethod
     def of(cls, base: SparseModel, options: LearnerOptions, state: State, panel: Panel) -> Networks:
+        """The networks that a state holds; a state that lacks one is refused."""
         names = [f"network_{k + 1}" for k in range(options.training.networks)]
         weights = [state.get("networks", {}).get(name, {}) for name in names]
         # Every head that was validated has weights, if only those of the untrained network.
@@ -77,13 +78,14 @@ class Networks:
     def representation(self) -> Array:
         """z of each network in turn, with the weights that the sequential regressions use."""
         with self._predicting():
-            parts = [
+            states = [
                 torch.cat([network(chunk).representation for chunk in self.data.chunks()])
                 for network in self.value_networks()
             ]
-        return torch.cat(parts, -1).numpy()
+        return torch.cat(states, -1).numpy()
 
     def value_networks(self) -> list[Network]:
+        """Each network with the weights of its value head's best epoch."""
         return [self._restored(w.get("value") or w.get("outcome", {})) for w in self.weights]
 
     @contextmanager
@@ -124,12 +126,12 @@ def _same_weights(by_head: State) -> list[list[str]]:
 
 def fingerprint(base: SparseModel, options: LearnerOptions, state: State) -> Array:
     """The mean of z over a few training subjects. It changes if the encoder's code does."""
-    some = base.task.train.take(np.arange(min(base.task.train.n, 50)))
-    return Networks.of(base, options, state, some).representation()[some.present].mean(0)
+    sample = base.task.train.take(np.arange(min(base.task.train.n, 50)))
+    return Networks.of(base, options, state, sample).representation()[sample.present].mean(0)
 
 
 def predict(networks: Networks, state: State, train: Panel, panel: Panel) -> Nuisances:
-    """For `learner=neural`, whose rival is its base."""
+    """The fit of `learner=neural`, with its base as its rival."""
     model, data, linear = networks.base, networks.data, networks.linear()
     floor_all = str(state["architecture"]) == "neural-1"
     gates, derived = model.gates(linear, train, panel, floor_all), data.derived.numpy()

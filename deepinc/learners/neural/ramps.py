@@ -33,7 +33,7 @@ class Ramps(nn.Module):
 
     @classmethod
     def fit(cls, inputs: Float[np.ndarray, "rows inputs"], width: int) -> "Ramps":
-        """An input with only two values needs none."""
+        """The ramps between each input's quantiles. An input with two values needs none."""
         ramps = []
         quantiles = np.quantile(inputs, np.linspace(0, 1, _RAMPS + 1), axis=0, method="nearest")
         for column, knots in enumerate(map(np.unique, quantiles.T.round(4))):
@@ -45,7 +45,7 @@ class Ramps(nn.Module):
 
     @classmethod
     def of_saved(cls, weights: State, width: int) -> "Ramps | None":
-        """Those in a network's saved weights. Formats 1 to 3 have none."""
+        """The ramps in a network's saved weights; or None, as in formats 1 to 3."""
         if "ramps.column" not in weights:
             return None
         return cls({name: weights[f"ramps.{name}"] for name in _BUFFERS}, width)

@@ -24,6 +24,8 @@ _COMPONENTS = 12
 
 @dataclass(frozen=True, eq=False)
 class FrozenNetwork:
+    """A trained network's outputs on a panel, as arrays."""
+
     network: Network
     components: Float[ndarray, "n T components"]
     factors: Float[ndarray, "n T arm factor"]
@@ -31,7 +33,7 @@ class FrozenNetwork:
 
     @classmethod
     def of(cls, network: Network, data: Batch, train: Panel) -> FrozenNetwork:
-        """With the leading components of z among the subjects of `train`, who start `data`."""
+        """Its outputs, with z as its leading components among `train`, who start `data`."""
         sample = data.take(slice(train.n)).chunks()[0]
         z = network(sample).representation[torch.tensor(train.present[: len(sample.treated)])]
         mean = z.mean(0)
@@ -39,11 +41,11 @@ class FrozenNetwork:
         scaled = torch.tensor(
             axes[:, :_COMPONENTS] / max(size.max(initial=0) / len(z), 1e-12) ** 0.5
         )
-        parts = [
+        chunks = [
             ((out.representation - mean) @ scaled.float(), out.factors, out.factors_after)
             for out in map(network, data.chunks())
         ]
-        components, *factors = (torch.cat(part).numpy() for part in zip(*parts, strict=True))
+        components, *factors = (torch.cat(part).numpy() for part in zip(*chunks, strict=True))
         return cls(network, soft_clip(components), *factors)
 
 
@@ -79,13 +81,13 @@ class OnNetworks(OnOutcomeHead):
             torch.tensor(np.tile(shares, len(target.horizons))).float(),
         )
         with torch.no_grad(), one_thread():
-            parts = [net.network.loadings(*columns)[0].numpy().T for net in self.networks]
-        return np.concatenate(parts) / np.float32(len(parts))
+            loadings = [net.network.loadings(*columns)[0].numpy().T for net in self.networks]
+        return np.concatenate(loadings) / np.float32(len(loadings))
 
 
 @dataclass(frozen=True, eq=False)
 class WithNetwork(OnNetworks):
-    """For an ensemble, whose `outcome` is that of all its members.
+    """The regressions of an ensemble, whose `outcome` is that of all its members.
 
     A network predicts its own training rows too well, so their regression may not say how far to
     trust it: its loadings stay as stacking set them. Its representation is no term either,

@@ -21,7 +21,7 @@ _PRETRAINING_STEPS, _PRETRAINING_EPOCH, _PRETRAINING_BATCH_ROWS = (500, 8000), 1
 
 @dataclass(eq=False)
 class Batches:
-    """Subject numbers: the data stay on the device, as a loader would cost more than the step."""
+    """Yields batches of subjects' numbers. A loader of rows would cost more than the step."""
 
     subjects: Array
     size: int
@@ -68,7 +68,7 @@ class Plan:
 
 
 def plans(train: Panel, learner: LearnerOptions, rng: np.random.Generator) -> Iterator[Plan]:
-    """One for each network. They take turns on the subjects that validate."""
+    """Yields a plan for each network. They take turns on the subjects that validate."""
     options = learner.training
     _, cluster = np.unique(train.cluster, return_inverse=True)
     rank = rng.permutation(cluster.max() + 1)[cluster]  # clusters stay whole
@@ -90,7 +90,7 @@ def plans(train: Panel, learner: LearnerOptions, rng: np.random.Generator) -> It
 
 
 def pretraining_plan(panel: Panel, options: Training, seed: int) -> Plan:
-    """A longer budget than a fit's, in larger batches. Its epochs are `EpochBatches`."""
+    """The plan of a pretraining: a longer budget than a fit's, in larger `EpochBatches`."""
     order = np.random.default_rng(seed).permutation(panel.n)
     share = options.validation or min(0.1, _VALIDATION_SUBJECTS[1] / panel.n)
     held, learn = np.split(order, [max(1, round(share * panel.n))])
@@ -108,6 +108,7 @@ def pretraining_plan(panel: Panel, options: Training, seed: int) -> Plan:
 
 
 def _on_one_batch(plan: Plan) -> Plan:
+    """The plan for `trainer.overfit`, which learns from one batch and validates on it."""
     subjects = plan.learn.subjects[: plan.learn.size]
     validate = Batches(subjects, len(subjects), 1)
     return Plan(replace(plan.learn, subjects=subjects), validate, plan.epochs, plan.epochs + 1)
@@ -136,7 +137,7 @@ def _epochs(train: Panel, subjects: int, options: Training) -> tuple[int, int]:
 
 
 def _usual_size(train: Panel, subjects: int) -> int:
-    """Long histories bring more rows each, and large studies can afford steadier steps."""
+    """The subjects in a batch: fewer if histories are long, and more in a large study."""
     usual = max(np.clip(800 // train.steps, 32, 256), min(train.n // 64, 256))
     return int(min(usual, -(-subjects // 3)))
 

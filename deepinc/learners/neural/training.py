@@ -26,6 +26,7 @@ from deepinc.learners.sparse.model import SparseModel
 
 
 def train(task: Task, options: LearnerOptions) -> State:
+    """Fits the base and trains each network on it; returns their weights and curves."""
     with isolated(task.seed):
         require_fresh(options.encoder, options.design.embedding)
         alone = options.design.base == "none"
@@ -38,19 +39,19 @@ def train(task: Task, options: LearnerOptions) -> State:
     for member, plan in enumerate(plans(task.train, options, rng)):
         name, seen = f"network_{member + 1}", data
         groups = {name: heads} if options.design.shared else {f"{name}-{h}": [h] for h in heads}
-        for label, own in groups.items():
-            if not any(_has_rows(head, data) for head in own):
+        for label, group in groups.items():
+            if not any(_has_rows(head, data) for head in group):
                 continue
             with isolated(int(rng.integers(2**31)), gpu), quiet_lightning():
                 network = _network(options, base, seen)
-                module = NuisanceModule(network, base, seen, training, own, plan)
+                module = NuisanceModule(network, base, seen, training, group, plan)
                 names = task.name, label
-                trainer = make_trainer(module, [*own, "next_step"], names, task.log_folder, gpu)
+                trainer = make_trainer(module, [*group, "next_step"], names, task.log_folder, gpu)
                 module.data = seen.to(trainer.strategy.root_device)
                 run_trainer(trainer, module, None)
                 # Again, since a path from the future can start with weights of zero.
                 require_causal(module.averaged.encoder, network.encoder_width, task.train.steps)
-                seen = seen if "value" in own else _with_learned(seen, module)
+                seen = seen if "value" in group else _with_learned(seen, module)
             _keep(state, module, name, label)
         state["steps"] = np.array(plan.steps)
     state |= {key: np.array(sorted({*state[key]}), str) for key in ("trained", "improving")}
@@ -61,7 +62,7 @@ def train(task: Task, options: LearnerOptions) -> State:
 
 
 def _bounds(base: SparseModel, options: LearnerOptions, state: State) -> State:
-    """For the heads that were trained. The others are their base, which has its own."""
+    """The `sureness_bounds` of the heads that were trained. The others keep their base's."""
     sample = sampling.REGRESSIONS.sample(base.task.train, base.task.seed)
     heads = {k: head for k, head in base.final_heads(sample).items() if k in state["trained"]}
     return sureness_bounds(Networks.of(base, options, state, sample).linear(), heads, sample)
@@ -83,7 +84,7 @@ def _network(options: LearnerOptions, base: SparseModel, data: Batch) -> Network
 
 
 def _with_learned(data: Batch, module: NuisanceModule) -> Batch:
-    """The value head's returns need the other heads, which here have networks of their own."""
+    """The batch with this module's heads as bases, since the value head's returns need them."""
     heads, network = dict(data.heads), module.averaged.cpu().eval()
     for name, weights in module.best.items():
         network.load_state_dict(weights)
@@ -94,6 +95,7 @@ def _with_learned(data: Batch, module: NuisanceModule) -> Batch:
 
 
 def _keep(state: State, module: NuisanceModule, name: str, label: str) -> None:
+    """Adds a trained module's weights and curves to the state."""
     for head, weights in module.best.items():
         arrays = {key: value.numpy() for key, value in weights.items()}
         state["networks"].setdefault(name, {})[head] = arrays

@@ -106,7 +106,7 @@ def boost(x: Array, y: Array, weights: Array, bag: Array, binary: bool) -> dict[
     rows = lightgbm.Dataset(
         x.T, y, weight=weights / weights.mean(), init_score=np.full(len(y), level), params=settings
     )
-    found = lightgbm.cv(
+    bagged = lightgbm.cv(
         settings,
         rows,
         _MAX_TREES,
@@ -114,7 +114,7 @@ def boost(x: Array, y: Array, weights: Array, bag: Array, binary: bool) -> dict[
         callbacks=[lightgbm.early_stopping(_PATIENCE, verbose=False)],
         return_cvbooster=True,
     )["cvbooster"]
-    models = (one.dump_model(found.best_iteration) for one in found.boosters)
+    models = (booster.dump_model(bagged.best_iteration) for booster in bagged.boosters)
     return {k: _as_arrays(level, model["tree_info"]) for k, model in zip(bags, models, strict=True)}
 
 
@@ -149,7 +149,7 @@ def _lightgbm() -> Any:
 
 
 def _as_arrays(intercept: float, dumped: list[dict[str, Any]]) -> Trees:
-    """From LightGBM's nested description of each tree."""
+    """Trees as arrays, from LightGBM's nested description of each."""
     column = np.zeros((len(dumped), _SPLITS), np.int32)
     threshold = np.zeros(column.shape, np.float32)
     children = np.full((*column.shape, 2), ~0, np.int8)

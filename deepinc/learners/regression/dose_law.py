@@ -19,6 +19,7 @@ from deepinc.learners.regression.selection import fit_multinomial
 
 
 def index_names(scale: DoseScale) -> list[str]:
+    """The names of the heads whose predictions are the indices."""
     if scale.ordered:
         return ["propensity", "kept", "level"]
     return [f"level_{k}" for k in range(1, len(scale.values))]
@@ -44,7 +45,7 @@ def index_heads(panel: Panel) -> dict[str, Head]:
 
 
 def normal_scores(shares: Array, without_lowest: bool = False) -> Array:
-    """They make a skewed dose regular."""
+    """Each dose's rank as a quantile of the normal law, which makes a skewed dose regular."""
     shares = np.append(0, shares[1:] / shares[1:].sum()) if without_lowest else shares
     return np.where(shares > 0, ndtri(np.cumsum(shares) - shares / 2), 0)
 
@@ -56,7 +57,8 @@ def basis(scale: DoseScale) -> Array:
     shares, amount = np.array(scale.shares), scale.standardised
     rank, lowest = normal_scores(shares, scale.has_atom), np.arange(len(shares)) == 0
     columns = [np.ones(len(shares))]
-    for form in (lowest * scale.has_atom * 1.0, amount, amount**2, rank, rank**2):
+    atom = lowest.astype(float) if scale.has_atom else np.zeros(len(shares))
+    for form in (atom, amount, amount**2, rank, rank**2):
         for column in columns:
             form = form - (form * column) @ shares * column
         if (size := np.sqrt(form**2 @ shares)) > 0.05:
@@ -65,8 +67,10 @@ def basis(scale: DoseScale) -> Array:
 
 
 def fit_law(panel: Panel, indices: Array) -> Array:
-    """Coefficients. `indices` is (n, T, any): the log odds of a higher dose and of keeping the last
-    one, and then others on a standard scale; or, for levels with no order, log odds alone.
+    """The coefficients of the multinomial regression of the dose on its indices.
+
+    `indices` is (n, T, any): the log odds of a higher dose and of keeping the last one, and then
+    others on a standard scale; or, for levels with no order, log odds alone.
     """
     scale, dose = panel.scale, panel.level
     subject, step = np.nonzero(panel.free)
@@ -85,7 +89,7 @@ def fit_law(panel: Panel, indices: Array) -> Array:
 
 
 def law_logits(coef: Array, panel: Panel, indices: Array) -> Array:
-    """(n, T, doses). A dose that is settled is certain."""
+    """(n, T, doses): the logit of each dose. One that is settled is certain."""
     scale, dose = panel.scale, panel.level
     directions, features = basis(scale), _features(indices, np.arange(panel.steps), scale)
     tilts, bumps = np.split(coef, [(directions.shape[1] + 1) * features.shape[-1]])
@@ -104,7 +108,7 @@ def as_gates(logits: Array, panel: Panel) -> dict[str, Array]:
 
 
 def _same(panel: Panel) -> Array:
-    """(n, T, doses): it is the dose of the step before."""
+    """(n, T, doses): whether each is the dose of the step before."""
     scale, dose = panel.scale, panel.level
     same = np.roll(dose, 1, axis=1)[..., None] == np.arange(len(scale.values))
     return same & (np.arange(panel.steps) > 0)[:, None]
@@ -114,8 +118,8 @@ def _features(indices: Array, step: Array, scale: DoseScale) -> Array:
     odds, others = np.split(indices, [2 if scale.ordered else indices.shape[-1]], axis=-1)
     odds, others = np.clip(odds, -16, 16) / 2, soft_clip(others)
     first = np.broadcast_to(step == 0, indices.shape[:-1])[..., None]
-    parts = [np.ones_like(first), first, odds, others, others[..., :1] ** 2 / 2]
-    return np.concatenate([*parts, first * others[..., :1]], axis=-1, dtype=np.float32)
+    columns = [np.ones_like(first), first, odds, others, others[..., :1] ** 2 / 2]
+    return np.concatenate([*columns, first * others[..., :1]], axis=-1, dtype=np.float32)
 
 
 def _bumps(scale: DoseScale) -> Array:

@@ -12,7 +12,7 @@ from deepinc.data.arrays import Array
 
 
 def effective(weights: Array) -> Array:
-    """Survey weights add no information: scale them to their effective sample size."""
+    """Survey weights scaled to their effective sample size, since they add no information."""
     return weights * weights.sum() / (weights @ weights)
 
 
@@ -28,6 +28,8 @@ def towards_optimum(information: Array, pull: Array, precision: Array) -> Array:
 
 
 class Likelihood(ABC):
+    """A model's likelihood in its coefficients, with the steps that maximise it."""
+
     @abstractmethod
     def deviance(self, coef: Array) -> float:
         """Minus the log-likelihood."""
@@ -37,6 +39,7 @@ class Likelihood(ABC):
         """A root of the information, (any, terms), and the score."""
 
     def loss(self, coef: Array, precision: Array) -> float:
+        """Minus the log of the likelihood times the priors."""
         return self.deviance(coef) + float(precision @ coef**2) / 2
 
     def quadratic(self, coef: Array) -> tuple[Array, Array]:
@@ -53,7 +56,7 @@ class Likelihood(ABC):
         return next((s for s in trials if self.loss(coef + s, precision) <= start), 0 * step)
 
     def solved(self, coef: Array, precision: Array, settled: float) -> tuple[Array, Array, Array]:
-        """Up to a step that gains less than `settled`, in chi-square; and the quadratic there."""
+        """The optimum and the quadratic there, to within a step of `settled` in chi-square."""
         for _ in range(60):
             information, pull = self.quadratic(coef)
             step = towards_optimum(information, pull, precision) - coef
@@ -75,6 +78,8 @@ def row_derivatives(fitted: Array, y: Array, weights: Array, binary: bool) -> tu
 
 @dataclass(frozen=True, eq=False)
 class Glm(Likelihood):
+    """A logistic regression if `binary`, and else a linear one."""
+
     x: Array
     y: Array
     weights: Array
@@ -99,6 +104,8 @@ class Glm(Likelihood):
 
 @dataclass(frozen=True, eq=False)
 class Multinomial(Likelihood):
+    """A multinomial logit, with its own terms for each level."""
+
     x: Array  # (rows, levels, terms)
     offset: Array
     taken: Array

@@ -11,7 +11,7 @@ from deepinc.learners.history.components import leading_axes
 from deepinc.learners.history.scaling import Scaling, z_scores
 from deepinc.learners.regression.boosting import rough_fit
 
-_WIDEST = 250  # columns of the table; of more, the leading components
+MAX_PROBE_COLUMNS = 250  # a wider table gives its leading components, as each column adds noise
 # So many columns, in the order of how they go with what was learned, get their running extremes,
 # and their products with each other.
 _WITH_EXTREMES, _PAIRED = 30, 8
@@ -19,17 +19,19 @@ _PRODUCTS = 24
 # Small, since what a model missed often lies in the difference between two columns that are alike.
 _RIDGE = 0.02
 _FADING = 0.75  # of a code's mark, with each step
-_TRAINING_ROWS, _CELLS = 8000, 40_000_000
+_TRAINING_ROWS = 8000  # on which the basis is made orthonormal
+_MAX_CELLS = 40_000_000  # of the basis: it limits the held-out subjects who are checked
 
 
 def probes_of(panel: Panel, n_train: int, learned: Array, residuals: Array) -> Probes:
-    """Each column with its running total and extremes, what was `learned`, and random products.
+    """The basis for the held-out subjects, made orthonormal on the training subjects.
 
+    It has each column with its running total and extremes, what was `learned`, and random products.
     Codes come as groups that are formed afresh. `residuals` are (n, T, 2), of the outcome and of
     the treatment; what trees find in those of the training subjects joins the basis too.
     """
-    width = min(panel.covariates.shape[2] + panel.baseline.shape[1], _WIDEST)
-    checked = min(panel.n - n_train, max(_CELLS // (panel.steps * (2 * width + 150)), 200))
+    width = min(panel.covariates.shape[2] + panel.baseline.shape[1], MAX_PROBE_COLUMNS)
+    checked = min(panel.n - n_train, max(_MAX_CELLS // (panel.steps * (2 * width + 150)), 200))
     trained = min(n_train, max(_TRAINING_ROWS // panel.steps, 300))
     subjects = np.append(
         np.linspace(0, n_train - 1, trained).astype(int), n_train + np.arange(checked)
@@ -39,26 +41,28 @@ def probes_of(panel: Panel, n_train: int, learned: Array, residuals: Array) -> P
     scaling, present = Scaling.fit(panel.take(np.arange(trained))), panel.present[:trained]
     inputs = scaling(panel)
     x, fixed = inputs.arrivals(), inputs.baseline
-    x = x @ leading_axes(x[:trained][present], _WIDEST)
-    fixed = (fixed @ leading_axes(fixed[:trained], _WIDEST))[:, None].repeat(panel.steps, axis=1)
-    learned, parts = learned[subjects], [x]
+    x = x @ leading_axes(x[:trained][present], MAX_PROBE_COLUMNS)
+    fixed = fixed @ leading_axes(fixed[:trained], MAX_PROBE_COLUMNS)
+    fixed = fixed[:, None].repeat(panel.steps, axis=1)
+    learned, columns = learned[subjects], [x]
     if panel.steps > 1:
         leading = _leading(x, learned[:trained], present, _WITH_EXTREMES)
-        parts += [running(x, np.add), running(leading, np.maximum), running(leading, np.minimum)]
+        columns += [running(x, np.add), running(leading, np.maximum), running(leading, np.minimum)]
     errors = residuals[subjects] / [scaling.spread, 1]
     history = np.concatenate([x, lag(x), fixed, learned], axis=-1, dtype=np.float32)
-    parts += [fixed, *of_codes, _tree_directions(history, errors, panel.present, trained), learned]
-    z = _by_step(np.concatenate(parts, axis=-1, dtype=np.float32), panel.present, trained)
-    few = np.concatenate([z[..., -learned.shape[2] :], x, lag(x), fixed], axis=-1)
-    left, right = rng.integers(few.shape[2], size=(2, _PRODUCTS))
+    by_trees = _tree_directions(history, errors, panel.present, trained)
+    columns += [fixed, *of_codes, by_trees, learned]
+    z = _by_step(np.concatenate(columns, axis=-1, dtype=np.float32), panel.present, trained)
+    factors = np.concatenate([z[..., -learned.shape[2] :], x, lag(x), fixed], axis=-1)
+    left, right = rng.integers(factors.shape[2], size=(2, _PRODUCTS))
     now = np.concatenate([inputs.covariates, fixed], axis=-1)
     now = _leading(now, learned[:trained], present, _PAIRED)
     one, other = np.triu_indices(now.shape[2])
-    products = [few[..., left] * few[..., right], now[..., one] * now[..., other]]
-    parts = [np.concatenate(products, axis=-1), inputs.treatment, inputs.outcome]
-    widths = 1 + z.shape[2] + np.cumsum([part.shape[2] for part in parts])
-    more = _by_step(np.concatenate(parts, axis=-1, dtype=np.float32), panel.present, trained)
-    z = np.concatenate([np.ones_like(z[..., :1]), z, more], axis=-1)
+    products = [factors[..., left] * factors[..., right], now[..., one] * now[..., other]]
+    blocks = [np.concatenate(products, axis=-1), inputs.treatment, inputs.outcome]
+    widths = 1 + z.shape[2] + np.cumsum([block.shape[2] for block in blocks])
+    later = _by_step(np.concatenate(blocks, axis=-1, dtype=np.float32), panel.present, trained)
+    z = np.concatenate([np.ones_like(z[..., :1]), z, later], axis=-1)
     rows = z[:trained][present]
     # A triangular root keeps the first columns free of the later ones.
     root = np.linalg.cholesky(
@@ -104,7 +108,7 @@ def _leading(columns: Array, learned: Array, rows: Array, most: int) -> Array:
 
 
 def _by_step(values: Array, present: Array, trained: int) -> Array:
-    """Standardised at each step, among the first subjects."""
+    """The values, standardised in place at each step, on the scale of the first subjects."""
     share = (present[:trained] / np.maximum(present[:trained].sum(0), 1)).astype(np.float32)
     values -= np.einsum("nt,ntk->tk", share, values[:trained])
     squares = np.einsum("nt,ntk->tk", share, values[:trained] ** 2)

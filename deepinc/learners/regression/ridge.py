@@ -22,7 +22,7 @@ from deepinc.learners.regression.newton import effective
 from deepinc.learners.regression.probes import probes_of
 
 _SPANS = (3.0, 10.0)
-_WIDEST = 40
+MAX_RIDGE_COLUMNS = 40  # of the present inputs: each step's regression has few rows to spend
 _PENALTIES = np.geomspace(1e-3, 1e7, 21)
 
 
@@ -50,6 +50,8 @@ def ridge(x: Array, y: Array, weights: Array) -> tuple[Array, Array]:
 
 
 class Stateful(Regressions, Protocol):
+    """Regressions that also show what they know of the history."""
+
     @property
     def learned(self) -> Array:
         """(n, T, any): the functions of H that the learner found."""
@@ -60,7 +62,10 @@ class Stateful(Regressions, Protocol):
 
 @dataclass(frozen=True, eq=False)
 class RidgeRegressions:
-    """They shrink towards a first guess of factors times loadings, which here is 0."""
+    """The sequential regressions, as a ridge regression at each step.
+
+    They shrink towards a first guess of factors times loadings, which here is 0.
+    """
 
     panel: Panel
     history: Array  # (n, T, any)
@@ -71,28 +76,29 @@ class RidgeRegressions:
     def on_recent(
         panel: Panel, gates: Gates, n_train: int, spans: Sequence[float] = _SPANS
     ) -> RidgeRegressions:
-        """On a short summary, and the fitted propensity, which carries what the learner found."""
+        """Regressions on a short summary, and on the propensity, which carries what was learned."""
         recent, train, scale = Recent.of(panel, spans, n_train), slice(n_train), panel.scale
-        baseline = recent.baseline @ leading_axes(recent.baseline[train], _WIDEST // 2)
-        now = recent.now @ leading_axes(recent.now[train][panel.present[train]], _WIDEST)
+        baseline = recent.baseline @ leading_axes(recent.baseline[train], MAX_RIDGE_COLUMNS // 2)
+        now = recent.now @ leading_axes(recent.now[train][panel.present[train]], MAX_RIDGE_COLUMNS)
         chance = soft_clip(gates.law() @ scale.standardised) / scale.reach
-        parts = [np.broadcast_to(baseline[:, None], (*chance.shape, baseline.shape[1])), now]
-        parts += [recent.averages, 2 * np.stack([chance, chance**2, panel.eligible], axis=-1)]
-        seen = [panel.treatment_codes, recent.outcome]
-        arrays = (np.concatenate(part, axis=-1, dtype=np.float32) for part in (parts, seen))
-        return RidgeRegressions(panel, next(arrays), next(arrays), 1.0)
+        baseline = np.broadcast_to(baseline[:, None], (*chance.shape, baseline.shape[1]))
+        of_treatment = 2 * np.stack([chance, chance**2, panel.eligible], axis=-1)
+        columns = [baseline, now, recent.averages, of_treatment]
+        history = np.concatenate(columns, axis=-1, dtype=np.float32)
+        seen = np.concatenate([panel.treatment_codes, recent.outcome], axis=-1, dtype=np.float32)
+        return RidgeRegressions(panel, history, seen, 1.0)
 
     @property
     def learned(self) -> Array:
         return self.history[..., :0]
 
     def guess(self, target: Target) -> tuple[Array, Array]:
-        """Factors for each arm, (rows, arm, any), and their loadings, (any, columns)."""
+        """The first guess: factors for each arm, (rows, arm, any), and loadings, (any, columns)."""
         shape = len(target.rows), len(self.panel.arm_codes), 0
         return np.zeros(shape, np.float32), np.zeros((0, target.columns), np.float32)
 
     def guess_after(self, target: Target) -> tuple[Array, Array]:
-        """Likewise given the outcome, with factors (rows, any)."""
+        """The first guess given the outcome too, with factors (rows, any)."""
         factors, loadings = self.guess(target)
         return self.panel.taken([*factors.swapaxes(0, 1)], target.step), loadings
 
@@ -121,7 +127,7 @@ class RidgeRegressions:
         return self.panel.present[:, target.step], target.step
 
     def _fitted(self, target: Target, x: Array, loadings: Array, at: list[Array]) -> list[Array]:
-        """The last columns of x are the factors."""
+        """Regresses the target on x, whose last columns are the factors; predicts at each `at`."""
         first, spread = x.shape[1] - len(loadings), np.float32(self.spread)
         coef, intercept = np.pad(loadings, ((first, 0), (0, 0))), np.zeros(1, np.float32)
         if target.rows.any() and (loadings.size or target.values.any()):
@@ -164,10 +170,10 @@ class Fitted(Nuisances):
 
     @cached_property
     def probes(self) -> Probes:
-        panel, parts = self.panel, [self._expected, self.regressions.learned]
+        panel, columns = self.panel, [self._expected, self.regressions.learned]
         surprise = np.where(panel.free, panel.amount - self._expected[..., 0], np.nan)
         residuals = np.stack([self._outcome_residuals(), surprise], axis=-1)
-        learned = np.concatenate(parts, axis=-1, dtype=np.float32)
+        learned = np.concatenate(columns, axis=-1, dtype=np.float32)
         return probes_of(panel, self.n_train, learned, residuals)
 
     def _outcome_residuals(self) -> Array:
@@ -191,6 +197,6 @@ class Fitted(Nuisances):
 
 
 def plainly_fitted(panel: Panel, gates: Gates) -> Fitted:
-    """For the questions that a finished fit answers from its out-of-fold gates, on everyone."""
+    """A fit on everyone with these out-of-fold gates, for the questions that follow a fit."""
     regressions = RidgeRegressions.on_recent(panel, gates, panel.n)
     return Fitted(panel, panel.n, gates, regressions, float(np.nanmean(panel.outcome)))

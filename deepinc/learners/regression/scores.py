@@ -22,6 +22,7 @@ class Regression:
     coef: Array
 
     def add(self, values: Array) -> None:
+        """Adds a term, with a coefficient of 0."""
         self.terms = np.column_stack([self.terms, values])
         self.coef = np.append(self.coef, 0.0)
 
@@ -36,7 +37,7 @@ class Regression:
         return self.weights * size * (self.target - off - size / 2) / noise
 
     def scores(self) -> Scores:
-        """Refit, with a slight ridge, since a rare event can be separated."""
+        """Refits, and returns the rows' scores. A slight ridge keeps a rare event's fit finite."""
         x = self.terms.astype(float)
         prior = np.full(len(self.coef), 0.5)
         for iteration in range(4 if self.binary else 2):
@@ -46,20 +47,24 @@ class Regression:
             information = (x.T * curvature) @ x
             step = towards_optimum(information, x.T @ residual - prior * self.coef, prior)
             if iteration < (3 if self.binary else 1):
-                self.coef = self.coef + step / max(1, self.binary * np.abs(x @ step).max() / 4)
+                # No logit may move by more than 4 in one step.
+                damping = max(1, np.abs(x @ step).max() / 4) if self.binary else 1
+                self.coef = self.coef + step / damping
         basis = (x * curvature[:, None]) @ np.linalg.inv(
             np.linalg.cholesky(information + np.diag(prior))
         ).T
         residual = residual - curvature * (x @ step)
-        # The larger of the model's variance and the sandwich's, for uneven noise and weights.
-        excess = np.maximum(residual**2 - curvature, 0) * (
-            not self.binary or np.ptp(self.weights[self.weights > 0]) > 0
-        )
-        return Scores(np.column_stack([residual, curvature + excess / 2, basis]).astype(np.float32))
+        variance = curvature
+        if not self.binary or np.ptp(self.weights[self.weights > 0]) > 0:
+            # Noise or weights are uneven, so go half way to the sandwich's, where that is larger.
+            variance = curvature + np.maximum(residual**2 - curvature, 0) / 2
+        return Scores(np.column_stack([residual, variance, basis]).astype(np.float32))
 
 
 @dataclass(frozen=True, eq=False)
 class Scores:
+    """What a fitted regression's rows give to the score test of any further term."""
+
     columns: Array  # (rows, 2 + terms): the score, its variance, and the terms' whitened pull
 
     def linear(self, values: Array, squares: Array) -> Array:

@@ -20,8 +20,8 @@ from deepinc.learners.regression.newton import (
     towards_optimum,
 )
 
-_DROPPED = 1e7
-_LOOSEST = 1e-2
+MAX_PRECISION = 1e7  # of a term's prior. It holds the term at 0, so that it is dropped
+MIN_PRECISION = 1e-2  # it keeps a coefficient finite where a rare event is separated
 _SETTLED = 0.1  # in chi-square
 
 
@@ -38,7 +38,7 @@ def fit_sparse(
     centred[:, -1] = 1
     groups, hurdles = np.append(groups, groups.max(initial=0) + 1), np.append(hurdles, 0.0)
 
-    coef, precision = np.zeros(len(live)), np.append(np.full(len(live) - 1, 4.0), _LOOSEST)
+    coef, precision = np.zeros(len(live)), np.append(np.full(len(live) - 1, 4.0), MIN_PRECISION)
     coef[-1] = best_constant(y, weights, binary)
     start, worst = coef, Glm(centred, y, weights, binary).deviance(coef) + 1
     for iteration in range(25):
@@ -52,7 +52,7 @@ def fit_sparse(
             precision = _reweigh(information, pull, precision, groups[live], hurdles[live])
         step = model.damped(coef, towards_optimum(information, pull, precision) - coef, precision)
         coef = coef + step
-        keep = precision < _DROPPED
+        keep = precision < MAX_PRECISION
         if not keep.all():
             live, coef, precision = live[keep], coef[keep], precision[keep]
             centred = centred[:, keep]
@@ -65,6 +65,7 @@ def fit_sparse(
 
 
 def fit_multinomial(model: Multinomial) -> Array:
+    """The coefficients of a multinomial regression, with the unsupported ones near 0."""
     terms = np.arange(model.x.shape[2])
     precision = np.ones(len(terms))
     coef, information, pull = model.solved(np.zeros(len(terms)), precision, _SETTLED)
@@ -83,11 +84,14 @@ def fit_multinomial(model: Multinomial) -> Array:
 def _reweigh(
     information: Array, pull: Array, precision: Array, groups: Array, hurdles: Array
 ) -> Array:
-    live = np.flatnonzero(precision < _DROPPED)
+    """The precisions after one of MacKay's updates, each times its hurdle."""
+    live = np.flatnonzero(precision < MAX_PRECISION)
     covariance = np.linalg.inv(information[np.ix_(live, live)] + np.diag(precision[live]))
     coef, member = covariance @ pull[live], groups[live]
     determined = np.bincount(member, np.maximum(1 - precision[live] * np.diag(covariance), 1e-12))
     size = np.bincount(member, coef**2) + 1e-30
     updated = precision.copy()
-    updated[live] = np.clip(hurdles[live] * (determined / size)[member], _LOOSEST, _DROPPED)
+    updated[live] = np.clip(
+        hurdles[live] * (determined / size)[member], MIN_PRECISION, MAX_PRECISION
+    )
     return updated

@@ -21,13 +21,15 @@ from deepinc.learners.regression.newton import effective
 
 _ROUNDS = 2
 _OWN_TERMS = 8  # the strongest columns can earn terms of their own, so they show no thin spread
-_CLEAR = 6.0  # standard deviations, by which a summary's squared scores must exceed chance
+MIN_EXCESS = 6.0  # standard deviations, by which a summary's squared scores must exceed chance
 _FORMS = (forms.NOW, forms.TOTAL, forms.PEAK, forms.RECENT, forms.BEFORE)
 _BASELINE = -1  # in place of a form's position
 
 
 @dataclass(frozen=True, eq=False)
 class Sums:
+    """Weighted sums of one summary of all the columns: one for each head."""
+
     form: int  # its position among the forms over time
     coef: Array  # (parts, columns, heads)
     centre: Array  # (T, heads)
@@ -43,20 +45,22 @@ def fit_sums(inputs: Inputs, heads: dict[str, Head], weights: Array) -> list[Sum
     """The sums of each summary whose columns predict some head jointly, beyond the strongest."""
     over_time = _FORMS if inputs.outcome.shape[1] > 1 else [forms.NOW]
     offered = [*map(forms.OVER_TIME.index, over_time), _BASELINE]
-    found: list[Sums] = []
+    fitted_sums: list[Sums] = []
     varying = [head for head in heads.values() if len(np.unique(head.target[head.rows])) > 1]
-    while offered and varying and len(found) < _ROUNDS:
-        known = [inputs.last_treatment, inputs.derived, *(sums(inputs) for sums in found)]
+    while offered and varying and len(fitted_sums) < _ROUNDS:
+        known = [inputs.last_treatment, inputs.derived, *(sums(inputs) for sums in fitted_sums)]
         known += [forms.BEFORE.apply(inputs.outcome)]
         fits = [_Head.of(head, inputs, known, weights) for head in varying]
         excess = np.array(
             [[fit.excess(_summary(inputs, form)) for fit in fits] for form in offered]
         )
         best = int(np.maximum(excess, 0).sum(1).argmax())
-        if not (clear := [fit for fit, z in zip(fits, excess[best], strict=True) if z > _CLEAR]):
+        if not (
+            clear := [fit for fit, z in zip(fits, excess[best], strict=True) if z > MIN_EXCESS]
+        ):
             break
-        found.append(_fitted(offered.pop(best), inputs, clear))
-    return found
+        fitted_sums.append(_fitted(offered.pop(best), inputs, clear))
+    return fitted_sums
 
 
 def _summary(inputs: Inputs, form: int) -> Array:
@@ -82,14 +86,16 @@ class _Head:
         basis, size, _ = np.linalg.svd(x * root[:, None], full_matrices=False)
         basis, y = basis[:, size > 1e-6 * size[0]], head.target[rows] * root
         errors = y - basis @ (basis.T @ y)
-        parts = root, basis, errors / max(errors.std(), 1e-9)
-        return cls(rows, *(part.astype(np.float32) for part in parts))
+        arrays = root, basis, errors / max(errors.std(), 1e-9)
+        return cls(rows, *(array.astype(np.float32) for array in arrays))
 
     def terms(self, summary: Array) -> Array:
+        """The summary's columns on this head's rows, less what the model has already."""
         x = summary[self.rows] * self.root[:, None]
         return x - self.known @ (self.known.T @ x)
 
     def excess(self, summary: Array) -> float:
+        """By how many standard deviations the weaker columns' squared scores exceed chance."""
         x = self.terms(summary)
         squares = (self.errors @ x) ** 2 / (np.maximum(self.errors**2 @ x**2, (x**2).sum(0)) + 1)
         weak = np.sort(squares)[:-_OWN_TERMS]
@@ -101,8 +107,8 @@ def _fitted(form: int, inputs: Inputs, heads: list[_Head]) -> Sums:
     for head in heads:
         x, part = head.terms(summary), inputs.part[np.nonzero(head.rows)[0]]
         pieces = [(x[part == k], head.errors[part == k]) for k in range(PARTS)]
-        grams.append([own.T @ own for own, _ in pieces])
-        pulls.append([errors @ own for own, errors in pieces])
+        grams.append([terms.T @ terms for terms, _ in pieces])
+        pulls.append([errors @ terms for terms, errors in pieces])
     gram, pull = np.array(grams), np.array(pulls)
     whole = gram.sum(1, dtype=float), pull.sum(1, dtype=float)
     precision = _precisions(*whole, np.array([len(head.errors) for head in heads]))

@@ -13,11 +13,13 @@ from deepinc.learners.history.summaries import Found, as_array, from_array
 from deepinc.learners.protocol import State
 from deepinc.learners.sparse.dense import Sums
 
-_MOST_COMPONENTS = 6
+MAX_COMPONENTS = 6  # each is a further input to every member, and to the search
 
 
 @dataclass(frozen=True, eq=False)
 class Derived:
+    """Adds the derived columns to a panel's scaled inputs."""
+
     axes: Array | None = None  # (covariates, components)
     summaries: list[Found] = field(default_factory=list)
     centre: Array = field(default_factory=lambda: np.zeros(0, np.float32))
@@ -33,7 +35,7 @@ class Derived:
         size, axes = principal_axes(covariates - covariates.mean(0, dtype=float))
         size /= rows - 1
         noise = np.median(size) * (1 + np.sqrt(width / rows)) ** 2
-        kept = np.flatnonzero(size > max(2 * noise, 2))[:_MOST_COMPONENTS]
+        kept = np.flatnonzero(size > max(2 * noise, 2))[:MAX_COMPONENTS]
         return cls((axes[:, kept] / np.sqrt(size[kept])).astype(np.float32)) if len(kept) else cls()
 
     def signals(self, inputs: Inputs) -> Array:
@@ -42,17 +44,18 @@ class Derived:
         return np.concatenate([inputs.arrivals(), self._components(inputs), baseline], axis=-1)
 
     def with_summaries(self, summaries: list[Found], inputs: Inputs, rows: Array) -> Derived:
+        """The same with these summaries, which are scaled on these rows."""
         values = _stacked(summaries, self.signals(inputs))[rows]
         steps = np.array([not np.isnan(summary.threshold) for summary in summaries])
         spread = np.where(steps, 0.5, np.maximum(values.std(0), 1e-3)).astype(np.float32)
         return replace(self, summaries=summaries, centre=values.mean(0), spread=spread)
 
     def __call__(self, inputs: Inputs) -> Inputs:
-        parts = [self._components(inputs)]
+        columns = [self._components(inputs)]
         if self.summaries:
             values = _stacked(self.summaries, self.signals(inputs))
-            parts.append(soft_clip((values - self.centre) / self.spread))
-        return replace(inputs, derived=np.concatenate(parts, axis=-1, dtype=np.float32))
+            columns.append(soft_clip((values - self.centre) / self.spread))
+        return replace(inputs, derived=np.concatenate(columns, axis=-1, dtype=np.float32))
 
     def state(self) -> State:
         axes = {} if self.axes is None else {"axes": self.axes}

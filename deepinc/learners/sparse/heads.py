@@ -32,7 +32,7 @@ from deepinc.learners.sparse.terms import (
 
 # The z^2 that each kind of term must pass; see `fit_sparse`. Where a kind has so many terms that
 # the best would pass by chance, its hurdle is that level.
-_MAIN, _FURTHER, _PAIR, _GROUP = 2.0, 7.0, 10.0, 1.5
+MAIN_HURDLE, FURTHER_HURDLE, PAIR_HURDLE, GROUP_HURDLE = 2.0, 7.0, 10.0, 1.5
 _ROUNDS, _OFFERED = 4, 30  # terms in each round
 _CHUNK_CELLS, _CHUNK_ROWS = 4_000_000, 40_000  # to score, and to predict, at once
 
@@ -48,6 +48,8 @@ def fit_heads(columns: Columns, heads: dict[str, Head], weights: Array) -> State
 
 @dataclass(frozen=True, eq=False)
 class _HeadFit:
+    """The selection of one head's terms."""
+
     columns: Columns
     head: Head
     weights: Array  # of its rows
@@ -57,14 +59,15 @@ class _HeadFit:
         return self.head.target[self.head.rows].astype(float)
 
     def fitted(self) -> State:
+        """The head's terms by name, their coefficients, and an intercept for each step."""
         columns, head = self.columns, self.head
         inputs = self._ranked(columns.of("derived", "arrival", "baseline"))
         leading = inputs[:MAX_LEADING]
         main = columns.main_effects(leading, head.given)
-        hurdles = dict.fromkeys(columns.main_effects(inputs, head.given), _MAIN)
+        hurdles = dict.fromkeys(columns.main_effects(inputs, head.given), MAIN_HURDLE)
         further = columns.further_terms(leading, head.given)
-        hurdles |= dict.fromkeys(further, max(_FURTHER, 2 * np.log(len(leading))))
-        pair_hurdle = max(_PAIR, 2 * np.log(max(len(leading) ** 2 / 2, 1)))
+        hurdles |= dict.fromkeys(further, max(FURTHER_HURDLE, 2 * np.log(len(leading))))
+        pair_hurdle = max(PAIR_HURDLE, 2 * np.log(max(len(leading) ** 2 / 2, 1)))
         terms, x, coef = self._selected(main, hurdles)
         for _ in range(_ROUNDS):
             scores = self._scores(x, coef)
@@ -86,7 +89,7 @@ class _HeadFit:
         }
 
     def _ranked(self, inputs: list[Factor]) -> list[Factor]:
-        """By how well each one alone, or its distance from its mean, predicts the target."""
+        """The inputs, by how well each one, or its distance from its mean, predicts the target."""
         level = best_constant(self.target, self.weights, not self.head.numeric)
         scores = self._scores(np.empty((len(self.weights), 0)), np.array([level]))
         terms = [(factor,) for factor in bent(inputs, ["", "abs"])]
@@ -102,7 +105,7 @@ class _HeadFit:
         terms, levels = single + curve, [hurdles[term] for term in single]
         groups = np.minimum(np.arange(len(terms)), len(single))
         x = self.columns.matrix(terms, self.head.rows)
-        levels += [_GROUP] * len(curve)
+        levels += [GROUP_HURDLE] * len(curve)
         coef = fit_sparse(
             x, self.target, self.weights, groups, np.array(levels), not self.head.numeric
         )
@@ -114,6 +117,7 @@ class _HeadFit:
         return Regression(terms, self.target, weights, not self.head.numeric, coef).scores()
 
     def _best_pairs(self, leading: list[Factor], scores: Scores) -> list[Term]:
+        """The products of two leading inputs that a rough score ranks highest."""
         rough = scores.products(self.columns.matrix([(f,) for f in leading], self.head.rows))
         left, right = np.triu_indices(len(leading), 1)
         best = np.argsort(-rough[left, right], kind="stable")[: 3 * _OFFERED]
@@ -129,12 +133,13 @@ class _HeadFit:
         return [candidates[k] for k in best if passed[k] > 0.5]
 
     def _statistics(self, terms: Sequence[Term], scores: Scores) -> Array:
-        found, size = np.zeros(len(terms)), max(_CHUNK_CELLS // self.head.rows.size, 16)
+        """Each term's z^2 for being added to the regression."""
+        statistics, size = np.zeros(len(terms)), max(_CHUNK_CELLS // self.head.rows.size, 16)
         for start in range(0, len(terms), size):
             x = self.columns.matrix(terms[start : start + size], self.head.rows)
             x -= x.mean(0)
-            found[start : start + size] = scores.linear(x, x**2)
-        return found
+            statistics[start : start + size] = scores.linear(x, x**2)
+        return statistics
 
 
 def missing_summaries(
@@ -172,7 +177,9 @@ def _step_effects(
         score = np.bincount(step, rows[0], steps)
         information = np.bincount(step, rows[1], steps) + 1e-9
         if spread is None:
-            spread = (score @ score - _GROUP * information.sum()) / (information @ information)
+            spread = (score @ score - GROUP_HURDLE * information.sum()) / (
+                information @ information
+            )
         if spread <= 0:
             break
         effects += np.clip((score - effects / spread) / (information + 1 / spread), -1, 1)

@@ -22,11 +22,14 @@ from deepinc.learners.sparse.terms import Columns
 
 @dataclass(frozen=True, eq=False)
 class SparseModel(PooledModel):
+    """A sparse regression for each head."""
+
     regressions: State  # for each head
     derived: Derived = field(default_factory=Derived)
 
     @classmethod
     def fit(cls, task: Task) -> SparseModel:
+        """Fits the regressions, searches for summaries that they lack, and refits with those."""
         model = cls(task, Scaling.fit(task.train), {})
         train = sampling.REGRESSIONS.sample(task.train, task.seed)
         inputs, heads = model.scaling(train), model.heads(train)
@@ -36,15 +39,15 @@ class SparseModel(PooledModel):
         searched = sampling.SEARCH.sample(task.train, task.seed)
         columns = Columns(model.inputs(searched), model.scaling)
         signals = derived.signals(columns.inputs)
-        if found := missing_summaries(
+        if summaries := missing_summaries(
             model.regressions, columns, model.heads(searched), searched.weights, signals
         ):
-            model = model._refitted(derived.with_summaries(found, inputs, train.present), train)
+            model = model._refitted(derived.with_summaries(summaries, inputs, train.present), train)
         return model.finished(train)
 
     @classmethod
     def constant(cls, task: Task) -> SparseModel:
-        """With no terms: what a network starts from if it is trained alone.
+        """A model with no terms, which a network starts from if it is trained alone.
 
         A dose keeps its marginal law, and its tendency to stay as it was.
         """

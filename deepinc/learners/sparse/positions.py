@@ -32,6 +32,7 @@ def with_names(saved: State, columns: Columns, given: Given) -> State:
 
 
 def _in_order(columns: Columns, given: Given) -> list[Term]:
+    """All the terms of those formats, in the order of their coefficients."""
     main, derived, arms = (
         columns.of("arrival", "baseline"),
         columns.of("derived"),
@@ -58,7 +59,7 @@ def _in_order(columns: Columns, given: Given) -> list[Term]:
     smooth = [factor for factor in outcome if factor in columns.smooth]
     seen = _times(bent(outcome, ["levelled", "beyond"]) + bent(smooth, BENDS))
     seen += _times(outcome, arms[0])
-    return [term for part in (history, by_arm, seen)[: given + 1] for term in part]
+    return [term for terms in (history, by_arm, seen)[: given + 1] for term in terms]
 
 
 def _times(factors: list[Factor], *others: Factor) -> list[Term]:

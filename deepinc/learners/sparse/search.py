@@ -33,7 +33,10 @@ _SIMPLEST += [(forms.JUMP, forms.RECENT), (forms.DISTANCE, forms.NOW)]
 def search(
     signals: Array, smooth: Array, rows: Array, regressions: Sequence[Regression]
 ) -> list[Found]:
-    """`signals` is (n, T, any), of which `smooth` marks the continuous ones."""
+    """The summaries that the regressions lack, which it also adds to them.
+
+    `signals` is (n, T, any), of which `smooth` marks the continuous ones.
+    """
     scores = [regression.scores() for regression in regressions]
     leading = _ranked(signals, rows, scores)[:MAX_LEADING]
     if not len(leading):
@@ -46,7 +49,7 @@ def search(
     screen = _one_hot((values - raw_low) / np.maximum(raw_high - raw_low, 1e-6))
     values -= centre
     values /= spread
-    squares, hurdle, found = values**2, 2 * np.log(len(summaries)) + 8, []
+    squares, hurdle, selected = values**2, 2 * np.log(len(summaries)) + 8, []
     marks = (signals[rows] > 0) & ~smooth
     for _ in range(_ROUNDS):
         gains = _summed([score.linear(values, squares) for score in scores])
@@ -66,14 +69,15 @@ def search(
         for regression in regressions:
             regression.add((added - added.mean()) / added.std() if plain else added)
         scores = [regression.scores() for regression in regressions]
-        for _ in range(2 * (not plain and summary.width == 0)):
+        if not plain and summary.width == 0:  # a sharp step
             assert isinstance(summary, Summary)
-            summary = _located(summary, signals, rows, regressions)
-            for regression in regressions:
-                regression.terms[:, -1] = summary.values(signals)[rows]
-            scores = [regression.scores() for regression in regressions]
-        found.append(summary)
-    return found
+            for _ in range(2):
+                summary = _located(summary, signals, rows, regressions)
+                for regression in regressions:
+                    regression.terms[:, -1] = summary.values(signals)[rows]
+                scores = [regression.scores() for regression in regressions]
+        selected.append(summary)
+    return selected
 
 
 def _summed(statistics: Sequence[Array]) -> Array:
@@ -81,7 +85,7 @@ def _summed(statistics: Sequence[Array]) -> Array:
 
 
 def _gains(values: Array, scores: list[Scores]) -> Array:
-    """Of adding each column of `values` to all the regressions."""
+    """The summed z^2 for adding each column of `values` to all the regressions."""
     squares = values**2
     return _summed([score.linear(values, squares) for score in scores])
 
@@ -132,7 +136,7 @@ def _grown(
 
 
 def _one_hot(shares: Array) -> sparse.csc_array:
-    """(summaries x bins, rows), from values between 0 and 1."""
+    """(summaries x bins, rows): the bin that each value, between 0 and 1, falls in."""
     rows, count = shares.shape
     bins = (shares * (_BINS - 1e-3)).astype(np.int32)
     bins += _BINS * np.arange(count, dtype=np.int32)

@@ -42,6 +42,8 @@ BENDS, PAST = ("abs", "tanh", "square"), ("lag", "recent", "long_run")
 
 
 class Factor(NamedTuple):
+    """One scaled input, in one of `FORMS`."""
+
     source: str  # a key of `Columns.sources`
     column: int
     form: str = ""
@@ -56,10 +58,12 @@ CLOCK, FIRST_STEP = Factor("clock", 0), Factor("clock", 1)
 
 
 def term_name(term: Term) -> str:
+    """The name under which a term is saved."""
     return "*".join(map(str, term))
 
 
 def read_term(name: str) -> Term:
+    """The term that has this name."""
     factors = re.findall(r"(?:(\w+)\()?(\w+)\[(\d+)\]", name)
     return tuple(Factor(source, int(column), form) for form, source, column in factors)
 

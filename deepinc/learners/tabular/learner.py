@@ -33,14 +33,14 @@ from deepinc.learners.regression.dose_law import as_gates, fit_law, index_heads,
 from deepinc.learners.regression.ridge import Fitted
 from deepinc.learners.sampling import dose_law
 
-_FEWEST_ROWS = 8  # below this, a step's regression is its mean
+MIN_ROWS = 8  # below this, a step's regression is its mean
 _INNER_FOLDS = 4
 _SMALLEST_COMPONENT = 5e-3  # of the targets, against the largest
 
 
 @dataclass(frozen=True)
 class TabularLearner(Learner):
-    """`classifier` learns the gates, and may be a regressor; `regressor` learns m."""
+    """A model for each step. `classifier`, which may be a regressor, learns the gates."""
 
     classifier: Any
     regressor: Any
@@ -53,8 +53,10 @@ class TabularLearner(Learner):
 
     def described(self, steps: int, contributions: Contributions) -> str:
         lags = chosen_lags(self.lags, steps)
-        bounded = f" (given the {lags} steps before it, and running summaries of the rest)"
-        return self.description + bounded * (lags < steps - 1)
+        if lags >= steps - 1:
+            return self.description
+        given = f"given the {lags} steps before it, and running summaries of the rest"
+        return f"{self.description} ({given})"
 
     def review(self, train: Panel, review: Review) -> None:
         if isinstance(self.regressor, Unsaved):
@@ -64,7 +66,7 @@ class TabularLearner(Learner):
             )
 
     def fit(self, task: Task) -> State:
-        """The models are not kept: they depend on the deltas, and only pickle could save them."""
+        """Learns only the scaling. The models depend on the deltas, and would need pickle."""
         return self.stamped(
             {
                 "scaling": Scaling.fit(task.train).state(),
@@ -96,6 +98,8 @@ def _weight_argument(model: Any) -> str:
 
 @dataclass(frozen=True, eq=False)
 class _Models:
+    """One fold's models, which are fitted as they are asked for."""
+
     learner: TabularLearner
     task: Task
     panel: Panel
@@ -126,18 +130,18 @@ class _Models:
     def _dose_gates(self, higher: Head) -> dict[str, Array]:
         train, heads = self.task.train, index_heads(self.task.train)
         binary = [higher, heads["kept"]] if train.scale.ordered else heads.values()
-        parts = [logit(self._index(head).clip(1e-3, 1 - 1e-3)) for head in binary]
+        columns = [logit(self._index(head).clip(1e-3, 1 - 1e-3)) for head in binary]
         if rank := heads.get("level"):
             level = self._index(rank)
             spread = self._index(replace(rank, target=np.abs(rank.target - level[: train.n])))
-            parts += [level, 2 * spread]
-        indices = np.stack(parts, axis=-1)
+            columns += [level, 2 * spread]
+        indices = np.stack(columns, axis=-1)
         sample = dose_law(train).subjects(train, self.task.seed)
         logits = law_logits(fit_law(train.take(sample), indices[sample]), self.panel, indices)
         return as_gates(logits, self.panel)
 
     def _index(self, head: Head) -> Array:
-        """(n, T). Training rows are predicted out of sample too: the law is fitted on them."""
+        """(n, T): a head's predictions, out of sample in training too, for the dose's law."""
         panel, n_train = self.panel, self.task.train.n
         regressor = (
             self.learner.regressor if self.learner.on_history is None else self.learner.on_history
@@ -181,6 +185,7 @@ class _Models:
         return self.history.at(s, self.panel.present[:, s], given)
 
     def _regress(self, target: Target, x: Array, at: Array) -> Array:
+        """Regresses the target's leading components on x, and predicts at the rows of `at`."""
         shape = (len(at), *target.values.shape[1:])
         if not target.rows.any():
             return np.zeros(shape, np.float32)
@@ -203,7 +208,8 @@ class _Models:
         return (out * self.spread).astype(np.float32).reshape(shape)
 
     def _fitted(self, model: Any, x: Array, y: Array, weights: Array) -> Any:
-        if len(x) < _FEWEST_ROWS:
+        """Fits a copy of the model, and returns the function that predicts from it."""
+        if len(x) < MIN_ROWS:
             return lambda at: np.full(
                 (len(at), *y.shape[1:]), np.average(y, axis=0, weights=weights)
             )

@@ -102,6 +102,7 @@ class SuperLearner(RegressorMixin, BaseEstimator):
 
 
 def linear(options: LearnerOptions) -> TabularLearner:
+    """Makes `learner=linear`."""
     return TabularLearner(
         Logistic(),
         Linear(),
@@ -114,10 +115,12 @@ def linear(options: LearnerOptions) -> TabularLearner:
 
 
 def forest(options: LearnerOptions) -> TabularLearner:
+    """Makes `learner=forest`."""
     return TabularLearner(_forest(), _forest(), "random forests at each step", lags=options.lags)
 
 
 def stack(options: LearnerOptions) -> TabularLearner:
+    """Makes `learner=stack`."""
     return TabularLearner(
         SuperLearner(),
         SuperLearner(),
@@ -127,7 +130,7 @@ def stack(options: LearnerOptions) -> TabularLearner:
 
 
 def own_learner(choice: Any, lags: int | None) -> TabularLearner:
-    """`choice` is one model, or a pair (classifier, regressor)."""
+    """A learner from the user's own model, or from a pair (classifier, regressor)."""
     if isinstance(choice, Unsaved):
         return TabularLearner(choice, choice, "a scikit-learn model at each step")
     paired = isinstance(choice, tuple | list)

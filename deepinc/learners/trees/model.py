@@ -29,11 +29,14 @@ _CHUNK_CELLS = 5_000_000
 
 @dataclass(frozen=True, eq=False)
 class TreeModel(PooledModel):
+    """Bags of boosted trees for each head."""
+
     derived: Derived  # the summaries that the sparse regressions found, if there are any
     bags: dict[str, dict[int, Trees]]  # for each head
 
     @classmethod
     def fit(cls, task: Task) -> TreeModel:
+        """Boosts the outcome's trees, and then the other heads' with its prediction as an input."""
         model = cls(task, Scaling.fit(task.train), Derived.from_state(task.derived), {})
         train = sampling.TREES.sample(task.train, task.seed)
         inputs, heads, rows = model.inputs(train), model.heads(train), train.present
@@ -41,14 +44,14 @@ class TreeModel(PooledModel):
         bag, weights = model._bag(train)[subject], train.weights[subject]
 
         def boosted(head: Head, x: Array) -> dict[int, Trees]:
-            own, y = head.rows[rows], head.target[head.rows].astype(float)
-            if not own.any():
+            at_risk, y = head.rows[rows], head.target[head.rows].astype(float)
+            if not at_risk.any():
                 return {}
-            x = _given(x, inputs, rows, head.given).compress(own, axis=1)
-            bags = boost(x, y, weights[own], bag[own], not head.numeric)
+            x = _given(x, inputs, rows, head.given).compress(at_risk, axis=1)
+            bags = boost(x, y, weights[at_risk], bag[at_risk], not head.numeric)
             if head.numeric:  # it takes hundreds of small steps, and no few of them stand out
                 return bags
-            return {k: with_rules(trees, x, y, weights[own]) for k, trees in bags.items()}
+            return {k: with_rules(trees, x, y, weights[at_risk]) for k, trees in bags.items()}
 
         # The outcome says most about the confounders, so the other heads are given its prediction.
         bags = {"outcome": boosted(heads.pop("outcome"), history)}
@@ -80,7 +83,7 @@ class TreeModel(PooledModel):
         return self.derived(self.scaling(panel))
 
     def linear(self, inputs: Inputs, heads: dict[str, Head], panel: Panel) -> Linear:
-        """Only the outcome is predicted for every arm. The others need just the one taken."""
+        """The heads' predictors: the outcome's in every arm, and the others' in the arm taken."""
         codes, bags = panel.arm_codes, self._bag(panel)
         linear = {name: np.zeros((panel.n, panel.steps, len(codes)), np.float32) for name in heads}
         width = inputs.covariates.shape[2] + inputs.baseline.shape[1] + 5
@@ -105,18 +108,19 @@ class TreeModel(PooledModel):
 def _history(inputs: Inputs, rows: Array) -> Array:
     """(columns, rows): the step, the present inputs, their lags and their fading averages."""
     arrivals, (subject, step) = inputs.arrivals(), np.nonzero(rows)
-    parts = [step[:, None], arrivals[rows], inputs.baseline[subject], inputs.derived[rows]]
+    columns = [step[:, None], arrivals[rows], inputs.baseline[subject], inputs.derived[rows]]
     if rows.shape[1] > 1:
-        parts += [lag(arrivals)[rows], fading_average(arrivals, 0.7)[rows]]
-    return _stacked([part.T for part in parts])
+        columns += [lag(arrivals)[rows], fading_average(arrivals, 0.7)[rows]]
+    return _stacked([part.T for part in columns])
 
 
 def _with_outcome(history: Array, outcome: Array) -> Array:
-    """Its mean over the arms is a function of the history alone."""
+    """The history with the predicted outcome's mean over the arms, which needs no treatment."""
     return _stacked([history, outcome.mean(1)[None]])
 
 
 def _given(history: Array, inputs: Inputs, rows: Array, given: Given) -> Array:
+    """The history with the treatment, and with the outcome, if a head is given them."""
     return _stacked([history, *(v[rows].T for v in (inputs.treatment, inputs.outcome)[:given])])
 
 
@@ -127,7 +131,7 @@ def _stacked(blocks: list[Array]) -> Array:
 
 
 def _by_arm(bags: dict[int, Trees], history: Array, bag: Array, codes: Array) -> Array:
-    """(rows, arm)."""
+    """(rows, arm): the bags' prediction with each arm's codes as the treatment."""
     arms = (_stacked([history, code[:, None].repeat(len(bag), axis=1)]) for code in codes)
     return np.column_stack([_bagged(bags, x, bag) for x in arms])
 

@@ -15,7 +15,9 @@ from deepinc.data.arrays import Array
 from deepinc.learners.regression.boosting import Trees
 from deepinc.learners.regression.newton import Glm, effective, row_derivatives
 
-_HURDLE = 20.0  # in z^2: about what the best of the thousands of splits tried would get by chance
+RULE_HURDLE = (
+    20.0  # in z^2: about what the best of the thousands of splits tried would get by chance
+)
 _CANDIDATE_TREES = 100  # the clear rules are among the first
 _MAX_RULES = 80
 _PRECISION = 0.5  # of each coefficient's prior, since a rule can hold no events
@@ -71,7 +73,7 @@ def _selected(rules: Array, fitted: Array, y: Array, weights: Array) -> list[int
         row = (rules @ (curvature * rules[new]) - root[:, new] @ root) / size
         score, left = score - row * score[new] / size, np.maximum(left - row**2, 1e-6)
         root, statistic = np.vstack([root, row]), score**2 / (left + 1)
-        if statistic.max() < _HURDLE:
+        if statistic.max() < RULE_HURDLE:
             break
         chosen.append(int(statistic.argmax()))
     return chosen

@@ -11,11 +11,14 @@ from deepinc.learners.neural.encoders.gru import run_gru
 
 
 class Recurrent(nn.Module):
+    """A GRU or an LSTM, with dropout after each layer."""
+
     def __init__(
         self, cell: Literal["gru", "lstm"], width: int, hidden: int, layers: int, dropout: float
     ) -> None:
         super().__init__()
-        kind, between = nn.GRU if cell == "gru" else nn.LSTM, float(dropout) * (layers > 1)
+        kind = nn.GRU if cell == "gru" else nn.LSTM
+        between = float(dropout) if layers > 1 else 0.0
         self.cell = kind(width, hidden, layers, batch_first=True, dropout=between)
         self.drop = nn.Dropout(dropout)  # torch has none after the last layer
 
@@ -65,8 +68,10 @@ class _Block(nn.Module):
 
     def _attended(self, x: Float[Tensor, "n T hidden"]) -> Float[Tensor, "n T hidden"]:
         normed, steps = self.attention_norm(x), x.shape[1]
-        parts = (*self.query_key(normed).chunk(2, -1), self.value(x))
-        query, key, value = (p.unflatten(-1, (len(self.reach), -1)).transpose(1, 2) for p in parts)
+        projections = (*self.query_key(normed).chunk(2, -1), self.value(x))
+        query, key, value = (
+            p.unflatten(-1, (len(self.reach), -1)).transpose(1, 2) for p in projections
+        )
         # A step's score falls by the log of all that the gates have kept since.
         kept = functional.logsigmoid(self.keep(normed) + self.reach).cumsum(1).mT
         scores = query @ key.mT / query.shape[-1] ** 0.5 + (kept[..., None] - kept[..., None, :])

@@ -89,8 +89,8 @@ def with_state(panel: Panel, saved: State, options: LearnerOptions) -> Panel:
     reader, columns, steps = Reader.from_state(saved["reader"]), [], []
     tokens, model = reader.vocabulary.tokens(panel.codes), None
     with isolated(0), torch.no_grad():
-        for some in np.array_split(np.arange(panel.n), 1 + panel.present.size // _CHUNK_ROWS):
-            records = Records.of(reader, tokens, panel.take(some), torch.device("cpu"))
+        for subjects in np.array_split(np.arange(panel.n), 1 + panel.present.size // _CHUNK_ROWS):
+            records = Records.of(reader, tokens, panel.take(subjects), torch.device("cpu"))
             model = model or _restored(saved, encoder, records)
             embedded = model.embedded(records, model.code_vectors(records))
             state = model.state(embedded)

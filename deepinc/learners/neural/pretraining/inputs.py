@@ -34,7 +34,7 @@ class Reader:
 
     @classmethod
     def fit(cls, panel: Panel, baseline: list[str], covariates: list[str]) -> Reader:
-        """For the columns of these names."""
+        """Learns the scaling of the columns of these names, and the vocabulary."""
         names = np.array(baseline, str), np.array(covariates, str)
         sample = panel.take(np.arange(0, panel.n, 1 + panel.present.size // _SAMPLE_ROWS))
         sample = _selected(sample, *names)
@@ -45,8 +45,10 @@ class Reader:
         return cls(*names, gaps, *scalers, Vocabulary.fit(panel.codes))  # type: ignore[call-arg, arg-type]
 
     def state(self) -> State:
-        parts = {name: getattr(self, name).state() for name in ("gaps", "vocabulary", *_SCALERS)}
-        return parts | {name: getattr(self, name) for name in ("baseline_names", "covariate_names")}
+        states = {name: getattr(self, name).state() for name in ("gaps", "vocabulary", *_SCALERS)}
+        return states | {
+            name: getattr(self, name) for name in ("baseline_names", "covariate_names")
+        }
 
     @classmethod
     def from_state(cls, state: State) -> Reader:
@@ -61,14 +63,16 @@ class Reader:
     def numbers(self, panel: Panel) -> tuple[Array, Array]:
         """(n, T, any): all inputs but the codes; and which of the covariates are known."""
         selected = _selected(panel, self.baseline_names, self.covariate_names)
-        parts = [
+        columns = [
             self.covariates(self.gaps(selected).covariates),
             self.baseline(selected.baseline)[:, None],
             (np.arange(panel.steps) == 0)[:, None],
             lag(self.given(panel)),
         ]
-        parts = [np.broadcast_to(part, (panel.n, panel.steps, part.shape[-1])) for part in parts]
-        return np.concatenate(parts, axis=-1, dtype=np.float32), ~np.isnan(selected.covariates)
+        columns = [
+            np.broadcast_to(part, (panel.n, panel.steps, part.shape[-1])) for part in columns
+        ]
+        return np.concatenate(columns, axis=-1, dtype=np.float32), ~np.isnan(selected.covariates)
 
     def given(self, panel: Panel) -> Array:
         """(n, T, 1): each row's treatment, standardised."""
@@ -80,7 +84,7 @@ def _given(panel: Panel) -> Array:
 
 
 def _selected(panel: Panel, baseline: Array, covariates: Array) -> Panel:
-    """With these columns alone. One that the panel lacks, such as a rare category, is missing."""
+    """The panel with these columns alone. One that it lacks is missing throughout."""
 
     def columns(values: Array, names: tuple[str, ...], wanted: Array) -> Array:
         places = {name.casefold(): place for place, name in enumerate(names)}

@@ -15,12 +15,8 @@ from deepinc.learners.neural.causality import output_width
 from deepinc.learners.neural.pretraining.inputs import Reader
 from deepinc.learners.options import Encoder
 
-_CODE_DROPOUT = (
-    0.02  # of a code's own embedding in training, so that its prefixes learn to stand in
-)
-_LARGE_SUM = (
-    4.0  # a sum of embeddings levels off here, as at a first step that holds years of codes
-)
+_CODE_DROPOUT = 0.02  # of a code's own embedding, so that its prefixes learn to stand in
+_LARGE_SUM = 4.0  # a sum of embeddings levels off here, as at a step that holds years of codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +33,7 @@ class Records:
 
     @classmethod
     def of(cls, reader: Reader, tokens: Array, panel: Panel, device: torch.device) -> Records:
-        """`tokens` has a row for each of the panel's codes."""
+        """The panel's records. `tokens` has a row for each of its codes."""
         distinct = code = row = np.zeros(0, np.int64)
         if (codes := panel.codes) is not None:
             distinct, code = np.unique(codes.code, return_inverse=True)
@@ -68,11 +64,12 @@ class Pretrained(nn.Module):
 
     def code_vectors(self, records: Records) -> Tensor:
         """(distinct codes, width): a code's own embedding, plus the mean of its prefixes'."""
-        own, prefixes = records.tokens[:, 0], records.tokens[:, 1:]
+        code, prefixes = records.tokens[:, 0], records.tokens[:, 1:]
         if self.training:
-            own = own * (torch.rand(len(own), device=own.device) > _CODE_DROPOUT)
+            kept = torch.rand(len(code), device=code.device) > _CODE_DROPOUT
+            code = torch.where(kept, code, 0)
         shared = functional.embedding_bag(prefixes, self.tokens.weight, padding_idx=0)
-        return self.tokens(own) + shared
+        return self.tokens(code) + shared
 
     def embedded(self, records: Records, vectors: Tensor) -> Tensor:
         """(n, T, width): each step's records as one vector.
@@ -88,6 +85,7 @@ class Pretrained(nn.Module):
         return self.embed(torch.cat([records.numbers, total, largest], -1))
 
     def state(self, embedded: Tensor) -> Tensor:
+        """(n, T, any): the encoder's output beside its input."""
         return torch.cat([self.encoder(embedded), embedded], -1)
 
     def label_terms(self, state: Tensor) -> Tensor:
