@@ -8,7 +8,6 @@ import pandas as pd
 import pytest
 import yaml
 from scipy.special import expit
-from test_records import database, settings
 
 import deepinc
 from deepinc.learners.neural.pretraining.columns import with_state
@@ -18,6 +17,7 @@ from deepinc.runs import pretraining
 from deepinc.runs.starts import starts_for
 from deepinc.settings import Settings
 
+from databases import database, settings
 from helpers import QUICK, read
 
 pytestmark = pytest.mark.usefixtures("no_balance_check")

@@ -135,7 +135,7 @@ def test_other_objects_in_a_workspace_are_passed_over(tmp_path):
 
 def test_a_workspace_with_a_compiled_function_inside_another():
     """Saved by R 4.5, after compiler::cmpfun() of a function whose body holds a compiled one."""
-    found = str(deepinc.check(Path(__file__).parent / "data" / "compiled.RData"))
+    found = str(deepinc.check(Path(__file__).parents[2] / "fixtures" / "compiled.RData"))
     assert "3 rows" in found
 
 

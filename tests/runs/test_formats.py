@@ -17,7 +17,7 @@ from helpers import ROLES, balanced
 
 pytestmark = pytest.mark.shapes
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "fixtures"
 FORMAT_1, FORMAT_3 = DATA / "format_1", DATA / "format_3"
 # The settings with which the networks of format 3 were saved.
 SMALL = {"folds": 2, "draws": 200, "encoder": {"name": "gru", "hidden": 4}}
