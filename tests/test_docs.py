@@ -147,7 +147,7 @@ def recipes(page, heading):
     """The code in the second column of the table that has this heading."""
     table = (ROOT / "docs" / page).read_text(encoding="utf-8").split(f"| {heading} |")[1]
     rows = table.split("\n\n")[0].splitlines()[2:]
-    return [row.split(" | ")[1] for row in rows]
+    return [row.split(" | ")[1].strip("| ") for row in rows]
 
 
 @pytest.mark.parametrize("recipe", recipes("questions.md", "you ask"))
@@ -178,4 +178,4 @@ def test_each_recipe_for_a_criterion_leaves_some_people_out():
     tables["labs"] = tables["labs"][tables["labs"]["day"] > EPOCH + pd.Timedelta(days=60)]
     everyone = study(tables, **design).panel.n
     for recipe in recipes("protocols.md", "the protocol says"):
-        assert 0 < study(tables, **design, eligible=recipe.strip("`| ")).panel.n < everyone
+        assert 0 < study(tables, **design, eligible=recipe.strip("`")).panel.n < everyone

@@ -37,7 +37,7 @@ class Moments:
 
     @cached_property
     def keys(self) -> Array:
-        """Complex numbers, since those sort by their real part and then by the other."""
+        """Sort keys: complex numbers, which numpy orders by subject (real) and then by time."""
         keys = self.subject.astype(complex)
         keys.imag = self.time
         return keys
@@ -78,7 +78,7 @@ class Course:
 
     @classmethod
     def held(cls, changes: Moments, values: Values, before: float, lasts: bool = False) -> Course:
-        """Each value holds until the subject's next. Of two at one time, the greater counts."""
+        """Carry each value forward until the next. Of two at one time, the greater counts."""
         known = np.flatnonzero(~np.isnan(values.numbers))
         order = known[np.lexsort((values.numbers[known], changes.keys[known]))]
         changes, numbers = changes.take(order), np.append(values.numbers[order], before)
@@ -90,6 +90,7 @@ class Course:
 
 
 def values_of(column: Column, categorical: bool) -> Values:
+    """Read a column of a table as the values of an expression."""
     feature = Feature.read(column, categorical)
     if feature.levels is None:
         return Values(feature.values)
@@ -98,7 +99,7 @@ def values_of(column: Column, categorical: bool) -> Values:
 
 @dataclass(eq=False)
 class DatedEvaluator(Evaluator[Moments]):
-    """A window is (now - length, now]."""
+    """Evaluates an expression at given moments. A window covers (now - length, now]."""
 
     course_of: Callable[[Node], Course]
     subjects: int
@@ -112,7 +113,7 @@ class DatedEvaluator(Evaluator[Moments]):
     _records: dict[Node, Moments] = field(default_factory=dict)
 
     def holds(self, node: Node, now: Moments) -> Array:
-        """1, 0 or NaN at each of these moments."""
+        """Evaluate a condition as 1, 0 or NaN at each of these moments."""
         return np.broadcast_to(self.condition(node, now), now.time.shape)
 
     def column(self, node: Node, where: Moments) -> Values:

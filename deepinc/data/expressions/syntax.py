@@ -74,6 +74,7 @@ class Node:
     signs: tuple[Node, ...] = ()  # between the parts of a comparison, a sum or a product
 
     def walk(self) -> Iterator[Node]:
+        """Yield this node and all that lie below it."""
         yield self
         for part in self.parts:
             yield from part.walk()
@@ -84,11 +85,12 @@ class Node:
         return [node.text for node in self.walk() if node.kind == "column"]
 
     def refuse(self, problem: str) -> NoReturn:
+        """Raise an error that points at this node."""
         self.source.refuse(self.at, problem)
 
 
 def parse(setting: str, text: str, columns: Collection[str]) -> Node:
-    """A name that is exactly one of `columns` is that column, whatever characters it has."""
+    """Parse the text of a setting. Text that is exactly one of `columns` is read as that name."""
     if len(text) > MAX_CHARACTERS:
         raise InputError(
             f"{setting} has {len(text):,} characters, and the limit is {MAX_CHARACTERS:,}. Put a "
@@ -151,7 +153,7 @@ def _tokens(source: Source, columns: Collection[str]) -> Iterator[Node]:
 
 @dataclass
 class _Parser:
-    """Has a method for each line of the grammar."""
+    """A recursive-descent parser, with a method for each line of the grammar."""
 
     tokens: list[Node]  # the next is the last
     depth: int = 0

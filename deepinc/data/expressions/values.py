@@ -42,7 +42,7 @@ class Values:
 
     @classmethod
     def of_levels(cls, codes: Array, levels: Sequence[str], ordered: bool = False) -> Values:
-        """Levels that are all numbers, or all yes and no, are read as those numbers."""
+        """Make a category, or numbers if its levels are all numbers or all yes and no."""
         numbers = [number_of(level) for level in levels]
         if np.isnan(numbers).any():
             return cls(codes, {level: float(k) for k, level in enumerate(levels)}, True, ordered)
@@ -50,7 +50,10 @@ class Values:
 
 
 class Evaluator(ABC, Generic[Where]):
-    """Works out a tree. A subclass says what its names and functions mean, and `where` it does."""
+    """Evaluates an expression's tree. A subclass says what the names and the functions mean.
+
+    `where` is the subclass's own way of saying for which subjects and times a value is wanted.
+    """
 
     dated: bool  # times are dates, and so lengths may have a unit
 
@@ -66,6 +69,7 @@ class Evaluator(ABC, Generic[Where]):
         """Called with the result of each comparison."""
 
     def value(self, node: Node, where: Where) -> Values:
+        """Evaluate any node."""
         if node.kind == "number":
             return Values(np.array(float(node.text)))
         if node.kind == "length":
@@ -86,7 +90,7 @@ class Evaluator(ABC, Generic[Where]):
         return Values(1 - conditions[0] if node.kind == "not" else _joined(node.kind, conditions))
 
     def condition(self, node: Node, where: Where) -> Array:
-        """1, 0 or NaN. Anything that is no yes or no is refused."""
+        """Evaluate a node as 1, 0 or NaN, and refuse one that is not a yes or no."""
         values = self.value(node, where)
         if values.category or not is_binary(values.numbers):
             example = f"== {next(iter(values.names))!r}" if values.category else "> 0"
@@ -94,7 +98,7 @@ class Evaluator(ABC, Generic[Where]):
         return values.numbers
 
     def number(self, node: Node, where: Where) -> Array:
-        """Its value as a number, which a level in quotes must spell."""
+        """Evaluate a node as a number. A level in quotes must spell one."""
         return coded_like(self.value(node, where), Values(np.zeros(())), node)
 
     def length(self, node: Node) -> float:
@@ -140,7 +144,7 @@ class Evaluator(ABC, Generic[Where]):
 
 
 def _joined(word: str, conditions: list[Array]) -> Array:
-    """By "and" or "or". One condition can decide it, although another is missing."""
+    """Join conditions by "and" or "or". One can decide the result although another is missing."""
     decisive = float(word == "or")
     decided = reduce(np.logical_or, [condition == decisive for condition in conditions])
     unknown = reduce(np.logical_or, map(np.isnan, conditions))
@@ -148,7 +152,7 @@ def _joined(word: str, conditions: list[Array]) -> Array:
 
 
 def _test(sign: Node, left: tuple[Node, Values], right: tuple[Node, Values]) -> Array:
-    """One comparison. The side that is written out takes the other's coding."""
+    """Evaluate one comparison. A literal is read in the coding of the other side."""
     swapped = left[0].kind in ("number", "level")
     (column, kept), (written, values) = (right, left) if swapped else (left, right)
     if not kept.ordered and sign.text not in ("==", "!="):
@@ -168,7 +172,7 @@ def _test(sign: Node, left: tuple[Node, Values], right: tuple[Node, Values]) -> 
 
 
 def _named(values: Values, node: Node) -> Values:
-    """As a category, whose levels are the numbers if it is none."""
+    """The values as a category. If they are numbers, each distinct one becomes a level."""
     if values.category:
         return values
     distinct = np.unique(values.numbers[~np.isnan(values.numbers)])
@@ -178,7 +182,7 @@ def _named(values: Values, node: Node) -> Values:
 
 
 def coded_like(values: Values, like: Values, node: Node) -> Array:
-    """The values in the other's coding. A level that the other lacks is a mistake."""
+    """Recode `values` into the coding of `like`, and refuse a level that `like` lacks."""
     if not values.category and not like.category:
         return values.numbers
     known, codes = {match_key(name): code for name, code in like.names.items()}, {}

@@ -19,9 +19,10 @@ from deepinc.errors import suggest
 
 @dataclass(eq=False)
 class Rule(Evaluator[int]):
-    """A value is that of some number of steps before each row, and broadcasts to (n, T).
+    """Evaluates one rule on the steps of a study. Its values broadcast to (n, T).
 
-    The rule gathers `state`: the parts of its value that a regression should know.
+    `where` is the number of steps by which a value is lagged. On the way, the rule gathers
+    `state`: the intermediate values, such as each comparison, that a regression should know.
     """
 
     study: Study
@@ -34,6 +35,7 @@ class Rule(Evaluator[int]):
 
     @classmethod
     def of(cls, setting: str, text: str, study: Study) -> Rule:
+        """Parse the text of a setting, whose names are the study's columns."""
         return cls(study, parse(setting, text, _columns(study)))
 
     @property
@@ -48,12 +50,13 @@ class Rule(Evaluator[int]):
         return reads(self.tree)
 
     def holds(self) -> Array:
-        """(n, T): the rows on which it is true."""
+        """Return whether the rule is true on each row, (n, T)."""
         return self._on_rows(self.condition(self.tree, 0)) == 1
 
     def advice(self) -> tuple[Array, Array | None]:
-        """(n, T) twice: the level of the treatment that it advises, or -1; and for a rule that
-        draws lots, the chance that it advises treatment.
+        """Return the level that the rule advises on each row, (n, T), or -1 where it is missing.
+
+        The second value is the chance of advising treatment if the rule draws lots, or else None.
         """
         treatment, levels = _treatment(self.study)
         values = self.value(self.tree, 0)
@@ -96,12 +99,12 @@ class Rule(Evaluator[int]):
             return Values(ever * 1.0)
         if node.kind == "since_first":
             steps = (ever.cumsum(1) - 1.0) // panel.parts
-            self.state += [*(steps == k for k in range(-1, 3)), np.minimum(steps, 12) / 6]
+            self.state += [*(steps == k for k in range(-1, 3)), _as_regressor(steps)]
             return Values(steps)
         return self._window(node, holds)
 
     def _window(self, node: Node, holds: Array) -> Values:
-        """within, count or time_since, over the steps from time zero on."""
+        """Evaluate within, count or time_since, over the steps from time zero on."""
         panel, audit = self.study.panel, self.study.audit
         if audit.cutting.matches:
             node.refuse(f"the run has no history of {node.text}. Give this rule in a new fit.")
@@ -120,7 +123,7 @@ class Rule(Evaluator[int]):
         totals = (holds & (steps % panel.parts == 0)).cumsum(1)
         dropped = np.floor(steps - min(window / length, panel.steps)).astype(int)
         counts = totals - np.where(dropped >= 0, totals[:, dropped.clip(min=0)], 0)
-        self.state.append(np.minimum(counts, 12) / 6)
+        self.state.append(_as_regressor(counts))
         return Values(counts * 1.0)
 
     def _on_rows(self, numbers: Array) -> Array:
@@ -142,12 +145,12 @@ class Rule(Evaluator[int]):
             )
         if name in treatments:
             return self._earlier_treatment(name, where)
-        whole = np.arange(panel.steps) // panel.parts  # the step as given, for each part
+        whole = np.arange(panel.steps) // panel.parts  # the undivided step of each substep
         if name in audit.names("outcome"):
             values = Values(panel.outcome_named(name)[:, (whole + 1) * panel.parts - 1])
-        elif fixed := _held(study, 0, panel.baseline[:, None], name):
+        elif fixed := _history_column(study, 0, panel.baseline[:, None], name):
             return fixed
-        elif varying := _held(study, 1, panel.covariates, name):
+        elif varying := _history_column(study, 1, panel.covariates, name):
             values = varying
         else:
             times = [label(time) for time in panel.reported_times]
@@ -157,12 +160,14 @@ class Rule(Evaluator[int]):
         return values
 
     def _earlier_treatment(self, name: str, decisions: int) -> Values:
-        """So many decisions ago. Before the first, it is that on record, or else none."""
+        """The treatment some decisions ago. Before the first, it is the one on record, or none."""
         panel, (values, levels) = self.study.panel, _treatment(self.study)
         numbers, untreated = values.numbers, levels[0] if panel.scale.has_atom else np.nan
         # Two doses that became a yes or no have lost the numbers that the baseline holds.
         recoded = panel.doses is None and len(values.names) == 2
-        before = None if recoded else _held(self.study, 0, panel.baseline, TREATMENT_BEFORE)
+        before = (
+            None if recoded else _history_column(self.study, 0, panel.baseline, TREATMENT_BEFORE)
+        )
         for k in range(decisions):
             numbers = lag(numbers * 1.0, untreated)
             if k == 0 and before:
@@ -184,6 +189,11 @@ class Rule(Evaluator[int]):
         )
 
 
+def _as_regressor(counts: Array) -> Array:
+    """Cap a count and scale it to about 1, so that no long history dominates a regression."""
+    return np.minimum(counts, 12) / 6
+
+
 def _columns(study: Study) -> list[str]:
     """The names that a rule can read."""
     roles = [
@@ -193,9 +203,9 @@ def _columns(study: Study) -> list[str]:
     return list(dict.fromkeys([*history, *roles, "time"]))
 
 
-def _held(study: Study, part: int, array: Array, name: str) -> Values | None:
-    """A column of the baseline (`part` 0) or of the covariates (1), from its terms."""
-    terms = {j: level for j, (owner, level) in enumerate(study.terms[part]) if owner == name}
+def _history_column(study: Study, block: int, array: Array, name: str) -> Values | None:
+    """A column of the baseline (`block` 0) or of the covariates (1), from its terms."""
+    terms = {j: level for j, (owner, level) in enumerate(study.terms[block]) if owner == name}
     if not terms:
         return None
     values, levels = array[..., list(terms)], study.audit.levels.get(name, [*terms.values()])
@@ -212,7 +222,7 @@ def treatment_levels(study: Study) -> list[str]:
 
 
 def _treatment(study: Study) -> tuple[Values, Array]:
-    """Its values, and the number that stands for each level."""
+    """The treatment's values on every row, and the number that stands for each level."""
     panel, scale = study.panel, study.panel.scale
     given = study.audit.levels.get(study.audit.name("treatment"), [])
     if panel.doses is None and (not given or np.isnan([*map(number_of, given)]).any()):

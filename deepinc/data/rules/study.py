@@ -26,15 +26,16 @@ from deepinc.data.treatments import NONE
 from deepinc.errors import InputError, suggest
 
 ARMS = "arms."  # starts the name of the setting of each arm
+_MAX_STATE = 40  # columns that a rule adds to the regressions, however long its text
 _LISTS = ("codes", "baseline", "covariates", "categorical")
 
 
 def with_columns(
     table: Table, layout: Layout, by: Sequence[str], rules: Mapping[str, str], only: str | None
 ) -> tuple[Layout, str | None]:
-    """The layout with its patterns filled in, and with the rules' columns in the history.
+    """Return the layout with its patterns filled in, and with the rules' columns in the history.
 
-    Also gives `only`, if it is just a column.
+    The second value is `only` if that is just the name of a column, and otherwise None.
     """
     texts = {**rules, **({} if only is None else {"only": only})}
     patterns = [name for key in _LISTS for name in getattr(layout, key) if "*" in str(name)]
@@ -66,7 +67,7 @@ def with_columns(
 
 
 def with_arm_levels(table: Table, layout: Layout) -> Layout:
-    """With the values of a column of text as the treatment's levels, unless it has a coding."""
+    """Take the values of a treatment column of text as its levels, unless it has a coding."""
     coded = layout.treated or layout.listed_levels or layout.dose_unit or layout.treatments[1:]
     if coded or not layout.treatment or layout.wide or shards_of(table):
         return layout
@@ -106,7 +107,7 @@ def names_read(table: Table, layout: Layout) -> list[str]:
 
 
 def _with_windows_defined(layout: Layout, texts: Mapping[str, str], names: list[str]) -> Layout:
-    """With each window in a rule as a definition, so that it is worked out on the exact times.
+    """Make each window in a rule a definition, so that it is worked out on the exact times.
 
     The definition's name is the window's own text, which the rule then reads as a column.
     """
@@ -116,31 +117,33 @@ def _with_windows_defined(layout: Layout, texts: Mapping[str, str], names: list[
             return [node.text]
         return [text for part in node.parts for text in windows(part)]
 
-    found = [w for setting, text in texts.items() for w in windows(parse(setting, text, names))]
-    return replace(layout, define={**(layout.define or {}), **{w: w for w in found}})
+    define = dict(layout.define or {})
+    for setting, text in texts.items():
+        define |= {window: window for window in windows(parse(setting, text, names))}
+    return replace(layout, define=define)
 
 
 def _filled_in(layout: Layout, fixed: list[str], varying: list[str]) -> Layout:
-    """A pattern with * takes every column that it matches, but for those with another role."""
+    """Replace each pattern with * by the columns that it matches and that have no other role."""
     named = [*layout.roles.values(), *layout.covariates, *layout.baseline]
     taken = {fold(name) for name in (*named, *layout.codes) if name is not None}
     for key in _LISTS:
-        offered = (
-            fixed if layout.wide and key == "baseline" else varying + fixed * (not layout.wide)
-        )
-        found = []
+        offered = [*varying, *fixed]
+        if layout.wide:
+            offered = fixed if key == "baseline" else varying
+        columns = []
         for name in map(str, getattr(layout, key)):
             pattern = pattern_of([name])
             free = [c for c in offered if key == "categorical" or fold(c) not in taken]
             if "*" not in name or matches(name, offered):
-                found.append(name)
+                columns.append(name)
             elif not (matched := [*filter(pattern.fullmatch, free)]):
                 hint = suggest(name.strip("*"), offered)
                 raise InputError(f"In {key}, {name!r} matches no column that lacks a role. {hint}")
             else:
-                found += matched
-        taken |= {*map(fold, found)}
-        layout = replace(layout, **{key: found})  # type: ignore[arg-type]
+                columns += matched
+        taken |= {*map(fold, columns)}
+        layout = replace(layout, **{key: columns})  # type: ignore[arg-type]
     return layout
 
 
@@ -150,7 +153,8 @@ def _offered(table: Table, layout: Layout, texts: list[str]) -> tuple[list[str],
     if shards_of(table):  # its baseline is known only once its records are read
         words = [word for text in texts for word in re.findall(r"[^\W\d][\w.]*", text)]
         return [word for word in words if fold(word) not in ("time", "true", "false")], defined
-    header = [str(name) for name in open_table(table, layout, texts, Audit()).columns if name]
+    roles = [name for name in layout.roles.values() if name is not None]  # they find the header
+    header = [str(name) for name in open_table(table, layout, roles, Audit()).columns if name]
     if layout.has_records:
         return header, defined
     if layout.wide:
@@ -161,7 +165,7 @@ def _offered(table: Table, layout: Layout, texts: list[str]) -> tuple[list[str],
 def with_rules(
     study: Study, rules: Mapping[str, str], only: str | None, maps: bool = False
 ) -> Study:
-    """With what each rule advises and, if `only` is given, the rows on which delta acts.
+    """Add to the study what each rule advises, and the rows on which `only` lets delta act.
 
     If the intervention `maps` the natural treatment to another, `only` may read that treatment.
     """
@@ -169,7 +173,8 @@ def with_rules(
     shared: list[Array] = []
     if only is not None:
         panel, shared = _with_only(replace(study, panel=panel), only, maps)
-    advice, lots, states = [], [], [] if rules else [shared]
+    advice, lots = [], []
+    states = [] if rules else [shared]
     for setting, text in rules.items():
         rule = Rule.of(setting, text, study)
         if setting.startswith(ARMS):
@@ -226,7 +231,7 @@ def _require_level(rule: Rule, study: Study) -> None:
 
 
 def _require_arm(name: str, advised: Array, chance: Array | None, study: Study) -> None:
-    """Everyone must be able to follow an arm at the first step, and someone must have."""
+    """Refuse an arm that someone cannot follow at the first step, or that nobody did follow."""
     panel = study.panel
     if (unknown := advised < 0).any():
         raise InputError(
@@ -243,15 +248,15 @@ def _require_arm(name: str, advised: Array, chance: Array | None, study: Study) 
 
 
 def _stacked(states: list[list[Array]], present: Array) -> Array | None:
-    """(n, T, rules, any), without the columns that repeat."""
+    """The rules' states as one array, (n, T, rules, columns), without repeated columns."""
     distinct = []
     for state in states:
         columns = [np.where(present, values, 0).astype(np.float32) for values in state]
-        distinct.append([*{values.tobytes(): values for values in columns}.values()][:40])
+        distinct.append([*{values.tobytes(): values for values in columns}.values()][:_MAX_STATE])
     if not (width := max(map(len, distinct))):
         return None
-    found = np.zeros((*present.shape, len(states), width), np.float32)
+    stacked = np.zeros((*present.shape, len(states), width), np.float32)
     for k, columns in enumerate(distinct):
         for j, values in enumerate(columns):
-            found[..., k, j] = values
-    return found
+            stacked[..., k, j] = values
+    return stacked

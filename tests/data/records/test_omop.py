@@ -416,13 +416,13 @@ def test_long_lists_of_codes_match_as_their_pattern_does():
     assert unmatched_codes(codes, recorded, matcher_of) == absent
 
 
-def test_a_protocol_reads_the_folder_as_it_reads_ordinary_tables(parquet, plain):
+def test_criteria_read_age_and_sex_from_the_table_of_persons(parquet, plain):
     design = DESIGN | {"define": DEFINE, "baseline": ["age", "sex"], "folds": 2}
     everyone = deepinc.check(parquet, **design).panel
-    age = everyone.baseline[:, everyone.baseline_names.index("age")]
+    age = everyone.baseline[:, everyone.baseline_names.index("'age'")]
     limit = float(np.median(age).round(3))
     older = deepinc.check(parquet, **design, eligible=f"age > {limit} and sex == 'female'").panel
     women = plain["people"].query("sex == 'female'")["id"].astype(str)
     assert set(older.ids) >= set(everyone.ids[age > limit + 0.01]) & set(women) != set()
     assert set(older.ids) <= set(women)
-    assert older.baseline[:, older.baseline_names.index("age")].min() > limit
+    assert older.baseline[:, older.baseline_names.index("'age'")].min() > limit
