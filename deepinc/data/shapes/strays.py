@@ -92,12 +92,17 @@ def _sums_the_rest(frame: pd.DataFrame) -> bool:
     for i, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "iufO":
             continue
-        sizes = pd.to_numeric(sample.iloc[:, i].astype(object), errors="coerce").abs()
+        sizes = _as_floats(sample.iloc[:, i]).abs()
         if sizes.iloc[-1] > MIN_SUM_RATIO * sizes.iloc[:-1].max():
-            values = pd.to_numeric(frame.iloc[:, i].astype(object), errors="coerce")
+            values = _as_floats(frame.iloc[:, i])
             if np.isclose(values.iloc[:-1].sum(), values.iloc[-1], rtol=SUM_TOLERANCE):
                 summed_columns += 1
     return summed_columns >= MIN_SUMMED_COLUMNS
+
+
+def _as_floats(cells: pd.Series) -> pd.Series:
+    """Return the cells as floats, with NaN for text. As integers, 64-bit ids would overflow."""
+    return pd.to_numeric(cells.astype(object), errors="coerce").astype(float)
 
 
 def _refuse_stacked(frame: pd.DataFrame, named: list[str]) -> None:
