@@ -1,4 +1,4 @@
-"""Age in years, from the column that `born` names."""
+"""Works out ages in years from the column that `born` names."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ from deepinc.data.layout import Layout
 from deepinc.errors import InputError
 
 AGE = "age"
-_YEAR = 365.25
-_CALENDAR_YEARS = 1800, 2300  # numbers between these are years
-_OLDEST = 125
+DAYS_PER_YEAR = 365.25
+MIN_YEAR, MAX_YEAR = 1800, 2300  # a column whose numbers all lie between these holds years
+MIN_AGE, MAX_AGE = -1, 125  # under 0, since a birth may be known only by its year
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,28 +29,34 @@ class Births:
 
     @classmethod
     def read(cls, column: Column, layout: Layout, dated: bool) -> Births:
-        """A year of birth stands for the middle of that year, if the other times are dates."""
+        """Read a column of dates or years of birth.
+
+        If the study's times are dates, a year of birth stands for the middle of that year.
+        """
         if column.all_numbers and _are_years(years := column.numbers()):
-            return cls((years - 1970 + 0.5) * _YEAR if dated else years, dated)
-        times, its_dated = instants(column, layout)
-        if not its_dated:
+            return cls((years - 1970 + 0.5) * DAYS_PER_YEAR if dated else years, dated)
+        times, born_dated = instants(column, layout)
+        if not born_dated:
             remedy = "For an age, leave born out and name the column in baseline."
             column.refuse(column.filled, "is named as born, but holds no dates or years", remedy)
-        return cls(times if dated else 1970 + times / _YEAR, dated)
+        return cls(times if dated else 1970 + times / DAYS_PER_YEAR, dated)
 
     def ages(self, positions: Array, times: Array) -> Array:
-        """At these times. An age is whole on the birthday itself, in a leap year or not."""
+        """Return the age at each of these times, for the births at these positions.
+
+        An age is whole on the birthday itself, in a leap year or not.
+        """
         born, ages = self.time[positions], np.full(len(times), np.nan)
         known = np.isfinite(times) & ~np.isnan(born)
         if self.dated and self.by_calendar:
-            ages[known] = (calendar_days(times[known], born[known]) / _YEAR).round(9)
+            ages[known] = (calendar_days(times[known], born[known]) / DAYS_PER_YEAR).round(9)
         else:
-            ages[known] = (times[known] - born[known]) / (_YEAR if self.dated else 1)
+            ages[known] = (times[known] - born[known]) / (DAYS_PER_YEAR if self.dated else 1)
         return ages
 
     def require_plausible(self, ages: Array) -> Array:
-        """The ages at time zero, unless most of them cannot be anyone's."""
-        if np.mean((ages < -1) | (ages > _OLDEST)) > 0.5:
+        """Return the ages at time zero, or refuse them if most are impossible."""
+        if np.mean((ages < MIN_AGE) | (ages > MAX_AGE)) > 0.5:
             raise InputError(
                 f"With born, most ages at time zero would be near {np.nanmedian(ages):,.0f}. It "
                 "needs times that are dates or calendar years. Otherwise leave it out, and name a "
@@ -61,4 +67,4 @@ class Births:
 
 def _are_years(numbers: Array) -> bool:
     known = numbers[~np.isnan(numbers)]
-    return bool(((known > _CALENDAR_YEARS[0]) & (known < _CALENDAR_YEARS[1])).all())
+    return bool(((known > MIN_YEAR) & (known < MAX_YEAR)).all())

@@ -1,4 +1,4 @@
-"""The rows that hold something, with the treatment, the outcome and the marks on each."""
+"""Reads the treatment, the outcome and the end of follow-up on each row of a long table."""
 
 from __future__ import annotations
 
@@ -17,11 +17,11 @@ from deepinc.data.names import matches, named_like
 from deepinc.data.timeline import Columns, Dates, Variable, earliest
 from deepinc.errors import InputError, suggest
 
-_MAX_STATUSES = 10  # with more distinct numbers, one of several outcomes is a measure
-
 
 @dataclass(frozen=True, eq=False)
 class Rows:
+    """The rows in use, with an entry for each in every array but `ids`."""
+
     columns: Columns  # whole, whichever rows are kept here
     ids: Array  # sorted; a subject may have lost all their rows
     position: Array  # of each row in `columns`
@@ -29,7 +29,7 @@ class Rows:
     treatment: Array  # 1 or 0, or a dose in units; NaN if it is not recorded
     outcome: Array  # for a declared event, how many there are
     ended: Array  # by ended=, or by a competing event
-    left: Array
+    left: Array  # by censored= or observed=
     others: Array  # the row has a value of another of the study's outcomes
 
     @property
@@ -38,7 +38,7 @@ class Rows:
 
     @property
     def visit(self) -> Array:
-        """The row holds more than values of covariates."""
+        """Which rows are visits: they hold more than values of covariates."""
         return (
             ~np.isnan(self.treatment)
             | ~np.isnan(self.outcome)
@@ -48,42 +48,46 @@ class Rows:
         )
 
     def take(self, rows: Array) -> Rows:
+        """Return the rows that this mask or these positions select."""
         if rows.dtype == bool and rows.all():
             return self
         names = ("position", "subject", "treatment", "outcome", "ended", "left", "others")
         return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def column(self, role: str) -> Column:
-        """That role's column, on these rows alone."""
+        """Return the column in this role, on these rows alone."""
         whole = self.columns.single[role]
         everything = np.array_equal(self.position, np.arange(len(whole.cells)))
         return whole if everything else replace(whole, cells=whole.cells.iloc[self.position])
 
     def earliest(self, times: Array, among: Array | bool = True) -> Array:
-        """Each subject's least time, or infinity."""
+        """Return each subject's least time `among` these rows, or infinity."""
         return earliest(self.subject, times, len(self.ids), among)
 
     def latest(self, times: Array, among: Array | bool = True) -> Array:
+        """Return each subject's greatest time `among` these rows, or minus infinity."""
         return -self.earliest(-times, among)
 
     def count(self, among: Array | None = None) -> Array:
+        """Return each subject's number of rows, or of those in the mask `among`."""
         return np.bincount(
             self.subject if among is None else self.subject[among], None, len(self.ids)
         )
 
     def covariates(self, dates: Dates) -> list[Variable]:
-        """The named ones, given the dates of these rows."""
-        found, whole = [], np.arange(len(self.columns.single["id"].cells))
-        everything = np.array_equal(self.position, whole)
+        """Return the named covariates as variables, given the dates of these rows."""
+        variables = []
+        everything = np.array_equal(self.position, np.arange(len(self.columns.single["id"].cells)))
         for column in self.columns.covariates:
             feature, about = read_feature(column, self.columns.categorical)
-            own = feature if everything else replace(feature, values=feature.values[self.position])
-            found.append(Variable(own, dates, about))
-        return found
+            if not everything:
+                feature = replace(feature, values=feature.values[self.position])
+            variables.append(Variable(feature, dates, about))
+        return variables
 
 
 def read_rows(columns: Columns, audit: Audit) -> Rows:
-    """Drops empty rows and padding."""
+    """Return the table's rows, without those that are empty or only padding."""
     single, layout = columns.single, columns.layout
     if not single["treatment"].filled.any():
         raise InputError(
@@ -92,19 +96,22 @@ def read_rows(columns: Columns, audit: Audit) -> Rows:
     marks = {role: marked_rows(single[role], role) for role in MARKS if role in single}
     # A row counts if something was seen at it. A baseline value repeated on padding is not that.
     seen = (single["treatment"], single["outcome"], *columns.covariates)
-    others = np.any([np.zeros_like(seen[0].filled), *(c.filled for c in columns.outcomes)], axis=0)
-    used = np.any([others, *(column.filled for column in seen), *marks.values()], axis=0)
+    other_outcomes = np.any(
+        [np.zeros_like(seen[0].filled), *(c.filled for c in columns.outcomes)], axis=0
+    )
+    used = np.any([other_outcomes, *(column.filled for column in seen), *marks.values()], axis=0)
     subject, ids = single["id"].labels(as_written=True)
     for role in (role for role in ("id", "time", "start", "stop") if role in single):
-        if (absent := used & (subject < 0 if role == "id" else ~single[role].filled)).any():
+        absent = used & (subject < 0 if role == "id" else ~single[role].filled)
+        if absent.any():
             single[role].refuse(absent, "has a row without a value", f"Give every row its {role}.")
     audit.columns.append((single["id"].name, "id", f"{len(ids):,} subjects"))
     treatment = read_treatment(single["treatment"], layout, audit)
     outcome, competing = read_outcome(single["outcome"], layout, audit)
     audit.columns += [(single[role].name, role, describe_values(single[role])) for role in marks]
-    none = np.zeros(len(used), bool)
-    ended = competing | marks.get("ended", none) | columns.competing
-    left = marks.get("censored", marks.get("observed", none))
+    unmarked = np.zeros(len(used), bool)
+    ended = competing | marks.get("ended", unmarked) | columns.competing
+    left = marks.get("censored", marks.get("observed", unmarked))
     audit.flow.append(Stage("in the table", len(ids), int((~np.isnan(outcome)).sum())))
 
     kept, codes = np.unique(subject[used], return_inverse=True)
@@ -112,11 +119,12 @@ def read_rows(columns: Columns, audit: Audit) -> Rows:
     what = "have no recorded treatment on any row and are left out"
     audit.set_aside("no_treatment", blank, ids, what, "Fill it in to keep them.")
     audit.lose("only empty rows", blank.sum(), 0)
-    values = (part[used] for part in (treatment, outcome, ended, left, others))
+    values = (array[used] for array in (treatment, outcome, ended, left, other_outcomes))
     return Rows(columns, ids[kept].astype(str), np.flatnonzero(used), codes, *values)
 
 
 def read_treatment(column: Column, layout: Layout, audit: Audit) -> Array:
+    """Return each row's treatment as a number: 0 or 1, a level's rank, or a dose in units."""
     if layout.treated:
         treatment = column.among(layout.treated, "treated")
         kind = f"treated if {' or '.join(map(label, layout.treated))}; "
@@ -143,22 +151,25 @@ def read_treatment(column: Column, layout: Layout, audit: Audit) -> Array:
     return treatment
 
 
+MAX_LISTED = 12  # values that a message shows
+
+
 def read_outcome(column: Column, layout: Layout, audit: Audit) -> tuple[Array, Array]:
-    """The outcome, and whether each row is a competing event."""
+    """Return each row's outcome, and whether the row is a competing event."""
     competing = np.zeros(len(column.cells), bool)
     if layout.event:
         event = column.among(layout.event, "event")
         if layout.competing:
             competing = column.among(layout.competing, "competing") == 1
         codes, texts = column.labels()
-        others = {
+        non_events = {
             text.casefold(): text for text in texts[np.unique(codes[(event == 0) & ~competing])]
         }
-        if len(others) > 1:
+        if len(non_events) > 1:
             audit.warn(
                 "several_non_events",
                 f"These values of {column.name!r} are all read as no event: "
-                f"{', '.join(list(others.values())[:12])}.",
+                f"{', '.join(list(non_events.values())[:MAX_LISTED])}.",
                 "If one is the event, add it to event=. If one rules the event out, as death "
                 "does, add it to competing=.",
             )
@@ -180,16 +191,19 @@ def read_outcome(column: Column, layout: Layout, audit: Audit) -> tuple[Array, A
     return outcome, competing
 
 
+MAX_STATUS_CODES = 3  # a column named like a status, with only 0, 1 and 2, holds codes
+
+
 def _question_counts(
     column: Column, event: Array, competing: Array, layout: Layout, audit: Audit
 ) -> None:
-    """With event=, a row that holds 3 counts once."""
+    """Warn of a column of counts that is read with event=, by which a 3 counts once."""
     if not layout.count_events or not column.all_numbers:
         return
     numbers = column.numbers()
     values = np.unique(numbers[~np.isnan(numbers) & ~competing])
     status = named_like("status", column.name) and not named_like("amount", column.name)
-    coded = len(values) < 4 and status
+    coded = len(values) <= MAX_STATUS_CODES and status
     if values[:3].tolist() == [0, 1, 2] and (numbers[event == 1] > 0).all() and not coded:
         audit.warn(
             "events_counted_once",
@@ -200,20 +214,31 @@ def _question_counts(
         )
 
 
+LAST_TIMES_QUANTILE = 0.95  # later rows are left aside, since the study's end stops them anyway
+# A value ends follow-up if this many of its rows, and this share, are their subject's last,
+MIN_FINAL_ROWS, MIN_FINAL_SHARE = 5, 0.95
+MAX_EVENTLESS_LAST_SHARE = 0.8  # unless nearly every row without an event is a last one too
+
+
 def question_last_events(rows: Rows, times: Array, audit: Audit) -> None:
-    """A counted event after which rows stop, as death is, would make its subjects seem to leave."""
+    """Warn of a counted event after which rows stop, as they do after death.
+
+    Unless it is named as competing, its subjects seem to leave.
+    """
     if not rows.layout.count_events or not rows.layout.event:
         return
     codes, texts = rows.column("outcome").labels()
-    last, early = times == rows.latest(times)[rows.subject], times < np.quantile(times, 0.95)
+    last = times == rows.latest(times)[rows.subject]
+    early = times < np.quantile(times, LAST_TIMES_QUANTILE)
     counted = (rows.outcome > 0) & ~rows.ended & early
-    sizes, stops = (
-        np.bincount(codes[kind], None, len(texts)) for kind in (counted, counted & last)
-    )
-    others = last[early & (rows.outcome == 0)]  # between recurrences, a row without one is the last
-    final = (stops >= np.maximum(5, 0.95 * sizes)) & (
-        others.sum() <= 0.8 * len(others) or (stops < sizes / 2).any()
-    )
+    rows_of_value = np.bincount(codes[counted], None, len(texts))
+    last_rows_of_value = np.bincount(codes[counted & last], None, len(texts))
+    final = last_rows_of_value >= np.maximum(MIN_FINAL_ROWS, MIN_FINAL_SHARE * rows_of_value)
+    # In a table of the times between recurrences, a row without one is always the last.
+    eventless_last = last[early & (rows.outcome == 0)]
+    eventless_go_on = eventless_last.sum() <= MAX_EVENTLESS_LAST_SHARE * len(eventless_last)
+    some_value_recurs = (last_rows_of_value < rows_of_value / 2).any()
+    final &= eventless_go_on or some_value_recurs
     if final.any():
         listed = ",".join(texts[final])
         audit.warn(
@@ -226,9 +251,9 @@ def question_last_events(rows: Rows, times: Array, audit: Audit) -> None:
 
 
 def from_first_treatment(rows: Rows, times: Array, audit: Audit) -> tuple[Array, Array]:
-    """Each subject's own clock starts at their first known treatment.
+    """Return the time of each subject's first known treatment, and the rows from then on.
 
-    Gives that time, and the rows from it on. Those who have none keep no row.
+    That time starts the subject's own clock. Those who have no treatment keep no row.
     """
     entry = rows.earliest(times, ~np.isnan(rows.treatment))
     keep = times >= entry[rows.subject]
@@ -242,7 +267,10 @@ def from_first_treatment(rows: Rows, times: Array, audit: Audit) -> tuple[Array,
 
 
 def marked_rows(column: Column, role: str) -> Array:
-    """True where follow-up stops. Besides 0/1, it takes ltmle's "censored" and "uncensored"."""
+    """Return the rows on which this column says that follow-up stops.
+
+    Besides 0/1, it takes ltmle's "censored" and "uncensored".
+    """
     words = set() if column.is_numeric else {text.casefold() for text in column.labels()[1]}
     if role == "ended" or not words or not words <= {"censored", "uncensored", "observed"}:
         return column.flags() == (role != "observed")
@@ -251,10 +279,13 @@ def marked_rows(column: Column, role: str) -> Array:
     return np.zeros(len(column.cells), bool)
 
 
+MAX_STATUSES = 10  # with more distinct numbers, one of several outcomes is a measure
+
+
 def event_test(column: Column) -> Callable[[object], bool] | None:
-    """Whether an outcome's column holds a value; or None if it is a measure, and so no status."""
+    """Return a test of whether this outcome's column holds a value, or None for a measure."""
     texts, answers = column.labels()[1], column.answers()
-    if column.all_numbers and len(texts) > _MAX_STATUSES:
+    if column.all_numbers and len(texts) > MAX_STATUSES:
         return None
     keys = {match_key(text) for text in texts}
     if answers is not None:
@@ -262,11 +293,15 @@ def event_test(column: Column) -> Callable[[object], bool] | None:
     return lambda value: match_key(label(value)) in keys
 
 
-def require_used(layout: Layout, each: list[Layout]) -> None:
+def require_used(layout: Layout, outcome_layouts: list[Layout]) -> None:
     """Refuse a value of `event` or `competing` that belongs to no outcome."""
     names = [*layout.outcomes, *layout.controls]
     for setting in ("event", "competing"):
-        used = {match_key(label(value)) for one in each for value in getattr(one, setting)}
+        used = {
+            match_key(label(value))
+            for alone in outcome_layouts
+            for value in getattr(alone, setting)
+        }
         for value in map(label, getattr(layout, setting)):
             plain = value.rpartition("=")[2].strip()
             if not matches(value, names) and not {match_key(value), match_key(plain)} & used:

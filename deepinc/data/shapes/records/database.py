@@ -17,12 +17,12 @@ from deepinc.data.definitions import Definition, Source
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
 from deepinc.data.names import find, matches
-from deepinc.data.shapes import strays
 from deepinc.data.shapes.ages import AGE, Births
 from deepinc.data.shapes.records import meds
 from deepinc.data.shapes.records.matching import Records, blaming
 from deepinc.data.shapes.records.scan import Scan, blank_times, matcher_without_dots, scan
 from deepinc.data.shapes.records.selection import Selection
+from deepinc.data.shapes.roles import open_subjects
 from deepinc.errors import InputError, suggest
 
 _AS_MEDS = " Without records=, the table is read as MEDS events."
@@ -207,7 +207,7 @@ def _main_table(
     if layout.id is None:
         raise InputError("Name the main table's column of ids with id=, to tie the records to it.")
     wanted = [layout.id, *(name for name in used if name not in defined)]
-    frame = strays.open_subjects(table, layout, wanted, audit)
+    frame = open_subjects(table, layout, wanted, audit)
     if both := [name for name in used if name in defined and name in frame.columns]:
         audit.warn(
             "records_before_column",

@@ -14,7 +14,7 @@ from deepinc.data.columns.lists import read_codes
 from deepinc.data.durations import shown_time
 from deepinc.data.names import fold, matches
 from deepinc.data.shapes.ages import AGE
-from deepinc.data.shapes.clocks import Ruler
+from deepinc.data.shapes.clocks import StepGrid
 from deepinc.data.shapes.records.cohort import Cohort
 from deepinc.data.shapes.records.database import Database
 from deepinc.data.shapes.records.selection import Selection
@@ -28,7 +28,7 @@ _VALUED = 0.8  # the share of records with a value, below which the lack is said
 class Meanings:
     base: Database
     cohort: Cohort
-    ruler: Ruler
+    grid: StepGrid
 
     @property
     def n(self) -> int:
@@ -41,7 +41,7 @@ class Meanings:
 
     def steps(self, subject: Array, times: Array) -> Array:
         known, steps = np.isfinite(times), times.copy()
-        steps[known] = self.ruler(times[known], self.cohort.zero[subject[known]])
+        steps[known] = self.grid.in_steps(times[known], self.cohort.zero[subject[known]])
         return steps
 
     def records(self, name: object) -> Selection | None:
@@ -50,9 +50,9 @@ class Meanings:
 
     def times(self, subject: Array, steps: Array) -> Array:
         """The tables' own times, at these whole steps after each subject's time zero."""
-        every = self.ruler.axis.every
+        every = self.grid.axis.every
         times = self.cohort.zero[subject] + steps * every
-        if self.ruler.axis.unit == 1:
+        if self.grid.axis.unit == 1:
             return times
         times = self.cohort.zero[subject] + np.round(steps * every)
         for _ in range(2):  # calendar months differ in length
@@ -155,7 +155,7 @@ class Meanings:
 
     def shown(self, subject: str) -> pd.DataFrame:
         """A subject's records, with their times as the steps count them."""
-        cohort, axis = self.cohort, self.ruler.axis
+        cohort, axis = self.cohort, self.grid.axis
         i = int(np.searchsorted(self.base.ids[cohort.members], subject))
         rows = [(cohort.zero[i], "(time zero)", "", "", ""), (cohort.stop[i], "(stop)", "", "", "")]
         for records in cohort.selections.values():

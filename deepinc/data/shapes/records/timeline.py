@@ -19,8 +19,9 @@ from deepinc.data.durations import rounding_of, shown_length
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
 from deepinc.data.names import fold, matches
-from deepinc.data.shapes import roles, strays
-from deepinc.data.shapes.clocks import Ruler, step_for_spells
+from deepinc.data.shapes import roles
+from deepinc.data.shapes.clocks import StepGrid, step_for_spells
+from deepinc.data.shapes.duplicates import question_repeated_subjects
 from deepinc.data.shapes.records.cohort import (
     Cohort,
     day_of,
@@ -66,7 +67,7 @@ def read_records(
     audit.unused = [name for name in audit.unused if not matches(name, read)]
     profile_definitions(_with_first_outcome(base), cohort)
     if not base.stream:
-        strays.question_repeats(table, base.layout, audit)
+        question_repeated_subjects(table, base.layout, audit)
     return replace(timeline, other_readings=tuple(_other_readings(base, cohort, named)))
 
 
@@ -123,13 +124,13 @@ def _timeline(base: Database, cohort: Cohort, named: dict[str, str]) -> Timeline
         )
     written = np.concatenate([cohort.zero, cohort.stop])
     rounding = 0 if cohort.dated or not (written % 1).any() else rounding_of(written)
-    meanings = Meanings(base, cohort, Ruler.of(layout, cohort.dated, rounding, cohort.own_zeros))
+    meanings = Meanings(base, cohort, StepGrid.of(layout, cohort.dated, rounding, cohort.own_zeros))
     everyone = np.arange(meanings.n)
     stop = meanings.steps(everyone, cohort.stop)
     since = (
         " or ".join(layout.entries) or layout.start or ("the first record" if cohort.dated else "0")
     )
-    axis = meanings.ruler.steps(stop.max(), None, f"time zero ({since})", audit)
+    axis = meanings.grid.labelled_axis(stop.max(), None, f"time zero ({since})", audit)
     if layout.treatments[1:]:
         treatments, levels = joint_treatment(meanings)
         merged: list[Variable] = []
@@ -187,7 +188,7 @@ def _timeline(base: Database, cohort: Cohort, named: dict[str, str]) -> Timeline
             fate.end,
             fate.measured,
             entry=cohort.zero if cohort.own_zeros else None,
-            cut_short=meanings.ruler.cut_short(cohort.zero, cohort.stop.max(), axis),
+            cut_short=meanings.grid.cut_short(cohort.zero, cohort.stop.max(), axis),
             earlier={"the events before time zero": fate.earlier},
         )
         for own, fate in zip(layouts, fates, strict=True)

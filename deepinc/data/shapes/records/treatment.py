@@ -74,7 +74,7 @@ def _question_lowest_level(meanings: Meanings, records: Selection) -> None:
     end = meanings.steps(np.arange(meanings.n), cohort.stop)
     if layout.until is not None:
         end = np.minimum(
-            end, length_of("until", layout.until, cohort.dated) / meanings.ruler.axis.every
+            end, length_of("until", layout.until, cohort.dated) / meanings.grid.axis.every
         )
     uncovered = last_values(subject, time, covered, meanings.n, time <= 0) != 1
     uncovered[subject[(covered == 0) & (time > 0) & (time < end[subject])]] = True
