@@ -1,1 +1,1 @@
-"""Each shape of input to one `Timeline`: visits, spells, wide tables and dated tables."""
+"""Turns each shape of input into a `Timeline`: visits, spells, wide tables and dated tables."""

@@ -64,9 +64,9 @@ class RecordTable:
             raise InputError(
                 f"Only {shared:,} of the {len(texts):,} ids in {self.scan.names['id']!r} are among "
                 f"the {len(self.ids):,} of the main table. They look like "
-                f"{list(texts[subjects < 0][:3])}, and its own like {self.ids[:3].tolist()}. Name the "
-                "column that holds the same ids with "
-                f"records.{self.name}.id=, or write them alike."
+                f"{list(texts[subjects < 0][:3])}, and its own like {self.ids[:3].tolist()}. Name "
+                f"the column that holds the same ids with records.{self.name}.id=, or write them "
+                "alike."
             )
         return np.append(subjects, -1)[code]
 

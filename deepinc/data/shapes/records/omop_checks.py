@@ -83,9 +83,10 @@ def _nothing_found(search: Search, concepts: Concepts, folder: OmopFolder) -> st
 def _question_concepts(search: Search, used: set[int], concepts: Concepts, audit: Audit) -> None:
     """Warn of concepts that nobody has, and of a name that stands for several in the records."""
     if unmatched := [ids[0] for ids in search.ids_by_concept.values() if used.isdisjoint(ids)]:
+        listed = _listed([*map(concepts.shown, unmatched)])
         audit.warn(
             "unmatched_concept",
-            f"Nobody has a record of {_listed([*map(concepts.shown, unmatched)])}, in {search.name!r}.",
+            f"Nobody has a record of {listed}, in {search.name!r}.",
             "Check that each is a standard concept, or leave it out.",
         )
     for text, ids in search.ids_by_concept.items():

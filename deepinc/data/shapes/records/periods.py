@@ -1,4 +1,4 @@
-"""A main table with a row for each period of cover: the period that holds time zero counts."""
+"""Reduces a main table with several periods of cover to the period that holds time zero."""
 
 from __future__ import annotations
 
@@ -15,17 +15,17 @@ from deepinc.data.shapes.records.zones import on_one_clock
 from deepinc.data.timeline import follows, last_in_each
 
 
-def in_current_periods(base: Database) -> Database:
-    """The database with one row for each subject, whose start and stop are those of their cover.
+def in_current_periods(database: Database) -> Database:
+    """Return the database with one row for each subject, with the start and stop of their cover.
 
     Periods that overlap, or are renewed within a day, are one. Without `entry`, the first counts.
     """
-    if base.periods is None:
-        return base
-    (owner, frame), layout, n = base.periods, base.layout, len(base.ids)
+    if database.periods is None:
+        return database
+    (owner, frame), layout, n = database.periods, database.layout, len(database.ids)
     names = [find(getattr(layout, role), role, list(frame.columns)) for role in ("start", "stop")]
-    columns = typed_columns(frame, names, layout, base.audit)
-    (start, dated), (stop, _) = (on_one_clock(columns[k], layout, base.audit) for k in names)
+    columns = typed_columns(frame, names, layout, database.audit)
+    (start, dated), (stop, _) = (on_one_clock(columns[k], layout, database.audit) for k in names)
     stop = np.nan_to_num(stop, nan=np.inf)  # `form_cohort` settles a stop that is blank
     order = np.lexsort((stop, start, owner))
     owner, start, stop, frame = owner[order], start[order], stop[order], frame.iloc[order]
@@ -33,10 +33,10 @@ def in_current_periods(base: Database) -> Database:
     renewed = follows(owner) & (start <= np.roll(reach, 1) + (1 if dated else 0))
     period = np.cumsum(~renewed) - 1
 
-    row = np.flatnonzero(~follows(owner))
+    row = np.flatnonzero(~follows(owner))  # each subject's row that counts
     if layout.entry:
-        daily = is_daily(base)
-        begun = np.flatnonzero(day_of(daily)(start) <= entry_times(base, daily)[0][owner])
+        daily = is_daily(database)
+        begun = np.flatnonzero(day_of(daily)(start) <= entry_times(database, daily)[0][owner])
         latest = last_in_each(owner[begun], n, begun * 1.0)
         row = np.where(latest >= 0, np.append(begun, -1)[latest], row)
     first = np.flatnonzero(~renewed)[period[row]]
@@ -44,8 +44,8 @@ def in_current_periods(base: Database) -> Database:
     bounds = {
         name: frame[name].iloc[rows].array for name, rows in zip(names, (first, last), strict=True)
     }
-    base.audit.notes.append(
+    database.audit.notes.append(
         f"{(np.bincount(owner) > 1).sum():,} subjects have several periods of cover. Follow-up "
         "ends with the one that holds time zero."
     )
-    return replace(base, frame=frame.iloc[row].assign(**bounds), periods=None)
+    return replace(database, frame=frame.iloc[row].assign(**bounds), periods=None)

@@ -14,17 +14,17 @@ from deepinc.data.shapes.records.selection import Selection
 from deepinc.data.timeline import earliest, follows
 
 
-def profile_definitions(base: Database, cohort: Cohort) -> None:
+def profile_definitions(database: Database, cohort: Cohort) -> None:
     """Add each definition's profile to the audit, with any habit that it shows."""
-    audit = base.audit
-    audit.cutting.profiles = [_profile(records) for records in base.selections.values()]
+    audit = database.audit
+    audit.cutting.profiles = [_profile(records) for records in database.selections.values()]
     if cohort.dated:
-        _count_by_period(base)
-        _question_calendar(base, cohort)
-    for records in base.selections.values():
+        _count_by_period(database)
+        _question_calendar(database, cohort)
+    for records in database.selections.values():
         if records.supply is not None:
             _question_supplies(records, audit)
-    _question_stop(base, cohort)
+    _question_stop(database, cohort)
 
 
 MAX_PROFILED = 100_000  # of more records, a sample gives the percentiles
@@ -72,9 +72,9 @@ PERIODS = 24  # of calendar time, in the report's figure
 MAX_TIMES_SAMPLED = 10_000  # of each definition, to find the ends of the figure
 
 
-def _count_by_period(base: Database) -> None:
+def _count_by_period(database: Database) -> None:
     """Add to the audit each definition's number of records in each period of the calendar."""
-    times_of = {name: r.time[np.isfinite(r.time)] for name, r in base.selections.items()}
+    times_of = {name: r.time[np.isfinite(r.time)] for name, r in database.selections.items()}
     samples = [times[:: 1 + len(times) // MAX_TIMES_SAMPLED] for times in times_of.values()]
     sample = np.concatenate([[], *samples])
     if len(sample) < FEWEST_CARRIERS:
@@ -82,8 +82,8 @@ def _count_by_period(base: Database) -> None:
     first, last = np.quantile(sample, [0.005, 0.995])  # a stray date must not stretch the figure
     if first == last:
         return
-    base.audit.cutting.periods = np.linspace(first, last, PERIODS + 1).tolist()
-    base.audit.cutting.by_period = {
+    database.audit.cutting.periods = np.linspace(first, last, PERIODS + 1).tolist()
+    database.audit.cutting.by_period = {
         name: np.histogram(times, PERIODS, (first, last))[0].tolist()
         for name, times in times_of.items()
     }
@@ -92,20 +92,22 @@ def _count_by_period(base: Database) -> None:
 ENTRY_GROUPS = 10  # of subjects by their time zero, among which a definition's rate is compared
 
 
-def _question_calendar(base: Database, cohort: Cohort) -> None:
+def _question_calendar(database: Database, cohort: Cohort) -> None:
     """Warn of a definition that the earliest or the latest entrants hardly ever have in follow-up.
 
     That is what a change of code system leaves. A new drug is rightly like that, so the treatment
     is not questioned.
     """
-    layout, n = base.layout, len(cohort.members)
+    layout, n = database.layout, len(cohort.members)
     longest = np.inf if layout.until is None else length_of("until", layout.until, True)
     followed = np.minimum(cohort.stop - cohort.zero, longest)
     group = np.argsort(np.argsort(cohort.zero, kind="stable")) * ENTRY_GROUPS // n
     exposure = np.bincount(group, followed, ENTRY_GROUPS)
-    base.audit.look_for("silent_period", "a calendar period in which a definition has no records")
+    database.audit.look_for(
+        "silent_period", "a calendar period in which a definition has no records"
+    )
     names = (layout.outcome, *layout.competing, *layout.covariates)
-    questioned = {records.name: records for name in names if (records := base.selection(name))}
+    questioned = {records.name: records for name in names if (records := database.selection(name))}
     for records in questioned.values():
         in_cohort = cohort.selections[records.name]
         elapsed = in_cohort.time - cohort.zero[in_cohort.subject]
@@ -115,7 +117,7 @@ def _question_calendar(base: Database, cohort: Cohort) -> None:
             if silent := _silent_groups(counts[order], exposure[order]):
                 entrants = cohort.zero[np.isin(group, np.arange(ENTRY_GROUPS)[order][:silent])]
                 edge = entrants.max() if side == "before" else entrants.min()
-                base.audit.warn(
+                database.audit.warn(
                     "silent_period",
                     f"Those who enter {side} {shown_time(np.floor(edge), True)} have hardly any "
                     f"record of {records.name!r} in follow-up, unlike the others.",
@@ -175,14 +177,16 @@ MIN_FILLED_IN_SHARE, MIN_FILLED_IN_OF_ALL = 0.5, 0.2
 MIN_RETURNING_SHARE = 0.1  # who come back after a longer silence, which so proves no leaving
 
 
-def _question_stop(base: Database, cohort: Cohort) -> None:
+def _question_stop(database: Database, cohort: Cohort) -> None:
     """Warn of an end of follow-up that was filled in from each subject's last record."""
     n, selections = len(cohort.members), cohort.selections.values()
-    if not base.layout.stop or base.selection(base.layout.stop) or not selections:
+    if not database.layout.stop or database.selection(database.layout.stop) or not selections:
         return
-    base.audit.look_for("stop_follows_records", "a stop that was filled in from the last record")
+    database.audit.look_for(
+        "stop_follows_records", "a stop that was filled in from the last record"
+    )
     last = np.max([-earliest(r.subject, -r.time, n) for r in selections], axis=0)
-    unexplained = np.isfinite(last) & ~_ends_at_an_event(base, cohort)
+    unexplained = np.isfinite(last) & ~_ends_at_an_event(database, cohort)
     for fixed in (cohort.stop, cohort.stop - cohort.zero):  # a closing date, or a planned length
         values, sizes = np.unique(fixed, return_counts=True)
         unexplained &= fixed != values[sizes.argmax()]
@@ -204,9 +208,9 @@ def _question_stop(base: Database, cohort: Cohort) -> None:
     )
     if delay >= 0 and len(np.unique(subject[returns])) >= MIN_RETURNING_SHARE * n:
         when = f"{shown_length(delay, cohort.dated)} after" if delay else "at"
-        base.audit.warn(
+        database.audit.warn(
             "stop_follows_records",
-            f"For {counts.max() / n:.0%} of the subjects, {base.layout.stop!r} is exactly "
+            f"For {counts.max() / n:.0%} of the subjects, {database.layout.stop!r} is exactly "
             f"{when} their last record, so it seems to be "
             "filled in from that. Since an event is itself a record, while time without one goes "
             "uncounted, the risk comes out too high.",
@@ -216,11 +220,11 @@ def _question_stop(base: Database, cohort: Cohort) -> None:
         )
 
 
-def _ends_at_an_event(base: Database, cohort: Cohort) -> Array:
+def _ends_at_an_event(database: Database, cohort: Cohort) -> Array:
     """Return the subjects who stop at an event, which is rightly their last record."""
-    layout, ends = base.layout, np.zeros(len(cohort.members), bool)
+    layout, ends = database.layout, np.zeros(len(cohort.members), bool)
     for name in (layout.outcome, layout.ended, layout.censored, *layout.competing):
-        if (records := base.selection(name)) and records.values is None:
+        if (records := database.selection(name)) and records.values is None:
             events = cohort.selections[records.name]
             ends[events.subject[events.time >= cohort.stop[events.subject]]] = True
     return ends

@@ -1,8 +1,9 @@
-"""From the tables to the `Timeline`: the database, the cohort, and each name's meaning."""
+"""Turns dated tables into a `Timeline`: opens them, forms the cohort, and reads each role."""
 
 from __future__ import annotations
 
 import hashlib
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -31,18 +32,17 @@ from deepinc.data.shapes.records.cohort import (
 )
 from deepinc.data.shapes.records.database import Database, open_database
 from deepinc.data.shapes.records.expressions import Expressions, with_expressions
-from deepinc.data.shapes.records.meanings import Meanings
-from deepinc.data.shapes.records.outcome import Fates, fates_of, outcome_layouts
+from deepinc.data.shapes.records.outcome import FollowUp, follow_up_of, outcome_layouts
 from deepinc.data.shapes.records.periods import in_current_periods
 from deepinc.data.shapes.records.profile import profile_definitions
 from deepinc.data.shapes.records.readings import READINGS, Reading
 from deepinc.data.shapes.records.treatment import before_zero, joint_treatment, treatments_of
+from deepinc.data.shapes.records.variables import CohortVariables
 from deepinc.data.timeline import Columns, OtherReading, RowDates, Timeline, Variable
 from deepinc.data.treatments import joint_name
 from deepinc.errors import InputError
 
-_SAMPLE = 5000  # subjects, for whom another reading is worked out
-_FIXED = ("cluster", "weights", "strata", "by")  # the roles that take one value a subject
+_FIXED_ROLES = ("cluster", "weights", "strata", "by")  # the roles that take one value a subject
 
 
 def read_records(
@@ -50,48 +50,57 @@ def read_records(
     layout: Layout,
     by: Sequence[str],
     only: str | None,
-    read: Sequence[str],
+    names_read: Sequence[str],
     audit: Audit,
 ) -> Timeline:
-    """`read` has the names that the criteria and the definitions' expressions read."""
+    """Return the timeline of a main table and its dated records, or of one stream of events.
+
+    `names_read` has the names that the criteria and the definitions' expressions read.
+    """
     roles.require_roles(replace(layout, time=None))
     given = layout.roles | roles.by_roles(by) | {"only": only}
     named = {role: str(name) for role, name in given.items() if name and role not in ("id", "time")}
     used = [*named.values(), *layout.covariates, *layout.baseline, *layout.exclude, *layout.codes]
-    used += [*map(label, layout.competing), *layout.entries, *read]
-    base = with_expressions(open_database(table, layout, [*map(str, used)], audit))
-    base = in_current_periods(base)
-    audit.digest, audit.knows_past = _digest(base, used), True
-    cohort = those_left_out(base) if audit.left_out else form_cohort(base)
-    timeline = _timeline(base, cohort, named)
-    audit.unused = [name for name in audit.unused if not matches(name, read)]
-    profile_definitions(_with_first_outcome(base), cohort)
-    if not base.stream:
-        question_repeated_subjects(table, base.layout, audit)
-    return replace(timeline, other_readings=tuple(_other_readings(base, cohort, named)))
+    used += [*map(label, layout.competing), *layout.entries, *names_read]
+    database = with_expressions(open_database(table, layout, [*map(str, used)], audit))
+    database = in_current_periods(database)
+    audit.digest, audit.knows_past = _digest(database, used), True
+    cohort = those_left_out(database) if audit.left_out else form_cohort(database)
+    timeline = _timeline(database, cohort, named)
+    audit.unused = [name for name in audit.unused if not matches(name, names_read)]
+    profile_definitions(_with_first_outcome(database), cohort)
+    if not database.stream:
+        question_repeated_subjects(table, database.layout, audit)
+    return replace(timeline, other_readings=tuple(_other_readings(database, cohort, named)))
 
 
-def _with_first_outcome(base: Database) -> Database:
-    """The database as the profile reads it, which questions further outcomes as it does others."""
-    layout, (first, *others) = base.layout, base.layout.outcomes
+def _with_first_outcome(database: Database) -> Database:
+    """Return the database for the profile, which checks further outcomes as it does covariates."""
+    layout, (first, *others) = database.layout, database.layout.outcomes
     covariates = [*layout.covariates, *others, *layout.controls]
-    return replace(base, layout=replace(layout, outcome=first, controls=(), covariates=covariates))
+    return replace(
+        database, layout=replace(layout, outcome=first, controls=(), covariates=covariates)
+    )
+
+
+MAX_REREAD_SUBJECTS = 5000  # another reading builds the timeline again, so it is tried on a sample
 
 
 def _other_readings(
-    base: Database, cohort: Cohort, named: dict[str, str]
+    database: Database, cohort: Cohort, named: dict[str, str]
 ) -> Iterator[OtherReading]:
-    """For each choice that neither a setting nor the records have settled."""
-    sources = {records.name: records.source for records in base.tables}
+    """Yield the other reading for each choice that no setting and no records have settled."""
+    sources = {records.name: records.source for records in database.tables}
     # Enough of the database to hold a sample of the cohort.
-    sampled = np.arange(len(base.ids)) % -(-len(cohort.members) // _SAMPLE) == 0
+    stride = math.ceil(len(cohort.members) / MAX_REREAD_SUBJECTS)
+    sampled = np.arange(len(database.ids)) % stride == 0
 
     def otherwise(reading: Reading, names: list[str]) -> Timeline:
         selections = {
-            k: s.take(np.flatnonzero(sampled[s.subject])) for k, s in base.selections.items()
+            k: s.take(np.flatnonzero(sampled[s.subject])) for k, s in database.selections.items()
         }
         selections |= {name: reading.read_otherwise(selections[name]) for name in names}
-        other = replace(base, selections=selections, audit=Audit(zone=base.audit.zone))
+        other = replace(database, selections=selections, audit=Audit(zone=database.audit.zone))
         other = with_expressions(other)
         return _timeline(other, form_cohort(other, np.flatnonzero(~sampled)), named)
 
@@ -99,9 +108,10 @@ def _other_readings(
         settled = getattr(source, reading.setting) is not None
         if settled or (reading.matters_within_days_only and cohort.daily):
             continue
-        if names := [
-            k for k, s in base.selections.items() if s.table == table and reading.is_open(s)
-        ]:
+        names = [
+            k for k, s in database.selections.items() if s.table == table and reading.is_open(s)
+        ]
+        if names:
             setting = f"records.{table}.{reading.setting}"
             yield OtherReading(
                 reading.setting,
@@ -109,13 +119,105 @@ def _other_readings(
                 reading.otherwise,
                 f"If that is what they mean, give {setting}={str(reading.other).lower()}; if not, "
                 f"{str(reading.usual).lower()} confirms it.",
-                base.ids[sampled],
+                database.ids[sampled],
                 partial(otherwise, reading, names),
             )
 
 
-def _timeline(base: Database, cohort: Cohort, named: dict[str, str]) -> Timeline:
-    layout, audit, only = base.layout, base.audit, named.get("only")
+def _timeline(database: Database, cohort: Cohort, named: dict[str, str]) -> Timeline:
+    """Return the cohort's timeline. `named` has the name that is given for each role."""
+    layout, audit, only = database.layout, database.audit, named.get("only")
+    variables = CohortVariables(database, cohort, _step_grid(layout, cohort))
+    everyone = np.arange(variables.n)
+    stop = variables.steps(everyone, cohort.stop)
+    since = (
+        " or ".join(layout.entries) or layout.start or ("the first record" if cohort.dated else "0")
+    )
+    axis = variables.grid.labelled_axis(stop.max(), None, f"time zero ({since})", audit)
+
+    if len(layout.treatments) > 1:
+        treatments, levels = joint_treatment(variables)
+        merged: list[Variable] = []
+        coding: dict[str, Any] = {"treatment": joint_name(layout.treatments), "levels": levels}
+    else:
+        treatments, merged = treatments_of(variables, layout.treatment)
+        coding = {}
+    layouts = outcome_layouts(variables)
+    follow_ups = [_follow_up(variables, alone, stop, alone is layouts[0]) for alone in layouts]
+    # Controls stay out of the history.
+    by_outcome = dict(zip(layout.outcomes, follow_ups, strict=False))
+
+    # A measure is history too, from the moment it is taken.
+    varying = [*layout.covariates, only, layout.propensity]
+    varying += [name for name, follow_up in by_outcome.items() if follow_up.measured]
+    fixed_names = [
+        *layout.baseline,
+        *(name for role, name in named.items() if role.startswith("by")),
+    ]
+    if layout.trials:  # each trial needs a definition's value at its own start
+        varying += [
+            n for n in fixed_names if (s := variables.records(n)) and not variables.is_treatment(s)
+        ]
+        fixed_names = [name for name in fixed_names if not variables.records(name)]
+    covariates = {
+        fold(name): variables.covariate(str(name)) for name in varying if name is not None
+    }
+    fixed = {fold(name): variables.at_zero(name, "baseline") for name in fixed_names}
+    single = {
+        role: variables.at_zero(named[role], role)[0]
+        for role in named
+        if role.startswith(_FIXED_ROLES)
+    }
+    for role in ("only", "propensity"):
+        if role in named:
+            single[role] = covariates[fold(named[role])][0]
+
+    def columns_of(alone: Layout, follow_up: FollowUp) -> Columns:
+        return Columns(
+            replace(
+                alone, stop=alone.stop or "(the last record)", time=None, clock="entry", **coding
+            ),
+            single | {"outcome": follow_up.column},
+            [column for column, _ in covariates.values()],
+            [column for columns in fixed.values() for column in columns],
+            variables.categorical,
+            variables.shown,
+        )
+
+    _check_roles(database, named, columns_of(layouts[0], follow_ups[0]))
+    recorded = any(map(variables.records, layout.treatments))
+    earlier = before_zero(treatments, variables.n) if recorded else {}
+    for name, follow_up in by_outcome.items():
+        events = f"the events of {name}" if len(by_outcome) > 1 else "the events"
+        earlier[f"{events} before time zero"] = follow_up.earlier
+    timelines = [
+        Timeline(
+            columns_of(alone, follow_up),
+            database.ids[cohort.members],
+            axis,
+            treatments,
+            follow_up.outcomes,
+            [variable for _, variable in covariates.values()] + merged,
+            RowDates(everyone, np.full(variables.n, -np.inf), row=everyone),
+            follow_up.end,
+            follow_up.measured,
+            entry=cohort.zero if cohort.own_zeros else None,
+            cut_short=variables.grid.cut_short(cohort.zero, cohort.stop.max(), axis),
+            earlier={"the events before time zero": follow_up.earlier},
+        )
+        for alone, follow_up in zip(layouts, follow_ups, strict=True)
+    ]
+    timeline = replace(
+        timelines[0],
+        earlier=earlier,
+        codes=tuple(map(variables.codes, dict.fromkeys(layout.codes))),
+        criteria=partial(_criteria, variables) if layout.trials and not audit.left_out else None,
+    )
+    return timeline.sharing(timelines, layout.controls)
+
+
+def _step_grid(layout: Layout, cohort: Cohort) -> StepGrid:
+    """Return the grid of steps, or refuse a layout without `every` and suggest one."""
     if layout.every is None:
         step = step_for_spells(np.zeros(1), cohort.stop - cohort.zero)
         raise InputError(
@@ -124,120 +226,47 @@ def _timeline(base: Database, cohort: Cohort, named: dict[str, str]) -> Timeline
         )
     written = np.concatenate([cohort.zero, cohort.stop])
     rounding = 0 if cohort.dated or not (written % 1).any() else rounding_of(written)
-    meanings = Meanings(base, cohort, StepGrid.of(layout, cohort.dated, rounding, cohort.own_zeros))
-    everyone = np.arange(meanings.n)
-    stop = meanings.steps(everyone, cohort.stop)
-    since = (
-        " or ".join(layout.entries) or layout.start or ("the first record" if cohort.dated else "0")
-    )
-    axis = meanings.grid.labelled_axis(stop.max(), None, f"time zero ({since})", audit)
-    if layout.treatments[1:]:
-        treatments, levels = joint_treatment(meanings)
-        merged: list[Variable] = []
-        coding: dict[str, Any] = {"treatment": joint_name(layout.treatments), "levels": levels}
-    else:
-        (treatments, merged), coding = treatments_of(meanings, layout.treatment), {}
-    layouts = outcome_layouts(meanings)
-    fates = [_fates(meanings, own, stop, own is layouts[0]) for own in layouts]
-    real = dict(zip(layout.outcomes, fates, strict=False))  # controls stay out of the history
-
-    # A measure is history too, from the moment it is taken.
-    varying = [*layout.covariates, only, layout.propensity]
-    varying += [name for name, fate in real.items() if fate.measured]
-    fixed_names = [*layout.baseline, *(name for role, name in named.items() if role[:2] == "by")]
-    if layout.trials:  # each trial needs a definition's value at its own start
-        varying += [
-            n for n in fixed_names if (s := meanings.records(n)) and not meanings.is_treatment(s)
-        ]
-        fixed_names = [name for name in fixed_names if not meanings.records(name)]
-    covariates = {fold(name): meanings.covariate(str(name)) for name in varying if name is not None}
-    fixed = {fold(name): meanings.at_zero(name, "baseline") for name in fixed_names}
-    single = {
-        role: meanings.at_zero(named[role], role)[0] for role in named if role.startswith(_FIXED)
-    }
-    for role in ("only", "propensity"):
-        if role in named:
-            single[role] = covariates[fold(named[role])][0]
-
-    def columns_of(own: Layout, fate: Fates) -> Columns:
-        return Columns(
-            replace(own, stop=own.stop or "(the last record)", time=None, clock="entry", **coding),
-            single | {"outcome": fate.column},
-            [column for column, _ in covariates.values()],
-            [column for some in fixed.values() for column in some],
-            meanings.categorical,
-            meanings.shown,
-        )
-
-    _check_roles(base, named, columns_of(layouts[0], fates[0]))
-    recorded = any(map(meanings.records, layout.treatments))
-    earlier = before_zero(treatments, meanings.n) if recorded else {}
-    for name, fate in real.items():
-        earlier[f"the events{f' of {name}' if len(real) > 1 else ''} before time zero"] = (
-            fate.earlier
-        )
-    each = [
-        Timeline(
-            columns_of(own, fate),
-            base.ids[cohort.members],
-            axis,
-            treatments,
-            fate.outcomes,
-            [variable for _, variable in covariates.values()] + merged,
-            RowDates(everyone, np.full(meanings.n, -np.inf), row=everyone),
-            fate.end,
-            fate.measured,
-            entry=cohort.zero if cohort.own_zeros else None,
-            cut_short=meanings.grid.cut_short(cohort.zero, cohort.stop.max(), axis),
-            earlier={"the events before time zero": fate.earlier},
-        )
-        for own, fate in zip(layouts, fates, strict=True)
-    ]
-    timeline = replace(
-        each[0],
-        earlier=earlier,
-        codes=tuple(map(meanings.codes, dict.fromkeys(layout.codes))),
-        criteria=partial(_criteria, meanings) if layout.trials and not audit.left_out else None,
-    )
-    return timeline.sharing(each, layout.controls)
+    return StepGrid.of(layout, cohort.dated, rounding, cohort.own_zeros)
 
 
-def _fates(meanings: Meanings, layout: Layout, stop: Array, first: bool) -> Fates:
-    """Those of one outcome. Only the first describes the columns that end everyone's follow-up."""
-    audit = meanings.base.audit if first else Audit(zone=meanings.base.audit.zone)
-    base = replace(meanings.base, layout=layout, audit=audit)
-    fates = fates_of(replace(meanings, base=base), stop)
+def _follow_up(variables: CohortVariables, layout: Layout, stop: Array, first: bool) -> FollowUp:
+    """Return the follow-up for one outcome.
+
+    Only the `first` adds to the audit the columns that end everyone's follow-up.
+    """
+    audit = variables.database.audit if first else Audit(zone=variables.database.audit.zone)
+    database = replace(variables.database, layout=layout, audit=audit)
+    follow_up = follow_up_of(replace(variables, database=database), stop)
     if not first:
-        meanings.base.audit.adopt(audit)
-    return fates
+        variables.database.audit.adopt(audit)
+    return follow_up
 
 
-def _criteria(meanings: Meanings, subject: Array, steps: Array) -> dict[str, Array]:
-    """Whether each of `eligible` and `exclude` lets these subjects enter at these steps."""
-    base, cohort, times = meanings.base, meanings.cohort, meanings.times(subject, steps)
-    expressions = Expressions(base, day_of(cohort.daily), as_criteria=True)
+def _criteria(variables: CohortVariables, subject: Array, steps: Array) -> dict[str, Array]:
+    """Return whether each of `eligible` and `exclude` lets these subjects enter at these steps."""
+    database, cohort, times = variables.database, variables.cohort, variables.times(subject, steps)
+    expressions = Expressions(database, day_of(cohort.daily), as_criteria=True)
     holds = expressions.criteria(cohort.members[subject], times)
-    for name in base.layout.exclude:
-        records = cohort.selections[base.required(name, "exclude").name]
-        holds[f"no earlier {records.name}"] = 1.0 - has_earlier(base, records, subject, times)
+    for name in database.layout.exclude:
+        records = cohort.selections[database.required(name, "exclude").name]
+        holds[f"no earlier {records.name}"] = 1.0 - has_earlier(database, records, subject, times)
     return holds
 
 
-def _check_roles(base: Database, named: dict[str, str], columns: Columns) -> None:
-    layout, audit = base.layout, base.audit
+def _check_roles(database: Database, named: dict[str, str], columns: Columns) -> None:
+    """Refuse a name in roles that exclude each other, and record the unused columns."""
+    layout, audit = database.layout, database.audit
 
     def in_main(name: str) -> list[str]:
-        return [] if base.selection(name) else matches(name, list(base.frame.columns))
+        return [] if database.selection(name) else matches(name, list(database.frame.columns))
 
-    single = {role: found for role, name in named.items() for found in in_main(name)}
-    covariates, baseline = (
-        [c for name in names for c in in_main(name)]
-        for names in (layout.covariates, layout.baseline)
-    )
+    single = {role: column for role, name in named.items() for column in in_main(name)}
+    covariates = [column for name in layout.covariates for column in in_main(name)]
+    baseline = [column for name in layout.baseline for column in in_main(name)]
     roles.refuse_overlap(single, covariates, baseline)
     others = [*layout.covariates, named.get("only"), *layout.outcomes, *layout.controls]
-    treatments = [records for name in layout.treatments if (records := base.selection(name))]
-    if twice := [one for one in treatments if any(base.selection(n) is one for n in others)]:
+    treatments = [records for name in layout.treatments if (records := database.selection(name))]
+    if twice := [one for one in treatments if any(database.selection(n) is one for n in others)]:
         raise InputError(
             f"{twice[0].name!r} is the treatment, so it can have no other role. Remove it there; "
             "earlier treatments are in the history already."
@@ -250,24 +279,32 @@ def _check_roles(base: Database, named: dict[str, str], columns: Columns) -> Non
             f"categorical names {list(layout.categorical)}. Name each in covariates or "
             "baseline too."
         )
-    times = {fold(r.scan.names["time"]) for r in base.tables}  # the main table may hold records too
+    times = {
+        fold(r.scan.names["time"]) for r in database.tables
+    }  # the main table may hold records too
     used = {layout.id, *single.values(), *covariates, *baseline}
     audit.unused = [
         c
-        for c in base.frame.columns
+        for c in database.frame.columns
         if c and c not in used and fold(c) not in {*times, fold(layout.id)}
     ]
 
 
-def _digest(base: Database, used: list[str]) -> str:
-    """Of all that was read, in any order, since a change may leave the panel as it was."""
-    named = base.frame.columns.map(fold).isin([*map(fold, used)])
-    parts = [base.frame.loc[:, named].assign(**{"(id)": base.ids})]
-    for records in base.tables:
+def _digest(database: Database, used: list[str]) -> str:
+    """Return a hash of all that was read, whatever the order of its rows.
+
+    The panel's own would not do, since a change in the tables may leave the panel as it was.
+    """
+    named = database.frame.columns.map(fold).isin([*map(fold, used)])
+    frames = [database.frame.loc[:, named].assign(**{"(id)": database.ids})]
+    for records in database.tables:
         scan = records.scan
         codes = np.append(pd.util.hash_array(scan.codes.index.to_numpy(object)), np.uint64(0))
         kept = scan.kept.assign(id=records.subject)
-        parts += [kept.assign(code=codes[kept["code"]]) if "code" in kept else kept]
-        parts += [scan.codes.reset_index(), scan.ids.assign(id=records.owners)]
-    sums = [int(pd.util.hash_pandas_object(part, index=False).to_numpy().sum()) for part in parts]
+        if "code" in kept:
+            kept = kept.assign(code=codes[kept["code"]])
+        frames += [kept, scan.codes.reset_index(), scan.ids.assign(id=records.owners)]
+    sums = [
+        int(pd.util.hash_pandas_object(frame, index=False).to_numpy().sum()) for frame in frames
+    ]
     return hashlib.sha256(str(sums).encode()).hexdigest()

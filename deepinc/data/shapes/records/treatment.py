@@ -1,4 +1,4 @@
-"""The treatment in time, from a column of the main table or from records."""
+"""Reads the treatment over time, from a column of the main table or from records."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from deepinc.data.durations import length_of
 from deepinc.data.expressions.dated import Moments
 from deepinc.data.panel import EVER_TREATED, TREATMENT_BEFORE
 from deepinc.data.shapes.levels import merged
-from deepinc.data.shapes.records.meanings import Meanings
 from deepinc.data.shapes.records.selection import Selection
+from deepinc.data.shapes.records.variables import CohortVariables
 from deepinc.data.shapes.rows import read_treatment
 from deepinc.data.timeline import Dates, Treatments, Variable, earliest, follows, last_values
 from deepinc.data.treatments import PART, combined, joint_name
@@ -23,16 +23,17 @@ from deepinc.errors import InputError
 _NO_TREATMENT = ("0", "none", "no", "placebo", "off")  # a record of these may stand for no cover
 
 
-def joint_treatment(meanings: Meanings) -> tuple[Treatments, list[str]]:
-    """Several yes/no treatments as one, and the names of its levels."""
-    audit, names, parts = meanings.base.audit, [], []
-    for name in meanings.base.layout.treatments:
-        spells = treatments_of(meanings, name)[0]
-        names.append(audit.columns[-1][0])
-        audit.columns[-1] = names[-1], PART, audit.columns[-1][2]
-        parts.append((Moments(spells.subject, spells.time), np.append(spells.value, np.nan)))
-    changes = Moments.union(moments for moments, _ in parts)
-    levels, value = combined(names, [values[own.latest(changes)] for own, values in parts])
+def joint_treatment(variables: CohortVariables) -> tuple[Treatments, list[str]]:
+    """Return several yes/no treatments as one, and the names of its levels."""
+    audit, names, histories = variables.database.audit, [], []
+    for name in variables.database.layout.treatments:
+        spells = treatments_of(variables, name)[0]
+        exact_name, _, description = audit.columns[-1]  # which `treatments_of` has just added
+        audit.columns[-1] = exact_name, PART, description
+        names.append(exact_name)
+        histories.append((Moments(spells.subject, spells.time), np.append(spells.value, np.nan)))
+    changes = Moments.union(moments for moments, _ in histories)
+    levels, value = combined(names, [values[times.latest(changes)] for times, values in histories])
     if len(levels) < 2:
         raise InputError(f"{joint_name(names)} never vary. Check that they are the treatments.")
     audit.columns.append((joint_name(names), "treatment", f"levels {', '.join(levels)}"))
@@ -40,58 +41,58 @@ def joint_treatment(meanings: Meanings) -> tuple[Treatments, list[str]]:
     return Treatments(subject, changes.time, changes.following(), value=value, row=subject), levels
 
 
-def treatments_of(meanings: Meanings, name: str) -> tuple[Treatments, list[Variable]]:
-    """One treatment in time, and the levels that `treated` merges."""
-    layout = meanings.base.layout
-    everyone, always = np.arange(meanings.n), np.full(meanings.n, -np.inf)
-    if (records := meanings.records(name)) is None:
-        column = meanings.column(name, "treatment")
-        value = read_treatment(column, layout, meanings.base.audit)
+def treatments_of(variables: CohortVariables, name: str) -> tuple[Treatments, list[Variable]]:
+    """Return one treatment over time, and the history of the levels that `treated` merges."""
+    layout = variables.database.layout
+    everyone, always = np.arange(variables.n), np.full(variables.n, -np.inf)
+    if (records := variables.records(name)) is None:
+        column = variables.column(name, "treatment")
+        value = read_treatment(column, layout, variables.database.audit)
         return Treatments(everyone, always, -always, value=value, row=everyone), []
-    values, levels = _values(meanings, records), []
+    values, levels = _values(variables, records), []
     if values is not None and records.values is not None and layout.treated:
-        dates = Dates(records.subject, meanings.steps(records.subject, records.time), np.inf)
+        dates = Dates(records.subject, variables.steps(records.subject, records.time), np.inf)
         levels = merged(records.values, values, dates)
-    subject, time, value = meanings.changes(records, values)
+    subject, time, value = variables.changes(records, values)
     if values is not None and records.covers and layout.listed_levels and (values == 0).any():
-        _question_lowest_level(meanings, records)
+        _question_lowest_level(variables, records)
     if values is None or records.covers:  # nobody is treated before their first record
         subject, time = np.append(everyone, subject), np.append(always, time)
-        value = np.append(np.zeros(meanings.n), value)
+        value = np.append(np.zeros(variables.n), value)
     order = np.lexsort((value, time, subject))
     subject, time, value = subject[order], time[order], value[order]
     until = np.where(np.roll(follows(subject), -1), np.roll(time, -1), np.inf)
     return Treatments(subject, time, until, value=value, row=subject), levels
 
 
-def _question_lowest_level(meanings: Meanings, records: Selection) -> None:
-    """The first level listed is that of no cover, which is wrong if it is a treatment too."""
-    layout, cohort = meanings.base.layout, meanings.cohort
+def _question_lowest_level(variables: CohortVariables, records: Selection) -> None:
+    """Warn if time without cover counts as the first level listed, and that is a treatment too."""
+    layout, cohort = variables.database.layout, variables.cohort
     name, first = "doses" if layout.doses else "levels", label(layout.listed_levels[0])
     if first.casefold() in _NO_TREATMENT:
         return
-    subject, time, covered = meanings.changes(records)
-    end = meanings.steps(np.arange(meanings.n), cohort.stop)
+    subject, time, covered = variables.changes(records)
+    end = variables.steps(np.arange(variables.n), cohort.stop)
     if layout.until is not None:
         end = np.minimum(
-            end, length_of("until", layout.until, cohort.dated) / meanings.grid.axis.every
+            end, length_of("until", layout.until, cohort.dated) / variables.grid.axis.every
         )
-    uncovered = last_values(subject, time, covered, meanings.n, time <= 0) != 1
+    uncovered = last_values(subject, time, covered, variables.n, time <= 0) != 1
     uncovered[subject[(covered == 0) & (time > 0) & (time < end[subject])]] = True
     listed = ", ".join(map(label, layout.listed_levels))
-    meanings.base.audit.set_aside(
+    variables.database.audit.set_aside(
         "uncovered_time",
         uncovered,
-        meanings.base.ids[cohort.members],
+        variables.database.ids[cohort.members],
         f"have time that no record of {records.name!r} covers, which counts as {first!r}",
         f"To tell that time apart, give {name}=[none, {listed}].",
         serious=True,
     )
 
 
-def _values(meanings: Meanings, records: Selection) -> Array | None:
-    """The treatment that each record gives, or None if having one is the treatment."""
-    layout, audit, column = meanings.base.layout, meanings.base.audit, records.values
+def _values(variables: CohortVariables, records: Selection) -> Array | None:
+    """Return the treatment that each record gives, or None if having one is the treatment."""
+    layout, audit, column = variables.database.layout, variables.database.audit, records.values
     coded = bool(layout.treated or layout.listed_levels or layout.dose_unit)
     if column is None and coded:
         raise InputError(
@@ -108,8 +109,13 @@ def _values(meanings: Meanings, records: Selection) -> Array | None:
 
 
 def before_zero(spells: Treatments, n: int) -> dict[str, Array]:
+    """Return each subject's last treatment before time zero, and whether they ever had any.
+
+    The second is left out where it tells no more than the first.
+    """
     subject, time, value = spells.subject, spells.time, spells.value
     last = last_values(subject, time, value, n, time < 0)
     ever = 1.0 * (earliest(subject, time, n, value > 0) < 0)
-    found = {TREATMENT_BEFORE: last}
-    return found if np.array_equal(ever, last) else found | {EVER_TREATED: ever}
+    if np.array_equal(ever, last):
+        return {TREATMENT_BEFORE: last}
+    return {TREATMENT_BEFORE: last, EVER_TREATED: ever}

@@ -1,4 +1,4 @@
-"""What a name means in time, as a covariate and at time zero."""
+"""Turns the names of a study on dated tables into covariates, baseline values and codes."""
 
 from __future__ import annotations
 
@@ -21,35 +21,43 @@ from deepinc.data.shapes.records.selection import Selection
 from deepinc.data.timeline import Coded, Dates, Variable, last_in_each, last_values
 from deepinc.errors import InputError
 
-_VALUED = 0.8  # the share of records with a value, below which the lack is said
+MIN_VALUE_SHARE = 0.8  # of a measure's records; those without a value are not used
 
 
 @dataclass(frozen=True, eq=False)
-class Meanings:
-    base: Database
+class CohortVariables:
+    """Gives what each name stands for among the cohort's members, with times in steps."""
+
+    database: Database
     cohort: Cohort
     grid: StepGrid
 
     @property
     def n(self) -> int:
+        """The number of members."""
         return len(self.cohort.members)
 
     @property
     def categorical(self) -> set[str]:
-        known = [*self.cohort.selections, *self.base.frame.columns]
-        return {found for name in self.base.layout.categorical for found in matches(name, known)}
+        """The definitions and columns that the layout names as categories."""
+        known = [*self.cohort.selections, *self.database.frame.columns]
+        return {
+            matched for name in self.database.layout.categorical for matched in matches(name, known)
+        }
 
     def steps(self, subject: Array, times: Array) -> Array:
+        """Return the tables' own times as steps since each subject's time zero."""
         known, steps = np.isfinite(times), times.copy()
         steps[known] = self.grid.in_steps(times[known], self.cohort.zero[subject[known]])
         return steps
 
     def records(self, name: object) -> Selection | None:
-        found = self.base.selection(name)
-        return found and self.cohort.selections[found.name]
+        """Return the members' records under this name, or None if it selects no records."""
+        selection = self.database.selection(name)
+        return selection and self.cohort.selections[selection.name]
 
     def times(self, subject: Array, steps: Array) -> Array:
-        """The tables' own times, at these whole steps after each subject's time zero."""
+        """Return the tables' own times at these whole steps after each subject's time zero."""
         every = self.grid.axis.every
         times = self.cohort.zero[subject] + steps * every
         if self.grid.axis.unit == 1:
@@ -60,25 +68,27 @@ class Meanings:
         return times
 
     def is_treatment(self, records: Selection) -> bool:
-        return any(records is self.records(name) for name in self.base.layout.treatments)
+        """Say whether these are the records of a treatment."""
+        return any(records is self.records(name) for name in self.database.layout.treatments)
 
     def column(self, name: str, role: str) -> Column:
-        if fold(name) == AGE and self.base.gives_age:
-            births = self.base.births()
+        """Return a column of the main table, or the age at time zero, for the members."""
+        if fold(name) == AGE and self.database.gives_age:
+            births = self.database.births()
             ages = births.ages(self.cohort.members, self.cohort.zero)
             return Column(AGE, pd.Series(births.require_plausible(ages)))
-        column = self.base.column(name, role)
+        column = self.database.column(name, role)
         return replace(column, cells=column.cells.iloc[self.cohort.members])
 
     def changes(
         self, records: Selection, values: Array | None = None
     ) -> tuple[Array, Array, Array]:
-        """As `Selection.changes`, with the times in steps."""
+        """Return what `Selection.changes` does, with the times in steps."""
         subject, time, value = records.changes(values)
         return subject, self.steps(subject, time), value
 
     def covariate(self, name: str) -> tuple[Column, Variable]:
-        """Its values as a column, and in time."""
+        """Return a covariate's values as a column to describe, and as a variable over time."""
         if (records := self.records(name)) is None:
             column, always = self.column(name, "covariates"), np.full(self.n, -np.inf)
             feature, about = read_feature(column, self.categorical)
@@ -99,10 +109,15 @@ class Meanings:
         )
 
     def codes(self, name: str) -> Coded:
-        """Without those that define the treatment, which they give away, or everyone's entry."""
-        records, layout = self.records(name), self.base.layout
+        """Return the dated codes under this name.
+
+        The treatment's codes are left out, since they give it away, and so are the entry's, which
+        everyone has.
+        """
+        records, layout = self.records(name), self.database.layout
         if records is None:
-            subject, code, names = read_codes(column := self.column(name, "codes"))
+            column = self.column(name, "codes")
+            subject, code, names = read_codes(column)
             return Coded(column.name, Dates(subject, np.full(len(code), -np.inf)), code, names)
         if (records.code < 0).all():
             raise InputError(
@@ -119,9 +134,10 @@ class Meanings:
         )
 
     def _question_values(self, records: Selection) -> None:
+        """Warn if many records of a measure have no value."""
         assert records.values is not None
-        if len(records.time) and (share := records.values.filled.mean()) < _VALUED:
-            self.base.audit.warn(
+        if len(records.time) and (share := records.values.filled.mean()) < MIN_VALUE_SHARE:
+            self.database.audit.warn(
                 "records_without_values",
                 f"Only {share:.1%} of the records of {records.name!r} have a value, and the rest "
                 "are not used.",
@@ -130,7 +146,7 @@ class Meanings:
             )
 
     def at_zero(self, name: str, role: str) -> list[Column]:
-        """One value a subject; and for a measure, the time since."""
+        """Return each member's value at time zero and, for a measure, the time since."""
         records = self.records(name)
         if records is None:
             return [self.column(name, role)]
@@ -145,18 +161,19 @@ class Meanings:
         ties = Feature.read(records.values, records.name in self.categorical).values
         last = np.append(rows, -1)[last_in_each(subject[rows], self.n, time[rows], ties[rows])]
         cells = records.values.cells.reset_index(drop=True).reindex(last)
-        age = self.cohort.zero - np.append(records.time, np.nan)[last]
+        elapsed = self.cohort.zero - np.append(records.time, np.nan)[last]
         since = Column(
-            f"the time since {records.name}", pd.Series(np.where(np.isinf(age), np.nan, age))
+            f"the time since {records.name}",
+            pd.Series(np.where(np.isinf(elapsed), np.nan, elapsed)),
         )
         if records.expression or not since.filled.any():
             return [replace(records.values, cells=cells)]
         return [replace(records.values, cells=cells), since]
 
     def shown(self, subject: str) -> pd.DataFrame:
-        """A subject's records, with their times as the steps count them."""
+        """Return a subject's records as a table, with their times as the steps count them."""
         cohort, axis = self.cohort, self.grid.axis
-        i = int(np.searchsorted(self.base.ids[cohort.members], subject))
+        i = int(np.searchsorted(self.database.ids[cohort.members], subject))
         rows = [(cohort.zero[i], "(time zero)", "", "", ""), (cohort.stop[i], "(stop)", "", "", "")]
         for records in cohort.selections.values():
             for k in np.flatnonzero(records.subject == i):
