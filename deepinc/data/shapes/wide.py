@@ -75,9 +75,8 @@ def lengthen(
 
     for stub in further_outcomes:
         if family := _family_of(stub, columns, layout.time_order):
-            families[stub] = (
-                _shifted_outcome(families | {stub: family}, stub, times, frame) or family
-            )
+            shifted = _shifted_outcome(families | {stub: family}, stub, times, frame)
+            families[stub] = shifted or family
             _check_times(stub, families[stub], times, True, columns)
         else:
             final = find(stub, "outcome", columns)

@@ -31,7 +31,7 @@ class Cohort:
     dated: bool
     own_zeros: bool  # time zero may differ between subjects
     daily: bool  # times of day are not used
-    selections: dict[str, Selection]  # their records up to `stop`, with `subject` counting here
+    selections: dict[str, Selection]  # their records up to `stop`, with `subject` among `members`
 
 
 def those_left_out(database: Database) -> Cohort:

@@ -70,18 +70,9 @@ def select_records(
     selection = _with_readings(table, selection)
     subjects = np.count_nonzero(np.bincount(selection.subject))
     unlinked = matched.sum() - rows.sum()
-    after_stop = 0  # which `form_cohort` fills in
-    table.audit.cutting.matches.append(
-        (
-            name,
-            table.name,
-            int(matched.sum()),
-            int(subjects),
-            int(unlinked),
-            int(unused.sum()),
-            after_stop,
-        )
-    )
+    counts = int(matched.sum()), int(subjects), int(unlinked), int(unused.sum())
+    # The last field counts the records after the stop, which `form_cohort` fills in.
+    table.audit.cutting.matches.append((name, table.name, *counts, 0))
     return selection, None if timeless.all() else dated
 
 
@@ -144,7 +135,7 @@ def _ignores_dots(table: RecordTable, name: str, definition: Definition) -> bool
 
 
 MAX_CODES_COMPARED = 20_000  # the commonest; to compare spellings is slow
-MAX_SUGGESTED = 5
+MAX_SUGGESTED = 5  # codes in one message
 
 
 def _suggest_codes(table: RecordTable, code: str) -> str:

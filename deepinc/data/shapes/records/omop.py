@@ -38,6 +38,7 @@ from deepinc.data.shapes.records.omop_tables import (
 from deepinc.errors import InputError, suggest
 from deepinc.findings import Finding
 
+# With what a proposal needs to look through a folder.
 __all__ = [
     "EVENTS",
     "FILE_OPTIONS",

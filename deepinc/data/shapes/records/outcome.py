@@ -49,9 +49,8 @@ def follow_up_of(variables: CohortVariables, stop: Array) -> FollowUp:
     competing_values = [value for value in layout.competing if not variables.records(label(value))]
     if competing_values and not layout.event:
         variables.database.required(competing_values[0], "competing")
-    value_layout = replace(
-        layout, competing=competing_values
-    )  # with those that are values of the outcome itself
+    # Keep in `competing` only the values of the outcome itself.
+    value_layout = replace(layout, competing=competing_values)
     records = variables.records(layout.outcome)
     has_values = bool(records and records.values and (layout.declares_event or not records.covers))
     if records is None:

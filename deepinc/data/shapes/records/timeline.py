@@ -150,10 +150,8 @@ def _timeline(database: Database, cohort: Cohort, named: dict[str, str]) -> Time
     # A measure is history too, from the moment it is taken.
     varying = [*layout.covariates, only, layout.propensity]
     varying += [name for name, follow_up in by_outcome.items() if follow_up.measured]
-    fixed_names = [
-        *layout.baseline,
-        *(name for role, name in named.items() if role.startswith("by")),
-    ]
+    subgroups = [name for role, name in named.items() if role.startswith("by")]
+    fixed_names = [*layout.baseline, *subgroups]
     if layout.trials:  # each trial needs a definition's value at its own start
         varying += [
             n for n in fixed_names if (s := variables.records(n)) and not variables.is_treatment(s)
@@ -279,9 +277,8 @@ def _check_roles(database: Database, named: dict[str, str], columns: Columns) ->
             f"categorical names {list(layout.categorical)}. Name each in covariates or "
             "baseline too."
         )
-    times = {
-        fold(r.scan.names["time"]) for r in database.tables
-    }  # the main table may hold records too
+    # The main table may hold records too.
+    times = {fold(records.scan.names["time"]) for records in database.tables}
     used = {layout.id, *single.values(), *covariates, *baseline}
     audit.unused = [
         c
