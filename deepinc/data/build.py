@@ -41,15 +41,15 @@ def read_study(
     audit = audit or Audit()
     timeline, rows = _read_timeline(table, layout, names_in(by), only, audit)
     keeps_steps = keeps_steps or layout.propensity is not None  # a chance is for a whole step
-    panel, cells, entries = cut(replace(timeline, keeps_steps=keeps_steps), audit)
+    panel, grid, entries = cut(replace(timeline, keeps_steps=keeps_steps), audit)
     study = Study(panel, audit)
     alone = study.each_outcome()
     for k, (one, own) in enumerate(zip(alone, timeline.each_outcome or [timeline], strict=False)):
         outcomes = row_outcomes(rows[k].position, rows[k].outcome) if rows else None
-        review_leaks(own.columns, one, outcomes, cells.rows[one.panel.seen])
+        review_leaks(own.columns, one, outcomes, grid.rows[one.panel.seen])
     review_columns((timeline.each_outcome or [timeline])[0].columns, alone[0], previewed)
     review_readings(timeline, study)
-    review_entry(timeline, cells.subjects, alone[0])
+    review_entry(timeline, grid.subjects, alone[0])
     shown = preview(timeline.columns, study) if previewed else ""
     return Study(stacked(panel, entries, timeline, audit) if layout.trials else panel, audit, shown)
 

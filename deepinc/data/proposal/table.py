@@ -20,7 +20,7 @@ from deepinc.data.durations import shown_length, tidy_duration
 from deepinc.data.io.tables import Table, open_table
 from deepinc.data.layout import Layout
 from deepinc.data.names import named_like, stub_of
-from deepinc.data.proposal.trial import tried
+from deepinc.data.proposal.dry_run import dry_run
 from deepinc.data.shapes.clocks import step_for_spells, usual_interval
 from deepinc.data.shapes.strays import without_totals
 from deepinc.errors import InputError
@@ -122,7 +122,7 @@ def propose_table(table: Table, layout: Layout, source: dict[str, Any]) -> Propo
     if stops := _rival_stops(data, columns):  # a wrong guess would give a wrong risk in silence
         data["stop"] = None
         data["baseline"] = [name for name in data["baseline"] if name not in stops]
-    data, remarks = tried(frame, columns, data | given)
+    data, remarks = dry_run(frame, columns, data | given)
     remarks = [*audit.notes, *audit.warnings, *remarks]
     return Proposal(len(frame), described, source | data | given, tuple(remarks), stops)
 

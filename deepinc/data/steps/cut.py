@@ -9,17 +9,17 @@ from deepinc.data.audit import Audit
 from deepinc.data.columns.features import describe_values
 from deepinc.data.layout import Layout
 from deepinc.data.panel import Panel
-from deepinc.data.steps.arrivals import place_codes
-from deepinc.data.steps.cells import Cells
-from deepinc.data.steps.codings import refuse_reversed
-from deepinc.data.steps.events import Outcome
+from deepinc.data.steps.asof import place_codes
+from deepinc.data.steps.design import read_design, read_eligible, read_groups, read_weights
+from deepinc.data.steps.discretisation import Courses
+from deepinc.data.steps.follow_up import FollowUp, follow
+from deepinc.data.steps.grid import StepGrid
 from deepinc.data.steps.history import read_history
-from deepinc.data.steps.leaving import FollowUp, follow
-from deepinc.data.steps.loss import Courses
-from deepinc.data.steps.outcomes import follow_several
-from deepinc.data.steps.refining import refined
-from deepinc.data.steps.sampling import read_design, read_eligible, read_groups, read_weights
+from deepinc.data.steps.outcome_checks import refuse_reversed
+from deepinc.data.steps.outcome_kind import Outcome
+from deepinc.data.steps.several_outcomes import follow_several
 from deepinc.data.steps.spans import place_spans
+from deepinc.data.steps.substeps import refined
 from deepinc.data.steps.treatment import exact_last_dose, treatment_fields, with_known_propensity
 from deepinc.data.steps.trials import enrol
 from deepinc.data.steps.visits import place_visits
@@ -29,7 +29,7 @@ from deepinc.errors import InputError
 _KINDS = {"continuous": "number", "binary": "0/1", "risk": "event, estimated as a cumulative risk"}
 
 
-def cut(timeline: Timeline, audit: Audit) -> tuple[Panel, Cells, Array]:
+def cut(timeline: Timeline, audit: Audit) -> tuple[Panel, StepGrid, Array]:
     """The panel; the cells of its subjects, which tell where each step came from; and for each of
     them and each trial, whether they enter it. Without `trials`, there is one.
     """
@@ -37,43 +37,43 @@ def cut(timeline: Timeline, audit: Audit) -> tuple[Panel, Cells, Array]:
     if timeline.end is not None:
         timeline = refined(timeline, audit)
     if timeline.each_outcome:
-        cells = _placed(timeline, Audit(flow=[*audit.flow]))
+        grid = _placed(timeline, Audit(flow=[*audit.flow]))
         followed, several = follow_several(timeline, _followed, audit)
     else:
-        cells, followed = _followed(timeline, audit)
+        grid, followed = _followed(timeline, audit)
     outcome = followed.outcome
-    weights = read_weights(single.get("weights"), cells, followed.length > 0, audit)
+    weights = read_weights(single.get("weights"), grid, followed.length > 0, audit)
     keep = (followed.length > 0) & (weights > 0)
     if not keep.any() or np.isnan(outcome.values[keep]).all():
         _refuse_empty(layout, bool(keep.any()))
     audit.lose("a weight of 0", (followed.length[~keep] > 0).sum(), followed.outcomes[~keep].sum())
     at_risk = followed.length if several is None else several.steps_free_of_events(followed.length)
-    entries = enrol(timeline, cells, at_risk * keep, followed.outcomes, audit)
+    entries = enrol(timeline, grid, at_risk * keep, followed.outcomes, audit)
     keep &= entries.any(1)
 
-    everyone = cells
-    cells, length, y = cells.take(keep), followed.length[keep], outcome.values[keep]
-    present = cells.steps < length[:, None]
-    seen = present & cells.seen
-    groups = read_groups(single, cells, audit)
-    covariates, baseline = read_history(timeline, cells, present, y, audit)
+    everyone = grid
+    grid, length, y = grid.take(keep), followed.length[keep], outcome.values[keep]
+    present = grid.steps < length[:, None]
+    seen = present & grid.seen
+    groups = read_groups(single, grid, audit)
+    covariates, baseline = read_history(timeline, grid, present, y, audit)
     if several is not None:
         several.add_pasts(covariates, keep, present)
-    treatment = treatment_fields(cells, present, timeline, audit)
-    if "doses" in treatment and treatment["doses"].lows and len(cells.times) > 1:
+    treatment = treatment_fields(grid, present, timeline, audit)
+    if "doses" in treatment and treatment["doses"].lows and len(grid.times) > 1:
         # The next dose may follow the last more closely than its rounding does.
-        covariates.add(exact_last_dose(cells, present), "the last dose, before rounding")
-    if "doses" in treatment and not treatment["doses"].ordered and len(cells.times) > 1:
+        covariates.add(exact_last_dose(grid, present), "the last dose, before rounding")
+    if "doses" in treatment and not treatment["doses"].ordered and len(grid.times) > 1:
         for k in range(1, len(treatment["doses"].values)):
             had = np.where(present, lag(treatment["dose"]) == k, np.nan)
             covariates.add(had, f"{treatment['doses'].name(k)} at the step before")
-    eligible = read_eligible(single.get("only"), (covariates, baseline), cells, seen, audit)
+    eligible = read_eligible(single.get("only"), (covariates, baseline), grid, seen, audit)
     design = read_design(single, everyone, keep, followed.length > 0, audit)
     panel = Panel(
-        times=cells.times,
+        times=grid.times,
         kind=outcome.kind,
         final_only=outcome.final_only,
-        ids=cells.ids,
+        ids=grid.ids,
         length=length,
         ended=followed.ended[keep],
         baseline=baseline.joined(),
@@ -89,7 +89,7 @@ def cut(timeline: Timeline, audit: Audit) -> tuple[Panel, Cells, Array]:
         covariate_names=tuple(covariates.names),
         parts=timeline.axis.parts,
         at_ends=(timeline.each_outcome or [timeline])[0].measured,
-        codes=place_codes(timeline.codes, cells, present, audit),
+        codes=place_codes(timeline.codes, grid, present, audit),
         **(several.fields(keep) if several else {}),
     ).with_attendance_gate()
     if "propensity" in single:
@@ -105,20 +105,22 @@ def cut(timeline: Timeline, audit: Audit) -> tuple[Panel, Cells, Array]:
         length[keep] = first.length
         _count_exposure((timeline.each_outcome or [timeline])[0], first, length, audit)
     audit.close(panel.n, followed.outcomes[keep].sum())
-    return panel, cells, entries[keep]
+    return panel, grid, entries[keep]
 
 
-def _placed(timeline: Timeline, audit: Audit) -> Cells:
+def _placed(timeline: Timeline, audit: Audit) -> StepGrid:
     return (place_visits if timeline.end is None else place_spans)(timeline, audit)
 
 
-def _followed(timeline: Timeline, audit: Audit) -> tuple[Cells, FollowUp]:
+def _followed(timeline: Timeline, audit: Audit) -> tuple[StepGrid, FollowUp]:
     """The cells of a timeline with one outcome, and where each subject's follow-up stops."""
-    cells = _placed(timeline, audit)
-    refuse_reversed(timeline.columns.single, cells.censored, cells.outcome)
-    followed = follow(cells, timeline.layout, audit)
-    audit.columns.append((cells.name, "outcome", _described(followed.outcome, timeline.columns)))
-    return cells, followed
+    grid = _placed(timeline, audit)
+    refuse_reversed(timeline.columns.single, grid.censored, grid.outcome)
+    followed = follow(grid, timeline.layout, audit)
+    audit.columns.append(
+        (grid.outcome_name, "outcome", _described(followed.outcome, timeline.columns))
+    )
+    return grid, followed
 
 
 def _described(outcome: Outcome, columns: Columns) -> str:

@@ -13,8 +13,8 @@ from deepinc.data.audit import Audit
 from deepinc.data.codes import FEWEST_CARRIERS, carriers
 from deepinc.data.columns.features import Feature, read_feature
 from deepinc.data.panel import AGE_PREFIX
-from deepinc.data.steps.arrivals import Arrivals
-from deepinc.data.steps.cells import Cells, carried
+from deepinc.data.steps.asof import AsOfJoin
+from deepinc.data.steps.grid import StepGrid, carried_forward
 from deepinc.data.timeline import Dates, Timeline, Variable, last_values
 
 ENTRY = "the time of entry, counted from the first"
@@ -22,7 +22,7 @@ _STATES = 5  # a number with no more values than this is a state, as a category 
 
 
 @dataclass(eq=False)
-class Named:
+class NamedColumns:
     """Arrays side by side on their last axis, with a name for each column."""
 
     parts: list[Array]
@@ -53,10 +53,10 @@ class Named:
 
 
 def read_history(
-    timeline: Timeline, cells: Cells, present: Array, outcome: Array, audit: Audit
-) -> tuple[Named, Named]:
+    timeline: Timeline, grid: StepGrid, present: Array, outcome: Array, audit: Audit
+) -> tuple[NamedColumns, NamedColumns]:
     """The covariates and the baseline."""
-    variables = [*timeline.covariates, *cells.passed]
+    variables = [*timeline.covariates, *grid.between_steps]
     named = [(v.feature, v.about, "covariate") for v in variables if v.about]
     named += [
         (*read_feature(c, timeline.columns.categorical), "baseline")
@@ -82,9 +82,9 @@ def read_history(
         remedy,
     )
     fixed = [feature for feature, _, role in named if role == "baseline"]
-    covariates = _covariates(variables, timeline, cells, present, audit)
-    _add_missed_visits(covariates, present & ~cells.seen, present, outcome)
-    baseline = _baseline(fixed, timeline, cells, audit)
+    covariates = _covariates(variables, timeline, grid, present, audit)
+    _add_missed_visits(covariates, present & ~grid.seen, present, outcome)
+    baseline = _baseline(fixed, timeline, grid, audit)
     for feature, about, role in named:
         if feature.width > 1 or (role == "baseline" and about.endswith("missing")):
             own = baseline if role == "baseline" else covariates
@@ -93,7 +93,7 @@ def read_history(
     return covariates, baseline
 
 
-def _by_subject(feature: Feature, about: str, named: Named) -> str:
+def _by_subject(feature: Feature, about: str, named: NamedColumns) -> str:
     """A description that names no rare category, and counts a baseline's gaps as Table 1 does."""
     values = next((p for p, name in named.sources() if name == feature.name), np.zeros((0, 1)))
     kinds, _, missing = about.rpartition("; ") if about.endswith("% missing") else (about, "", "")
@@ -105,17 +105,15 @@ def _by_subject(feature: Feature, about: str, named: Named) -> str:
 
 
 def _covariates(
-    variables: list[Variable], timeline: Timeline, cells: Cells, present: Array, audit: Audit
-) -> Named:
-    covariates, axis = Named([np.zeros((*present.shape, 0))]), timeline.axis
-    shared: dict[tuple[Dates, bool], Arrivals] = {}
-    changes = (
-        timeline.layout.refine and (np.abs(np.diff(cells.treatment))[present[:, 1:]] > 0).any()
-    )
+    variables: list[Variable], timeline: Timeline, grid: StepGrid, present: Array, audit: Audit
+) -> NamedColumns:
+    covariates, axis = NamedColumns([np.zeros((*present.shape, 0))]), timeline.axis
+    shared: dict[tuple[Dates, bool], AsOfJoin] = {}
+    changes = timeline.layout.refine and (np.abs(np.diff(grid.treatment))[present[:, 1:]] > 0).any()
     for variable in variables:
         feature, key = variable.feature, (variable.dates, variable.lagged)
         if key not in shared:  # those that share their dates come together
-            shared = {key: Arrivals.of(variable.dates, cells, present, variable.lagged)}
+            shared = {key: AsOfJoin.of(variable.dates, grid, present, variable.lagged)}
         fresh, held = shared[key].sources(feature.values)
         values = np.append(feature.values, np.nan)[held]
         if not np.isnan(variable.absent):
@@ -123,7 +121,7 @@ def _covariates(
         if variable.about or _varies(values):
             covariates.add(feature.encode(values), feature)
         if variable.aged:  # to the step's start for everyone, or it would give a change away
-            since = cells.steps - np.append(variable.dates.time, np.nan)[held]
+            since = grid.steps - np.append(variable.dates.time, np.nan)[held]
             covariates.add(since * (axis.every / axis.parts), AGE_PREFIX + feature.name)
         known = ~np.isnan(feature.values)
         arrived, used = known[shared[key].records].sum(), np.append(known, False)[fresh].sum()
@@ -139,45 +137,55 @@ def _varies(values: Array) -> bool:
     return bool(np.fmax.reduce(values, axis=None) > np.fmin.reduce(values, axis=None))
 
 
-def _add_passing(covariates: Named, feature: Feature, arrivals: Arrivals, values: Array) -> None:
+def _add_passing(covariates: NamedColumns, feature: Feature, join: AsOfJoin, values: Array) -> None:
     """A state that comes and goes between two decisions, as a flare does, shows at neither."""
-    recorded, cell = feature.values[arrivals.records], arrivals.cell
+    recorded, subject_step = feature.values[join.records], join.subject_step
     if feature.levels is None and len(np.unique(recorded[:10_000])) > _STATES + 1:
         return
     before = lag(values, np.nan)
-    passing = (recorded != values.ravel()[cell]) & (recorded != before.ravel()[cell])
-    passing &= ~np.isnan(recorded) & (cell % values.shape[1] > 0)
+    passing = (recorded != values.ravel()[subject_step]) & (
+        recorded != before.ravel()[subject_step]
+    )
+    passing &= ~np.isnan(recorded) & (subject_step % values.shape[1] > 0)
     for state in np.unique(recorded[passing])[: limits.LEVELS]:
-        marks = np.where(arrivals.present, 0.0, np.nan)
-        marks.ravel()[cell[passing & (recorded == state)]] = 1
+        marks = np.where(join.present, 0.0, np.nan)
+        marks.ravel()[subject_step[passing & (recorded == state)]] = 1
         if np.nansum(marks) >= max(5, ((values == state) & (before != state)).sum() / 20):
             covariates.add(marks, f"{feature.name} being {feature.show(state)} between steps")
 
 
-def _add_missed_visits(covariates: Named, unseen: Array, present: Array, outcome: Array) -> None:
+def _add_missed_visits(
+    covariates: NamedColumns, unseen: Array, present: Array, outcome: Array
+) -> None:
     if not unseen.any():
         return
     steps = np.arange(unseen.shape[1])
-    since = steps - carried(np.where(unseen, np.nan, steps))
+    since = steps - carried_forward(np.where(unseen, np.nan, steps))
     covariates.add(np.where(present, since, np.nan), "the steps since a visit")
     # Who comes back often depends on it, and a regression would not find it behind the gaps.
-    before = lag(carried(outcome), np.nan)
+    before = lag(carried_forward(outcome), np.nan)
     if (unseen & np.isnan(outcome) & ~np.isnan(before)).any():
         covariates.add(np.where(present, before, np.nan), "the last recorded outcome")
 
 
-def _baseline(features: list[Feature], timeline: Timeline, cells: Cells, audit: Audit) -> Named:
-    baseline, rows, n = Named([np.zeros((len(cells.ids), 0))]), timeline.rows, len(timeline.ids)
+def _baseline(
+    features: list[Feature], timeline: Timeline, grid: StepGrid, audit: Audit
+) -> NamedColumns:
+    baseline, rows, n = (
+        NamedColumns([np.zeros((len(grid.ids), 0))]),
+        timeline.rows,
+        len(timeline.ids),
+    )
     for feature in features:
         remedy = "Name it in covariates instead."
-        values = feature.per_subject(cells.grid(feature.values), cells.ids, remedy)
-        known = feature.values[cells.rows[:, 0]]
+        values = feature.per_subject(grid.place(feature.values), grid.ids, remedy)
+        known = feature.values[grid.rows[:, 0]]
         if np.isnan(known).any():  # it may stand on a row before the first step
             start = np.full(n, -np.inf)
-            start[cells.subjects] = cells.moments[:, 0]
+            start[grid.subjects] = grid.decision_times[:, 0]
             early = rows.time <= start[rows.subject]
             before = last_values(rows.subject, rows.time, feature.values[rows.row], n, early)
-            known = np.where(np.isnan(known), before[cells.subjects], known)
+            known = np.where(np.isnan(known), before[grid.subjects], known)
         # Filled only at a later visit, it would tell the first step who is going to stay.
         what = (
             f"have the baseline column {feature.name!r} only on a later row, so it counts as "
@@ -185,16 +193,16 @@ def _baseline(features: list[Feature], timeline: Timeline, cells: Cells, audit: 
         )
         option = "Copy it to their first row if it was known then."
         audit.set_aside(
-            "late_baseline", ~np.isnan(values) & np.isnan(known), cells.ids, what, option
+            "late_baseline", ~np.isnan(values) & np.isnan(known), grid.ids, what, option
         )
         baseline.add(feature.encode(known), feature)
-    entry = None if timeline.entry is None else timeline.entry[cells.subjects]
+    entry = None if timeline.entry is None else timeline.entry[grid.subjects]
     if entry is not None and np.ptp(entry) > 0 and timeline.layout.calendar:
         audit.notes.append("The time of entry joins the baseline, since calendar time confounds.")
         baseline.add(entry - entry.min(), f"{ENTRY},")
         audit.first_entry = float(entry.min())
     for name, values in timeline.earlier.items():
-        if _varies(values[cells.subjects]):
+        if _varies(values[grid.subjects]):
             audit.notes.append(f"The baseline also holds {name}.")
-            baseline.add(values[cells.subjects], name)
+            baseline.add(values[grid.subjects], name)
     return baseline

@@ -8,13 +8,13 @@ import numpy as np
 
 from deepinc.data.arrays import Array, lag
 from deepinc.data.audit import Audit
-from deepinc.data.steps.cells import Cells, empty_cells
+from deepinc.data.steps.grid import StepGrid, empty_grid
 from deepinc.data.timeline import Timeline, earliest, follows, last_in_each
 
 _COARSE = 0.2  # the share of a step's subjects who may be lost inside it
 
 
-def place_spans(timeline: Timeline, audit: Audit) -> Cells:
+def place_spans(timeline: Timeline, audit: Audit) -> StepGrid:
     assert timeline.end is not None
     steps, end, outcomes = np.arange(timeline.axis.count), timeline.end, timeline.outcomes
     chosen, live = _holding(timeline, end), outcomes.time <= end[outcomes.subject]
@@ -28,8 +28,11 @@ def place_spans(timeline: Timeline, audit: Audit) -> Cells:
         final = inside & outcomes.ended
         outcome[outcomes.subject[final], step[final]] = outcomes.value[final]
     else:
-        cell = outcomes.subject[inside] * len(steps) + step[inside]
-        outcome = np.bincount(cell, outcomes.value[inside], chosen.size).reshape(chosen.shape) * 1.0
+        subject_step = outcomes.subject[inside] * len(steps) + step[inside]
+        outcome = (
+            np.bincount(subject_step, outcomes.value[inside], chosen.size).reshape(chosen.shape)
+            * 1.0
+        )
         final = outcomes.ended | ((outcomes.value > 0) & (not timeline.layout.count_events))
         ending = earliest(outcomes.subject, outcomes.time, len(end), final & live)
         lost = np.where(np.isinf(ending), end, np.inf)
@@ -42,15 +45,15 @@ def place_spans(timeline: Timeline, audit: Audit) -> Cells:
         outcome[unknown] = np.nan
         _check_losses(timeline, lost, ((chosen >= 0) & begun).sum(0), audit)
     chosen[~begun] = -1
-    cells = Cells.of(timeline, chosen, None, outcome)
-    audit.recount((~np.isnan(outcome[:, cells.reported])).sum())
-    moments = _moments(timeline, chosen, cells)
-    return replace(cells, moments=moments, ended=ended)
+    grid = StepGrid.of(timeline, chosen, None, outcome)
+    audit.recount((~np.isnan(outcome[:, grid.reported])).sum())
+    decision_times = _decision_times(timeline, chosen, grid)
+    return replace(grid, decision_times=decision_times, ended=ended)
 
 
 def _holding(timeline: Timeline, end: Array) -> Array:
     """(n, T): the treatment with time <= the step's start < until, or -1."""
-    spells, chosen = timeline.treatments, empty_cells(timeline)
+    spells, chosen = timeline.treatments, empty_grid(timeline)
     low, high = (
         np.clip(np.ceil(np.asarray(times)), 0, chosen.shape[1]).astype(int)
         for times in (spells.time, spells.until)
@@ -63,7 +66,7 @@ def _holding(timeline: Timeline, end: Array) -> Array:
     return chosen
 
 
-def _moments(timeline: Timeline, chosen: Array, cells: Cells) -> Array:
+def _decision_times(timeline: Timeline, chosen: Array, grid: StepGrid) -> Array:
     """A step's start, or the moment of the change if the treatment is not the last step's.
 
     What was recorded after the change may be its effect, and so belongs to the next step.
@@ -71,22 +74,22 @@ def _moments(timeline: Timeline, chosen: Array, cells: Cells) -> Array:
     spells = timeline.treatments
     goes_on = follows(spells.subject) & (np.diff(spells.value, prepend=np.nan) == 0)
     began = spells.time[np.maximum.accumulate(np.where(goes_on, 0, np.arange(len(goes_on))))]
-    i, s = np.nonzero(np.abs(cells.treatment - lag(cells.treatment, np.nan)) > 0)
+    i, s = np.nonzero(np.abs(grid.treatment - lag(grid.treatment, np.nan)) > 0)
     when = began[chosen[i, s]]
     if (when == s).all():
-        return cells.moments
-    moments = cells.moments.astype(float)
-    moments[i, s] = when
-    return moments
+        return grid.decision_times
+    decision_times = grid.decision_times.astype(float)
+    decision_times[i, s] = when
+    return decision_times
 
 
 def _last_measures(timeline: Timeline, step: Array, inside: Array) -> Array:
     """(n, T): the last value in each given step, which stands at the last of its parts."""
     outcomes, parts = timeline.outcomes, timeline.axis.parts
     kept, shape = inside & ~np.isnan(outcomes.value), (len(timeline.ids), timeline.axis.count)
-    cell = outcomes.subject * shape[1] + (step // parts + 1) * parts - 1
+    subject_step = outcomes.subject * shape[1] + (step // parts + 1) * parts - 1
     times, values = outcomes.time[kept], outcomes.value[kept]
-    latest = last_in_each(cell[kept], shape[0] * shape[1], times, values)
+    latest = last_in_each(subject_step[kept], shape[0] * shape[1], times, values)
     return np.append(values, np.nan)[latest].reshape(shape)
 
 

@@ -14,8 +14,8 @@ from deepinc.data.columns.cells import label
 from deepinc.data.doses import DoseScale
 from deepinc.data.layout import Layout
 from deepinc.data.panel import Panel
-from deepinc.data.steps.cells import Cells, carried
-from deepinc.data.steps.history import Named
+from deepinc.data.steps.grid import StepGrid, carried_forward
+from deepinc.data.steps.history import NamedColumns
 from deepinc.data.timeline import Timeline
 from deepinc.errors import InputError
 
@@ -25,11 +25,11 @@ _FEWEST_EXPECTED = 10  # changes at a step, likewise
 
 
 def treatment_fields(
-    cells: Cells, present: Array, timeline: Timeline, audit: Audit
+    grid: StepGrid, present: Array, timeline: Timeline, audit: Audit
 ) -> dict[str, Any]:
     """The fields of a `Panel` that describe it. Two doses one unit apart are a yes or no."""
-    layout, seen = timeline.layout, present & cells.seen
-    amount = cells.treatment if np.array_equal(seen, present) else carried(cells.treatment)
+    layout, seen = timeline.layout, present & grid.seen
+    amount = grid.treatment if np.array_equal(seen, present) else carried_forward(grid.treatment)
     still = {"still": _still(amount, seen)} if timeline.axis.parts > 1 else {}
     distinct = (
         np.unique(amount[present]) if layout.listed_levels or layout.dose_unit else np.arange(2)
@@ -70,9 +70,9 @@ def _as_written(amounts: Array, layout: Layout) -> list[Any]:
     return ["", *layout.treated] if layout.treated else [*layout.listed_levels]
 
 
-def exact_last_dose(cells: Cells, present: Array) -> Array:
+def exact_last_dose(grid: StepGrid, present: Array) -> Array:
     """(n, T). The first step has none, and gets the mean."""
-    before = lag(carried(cells.treatment), cells.treatment[:, 0].mean())
+    before = lag(carried_forward(grid.treatment), grid.treatment[:, 0].mean())
     return np.where(present, before, np.nan)
 
 
@@ -100,7 +100,7 @@ def _absorbing(treatment: Array, seen: Array, audit: Audit) -> tuple[bool, bool]
     return untreated, treated
 
 
-def with_known_propensity(panel: Panel, name: str, covariates: Named, audit: Audit) -> Panel:
+def with_known_propensity(panel: Panel, name: str, covariates: NamedColumns, audit: Audit) -> Panel:
     """With the chance of treatment that a column gives. Where that is blank, it will be learned."""
     if panel.doses is not None:
         raise InputError(

@@ -13,8 +13,8 @@ from deepinc.data.audit import Audit, Stage
 from deepinc.data.codes import Codes
 from deepinc.data.columns.features import Feature
 from deepinc.data.panel import EVER_TREATED, TREATMENT_BEFORE, Panel
-from deepinc.data.steps.cells import Cells, carried
-from deepinc.data.steps.sampling import subgroups
+from deepinc.data.steps.design import subgroups
+from deepinc.data.steps.grid import StepGrid, carried_forward
 from deepinc.data.timeline import Timeline
 from deepinc.errors import InputError
 
@@ -29,17 +29,19 @@ _BY_STEP |= {"known_propensity", "outcomes", "followed"}
 Columns = dict[tuple[str, str], Array]
 
 
-def enrol(timeline: Timeline, cells: Cells, at_risk: Array, outcomes: Array, audit: Audit) -> Array:
+def enrol(
+    timeline: Timeline, grid: StepGrid, at_risk: Array, outcomes: Array, audit: Audit
+) -> Array:
     """(n, trials): who is at risk, seen and eligible at the start of each trial.
 
     `at_risk` has each subject's number of steps at risk, and `outcomes` their count in the flow.
     """
     parts, trials = timeline.axis.parts, timeline.layout.trials
     starts = np.arange(min(trials or 1, timeline.axis.count // parts)) * parts
-    entries = (starts < at_risk[:, None]) & cells.seen[:, starts]
+    entries = (starts < at_risk[:, None]) & grid.seen[:, starts]
     counts = {"trial": [*range(1, len(starts) + 1)], "at risk": entries.sum(0).tolist()}
     subject, trial = np.nonzero(entries)
-    when = cells.moments[subject, starts[trial]] if timeline.end is None else trial
+    when = grid.decision_times[subject, starts[trial]] if timeline.end is None else trial
     criteria = timeline.criteria(subject, when * 1.0) if timeline.criteria else {}
     for name, holds in criteria.items():
         before = entries.copy()
@@ -151,7 +153,7 @@ def windows(panel: Panel, person: Array, start: Array, steps: int, counted: bool
 
 
 def _count_before(running: Array, person: Array, start: Array) -> Array:
-    return np.nan_to_num(lag(carried(running)))[person, start, None]
+    return np.nan_to_num(lag(carried_forward(running)))[person, start, None]
 
 
 def _codes(codes: Codes, start: Array, length: Array) -> Codes:
@@ -160,9 +162,9 @@ def _codes(codes: Codes, start: Array, length: Array) -> Codes:
     step = np.maximum(codes.step - start[subject], 0)
     width, kept = int(length.max()), step < length[subject]
     keys = np.unique(((subject * width + step) * len(codes.names) + codes.code)[kept])
-    cell, code = np.divmod(keys, len(codes.names))
-    counts = np.bincount(cell // width, minlength=len(start))
-    step = (cell % width).astype(np.int16)
+    subject_step, code = np.divmod(keys, len(codes.names))
+    counts = np.bincount(subject_step // width, minlength=len(start))
+    step = (subject_step % width).astype(np.int16)
     return replace(codes, counts=counts, step=step, code=code.astype(np.int32))
 
 
@@ -208,7 +210,7 @@ def _earlier_history(
             if not np.allclose(past, now, equal_nan=True):
                 revealing[f"{name}, {what} the trial", level] = past
     if panel.kind != "risk" and panel.outcomes is None:
-        past = np.where(later, carried(panel.outcome)[person, before], np.nan)
+        past = np.where(later, carried_forward(panel.outcome)[person, before], np.nan)
         revealing["the outcome before the trial", ""] = past
     return baseline, {term: values for term, values in revealing.items() if _varies(values)}
 

@@ -9,7 +9,7 @@ import numpy as np
 from deepinc.data.arrays import Array, is_binary
 from deepinc.data.audit import Audit
 from deepinc.data.columns.features import Feature
-from deepinc.data.steps.cells import Cells, empty_cells
+from deepinc.data.steps.grid import StepGrid, empty_grid
 from deepinc.data.timeline import (
     Dates,
     Timeline,
@@ -23,7 +23,7 @@ from deepinc.data.timeline import (
 MAX_ROUNDING = 0.05  # of a step; an event that comes later than this has a date of its own
 
 
-def place_visits(timeline: Timeline, audit: Audit) -> Cells:
+def place_visits(timeline: Timeline, audit: Audit) -> StepGrid:
     """Return the visits on the grid of subjects by steps.
 
     Of two visits in one step the nearer counts, but an event on either is kept.
@@ -31,46 +31,50 @@ def place_visits(timeline: Timeline, audit: Audit) -> Cells:
     visits, outcomes = timeline.treatments, timeline.outcomes
     steps = nearest_step(visits.time)
     # For each cell, the visit that gives its treatment and the one that gives its outcome.
-    treatment_visit = empty_cells(timeline)
+    treatment_visit = empty_grid(timeline)
     shape, size = treatment_visit.shape, treatment_visit.size
-    cell = visits.subject * shape[1] + steps
-    treatment_visit.ravel()[cell] = np.arange(len(cell))
+    subject_step = visits.subject * shape[1] + steps
+    treatment_visit.ravel()[subject_step] = np.arange(len(subject_step))
     outcome_visit = treatment_visit
     punctual = np.array_equal(steps, visits.time)
-    crowded = (treatment_visit >= 0).sum() < len(cell)
+    crowded = (treatment_visit >= 0).sum() < len(subject_step)
     if crowded or not punctual:
         events = _events(timeline)
         final = outcomes.ended if timeline.layout.count_events else outcomes.ended | events
         late = final & np.isnan(visits.value) & (visits.time > steps + MAX_ROUNDING)
         _question_own_dates(late, final, audit)
     if crowded:
-        at_risk = visits.time <= earliest(cell, visits.time, size, final)[cell]
+        at_risk = visits.time <= earliest(subject_step, visits.time, size, final)[subject_step]
         nearest = -np.abs(visits.time - steps), -visits.time, ~outcomes.ended
         has_treatment, has_outcome = ~np.isnan(visits.value), ~np.isnan(outcomes.value)
-        treatment_visit = last_in_each(cell, size, at_risk, has_treatment, *nearest).reshape(shape)
-        outcome_visit = last_in_each(
-            cell, size, at_risk, final, final & events, has_outcome, *nearest
+        treatment_visit = last_in_each(
+            subject_step, size, at_risk, has_treatment, *nearest
         ).reshape(shape)
-    moments = None
+        outcome_visit = last_in_each(
+            subject_step, size, at_risk, final, final & events, has_outcome, *nearest
+        ).reshape(shape)
+    decision_times = None
     if not punctual:
         on_the_step = np.arange(shape[1]) + 1e-6
-        moments = np.where(treatment_visit < 0, on_the_step, visits.time[treatment_visit])
+        decision_times = np.where(treatment_visit < 0, on_the_step, visits.time[treatment_visit])
     outcome = np.append(outcomes.value, np.nan)[outcome_visit]
     ended = np.append(outcomes.ended, False)[outcome_visit]
     censored = np.zeros(shape, bool)
-    censored.ravel()[cell[outcomes.left]] = True
-    cells = Cells.of(timeline, treatment_visit, moments, outcome)
-    cells = replace(cells, ended=ended, censored=censored, reach=0.5)
+    censored.ravel()[subject_step[outcomes.left]] = True
+    grid = StepGrid.of(timeline, treatment_visit, decision_times, outcome)
+    grid = replace(grid, ended=ended, censored=censored, reach=0.5)
     if not crowded:
-        return cells
+        return grid
     if timeline.layout.count_events:
-        counts = np.bincount(cell, np.where(at_risk, np.nan_to_num(outcomes.value), 0), size)
-        cells = replace(cells, outcome=np.where(np.isnan(outcome), np.nan, counts.reshape(shape)))
-    positions = np.arange(len(cell))
-    unused_treatment = at_risk & (positions != treatment_visit.ravel()[cell])
-    unused_outcome = at_risk & (positions != outcome_visit.ravel()[cell])
-    passed = _between_steps(timeline, cells, unused_treatment, unused_outcome, audit)
-    return replace(cells, passed=passed)
+        counts = np.bincount(
+            subject_step, np.where(at_risk, np.nan_to_num(outcomes.value), 0), size
+        )
+        grid = replace(grid, outcome=np.where(np.isnan(outcome), np.nan, counts.reshape(shape)))
+    positions = np.arange(len(subject_step))
+    unused_treatment = at_risk & (positions != treatment_visit.ravel()[subject_step])
+    unused_outcome = at_risk & (positions != outcome_visit.ravel()[subject_step])
+    history = _between_steps(timeline, grid, unused_treatment, unused_outcome, audit)
+    return replace(grid, between_steps=history)
 
 
 def _events(timeline: Timeline) -> Array:
@@ -105,11 +109,11 @@ MIN_EXTRA_VISITS, MIN_EXTRA_VISIT_SHARE = 10, 0.02
 
 
 def _between_steps(
-    timeline: Timeline, cells: Cells, unused_treatment: Array, unused_outcome: Array, audit: Audit
+    timeline: Timeline, grid: StepGrid, unused_treatment: Array, unused_outcome: Array, audit: Audit
 ) -> tuple[Variable, ...]:
     """Account for the visits that no step uses, and return their values as history."""
     visits, y = timeline.treatments, timeline.outcomes.value
-    own_time = visits.time != cells.moments[visits.subject, nearest_step(visits.time)]
+    own_time = visits.time != grid.decision_times[visits.subject, nearest_step(visits.time)]
     extra = unused_treatment & own_time & ~(np.isnan(visits.value) & np.isnan(y))
     subjects = np.bincount(visits.subject[extra], minlength=len(timeline.ids)) > 0
     what = (
@@ -119,7 +123,7 @@ def _between_steps(
     warning = audit.set_aside(
         "two_visits_in_a_step", subjects, timeline.ids, what, "Shorter steps keep more."
     )
-    lost = (~np.isnan(y)).sum() - (~np.isnan(cells.outcome)).sum()
+    lost = (~np.isnan(y)).sum() - (~np.isnan(grid.outcome)).sum()
     audit.lose("a second visit in one step", 0, lost, warning)
     order = np.lexsort((visits.time, visits.subject))
     order = order[~np.isnan(visits.value[order])]

@@ -13,10 +13,10 @@ from deepinc.data.audit import Audit
 from deepinc.data.columns.cells import label
 from deepinc.data.names import fold
 from deepinc.data.panel import Endpoint
-from deepinc.data.steps.cells import Cells, carried
-from deepinc.data.steps.events import Outcome
-from deepinc.data.steps.history import Named
-from deepinc.data.steps.leaving import FollowUp
+from deepinc.data.steps.follow_up import FollowUp
+from deepinc.data.steps.grid import StepGrid, carried_forward
+from deepinc.data.steps.history import NamedColumns
+from deepinc.data.steps.outcome_kind import Outcome
 from deepinc.data.timeline import Timeline
 from deepinc.errors import InputError
 
@@ -44,25 +44,25 @@ class SeveralOutcomes:
         real = [not endpoint.control for endpoint in self.endpoints]
         return np.minimum(length, self.lengths[:, real].min(1))
 
-    def add_pasts(self, covariates: Named, keep: Array, present: Array) -> None:
+    def add_pasts(self, covariates: NamedColumns, keep: Array, present: Array) -> None:
         """Add each outcome's past to the history. A measure in dated records is there already."""
         for k, endpoint in enumerate(self.endpoints):
             if endpoint.control or endpoint.at_ends or endpoint.final_only:
                 continue
             is_event = endpoint.kind == "risk" or endpoint.counted
-            past = lag(carried(self.outcomes[keep, :, k].astype(float)), np.nan)
+            past = lag(carried_forward(self.outcomes[keep, :, k].astype(float)), np.nan)
             past = np.where(present, np.nan_to_num(past) if is_event else past, np.nan)
             covariates.add(past, f"earlier {endpoint.name}")
 
 
 def follow_several(
-    timeline: Timeline, follow: Callable[[Timeline, Audit], tuple[Cells, FollowUp]], audit: Audit
+    timeline: Timeline, follow: Callable[[Timeline, Audit], tuple[StepGrid, FollowUp]], audit: Audit
 ) -> tuple[FollowUp, SeveralOutcomes]:
     """The follow-up that the outcomes share, and each one's own. `follow` gives that of one."""
     endpoints, each, competed = [], [], np.zeros(len(timeline.ids), bool)
     for position, one in enumerate(timeline.each_outcome):
         own = Audit(flow=[*audit.flow], columns=[*audit.columns])
-        cells, followed = follow(one, own)
+        grid, followed = follow(one, own)
         # Another outcome may use those rows.
         own.findings = [finding for finding in own.findings if finding.key != "rows_after_end"]
         audit.adopt(own)
@@ -72,7 +72,7 @@ def follow_several(
         name, _, described = own.columns[-1]
         audit.columns.append((name, "control" if endpoints[-1].control else "outcome", described))
         each.append(followed)
-        competed |= cells.ended[np.arange(len(competed)), followed.length - 1] & followed.ended
+        competed |= grid.ended[np.arange(len(competed)), followed.length - 1] & followed.ended
     return _shared(timeline, endpoints, each, competed, audit)
 
 
@@ -128,7 +128,7 @@ def _shared(
     followed |= (steps < length[:, None] - 1) & is_event.any()
     first = values[..., 0].copy()
     after = endings[:, :1] & (steps >= lengths[:, :1]) & (steps < length[:, None])
-    first = np.where(followed, np.where(after, carried(first), first), np.nan)
+    first = np.where(followed, np.where(after, carried_forward(first), first), np.nan)
     kind = "binary" if is_event[0] else endpoints[0].kind
     shared = FollowUp(
         length, ended, replace(each[0].outcome, values=first, kind=kind), each[0].outcomes

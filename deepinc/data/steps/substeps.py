@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from deepinc.data import limits
 from deepinc.data.audit import COARSE, Audit
 from deepinc.data.columns.features import read_feature
-from deepinc.data.steps.loss import Courses, Loss
+from deepinc.data.steps.discretisation import Courses, Loss
 from deepinc.data.timeline import Timeline
 
 _PARTS_TRIED = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536)

@@ -12,8 +12,8 @@ from deepinc.data.arrays import Array, Label
 from deepinc.data.audit import Audit
 from deepinc.data.columns.column import Column
 from deepinc.data.columns.features import Feature
-from deepinc.data.steps.cells import Cells
-from deepinc.data.steps.history import Named
+from deepinc.data.steps.grid import StepGrid
+from deepinc.data.steps.history import NamedColumns
 from deepinc.errors import InputError
 
 
@@ -24,32 +24,32 @@ def _require(column: Column | Feature, wrong: Array, ids: Array, problem: str, r
         )
 
 
-def read_weights(column: Column | None, cells: Cells, entered: Array, audit: Audit) -> Array:
+def read_weights(column: Column | None, grid: StepGrid, entered: Array, audit: Audit) -> Array:
     if column is None:
-        return np.ones(len(cells.ids))
+        return np.ones(len(grid.ids))
     feature = Feature(column.name, column.numbers())
     remedy = "Give each subject their sampling weight at entry; dropout is adjusted for already."
-    weights = feature.per_subject(cells.grid(feature.values), cells.ids, remedy)
-    _require(column, entered & ~(weights >= 0), cells.ids, "is missing or negative", remedy)
+    weights = feature.per_subject(grid.place(feature.values), grid.ids, remedy)
+    _require(column, entered & ~(weights >= 0), grid.ids, "is missing or negative", remedy)
     what = "have a weight of 0, and count only towards the clusters and strata of the design"
     audit.set_aside(
-        "zero_weights", entered & (weights == 0), cells.ids, what, "Check the weights= column."
+        "zero_weights", entered & (weights == 0), grid.ids, what, "Check the weights= column."
     )
     audit.columns.append((column.name, "weights", "number"))
     return weights / (np.max(weights[entered], initial=0) or 1.0)
 
 
 def read_design(
-    single: dict[str, Column], cells: Cells, keep: Array, sampled: Array, audit: Audit
+    single: dict[str, Column], grid: StepGrid, keep: Array, sampled: Array, audit: Audit
 ) -> dict[str, Any]:
     """The fields of a `Panel` that describe it. Of the subjects `sampled`, only some are kept."""
-    cells, keep, cluster = cells.take(sampled), keep[sampled], single.get("cluster")
+    grid, keep, cluster = grid.take(sampled), keep[sampled], single.get("cluster")
     strata = [column for role, column in single.items() if role.startswith("strata")]
     stratum, units = np.zeros(len(keep), int), np.arange(len(keep))
     for column in strata:
-        stratum = _numbered(stratum * len(keep) + _first_codes(column, cells, "stratum", keep))
+        stratum = _numbered(stratum * len(keep) + _first_codes(column, grid, "stratum", keep))
     if cluster is not None:
-        given = _first_codes(cluster, cells, "cluster", keep)
+        given = _first_codes(cluster, grid, "cluster", keep)
         units = _numbered(given * len(keep) + stratum)
         if units.max() > given.max():
             audit.warn(
@@ -91,11 +91,11 @@ def read_design(
     }
 
 
-def _first_codes(column: Column, cells: Cells, what: str, needed: Array) -> Array:
+def _first_codes(column: Column, grid: StepGrid, what: str, needed: Array) -> Array:
     column.labels(as_written=True)  # refuses codes that were rounded, and so merged
-    first = column.labels()[0][cells.rows[:, 0]]
+    first = column.labels()[0][grid.rows[:, 0]]
     remedy = f"Give every subject a {what}."
-    _require(column, (first < 0) & needed, cells.ids, "is empty in the first row", remedy)
+    _require(column, (first < 0) & needed, grid.ids, "is empty in the first row", remedy)
     return _numbered(first)
 
 
@@ -105,15 +105,15 @@ def _numbered(codes: Array) -> Array:
     return np.argsort(np.argsort(start))[codes]
 
 
-def read_groups(single: dict[str, Column], cells: Cells, audit: Audit) -> dict[str, Any]:
+def read_groups(single: dict[str, Column], grid: StepGrid, audit: Audit) -> dict[str, Any]:
     """The fields of a `Panel` that describe the subgroups of the columns in `by`."""
     features = []
     for column in (column for role, column in single.items() if role.startswith("by")):
         feature = Feature.read(column, categorical=not column.all_numbers)
         remedy = "by must name a baseline column."
-        feature.per_subject(cells.grid(feature.values), cells.ids, remedy)
-        features.append(replace(feature, values=feature.values[cells.rows[:, 0]]))
-    return subgroups(features, cells.ids, audit)
+        feature.per_subject(grid.place(feature.values), grid.ids, remedy)
+        features.append(replace(feature, values=feature.values[grid.rows[:, 0]]))
+    return subgroups(features, grid.ids, audit)
 
 
 def subgroups(features: list[Feature], ids: Array, audit: Audit) -> dict[str, Any]:
@@ -169,7 +169,11 @@ def _along(column: Feature, ids: Array, audit: Audit) -> dict[str, Any]:
 
 
 def read_eligible(
-    column: Column | None, history: tuple[Named, Named], cells: Cells, present: Array, audit: Audit
+    column: Column | None,
+    history: tuple[NamedColumns, NamedColumns],
+    grid: StepGrid,
+    present: Array,
+    audit: Audit,
 ) -> Array:
     if column is None:
         return present.copy()
@@ -180,7 +184,7 @@ def read_eligible(
     marks = 1 - marks if level.casefold() in ("0", "no", "n", "false", "f") else marks
     remedy = "Give 1 on each row where delta acts, and 0 on the others."
     _require(
-        column, np.any(np.isnan(marks) & present, axis=1), cells.ids, "has an empty row", remedy
+        column, np.any(np.isnan(marks) & present, axis=1), grid.ids, "has an empty row", remedy
     )
     eligible = (marks == 1) & present
     if not eligible.any():

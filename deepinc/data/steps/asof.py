@@ -11,33 +11,33 @@ import numpy as np
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
 from deepinc.data.codes import Codes
-from deepinc.data.steps.cells import Cells
+from deepinc.data.steps.grid import StepGrid
 from deepinc.data.timeline import Coded, Dates, last_in_each
 from deepinc.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Arrivals:
+class AsOfJoin:
     """The decisions at which some records first become known.
 
     One instance serves all the columns that share their dates.
     """
 
     dates: Dates
-    cells: Cells
+    grid: StepGrid
     present: Array
     records: Array  # those that come before one of their subject's decisions
-    cell: Array  # for each of them, that decision's place in the flattened grid
+    subject_step: Array  # for each of them, that decision's place in the flattened grid
 
     @classmethod
-    def of(cls, dates: Dates, cells: Cells, present: Array, strictly: bool = False) -> Arrivals:
+    def of(cls, dates: Dates, grid: StepGrid, present: Array, strictly: bool = False) -> AsOfJoin:
         """Find each record's first decision: at or after its time or, if `strictly`, after it."""
-        place = np.full(max(dates.subject.max(initial=0), cells.subjects.max()) + 1, -1)
-        place[cells.subjects] = np.arange(len(cells.subjects))
+        place = np.full(max(dates.subject.max(initial=0), grid.subjects.max()) + 1, -1)
+        place[grid.subjects] = np.arange(len(grid.subjects))
         subject = place[dates.subject]
-        step = cells.first_decision(subject, dates.time, strictly)
+        step = grid.first_decision(subject, dates.time, strictly)
         records = np.flatnonzero(step < np.append(present.sum(1), 0)[subject])
-        return cls(dates, cells, present, records, (subject * present.shape[1] + step)[records])
+        return cls(dates, grid, present, records, (subject * present.shape[1] + step)[records])
 
     def sources(self, values: Array) -> tuple[Array, Array]:
         """Return the latest record that arrives at each step, and the one that holds there.
@@ -51,20 +51,20 @@ class Arrivals:
             return self._complete
         records = self.records[known]
         latest = last_in_each(
-            self.cell[known], self.present.size, *self._keys(records), values[records]
+            self.subject_step[known], self.present.size, *self._keys(records), values[records]
         )
         return self._held(np.append(records, -1)[latest].reshape(self.present.shape))
 
     @cached_property
     def _all_seen(self) -> bool:
         """Say whether nobody misses a visit."""
-        return not (self.present & ~self.cells.seen).any()
+        return not (self.present & ~self.grid.seen).any()
 
     @cached_property
     def _alone(self) -> Array | None:
         """Return the record in each cell, or None if any cell has two."""
         record = np.full(self.present.shape, -1)
-        record.ravel()[self.cell] = self.records
+        record.ravel()[self.subject_step] = self.records
         return record if (record >= 0).sum() == len(self.records) else None
 
     @cached_property
@@ -76,8 +76,8 @@ class Arrivals:
         if self._alone is not None:
             return self._held(self._alone)
         keys = self._keys(self.records)
-        latest = last_in_each(self.cell, self.present.size, *keys)
-        ties = np.all([key == key[latest[self.cell]] for key in keys], axis=0)
+        latest = last_in_each(self.subject_step, self.present.size, *keys)
+        ties = np.all([key == key[latest[self.subject_step]] for key in keys], axis=0)
         if ties.sum() > (latest >= 0).sum():
             return None
         return self._held(np.append(self.records, -1)[latest].reshape(self.present.shape))
@@ -89,7 +89,7 @@ class Arrivals:
 
     def _held(self, fresh: Array) -> tuple[Array, Array]:
         """Return the records that arrive at each step, and those that still hold there."""
-        until, steps = self.dates.until, self.cells.steps.astype(np.int16)
+        until, steps = self.dates.until, self.grid.steps.astype(np.int16)
         if until is None and self._all_seen:
             return fresh, fresh
         arrived = np.maximum.accumulate(np.where(fresh >= 0, steps, 0), axis=1)
@@ -98,16 +98,16 @@ class Arrivals:
             return fresh, np.where(self.present, last, -1)
         holds = arrived == steps
         if until is not None:
-            holds |= np.append(until, -np.inf)[last] > self.cells.moments
+            holds |= np.append(until, -np.inf)[last] > self.grid.decision_times
         if not self._all_seen:  # a missed visit has the last value, and passes a new one on
-            decided = np.maximum.accumulate(np.where(self.cells.seen, steps, 0), axis=1)
+            decided = np.maximum.accumulate(np.where(self.grid.seen, steps, 0), axis=1)
             since_last_visit = (arrived > np.roll(decided, 1, axis=1)) & (steps > 0)
-            holds |= ~self.cells.seen | since_last_visit
+            holds |= ~self.grid.seen | since_last_visit
         return fresh, np.where(holds & self.present, last, -1)
 
 
 def place_codes(
-    sources: Sequence[Coded], cells: Cells, present: Array, audit: Audit
+    sources: Sequence[Coded], grid: StepGrid, present: Array, audit: Audit
 ) -> Codes | None:
     """Return the codes that reach each subject's steps, or None if none were named.
 
@@ -119,16 +119,16 @@ def place_codes(
     keys = []  # cell * size + code, so that one sort orders them by subject, step and code
     names: list[tuple[str, str]] = []
     for coded in sources:
-        arrivals = Arrivals.of(coded.dates, cells, present)
+        join = AsOfJoin.of(coded.dates, grid, present)
         used, code = np.unique(
-            _one_spelling(coded.names)[coded.code[arrivals.records]], return_inverse=True
+            _one_spelling(coded.names)[coded.code[join.records]], return_inverse=True
         )
         if not len(used):
             raise InputError(
                 f"No code of {coded.name!r} comes before a decision, or all of them define the "
                 "treatment or the entry. Leave it out of codes."
             )
-        keys.append(np.unique(arrivals.cell * np.int64(size) + len(names) + code))
+        keys.append(np.unique(join.subject_step * np.int64(size) + len(names) + code))
         names += [(str(name), coded.name) for name in coded.names[used]]
         placed = len(keys[-1])
         repeated, outside = len(code) - placed, len(coded.code) - len(code)
@@ -136,8 +136,8 @@ def place_codes(
         audit.columns.append(
             (coded.name, "codes", f"{len(used):,} codes, {len(code):,} times in all")
         )
-    cell, code = np.divmod(np.sort(np.concatenate(keys)), size)
-    subject, step = np.divmod(cell, present.shape[1])
+    subject_step, code = np.divmod(np.sort(np.concatenate(keys)), size)
+    subject, step = np.divmod(subject_step, present.shape[1])
     text, source = np.transpose(names)
     counts = np.bincount(subject, minlength=len(present))
     return Codes(text, source, counts, step.astype(np.int16), code.astype(np.int32))

@@ -14,18 +14,18 @@ from deepinc.data.timeline import Timeline, Variable
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class StepGrid:
     """The treatment, the outcome and the marks of each subject at each step.
 
     The arrays are (n, T), but for `ids`, `subjects` and `beyond`.
     """
 
-    name: str  # of the outcome's column
+    outcome_name: str
     ids: Array
     subjects: Array  # their positions in the timeline
     times: tuple[Label, ...]
     rows: Array  # the position of the table's row that gives the treatment, or -1
-    moments: Array  # when the treatment was decided, in steps; the history ends there
+    decision_times: Array  # when the treatment was decided, in steps; the history ends there
     treatment: Array
     outcome: Array  # for an event, how often it falls in the step
     ended: Array
@@ -34,24 +34,26 @@ class Cells:
     reach: float = 0.0  # step k is decided in (k - 1 + reach, k + reach]
     parts: int = 1  # of each given step
     at_ends: bool = False  # the outcome is a measure in spans, taken at the last part alone
-    passed: tuple[Variable, ...] = ()  # what was recorded at visits between the steps
+    between_steps: tuple[Variable, ...] = ()  # what was recorded at visits between the steps
 
     @classmethod
-    def of(cls, timeline: Timeline, chosen: Array, moments: Array | None, outcome: Array) -> Cells:
+    def of(
+        cls, timeline: Timeline, chosen: Array, decision_times: Array | None, outcome: Array
+    ) -> StepGrid:
         """Return the cells whose treatments are `chosen`, with no marks yet.
 
         `chosen` holds positions in the timeline's treatments, or -1.
         """
         unmarked = np.zeros(chosen.shape, bool)
-        if moments is None:
-            moments = np.broadcast_to(np.arange(chosen.shape[1]), chosen.shape)
+        if decision_times is None:
+            decision_times = np.broadcast_to(np.arange(chosen.shape[1]), chosen.shape)
         return cls(
-            name=timeline.columns.single["outcome"].name,
+            outcome_name=timeline.columns.single["outcome"].name,
             ids=timeline.ids,
             subjects=np.arange(len(timeline.ids)),
             times=timeline.axis.labels,
             rows=np.append(timeline.treatments.row, -1)[chosen],
-            moments=moments,
+            decision_times=decision_times,
             treatment=np.append(timeline.treatments.value, np.nan)[chosen],
             outcome=outcome,
             ended=unmarked,
@@ -88,9 +90,9 @@ class Cells:
 
     def last_record(self, marks: Array) -> Array:
         """Return each subject's last marked step, or T for one with a record after `until`."""
-        return np.where(self.beyond, len(self.times), last(marks))
+        return np.where(self.beyond, len(self.times), last_step(marks))
 
-    def grid(self, values: Array) -> Array:
+    def place(self, values: Array) -> Array:
         """Return a column's values on the grid, with NaN where there is no row."""
         return np.append(values, np.nan)[self.rows]
 
@@ -101,10 +103,10 @@ class Cells:
         """
         count = len(self.times)
         step = np.ceil(np.clip(time - (self.reach + 1e-9), 0, count)).astype(int)
-        moment = self.moments[subject, np.minimum(step, count - 1)]
+        moment = self.decision_times[subject, np.minimum(step, count - 1)]
         return np.minimum(step + (time >= moment if strictly else time > moment), count)
 
-    def take(self, subjects: Array) -> Cells:
+    def take(self, subjects: Array) -> StepGrid:
         """Return the cells of the subjects in a mask."""
         if subjects.all():
             return self
@@ -116,24 +118,24 @@ class Cells:
         return replace(self, **arrays)
 
 
-def empty_cells(timeline: Timeline) -> Array:
+def empty_grid(timeline: Timeline) -> Array:
     """Return a grid of subjects by steps that is filled with -1, or refuse one too large."""
     shape = len(timeline.ids), timeline.axis.count
     limits.require_within(shape[0] * shape[1], limits.GRID, "Subjects x steps", "Use a sample.")
     return np.full(shape, -1)
 
 
-def first(marks: Array) -> Array:
+def first_step(marks: Array) -> Array:
     """Return the first marked step of each subject, or T."""
     return np.where(marks.any(1), marks.argmax(1), marks.shape[1])
 
 
-def last(marks: Array) -> Array:
+def last_step(marks: Array) -> Array:
     """Return the last marked step of each subject, or -1."""
-    return marks.shape[1] - 1 - first(marks[:, ::-1])
+    return marks.shape[1] - 1 - first_step(marks[:, ::-1])
 
 
-def carried(values: Array) -> Array:
+def carried_forward(values: Array) -> Array:
     """Return the (n, T) values with each NaN replaced by the subject's last value before it."""
     source = np.where(np.isnan(values), 0, np.arange(values.shape[1], dtype=np.int16))
     return np.take_along_axis(values, np.maximum.accumulate(source, axis=1), axis=1)

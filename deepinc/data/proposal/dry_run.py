@@ -19,7 +19,7 @@ MAX_ROWS = 200_000  # of a longer table, a sample of the subjects is tried
 MAX_TRIES = 4  # each one reads the table again, with a finer step
 
 
-def tried(
+def dry_run(
     frame: pd.DataFrame, columns: dict[str, Column], data: dict[str, Any]
 ) -> tuple[dict[str, Any], list[str]]:
     """Return the mended settings, and remarks that say why any column was left out.
