@@ -20,7 +20,7 @@ from deepinc.data.shapes.records.timeline import read_records
 from deepinc.data.shapes.rows import Rows
 from deepinc.data.shapes.table import read_table
 from deepinc.data.steps.cut import cut
-from deepinc.data.steps.trials import stacked
+from deepinc.data.steps.trials import stack_trials
 from deepinc.data.study import Study
 from deepinc.data.timeline import Timeline
 
@@ -51,10 +51,12 @@ def read_study(
     review_readings(timeline, study)
     review_entry(timeline, grid.subjects, alone[0])
     shown = preview(timeline.columns, study) if previewed else ""
-    return Study(stacked(panel, entries, timeline, audit) if layout.trials else panel, audit, shown)
+    return Study(
+        stack_trials(panel, entries, timeline, audit) if layout.trials else panel, audit, shown
+    )
 
 
-def read_for_pretraining(table: Table, layout: Layout, parts: int = 1) -> Study:
+def read_for_pretraining(table: Table, layout: Layout, substeps: int = 1) -> Study:
     """Everyone in the table or, if the layout has criteria, those whom they leave out.
 
     The treatment and the outcome need not be named. Each step is divided into `parts`.
@@ -63,8 +65,8 @@ def read_for_pretraining(table: Table, layout: Layout, parts: int = 1) -> Study:
     layout = layout.with_placeholders()
     layout = replace(layout, outcome=layout.outcomes[0], controls=(), propensity=None)
     timeline, _ = _read_timeline(table, layout, (), None, audit)
-    if parts > 1:
-        timeline = timeline.divided(parts)
+    if substeps > 1:
+        timeline = timeline.divided(substeps)
     return Study(cut(replace(timeline, keeps_steps=True), audit)[0], audit)
 
 

@@ -45,10 +45,10 @@ def tidy_duration(name: str, value: Any) -> int | float | str | None:
 MAX_ROUND_DECIMALS = 2  # a length with more is awkward to read and to type
 
 
-def divided_duration(every: Any, parts: int) -> int | float | str | None:
+def divided_duration(every: Any, substeps: int) -> int | float | str | None:
     """Return that part of a step or, if it is no round length, a little less."""
     size, unit = _size_and_unit("every", every)
-    exact = size * (unit or 1) / parts
+    exact = size * (unit or 1) / substeps
     shown = shown_length(exact, unit is not None)
     if len(shown.partition(".")[2]) > MAX_ROUND_DECIMALS:
         scale = 1 if exact > 1 else 10 ** np.floor(np.log10(exact))

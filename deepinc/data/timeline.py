@@ -113,7 +113,7 @@ class Axis:
     unit: float = 1.0  # that of the labels, in the unit of the times
     rounding: float = 0.0  # how far rounding in the table may have moved a time
     roundings: int = 1  # a time since entry is the difference of two rounded ones
-    parts: int = 1  # into which each given step is divided
+    substeps: int = 1  # into which each given step is divided
     spacing: float = 0.0  # without `every`, the gap between the table's times, if it is even
     per_trial: int = 0  # the given steps up to `until`; later ones serve later trials
 
@@ -121,19 +121,19 @@ class Axis:
     def count(self) -> int:
         return len(self.labels)
 
-    def snapped(self, times: Array, parts: int = 1) -> Array:
+    def snapped(self, times: Array, substeps: int = 1) -> Array:
         """In parts of steps, and whole where rounding could explain the difference."""
-        fine = times * parts
-        slack = min(self.rounding * parts / self.every, 0.05) * self.roundings
+        fine = times * substeps
+        slack = min(self.rounding * substeps / self.every, 0.05) * self.roundings
         with np.errstate(invalid="ignore"):  # of infinite times
             near = np.abs(fine - fine.round()) <= slack + 1e-6 * np.abs(fine)
         return np.where(near, fine.round(), fine)
 
-    def divided(self, parts: int) -> Axis:
-        ends = self.every / self.unit * np.arange(1, self.count * parts + 1) / parts
+    def divided(self, substeps: int) -> Axis:
+        ends = self.every / self.unit * np.arange(1, self.count * substeps + 1) / substeps
         labels = step_labels(np.array([float(f"{end:.6g}") for end in ends]))
-        labels[parts - 1 :: parts] = self.labels
-        return replace(self, labels=tuple(labels), parts=parts)
+        labels[substeps - 1 :: substeps] = self.labels
+        return replace(self, labels=tuple(labels), substeps=substeps)
 
     def shown(self, steps: float) -> str:
         """A number of given steps, as `every` and `until` take it."""
@@ -190,6 +190,11 @@ class Timeline:
         return self.columns.layout
 
     @property
+    def for_first_outcome(self) -> Timeline:
+        """Return the timeline of the first outcome alone, which is this one if it has one."""
+        return self.each_outcome[0] if self.each_outcome else self
+
+    @property
     def divisible(self) -> bool:
         return self.layout.refine and not self.keeps_steps
 
@@ -236,29 +241,29 @@ class Timeline:
             covariates.append(replace(variable, dates=dates) if variable.about else variable)
         return replace(self, covariates=covariates)
 
-    def divided(self, parts: int) -> Timeline:
+    def divided(self, substeps: int) -> Timeline:
         """The same spans, in steps that are this many times as short."""
         assert self.end is not None
         done: dict[Dates, Dates] = {}  # the columns of one table share their dates
 
         def finer(dates: Records) -> Records:
             until = dates.until
-            until = self.axis.snapped(until, parts) if isinstance(until, np.ndarray) else until
-            return replace(dates, time=self.axis.snapped(dates.time, parts), until=until)
+            until = self.axis.snapped(until, substeps) if isinstance(until, np.ndarray) else until
+            return replace(dates, time=self.axis.snapped(dates.time, substeps), until=until)
 
         for variable in self.covariates:
             if variable.dates not in done:
                 done[variable.dates] = finer(variable.dates)
         return replace(
             self,
-            axis=self.axis.divided(parts),
+            axis=self.axis.divided(substeps),
             treatments=finer(self.treatments),
             outcomes=finer(self.outcomes),
             covariates=[replace(v, dates=done[v.dates]) for v in self.covariates],
             codes=tuple(replace(coded, dates=finer(coded.dates)) for coded in self.codes),
-            end=self.axis.snapped(self.end, parts),
+            end=self.axis.snapped(self.end, substeps),
             each_outcome=tuple(
-                replace(one, covariates=[], codes=()).divided(parts) for one in self.each_outcome
+                replace(one, covariates=[], codes=()).divided(substeps) for one in self.each_outcome
             ),
         )
 

@@ -1,1 +1,1 @@
-"""The one cutter, from a `Timeline` to the `Panel`, with the account of what it lost."""
+"""Cuts a `Timeline` into the steps of a `Panel`, and accounts for what that loses."""

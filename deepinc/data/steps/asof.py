@@ -1,4 +1,4 @@
-"""Takes each dated value to the first decision at or after its time."""
+"""Joins each dated value to the first decision at or after its time: an as-of join."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from deepinc.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class AsOfJoin:
-    """The decisions at which some records first become known.
+    """The decision at which each of some records first becomes known.
 
     One instance serves all the columns that share their dates.
     """
@@ -44,14 +44,17 @@ class AsOfJoin:
 
         Both are (n, T), with -1 where there is none.
         """
-        if self._alone is not None and (self.dates.until is None and self._all_seen):
-            return self._alone, self._alone
+        if self._sole_records is not None and (self.dates.until is None and self._all_seen):
+            return self._sole_records, self._sole_records
         known = ~np.isnan(values[self.records])
-        if known.all() and self._complete is not None:
-            return self._complete
+        if known.all() and self._sources_without_blanks is not None:
+            return self._sources_without_blanks
         records = self.records[known]
         latest = last_in_each(
-            self.subject_step[known], self.present.size, *self._keys(records), values[records]
+            self.subject_step[known],
+            self.present.size,
+            *self._tie_breakers(records),
+            values[records],
         )
         return self._held(np.append(records, -1)[latest].reshape(self.present.shape))
 
@@ -61,29 +64,29 @@ class AsOfJoin:
         return not (self.present & ~self.grid.seen).any()
 
     @cached_property
-    def _alone(self) -> Array | None:
-        """Return the record in each cell, or None if any cell has two."""
+    def _sole_records(self) -> Array | None:
+        """Return the record that arrives at each step, or None if two arrive at any one."""
         record = np.full(self.present.shape, -1)
         record.ravel()[self.subject_step] = self.records
         return record if (record >= 0).sum() == len(self.records) else None
 
     @cached_property
-    def _complete(self) -> tuple[Array, Array] | None:
+    def _sources_without_blanks(self) -> tuple[Array, Array] | None:
         """Return the `sources` that all columns without blanks share.
 
         It is None if two records tie, since each column's own values then decide.
         """
-        if self._alone is not None:
-            return self._held(self._alone)
-        keys = self._keys(self.records)
+        if self._sole_records is not None:
+            return self._held(self._sole_records)
+        keys = self._tie_breakers(self.records)
         latest = last_in_each(self.subject_step, self.present.size, *keys)
         ties = np.all([key == key[latest[self.subject_step]] for key in keys], axis=0)
         if ties.sum() > (latest >= 0).sum():
             return None
         return self._held(np.append(self.records, -1)[latest].reshape(self.present.shape))
 
-    def _keys(self, records: Array) -> list[Array]:
-        """Return the times by which the latest of several records in a cell is chosen."""
+    def _tie_breakers(self, records: Array) -> list[Array]:
+        """Return the times by which the latest of a step's several records is chosen."""
         times = self.dates.time, self.dates.until
         return [time[records] for time in times if isinstance(time, np.ndarray)]
 
@@ -116,7 +119,7 @@ def place_codes(
     if not sources:
         return None
     size = sum(len(coded.names) for coded in sources)
-    keys = []  # cell * size + code, so that one sort orders them by subject, step and code
+    keys = []  # subject_step * size + code, so that one sort orders them by all three
     names: list[tuple[str, str]] = []
     for coded in sources:
         join = AsOfJoin.of(coded.dates, grid, present)

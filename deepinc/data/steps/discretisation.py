@@ -31,8 +31,8 @@ class Loss:
     what: str
     total: float
     lost: float
-    material: float = MAX_LOST_SHARE  # the share of the total from which a loss matters
-    fewest: float = MIN_MISPLACED
+    material_share: float = MAX_LOST_SHARE  # the share of the total from which a loss matters
+    min_lost: float = MIN_MISPLACED
 
     @property
     def share(self) -> float:
@@ -42,9 +42,9 @@ class Loss:
     @property
     def size(self) -> float:
         """Return the loss as a multiple of a material one, so that above 1 it matters."""
-        if self.lost < self.fewest:
+        if self.lost < self.min_lost:
             return 0.0
-        return self.share / self.material
+        return self.share / self.material_share
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,18 +92,18 @@ class Courses:
         self.timeline, self.count = timeline, count
         spells, outcomes, n = timeline.treatments, timeline.outcomes, len(timeline.ids)
         events = (outcomes.value > 0) & (not timeline.measured)
-        first = earliest(
+        first_event = earliest(
             outcomes.subject, outcomes.time, n, events & (not timeline.layout.count_events)
         )
-        self.end = np.minimum(np.minimum(timeline.end, first), count if end is None else end)
+        self.end = np.minimum(np.minimum(timeline.end, first_event), count if end is None else end)
         holds = (spells.until > np.maximum(spells.time, 0)) & ~np.isnan(spells.value)
         self.end[earliest(spells.subject, spells.time, n, holds) > 0] = 0  # they never enter
         holds &= np.maximum(spells.time, 0) < self.end[spells.subject]
         self.runs = runs = _Runs.of(
             spells.subject[holds], np.maximum(spells.time[holds], 0), spells.value[holds], count
         )
-        self.changed = follows(runs.subject)
-        self.stopped = np.roll(self.changed, -1)
+        self.changed = follows(runs.subject)  # the course begins with a change of treatment
+        self.stopped = np.roll(self.changed, -1)  # it ends with one
         self.until = np.where(self.stopped, np.roll(runs.time, -1), self.end[runs.subject])
         events &= (outcomes.time > 0) & (outcomes.time <= self.end[outcomes.subject])
         if not timeline.layout.count_events:  # one event may have several records on its day
@@ -128,27 +128,27 @@ class Courses:
         median = self.runs.value[order][np.searchsorted(time[order].cumsum(), time.sum() / 2)]
         return float(np.abs(self.runs.value - median) @ time)
 
-    def loss(self, parts: int) -> list[Loss]:
-        """Return what would be lost if each step were divided into this many parts."""
+    def loss(self, substeps: int) -> list[Loss]:
+        """Return what would be lost if each step were divided into this many substeps."""
         runs, snapped = self.runs, self.timeline.axis.snapped
-        begin, until = snapped(runs.time, parts), snapped(self.until, parts)
+        begin, until = snapped(runs.time, substeps), snapped(self.until, substeps)
         counts_from, inside_step = np.ceil(begin), begin % 1 > 0
         # Until a course counts, the grid has the one that held at the start of that step.
-        held = runs.holding(runs.subject, np.floor(begin) / parts)
+        held = runs.holding(runs.subject, np.floor(begin) / substeps)
         for _ in range(2):  # rounding may have put that one's own start a little late
             following = np.minimum(held + 1, np.arange(len(held)))
             held = np.where(begin[following] <= np.floor(begin), following, held)
         error = np.where(inside_step, np.abs(runs.value - runs.value[held]), 0.0)
-        delay = (np.minimum(counts_from, until) - begin) / parts
+        delay = (np.minimum(counts_from, until) - begin) / substeps
         missed = self.changed & self.stopped & (counts_from >= until)
-        in_delay = snapped(self.event_time, parts) <= counts_from[self.event_run]
+        in_delay = snapped(self.event_time, substeps) <= counts_from[self.event_run]
         misplaced = in_delay & (error[self.event_run] > 0)
         # Time is no count, so its floor is on the number of changes that misplace it.
         min_time = np.inf if inside_step.sum() < MIN_MISPLACED else 0
-        changes, separated = self.changed.sum(), self._separated_changes(begin, parts)
+        changes, separated = self.changed.sum(), self._separated_changes(begin, substeps)
         return [
             Loss("changes of treatment", changes, separated, MAX_LOST_CHANGE_SHARE),
-            Loss("treated time", self._treated_time, float(error @ delay), fewest=min_time),
+            Loss("treated time", self._treated_time, float(error @ delay), min_lost=min_time),
             Loss("courses", changes, missed.sum()),
             Loss("events", self.events.sum(), float(self.events @ misplaced), MAX_LOST_EVENT_SHARE),
         ]
@@ -167,7 +167,7 @@ class Courses:
                 changing.append((variable, runs, notable))
         return changing
 
-    def _separated_changes(self, begin: Array, parts: int) -> float:
+    def _separated_changes(self, begin: Array, substeps: int) -> float:
         """Return how many changes of treatment the grid separates from the covariates behind them.
 
         A covariate may be measured again between a change and the next step. Or it may have had a
@@ -178,8 +178,8 @@ class Courses:
             return 0.0
         sample = inside_step[:: 1 + len(inside_step) // MAX_CHANGES_COMPARED]
         subject, change_time = self.runs.subject[sample], self.runs.time[sample]
-        last_step = np.floor(begin[sample]) / parts
-        next_step = np.minimum(np.ceil(begin[sample]) / parts, self.end[subject] - 1e-5)
+        last_step = np.floor(begin[sample]) / substeps
+        next_step = np.minimum(np.ceil(begin[sample]) / substeps, self.end[subject] - 1e-5)
         separated = np.zeros(len(sample), bool)
         for variable, runs, notable in self._covariates:
             at_last_step = runs.holding(subject, last_step, variable.lagged)

@@ -52,13 +52,15 @@ def follow(grid: StepGrid, layout: Layout, audit: Audit) -> FollowUp:
     lose("after an event or a mark of leaving", entered, stop)
 
     # Rows at the end with neither a treatment nor an outcome are leaving, and no gap.
-    reach = np.where(entered, 1 + last_step(grid.informative & (steps < stop[:, None])), 0)
+    spanned = np.where(entered, 1 + last_step(grid.informative & (steps < stop[:, None])), 0)
     if outcome.known_through_gaps and layout.gaps == "carry":
-        reach = np.where(entered & grid.beyond, np.minimum(stop, len(steps)), reach)
+        spanned = np.where(entered & grid.beyond, np.minimum(stop, len(steps)), spanned)
     skipped = np.zeros(len(ids), bool)
     if not outcome.final_only:
         blank = first_step(np.isnan(y) & grid.seen & grid.measured) + 1
-        unbroken = reach if layout.gaps == "carry" else np.minimum(reach, first_step(~grid.seen))
+        unbroken = (
+            spanned if layout.gaps == "carry" else np.minimum(spanned, first_step(~grid.seen))
+        )
         skipped = blank < unbroken
         if layout.skips == "end":
             what = "skipped an outcome, and their follow-up ends there"
@@ -66,12 +68,12 @@ def follow(grid: StepGrid, layout: Layout, audit: Audit) -> FollowUp:
         else:
             # A declared event that is blank to the end has been read as leaving.
             skipped &= layout.declares_event & (blank > last_step(~np.isnan(y)))
-        reach = np.where(skipped, blank, reach)
-        lose("after a skipped outcome", skipped, reach)
+        spanned = np.where(skipped, blank, spanned)
+        lose("after a skipped outcome", skipped, spanned)
 
-    length, warning = _settle_gaps(grid, outcome, terminal, reach, layout, audit)
+    length, warning = _apply_gaps_setting(grid, outcome, terminal, spanned, layout, audit)
     lose("after a missed visit", entered, length, warning)
-    audit.cut = np.bincount(length[(length < reach) | skipped] - 1, minlength=len(steps)).tolist()
+    audit.cut = np.bincount(length[(length < spanned) | skipped] - 1, minlength=len(steps)).tolist()
 
     ends = terminal & (steps == length[:, None] - 1)
     y = np.where(steps < length[:, None], y, np.nan)
@@ -185,29 +187,29 @@ def _report_skips(grid: StepGrid, y: Array, length: Array, audit: Audit) -> None
 MAX_STRAY_EVENTS, MAX_STRAY_EVENT_SHARE = 2, 0.1
 
 
-def _settle_gaps(
-    grid: StepGrid, outcome: Outcome, terminal: Array, reach: Array, layout: Layout, audit: Audit
+def _apply_gaps_setting(
+    grid: StepGrid, outcome: Outcome, terminal: Array, spanned: Array, layout: Layout, audit: Audit
 ) -> tuple[Array, Finding | None]:
     """End follow-up at the first missed visit, or carry it through them all.
 
-    Returns each subject's number of steps, of the `reach` that their rows span; and the warning.
+    `spanned` has the steps that each subject's rows span. Returns those kept, and any warning.
     """
-    unbroken = np.minimum(first_step(~grid.seen), reach)
-    gap, events = unbroken < reach, (first_step(terminal) < reach)
+    unbroken = np.minimum(first_step(~grid.seen), spanned)
+    gap, events = unbroken < spanned, (first_step(terminal) < spanned)
     if layout.gaps == "carry":
-        _report_carrying(grid, events, reach, layout, audit)
+        _report_carrying(grid, events, spanned, layout, audit)
         if outcome.known_through_gaps:
-            _check_events_in_gaps(grid, reach, audit)
-        return reach, None
+            _check_events_in_gaps(grid, spanned, audit)
+        return spanned, None
     carry = "gaps=carry, without clock=visit," if layout.clock == "visit" else "gaps=carry"
-    own_row = gap & events & (first_step(terminal) == unbroken)
+    event_on_own_row = gap & events & (first_step(terminal) == unbroken)
     # An event on a row of its own, with no treatment, would be taken for dropout.
-    if own_row.sum() > max(MAX_STRAY_EVENTS, MAX_STRAY_EVENT_SHARE * events.sum()):
+    if event_on_own_row.sum() > max(MAX_STRAY_EVENTS, MAX_STRAY_EVENT_SHARE * events.sum()):
         raise InputError(
-            f"{own_row.sum():,} of {events.sum():,} terminal events, such as subject "
-            f"{str(grid.ids[own_row][0])!r}'s, stand on a row without a treatment, so they "
-            f"would be lost as dropout. {carry} keeps them, if every subject has a last row that "
-            "closes their follow-up. Otherwise record each event on the last row that has a "
+            f"{event_on_own_row.sum():,} of {events.sum():,} terminal events, such as subject "
+            f"{str(grid.ids[event_on_own_row][0])!r}'s, stand on a row without a treatment, so "
+            f"they would be lost as dropout. {carry} keeps them, if every subject has a last row "
+            "that closes their follow-up. Otherwise record each event on the last row that has a "
             "treatment."
         )
     if layout.gaps == "refuse" and gap.any():
@@ -218,7 +220,7 @@ def _settle_gaps(
         )
     what = "have a terminal event that is not counted, as it follows a missed visit or treatment"
     audit.set_aside("event_after_gap", gap & events, grid.ids, what, f"{carry} keeps it.")
-    after = (grid.steps >= unbroken[:, None]) & (grid.steps < reach[:, None])
+    after = (grid.steps >= unbroken[:, None]) & (grid.steps < spanned[:, None])
     rows = ((grid.rows >= 0) & after).sum()
     caveat = ""
     if outcome.known_through_gaps:
@@ -232,23 +234,24 @@ def _settle_gaps(
     )
 
 
-# Subjects without the event "lack closing rows" if there is at most one with for ten without.
+# Among subjects without the event, those with a row after their last visit against those with
+# none. Up to this ratio, the table seems to give such rows for events alone.
 MAX_CLOSED_RATIO = 0.1
 
 
 def _report_carrying(
-    grid: StepGrid, events: Array, reach: Array, layout: Layout, audit: Audit
+    grid: StepGrid, events: Array, spanned: Array, layout: Layout, audit: Audit
 ) -> None:
     """Note the missed visits, and warn if only events are followed past the last visit."""
-    unseen = ~grid.seen & (grid.steps < reach[:, None])
+    unseen = ~grid.seen & (grid.steps < spanned[:, None])
     if unseen.any():
         audit.notes.append(
             f"{unseen.any(1).sum():,} subjects are carried through {unseen.sum():,} missed visits, "
             "with their last covariates and treatment. delta acts only at the visits attended."
         )
-    closed = reach - 1 > last_step(grid.seen & (grid.steps < reach[:, None]))
-    others = (reach > 0) & ~events
-    unclosed = others & ~closed & (reach < len(grid.times))
+    closed = spanned - 1 > last_step(grid.seen & (grid.steps < spanned[:, None]))
+    others = (spanned > 0) & ~events
+    unclosed = others & ~closed & (spanned < len(grid.times))
     others_lack_closing = (closed & others).sum() <= MAX_CLOSED_RATIO * unclosed.sum()
     lopsided = others_lack_closing and (closed & events).sum() >= MIN_SUBJECTS
     if unclosed.any() and lopsided and not layout.stop:
@@ -267,9 +270,9 @@ MIN_EXPECTED_EVENTS = 5  # with fewer, chance alone may leave none
 MAX_SHARE_OF_EXPECTED = 0.2  # so far short that events in the gaps seem to go unrecorded
 
 
-def _check_events_in_gaps(grid: StepGrid, reach: Array, audit: Audit) -> None:
+def _check_events_in_gaps(grid: StepGrid, spanned: Array, audit: Audit) -> None:
     """Warn if the missed steps hold far fewer events than the attended ones suggest."""
-    followed, events = grid.steps < reach[:, None], grid.outcome > 0
+    followed, events = grid.steps < spanned[:, None], grid.outcome > 0
     seen, unseen = followed & grid.seen, followed & ~grid.seen
     expected = events[seen].mean() * unseen.sum() if seen.any() else 0
     if expected >= MIN_EXPECTED_EVENTS and events[unseen].sum() <= MAX_SHARE_OF_EXPECTED * expected:

@@ -11,11 +11,12 @@ import numpy as np
 from deepinc.data import limits
 from deepinc.data.arrays import Array, Label
 from deepinc.data.timeline import Timeline, Variable
+from deepinc.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
 class StepGrid:
-    """The treatment, the outcome and the marks of each subject at each step.
+    """Each subject's treatment, outcome, terminal event and censoring at each step.
 
     The arrays are (n, T), but for `ids`, `subjects` and `beyond`.
     """
@@ -28,19 +29,19 @@ class StepGrid:
     decision_times: Array  # when the treatment was decided, in steps; the history ends there
     treatment: Array
     outcome: Array  # for an event, how often it falls in the step
-    ended: Array
-    censored: Array
+    ended: Array  # a terminal event falls in the step
+    censored: Array  # the step is marked as the one at which the subject leaves
     beyond: Array | bool = False  # the subject has a record after `until`
-    reach: float = 0.0  # step k is decided in (k - 1 + reach, k + reach]
-    parts: int = 1  # of each given step
-    at_ends: bool = False  # the outcome is a measure in spans, taken at the last part alone
+    slack: float = 0.0  # step k is decided in (k - 1 + slack, k + slack]
+    substeps: int = 1  # of each given step
+    at_ends: bool = False  # the outcome is a measure in spans, taken at the last substep alone
     between_steps: tuple[Variable, ...] = ()  # what was recorded at visits between the steps
 
     @classmethod
     def of(
         cls, timeline: Timeline, chosen: Array, decision_times: Array | None, outcome: Array
     ) -> StepGrid:
-        """Return the cells whose treatments are `chosen`, with no marks yet.
+        """Return the grid whose treatments are `chosen`, where nobody has ended or left yet.
 
         `chosen` holds positions in the timeline's treatments, or -1.
         """
@@ -59,7 +60,7 @@ class StepGrid:
             ended=unmarked,
             censored=unmarked,
             beyond=timeline.beyond,
-            parts=timeline.axis.parts,
+            substeps=timeline.axis.substeps,
             at_ends=timeline.measured,
         )
 
@@ -71,7 +72,7 @@ class StepGrid:
     @property
     def reported(self) -> Array:
         """Return which steps end one of the steps that the user asked for."""
-        return (self.steps + 1) % self.parts == 0
+        return (self.steps + 1) % self.substeps == 0
 
     @property
     def measured(self) -> Array:
@@ -80,12 +81,12 @@ class StepGrid:
 
     @cached_property
     def seen(self) -> Array:
-        """Return which cells have a recorded treatment."""
+        """Return where the treatment is recorded."""
         return ~np.isnan(self.treatment)
 
     @property
     def informative(self) -> Array:
-        """Return which cells show that the subject had not left."""
+        """Return where any record shows that the subject had not left."""
         return self.seen | ~np.isnan(self.outcome) | self.ended
 
     def last_record(self, marks: Array) -> Array:
@@ -97,17 +98,17 @@ class StepGrid:
         return np.append(values, np.nan)[self.rows]
 
     def first_decision(self, subject: Array, time: Array, strictly: bool) -> Array:
-        """Return the step of the first decision at or after each time, or T.
+        """Return the step of the first decision at or after each time (`strictly` after), or T.
 
-        `subject` holds positions in these cells, and not in the timeline.
+        `subject` holds positions in this grid, and not in the timeline.
         """
         count = len(self.times)
-        step = np.ceil(np.clip(time - (self.reach + 1e-9), 0, count)).astype(int)
-        moment = self.decision_times[subject, np.minimum(step, count - 1)]
-        return np.minimum(step + (time >= moment if strictly else time > moment), count)
+        step = np.ceil(np.clip(time - (self.slack + 1e-9), 0, count)).astype(int)
+        decided = self.decision_times[subject, np.minimum(step, count - 1)]
+        return np.minimum(step + (time >= decided if strictly else time > decided), count)
 
     def take(self, subjects: Array) -> StepGrid:
-        """Return the cells of the subjects in a mask."""
+        """Return the grid of the subjects in a mask."""
         if subjects.all():
             return self
         arrays: dict[str, Any] = {}
@@ -139,3 +140,15 @@ def carried_forward(values: Array) -> Array:
     """Return the (n, T) values with each NaN replaced by the subject's last value before it."""
     source = np.where(np.isnan(values), 0, np.arange(values.shape[1], dtype=np.int16))
     return np.take_along_axis(values, np.maximum.accumulate(source, axis=1), axis=1)
+
+
+def varies(values: Array) -> bool:
+    """Say whether the values that are not NaN differ at all."""
+    return bool(np.fmax.reduce(values, axis=None) > np.fmin.reduce(values, axis=None))
+
+
+def refuse_subjects(column: str, wrong: Array, ids: Array, problem: str, remedy: str) -> None:
+    """Refuse a column whose value is `wrong` for any subject, and name the first of them."""
+    if wrong.any():
+        subject = str(ids[wrong][0])
+        raise InputError(f"Column {column!r} {problem} for subject {subject!r}. {remedy}")

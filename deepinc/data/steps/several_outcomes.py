@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,13 +20,10 @@ from deepinc.data.steps.outcome_kind import Outcome
 from deepinc.data.timeline import Timeline
 from deepinc.errors import InputError
 
-# An event is taken to end the table's rows if it is the last of this share of those who have it.
-_ENDS_ROWS, _MIN_EVENTS = 0.9, 10
-
 
 @dataclass(frozen=True, eq=False)
 class SeveralOutcomes:
-    """The fields of a `Panel` that describe them, for all subjects of the timeline."""
+    """The fields of a `Panel` that describe several outcomes, for all subjects of the timeline."""
 
     endpoints: tuple[Endpoint, ...]
     outcomes: Array
@@ -36,13 +33,14 @@ class SeveralOutcomes:
     followed: Array
 
     def fields(self, keep: Array) -> dict[str, Any]:
+        """Return them by name, for the subjects in a mask."""
         arrays = {name: values[keep] for name, values in vars(self).items() if name != "endpoints"}
         return arrays | {"endpoints": self.endpoints}
 
     def steps_free_of_events(self, length: Array) -> Array:
-        """The steps that each subject begins before any of the outcomes has ended."""
-        real = [not endpoint.control for endpoint in self.endpoints]
-        return np.minimum(length, self.lengths[:, real].min(1))
+        """Return each subject's steps up to the first end of any outcome that is no control."""
+        not_control = [not endpoint.control for endpoint in self.endpoints]
+        return np.minimum(length, self.lengths[:, not_control].min(1))
 
     def add_pasts(self, covariates: NamedColumns, keep: Array, present: Array) -> None:
         """Add each outcome's past to the history. A measure in dated records is there already."""
@@ -56,29 +54,38 @@ class SeveralOutcomes:
 
 
 def follow_several(
-    timeline: Timeline, follow: Callable[[Timeline, Audit], tuple[StepGrid, FollowUp]], audit: Audit
+    timeline: Timeline,
+    follow_one: Callable[[Timeline, Audit], tuple[StepGrid, FollowUp]],
+    audit: Audit,
 ) -> tuple[FollowUp, SeveralOutcomes]:
-    """The follow-up that the outcomes share, and each one's own. `follow` gives that of one."""
-    endpoints, each, competed = [], [], np.zeros(len(timeline.ids), bool)
-    for position, one in enumerate(timeline.each_outcome):
-        own = Audit(flow=[*audit.flow], columns=[*audit.columns])
-        grid, followed = follow(one, own)
+    """Return the follow-up that the outcomes share, and that of each one.
+
+    `follow_one` places and follows the timeline of a single outcome.
+    """
+    endpoints, follow_ups = [], []
+    subjects, competed = np.arange(len(timeline.ids)), np.zeros(len(timeline.ids), bool)
+    for position, single in enumerate(timeline.each_outcome):
+        its_audit = Audit(flow=[*audit.flow], columns=[*audit.columns])
+        grid, follow_up = follow_one(single, its_audit)
         # Another outcome may use those rows.
-        own.findings = [finding for finding in own.findings if finding.key != "rows_after_end"]
-        audit.adopt(own)
-        if position == 0:
-            audit.flow, audit.cut, audit.unexamined = own.flow, own.cut, own.unexamined
-        endpoints.append(_endpoint(one, followed.outcome, timeline))
-        name, _, described = own.columns[-1]
-        audit.columns.append((name, "control" if endpoints[-1].control else "outcome", described))
-        each.append(followed)
-        competed |= grid.ended[np.arange(len(competed)), followed.length - 1] & followed.ended
-    return _shared(timeline, endpoints, each, competed, audit)
+        its_audit.findings = [f for f in its_audit.findings if f.key != "rows_after_end"]
+        audit.adopt(its_audit)
+        if position == 0:  # the participant flow is that of the first outcome
+            audit.flow, audit.cut = its_audit.flow, its_audit.cut
+            audit.unexamined = its_audit.unexamined
+        endpoint = _endpoint(single, follow_up.outcome, timeline.controls)
+        name, _, description = its_audit.columns[-1]
+        audit.columns.append((name, "control" if endpoint.control else "outcome", description))
+        endpoints.append(endpoint)
+        follow_ups.append(follow_up)
+        competed |= grid.ended[subjects, follow_up.length - 1] & follow_up.ended
+    return _combine(timeline, endpoints, follow_ups, competed, audit)
 
 
-def _endpoint(one: Timeline, outcome: Outcome, shared: Timeline) -> Endpoint:
-    name, layout = one.columns.single["outcome"].name, one.layout
-    control = fold(name) in map(fold, shared.controls)
+def _endpoint(single: Timeline, outcome: Outcome, controls: Sequence[str]) -> Endpoint:
+    """Describe the outcome of a timeline that has one. A control must be an event."""
+    name, layout = single.columns.single["outcome"].name, single.layout
+    control = fold(name) in map(fold, controls)
     if control and outcome.kind != "risk":
         raise InputError(
             f"The control {name!r} is no event. Name the values that are the event, as in "
@@ -86,34 +93,45 @@ def _endpoint(one: Timeline, outcome: Outcome, shared: Timeline) -> Endpoint:
         )
     event = tuple(map(label, layout.event))
     return Endpoint(
-        name, outcome.kind, outcome.final_only, one.measured, control, event, layout.count_events
+        name, outcome.kind, outcome.final_only, single.measured, control, event, layout.count_events
     )
 
 
-def _shared(
+def _combine(
     timeline: Timeline,
     endpoints: list[Endpoint],
-    each: list[FollowUp],
+    follow_ups: list[FollowUp],
     competed: Array,
     audit: Audit,
 ) -> tuple[FollowUp, SeveralOutcomes]:
-    steps = np.arange(timeline.axis.count)
-    lengths, endings = (np.column_stack([getattr(f, k) for f in each]) for k in ("length", "ended"))
-    values = np.stack([followed.outcome.values for followed in each], axis=-1)
-    control = np.array([endpoint.control for endpoint in endpoints])
+    """Merge the outcomes' follow-ups into one, which lasts until the subject leaves or all end.
+
+    `lengths` and `endings` are (n, endpoints). `length` and `ended` are the shared ones, as (n,).
+    """
+    steps, first = np.arange(timeline.axis.count), follow_ups[0]
+    lengths = np.column_stack([follow_up.length for follow_up in follow_ups])
+    endings = np.column_stack([follow_up.ended for follow_up in follow_ups])
+    values = np.stack([follow_up.outcome.values for follow_up in follow_ups], axis=-1)
+    is_control = np.array([endpoint.control for endpoint in endpoints])
     is_event = np.array([endpoint.kind == "risk" for endpoint in endpoints])
 
     # Whoever leaves, leaves for all. A measure that is merely missing at the end was skipped.
     leaving = ~endings & (lengths > 0) & (is_event | (timeline.layout.skips == "end"))
     length = np.minimum(lengths.max(1), np.where(leaving, lengths, len(steps)).min(1))
-    over = (lengths[:, ~control] == 0).any(1) & (lengths[:, 0] > 0)
-    audit.lose("another outcome before the start", over.sum(), each[0].outcomes[over].sum())
-    length[(lengths[:, ~control] == 0).any(1)] = 0
-    endings &= lengths <= length[:, None]
+
+    # A subject must start at risk of every outcome. An earlier control rules out only that control.
+    excluded = (lengths[:, ~is_control] == 0).any(1)
+    newly_lost = excluded & (first.length > 0)
+    audit.lose(
+        "another outcome before the start", newly_lost.sum(), first.outcomes[newly_lost].sum()
+    )
+    length[excluded] = 0
     at_risk = lengths > 0
-    for k in np.flatnonzero(control):
+    for k in np.flatnonzero(is_control):
         earlier = timeline.each_outcome[k].earlier
-        at_risk[:, k] &= sum(v for what, v in earlier.items() if "events" in what) == 0
+        at_risk[:, k] &= sum(counts for what, counts in earlier.items() if "events" in what) == 0
+
+    endings &= lengths <= length[:, None]
     lengths = np.where(endings, lengths, length[:, None])
     values[steps[:, None] >= lengths[:, None]] = np.nan
     ended = endings.all(1) | (competed & (endings & (lengths == length[:, None])).any(1))
@@ -126,19 +144,23 @@ def _shared(
     followed = (~np.isnan(values) & ~((values == 1) & is_event)).any(-1)
     followed |= (steps == length[:, None] - 1) & ended[:, None]
     followed |= (steps < length[:, None] - 1) & is_event.any()
-    first = values[..., 0].copy()
-    after = endings[:, :1] & (steps >= lengths[:, :1]) & (steps < length[:, None])
-    first = np.where(followed, np.where(after, carried_forward(first), first), np.nan)
+
+    # The shared outcome is the first, which keeps its final value while the others go on.
+    y = values[..., 0]
+    after_its_end = endings[:, :1] & (steps >= lengths[:, :1]) & (steps < length[:, None])
+    y = np.where(followed, np.where(after_its_end, carried_forward(y), y), np.nan)
     kind = "binary" if is_event[0] else endpoints[0].kind
-    shared = FollowUp(
-        length, ended, replace(each[0].outcome, values=first, kind=kind), each[0].outcomes
-    )
-    whole = np.array_equal(values, values.astype(np.float32), equal_nan=True)
-    values = values.astype(np.float32) if whole else values
-    several = SeveralOutcomes(
-        tuple(endpoints), values, lengths * at_risk, endings, competed, followed
-    )
-    return shared, several
+    shared = FollowUp(length, ended, replace(first.outcome, values=y, kind=kind), first.outcomes)
+
+    if np.array_equal(values, values.astype(np.float32), equal_nan=True):
+        values = values.astype(np.float32)  # half the memory, with nothing lost
+    lengths = np.where(at_risk, lengths, 0)
+    return shared, SeveralOutcomes(tuple(endpoints), values, lengths, endings, competed, followed)
+
+
+# An event seems to end the records if they stop at it for this many subjects, and for this share
+# of those who have it. A few may stop there by chance, and a few go on by mistake.
+MIN_STOPS, MIN_STOPPING_SHARE = 10, 0.9
 
 
 def _question_final_events(
@@ -151,11 +173,12 @@ def _question_final_events(
 ) -> None:
     """Warn of an outcome after which the records stop, as they do at death."""
     audit.look_for("outcome_ends_follow_up", "an outcome that ends the others' follow-up")
-    last = values.shape[1]
     for k, endpoint in enumerate(endpoints):
-        early = (values[:, :, k] == 1).any(1) & (lengths[:, k] < last) & (endpoint.kind == "risk")
-        stops = early & (length == lengths[:, k]) & ~ended
-        if stops.sum() >= max(_MIN_EVENTS, _ENDS_ROWS * early.sum()):
+        if endpoint.kind != "risk":
+            continue
+        before_last_step = (values[:, :, k] == 1).any(1) & (lengths[:, k] < values.shape[1])
+        stops = before_last_step & (length == lengths[:, k]) & ~ended
+        if stops.sum() >= max(MIN_STOPS, MIN_STOPPING_SHARE * before_last_step.sum()):
             audit.warn(
                 "outcome_ends_follow_up",
                 f"Follow-up stops at {endpoint.name!r}, which the other outcomes read as leaving. "

@@ -1,4 +1,4 @@
-"""Places spans: a step takes the treatment at its start, and the events that fall in it."""
+"""Places spans on the grid: a step takes the treatment at its start, and the events inside it."""
 
 from __future__ import annotations
 
@@ -11,53 +11,54 @@ from deepinc.data.audit import Audit
 from deepinc.data.steps.grid import StepGrid, empty_grid
 from deepinc.data.timeline import Timeline, earliest, follows, last_in_each
 
-_COARSE = 0.2  # the share of a step's subjects who may be lost inside it
-
 
 def place_spans(timeline: Timeline, audit: Audit) -> StepGrid:
+    """Return the spans on the grid of subjects by steps."""
     assert timeline.end is not None
     steps, end, outcomes = np.arange(timeline.axis.count), timeline.end, timeline.outcomes
-    chosen, live = _holding(timeline, end), outcomes.time <= end[outcomes.subject]
+    chosen = _holding(timeline, end)
     # Follow-up that ends on the day it starts still has a first step.
     begun = steps < np.where(np.isneginf(end), 0, np.maximum(end, 1e-9))[:, None]
+    # For each record of the outcome: its step, and whether it falls in follow-up and on the grid.
     step = np.maximum(np.ceil(outcomes.time) - 1, 0).astype(int)
-    inside, ended = live & (step < len(steps)), np.zeros(chosen.shape, bool)
-    ended[outcomes.subject[inside & outcomes.ended], step[inside & outcomes.ended]] = True
+    in_follow_up = outcomes.time <= end[outcomes.subject]
+    on_grid = in_follow_up & (step < len(steps))
+    terminal = on_grid & outcomes.ended
+    ended = np.zeros(chosen.shape, bool)
+    ended[outcomes.subject[terminal], step[terminal]] = True
     if timeline.measured:
-        outcome = np.where(begun, _last_measures(timeline, step, inside), np.nan)
-        final = inside & outcomes.ended
-        outcome[outcomes.subject[final], step[final]] = outcomes.value[final]
+        outcome = np.where(begun, _last_measures(timeline, step, on_grid), np.nan)
+        outcome[outcomes.subject[terminal], step[terminal]] = outcomes.value[terminal]
     else:
-        subject_step = outcomes.subject[inside] * len(steps) + step[inside]
-        outcome = (
-            np.bincount(subject_step, outcomes.value[inside], chosen.size).reshape(chosen.shape)
-            * 1.0
-        )
+        subject_step = outcomes.subject[on_grid] * len(steps) + step[on_grid]
+        events = np.bincount(subject_step, outcomes.value[on_grid], chosen.size)
+        outcome = events.reshape(chosen.shape).astype(float)
         final = outcomes.ended | ((outcomes.value > 0) & (not timeline.layout.count_events))
-        ending = earliest(outcomes.subject, outcomes.time, len(end), final & live)
-        lost = np.where(np.isinf(ending), end, np.inf)
-        # The actuarial rule. Dropping all who are lost in a step would inflate its risk.
-        unknown = ~begun | (steps + 0.5 >= lost[:, None])
+        ending = earliest(outcomes.subject, outcomes.time, len(end), final & in_follow_up)
+        lost_at = np.where(np.isinf(ending), end, np.inf)
+        # The actuarial rule: those lost in a step's second half count as free of the event in it.
+        # Dropping all who are lost in a step would inflate its risk.
+        unknown = ~begun | (steps + 0.5 >= lost_at[:, None])
         if timeline.layout.gaps != "carry":  # a hole between two spells then counts as a loss
             i, s = np.nonzero((chosen[:, 1:] < 0) & (chosen[:, :-1] >= 0) & begun[:, 1:])
-            early = np.asarray(timeline.treatments.until)[chosen[i, s]] <= s + 0.5
-            unknown[i, s] |= early & (outcome[i, s] == 0) & ~ended[i, s]
+            in_first_half = np.asarray(timeline.treatments.until)[chosen[i, s]] <= s + 0.5
+            unknown[i, s] |= in_first_half & (outcome[i, s] == 0) & ~ended[i, s]
         outcome[unknown] = np.nan
-        _check_losses(timeline, lost, ((chosen >= 0) & begun).sum(0), audit)
+        _check_losses(timeline, lost_at, ((chosen >= 0) & begun).sum(0), audit)
     chosen[~begun] = -1
     grid = StepGrid.of(timeline, chosen, None, outcome)
     audit.recount((~np.isnan(outcome[:, grid.reported])).sum())
-    decision_times = _decision_times(timeline, chosen, grid)
-    return replace(grid, decision_times=decision_times, ended=ended)
+    return replace(grid, decision_times=_decision_times(timeline, chosen, grid), ended=ended)
 
 
 def _holding(timeline: Timeline, end: Array) -> Array:
-    """(n, T): the treatment with time <= the step's start < until, or -1."""
+    """Return, as (n, T), the spell of treatment that holds at each step's start, or -1."""
     spells, chosen = timeline.treatments, empty_grid(timeline)
     low, high = (
         np.clip(np.ceil(np.asarray(times)), 0, chosen.shape[1]).astype(int)
         for times in (spells.time, spells.until)
     )
+    # Follow-up that ends on the day it starts still has a first treatment.
     high = np.where((spells.time == 0) & (end[spells.subject] == 0), np.maximum(high, 1), high)
     sizes = np.maximum(high - low, 0)
     spell = np.repeat(np.arange(len(sizes)), sizes)
@@ -67,7 +68,7 @@ def _holding(timeline: Timeline, end: Array) -> Array:
 
 
 def _decision_times(timeline: Timeline, chosen: Array, grid: StepGrid) -> Array:
-    """A step's start, or the moment of the change if the treatment is not the last step's.
+    """Return when each step's treatment was decided: at its start, or at the change that led to it.
 
     What was recorded after the change may be its effect, and so belongs to the next step.
     """
@@ -83,22 +84,29 @@ def _decision_times(timeline: Timeline, chosen: Array, grid: StepGrid) -> Array:
     return decision_times
 
 
-def _last_measures(timeline: Timeline, step: Array, inside: Array) -> Array:
-    """(n, T): the last value in each given step, which stands at the last of its parts."""
-    outcomes, parts = timeline.outcomes, timeline.axis.parts
-    kept, shape = inside & ~np.isnan(outcomes.value), (len(timeline.ids), timeline.axis.count)
-    subject_step = outcomes.subject * shape[1] + (step // parts + 1) * parts - 1
+def _last_measures(timeline: Timeline, step: Array, on_grid: Array) -> Array:
+    """Return, as (n, T), the last value in each given step, placed at its last substep."""
+    outcomes, substeps = timeline.outcomes, timeline.axis.substeps
+    kept, shape = on_grid & ~np.isnan(outcomes.value), (len(timeline.ids), timeline.axis.count)
+    subject_step = outcomes.subject * shape[1] + (step // substeps + 1) * substeps - 1
     times, values = outcomes.time[kept], outcomes.value[kept]
     latest = last_in_each(subject_step[kept], shape[0] * shape[1], times, values)
     return np.append(values, np.nan)[latest].reshape(shape)
 
 
-def _check_losses(timeline: Timeline, lost: Array, at_risk: Array, audit: Audit) -> None:
+MAX_LOST_SHARE = 0.2  # of those at risk in one step; the rule's error grows with this share
+# Late steps have few at risk, where a handful of losses would make a large share.
+MIN_LOST, MIN_LOST_SHARE_OF_ALL = 5, 0.05
+
+
+def _check_losses(timeline: Timeline, lost_at: Array, at_risk: Array, audit: Audit) -> None:
+    """Warn if so many are lost inside one step that the actuarial rule is too rough."""
     times = timeline.axis.labels
-    when = lost[(lost > 0) & (lost < len(times))]
+    when = lost_at[(lost_at > 0) & (lost_at < len(times))]
     counts = np.bincount(when[when % 1 > 0].astype(int), minlength=len(times))
-    shares = np.where(counts >= max(5, len(lost) / 20), counts / np.maximum(at_risk, 1), 0)
-    if shares.max() > _COARSE:
+    enough = counts >= max(MIN_LOST, MIN_LOST_SHARE_OF_ALL * len(lost_at))
+    shares = np.where(enough, counts / np.maximum(at_risk, 1), 0)
+    if shares.max() > MAX_LOST_SHARE:
         audit.finer = max(audit.finer, 2)
         audit.warn(
             "losses_within_step",

@@ -1,4 +1,7 @@
-"""Divides the steps of a timeline of spans until they lose little, and says what was done."""
+"""Divides the steps of a timeline of spans into substeps, until they lose little.
+
+`discretisation.py` measures the loss. What was chosen, and why, goes into the audit.
+"""
 
 from __future__ import annotations
 
@@ -10,8 +13,29 @@ from deepinc.data.columns.features import read_feature
 from deepinc.data.steps.discretisation import Courses, Loss
 from deepinc.data.timeline import Timeline
 
-_PARTS_TRIED = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256, 384, 512, 768, 1024, 1536)
-_HARMS = {
+_SUBSTEPS_TRIED = (
+    2,
+    3,
+    4,
+    6,
+    8,
+    12,
+    16,
+    24,
+    32,
+    48,
+    64,
+    96,
+    128,
+    192,
+    256,
+    384,
+    512,
+    768,
+    1024,
+    1536,
+)
+_LOSS_PHRASES = {
     "changes of treatment": "part {} of the changes of treatment from the covariates known then",
     "treated time": "misplace {} of the treated time",
     "courses": "miss {} of the courses",
@@ -19,31 +43,31 @@ _HARMS = {
 }
 
 
-def refined(timeline: Timeline, audit: Audit) -> Timeline:
+def choose_substeps(timeline: Timeline, audit: Audit) -> Timeline:
     """Return the timeline on steps that lose little, and warn if none such fit the limits."""
     axis, courses = timeline.axis, Courses(timeline, timeline.axis.count)
     given = loss = courses.loss(1)
-    parts = 1
+    substeps = 1
     if not (axis.snapped(courses.changes) % 1).any():
         why = "They are used as given, since no treatment changes inside one."
     elif not _is_material(given):
         why = "They are used as given, since they lose little."
     else:
-        table_parts = _table_grid(courses)
+        native = _native_substeps(courses)
         if timeline.divisible:
-            parts = _choose_parts(courses, table_parts, _max_parts(timeline, axis.count))
-        loss = courses.loss(parts)
-        if parts == table_parts:
-            grid = "the grid on which treatment changes"
+            substeps = _choose_substeps(courses, native, _max_substeps(timeline, axis.count))
+        loss = courses.loss(substeps)
+        if substeps == native:
+            choice = "the grid on which treatment changes"
         elif _is_material(loss):
-            grid = "the finest that fits"
+            choice = "the finest that fits"
         else:
-            grid = "the coarsest that loses little"
-        why = f"As given they would {_harms(given)}, "
-        if parts > 1:
+            choice = "the coarsest that loses little"
+        why = f"As given they would {_describe_losses(given)}, "
+        if substeps > 1:
             why += (
-                f"so each is divided into {parts} parts of {axis.shown(1 / parts)}, {grid}. "
-                "Estimates, horizons, window and memory keep to the steps as given."
+                f"so each is divided into {substeps} parts of {axis.shown(1 / substeps)}, "
+                f"{choice}. Estimates, horizons, window and memory keep to the steps as given."
             )
         else:
             why += "and they are not divided."
@@ -53,39 +77,40 @@ def refined(timeline: Timeline, audit: Audit) -> Timeline:
         for coarse, fine in zip(given, loss, strict=True)
         if fine.total and len(courses.changes)
     ]
-    audit.finer = parts
+    audit.finer = substeps
     audit.look_for(COARSE, "steps that are too coarse for the changes of treatment")
     if _is_material(loss):
-        text = f"Steps of {axis.shown(1 / parts)} {_harms(loss)}, so no effect is reliable."
+        length = axis.shown(1 / substeps)
+        text = f"Steps of {length} {_describe_losses(loss)}, so no effect is reliable."
         audit.warn(COARSE, text, _remedy(timeline, courses), serious=True)
-    return timeline.divided(parts) if parts > 1 else timeline
+    return timeline.divided(substeps) if substeps > 1 else timeline
 
 
-def _size(losses: list[Loss]) -> float:
+def _worst_size(losses: list[Loss]) -> float:
     return max(loss.size for loss in losses)
 
 
 def _is_material(losses: list[Loss]) -> bool:
-    return _size(losses) > 1
+    return _worst_size(losses) > 1
 
 
-def _harms(losses: list[Loss]) -> str:
+def _describe_losses(losses: list[Loss]) -> str:
     """Describe the material losses, in words that follow "the steps would"."""
     material = [loss for loss in losses if loss.size > 1]
-    *others, last = (_HARMS[loss.what].format(f"{loss.share:.0%}") for loss in material)
+    *others, last = (_LOSS_PHRASES[loss.what].format(f"{loss.share:.0%}") for loss in material)
     return f"{', '.join(others)} and {last}" if others else last
 
 
 SPARE_COLUMNS = 20  # room in the history for the columns that deepinc derives later
 
 
-def _max_parts(timeline: Timeline, steps: int, subjects: int | None = None) -> int:
-    """Return the most parts into which these steps can be divided, within the limits on size."""
+def _max_substeps(timeline: Timeline, steps: int, subjects: int | None = None) -> int:
+    """Return the most substeps that each step can have, within the limits on size."""
     width = sum(variable.feature.width + variable.aged for variable in timeline.covariates)
     for column in timeline.columns.baseline:
         width += read_feature(column, timeline.columns.categorical)[0].width
-    max_cells = min(limits.REFINED, limits.GRID, limits.HISTORY // (width + SPARE_COLUMNS))
-    max_steps = min(limits.STEPS, max_cells // (subjects or len(timeline.ids)))
+    max_subject_steps = min(limits.REFINED, limits.GRID, limits.HISTORY // (width + SPARE_COLUMNS))
+    max_steps = min(limits.STEPS, max_subject_steps // (subjects or len(timeline.ids)))
     return max(max_steps // steps, 1)
 
 
@@ -93,73 +118,79 @@ MAX_CHANGES_SAMPLED = 2000  # every possible grid is tried on them, so they must
 MAX_OFF_GRID_SHARE = 0.01  # a few stray dates must not hide a monthly grid
 
 
-def _table_grid(courses: Courses) -> int:
-    """Return the fewest parts at whose starts all but a few changes fall, or 0."""
+def _native_substeps(courses: Courses) -> int:
+    """Return the fewest substeps at whose starts nearly all changes fall, or 0 if there are none.
+
+    This is the table's own grid: 12 for yearly steps, if treatment changes by the month.
+    """
     sample = courses.changes[:: 1 + len(courses.changes) // MAX_CHANGES_SAMPLED]
-    for parts in range(2, limits.STEPS // courses.count + 1):
-        off_grid = courses.timeline.axis.snapped(sample, parts) % 1 > 0
+    for substeps in range(2, limits.STEPS // courses.count + 1):
+        off_grid = courses.timeline.axis.snapped(sample, substeps) % 1 > 0
         if off_grid.mean() <= MAX_OFF_GRID_SHARE:
-            return parts
+            return substeps
     return 0
 
 
-def _candidates(table_parts: int, max_parts: int) -> Iterator[int]:
-    """Yield rising numbers of parts, which where possible hold whole steps of the table's grid."""
+def _candidates(native: int, max_substeps: int) -> Iterator[int]:
+    """Yield rising numbers of substeps, by preference ones that divide the `native` number."""
     previous = 1
-    for least in _PARTS_TRIED:
+    for least in _SUBSTEPS_TRIED:
         near = range(least, least * 3 // 2 + 1)
-        parts = next((k for k in near if table_parts and table_parts % k == 0), least)
-        parts = min(parts, max_parts)
-        if parts > previous:
-            previous = parts
-            yield parts
+        substeps = next((k for k in near if native and native % k == 0), least)
+        substeps = min(substeps, max_substeps)
+        if substeps > previous:
+            previous = substeps
+            yield substeps
 
 
 TARGET_LOSS = 0.5  # of a material one, so that the grid does not just scrape through
 MAX_CHEAP_STEPS = 200  # up to this many in all, the table's own grid is taken, however fine
 
 
-def _choose_parts(courses: Courses, table_parts: int, max_parts: int) -> int:
-    """Return the fewest parts that lose little; or the fewest that will do; or the most."""
-    parts, first_adequate = 1, None
-    for parts in _candidates(table_parts, max_parts):
-        size = _size(courses.loss(parts))
+def _choose_substeps(courses: Courses, native: int, max_substeps: int) -> int:
+    """Return the fewest substeps that meet `TARGET_LOSS`, or the `native` ones if they are cheap.
+
+    Failing that, return the fewest whose loss is not material, or else the most that fit.
+    """
+    substeps, first_adequate = 1, None
+    for substeps in _candidates(native, max_substeps):
+        size = _worst_size(courses.loss(substeps))
         if size <= TARGET_LOSS:
             break
         if size <= 1 and first_adequate is None:
-            first_adequate = parts
+            first_adequate = substeps
     else:
-        parts = first_adequate or parts
+        substeps = first_adequate or substeps
     # Where the changes fall on any day, the days are a grid too, but seldom worth their cost.
-    affordable = min(max_parts, max(2 * parts, MAX_CHEAP_STEPS // courses.count))
-    if 0 < table_parts <= affordable and not _is_material(courses.loss(table_parts)):
-        return table_parts
-    return parts
+    affordable = min(max_substeps, max(2 * substeps, MAX_CHEAP_STEPS // courses.count))
+    if 0 < native <= affordable and not _is_material(courses.loss(native)):
+        return native
+    return substeps
 
 
 def _remedy(timeline: Timeline, courses: Courses) -> str:
     """Return advice on the settings with which the steps would lose little."""
 
-    def adequate_parts(trial: Courses, subjects: int | None = None) -> int:
-        """Return the parts that would be chosen, or 0 if they would lose too much."""
-        max_parts = _max_parts(timeline, trial.count, subjects)
-        parts = _choose_parts(trial, _table_grid(trial), max_parts)
-        return 0 if _is_material(trial.loss(parts)) else parts
+    def adequate_substeps(candidate: Courses, subjects: int | None = None) -> int:
+        """Return the substeps that would be chosen, or 0 if they would lose too much."""
+        max_substeps = _max_substeps(timeline, candidate.count, subjects)
+        substeps = _choose_substeps(candidate, _native_substeps(candidate), max_substeps)
+        return 0 if _is_material(candidate.loss(substeps)) else substeps
 
     axis, options = timeline.axis, []
-    if not timeline.divisible and (parts := adequate_parts(courses)):
-        every = f"every={axis.shown(1 / parts)}"
+    if not timeline.divisible and (substeps := adequate_substeps(courses)):
+        every = f"every={axis.shown(1 / substeps)}"
         if timeline.keeps_steps:
             return f"Give {every}; the intervention then acts at each of those steps."
         return f"Leave refine=false out, or give {every}."
     steps = axis.count * 2 // 3
-    while steps and not adequate_parts(Courses(timeline, steps)):
+    while steps and not adequate_substeps(Courses(timeline, steps)):
         steps = steps * 2 // 3
     if steps:
         options.append(f"until={axis.shown(steps)}")
-    if parts := adequate_parts(courses, subjects=1):
+    if substeps := adequate_substeps(courses, subjects=1):
         sample_size = len(timeline.ids)
-        while _max_parts(timeline, axis.count, sample_size) < parts:
+        while _max_substeps(timeline, axis.count, sample_size) < substeps:
             sample_size = sample_size * 9 // 10
         options.append(f"a sample of {sample_size:,} subjects")
     refine = ""

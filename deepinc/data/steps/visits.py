@@ -30,7 +30,7 @@ def place_visits(timeline: Timeline, audit: Audit) -> StepGrid:
     """
     visits, outcomes = timeline.treatments, timeline.outcomes
     steps = nearest_step(visits.time)
-    # For each cell, the visit that gives its treatment and the one that gives its outcome.
+    # For each subject and step, the visit that gives the treatment, and that for the outcome.
     treatment_visit = empty_grid(timeline)
     shape, size = treatment_visit.shape, treatment_visit.size
     subject_step = visits.subject * shape[1] + steps
@@ -62,7 +62,7 @@ def place_visits(timeline: Timeline, audit: Audit) -> StepGrid:
     censored = np.zeros(shape, bool)
     censored.ravel()[subject_step[outcomes.left]] = True
     grid = StepGrid.of(timeline, treatment_visit, decision_times, outcome)
-    grid = replace(grid, ended=ended, censored=censored, reach=0.5)
+    grid = replace(grid, ended=ended, censored=censored, slack=0.5)
     if not crowded:
         return grid
     if timeline.layout.count_events:
