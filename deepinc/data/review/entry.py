@@ -101,13 +101,15 @@ def review_prevalent_use(study: Study) -> None:
     if not (0 < _PLAIN * starts <= first.mean() or _first_step_differs(panel, later)):
         return
     times = panel.reported_times
-    window = f"window=[{times[1]},{times[-1]}], so that delta acts from the second step; or "
+    window = ""
+    if len(times) > 1:
+        window = f"window=[{times[1]},{times[-1]}], so that delta acts from the second step; or "
     study.audit.warn(
         "prevalent_use",
         f"{first.mean():.0%} of the subjects are treated at the first step, though only "
         f"{starts:.1%} start in each later one, and the history does not explain who. If their "
         "treatment was under way before, its causes and effects confound that step.",
-        f"Give {window * (len(times) > 1)}keep only new users; or name the earlier treatment and "
+        f"Give {window}keep only new users; or name the earlier treatment and "
         "outcome in baseline=. If it began at that step, as in a trial, nothing is wrong.",
     )
 
