@@ -33,12 +33,21 @@ def review_readings(timeline: Timeline, study: Study) -> None:
         except InputError:  # no study can be read that way
             continue
         ours = study.panel.take(np.flatnonzero(pd.Index(study.panel.ids).isin(reading.ids)))
-        _report(reading, ours, panel, study)
+        _report(reading, ours, panel, _named_baseline(timeline, study), study)
 
 
-def _report(reading: OtherReading, ours: Panel, other: Panel, study: Study) -> None:
+def _named_baseline(timeline: Timeline, study: Study) -> list[str]:
+    """Return the panel's names for the user's baseline columns, and not for the derived ones."""
+    sources = {column.name for column in timeline.columns.baseline}
+    columns = zip(study.panel.baseline_names, study.terms[0], strict=True)
+    return [name for name, (source, _) in columns if source in sources]
+
+
+def _report(
+    reading: OtherReading, ours: Panel, other: Panel, baseline: list[str], study: Study
+) -> None:
     _, here, there = np.intersect1d(ours.ids, other.ids, return_indices=True)
-    changed = _differences(ours.take(here), other.take(there))
+    changed = _differences(ours.take(here), other.take(there), baseline)
     counts = {"eligibility": ours.n + other.n - 2 * len(here)}
     counts |= {what: int(subjects.sum()) for what, subjects in changed.items()}
     total = counts["eligibility"] + np.any([*changed.values()], axis=0).sum()
@@ -60,7 +69,7 @@ def _report(reading: OtherReading, ours: Panel, other: Panel, study: Study) -> N
     )
 
 
-def _differences(one: Panel, other: Panel) -> dict[str, Array]:
+def _differences(one: Panel, other: Panel, baseline: list[str]) -> dict[str, Array]:
     """For two panels of the same subjects, those whose treatment, history or events differ."""
     steps = min(one.steps, other.steps)
     both = one.present[:, :steps] & other.present[:, :steps]
@@ -77,7 +86,7 @@ def _differences(one: Panel, other: Panel) -> dict[str, Array]:
             k = other.covariate_names.index(name)
             history |= unequal(one.covariates[:, :steps, j], other.covariates[:, :steps, k])
     for j, name in enumerate(one.baseline_names):
-        if name in other.baseline_names and name.startswith(("'", "the indicator")):
+        if name in other.baseline_names and name in baseline:
             k = other.baseline_names.index(name)
             history |= unequal(one.baseline[:, j, None], other.baseline[:, k, None])
     reported = np.flatnonzero(one.reported[:steps])
