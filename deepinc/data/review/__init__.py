@@ -1,1 +1,1 @@
-"""Warnings about what only the user can settle, once the panel is there to show it."""
+"""Warns of what only the user can settle, once the panel has been built."""

@@ -1,4 +1,4 @@
-"""Questions the named columns: their codes, their blanks, and what they leave out."""
+"""Warns of doubtful columns: codes read as numbers, blanks, copies, and unnamed roles."""
 
 from __future__ import annotations
 
@@ -174,10 +174,10 @@ def _question_blanks(columns: Columns, study: Study) -> None:
     study.audit.look_for("blanks", "a covariate that is blank wherever it is unchanged")
     sample = slice(None, None, 1 + panel.n // MAX_SUBJECTS)
     for column in columns.covariates:
-        places = [j for j, (name, _) in enumerate(study.terms[1]) if name == column.name]
-        if len(places) != 1:
+        positions = [j for j, (name, _) in enumerate(study.terms[1]) if name == column.name]
+        if len(positions) != 1:
             continue
-        values = panel.covariates[sample, :, places[0]]
+        values = panel.covariates[sample, :, positions[0]]
         subject, step = np.nonzero(~np.isnan(values))
         known, blank = values[subject, step], np.isnan(values) & panel.present[sample]
         apart = follows(subject) & (np.diff(step, prepend=0) > 1)  # blanks lie between the two

@@ -9,34 +9,59 @@ from deepinc.data.panel import Panel
 from deepinc.data.study import Study
 from deepinc.data.timeline import Timeline
 
-_MOST_SUBJECTS, _MOST_COLUMNS = 20_000, 40
-_CUT_SHORT = 0.01  # the share of subjects, from which cells at the last time fail
-_YEARS = 1800, 2200
-# How many times more are treated at the first step than start in a later one: where that is
-# suspect if the outcome points to it too, and where it is suspect alone.
-_SUSPECT, _PLAIN = 2, 10
+MIN_CUT_SHORT_SHARE = 0.01  # of the subjects; from here on, cells at the last time fail
 
 
 def review_entry(timeline: Timeline, subjects: Array, study: Study) -> None:
-    """For subjects on clocks of their own. `subjects` are the panel's, in the timeline."""
+    """Warn of the problems that arise where subjects enter at different times.
+
+    `subjects` has the positions of the panel's subjects in the timeline.
+    """
     if timeline.entry is None or np.ptp(entry := timeline.entry[subjects]) == 0:
         return
-    layout = timeline.layout
-    if layout.calendar:
-        study.audit.look_for("short_follow_up", "subjects who enter too late for the last time")
+    if timeline.layout.calendar:
+        _question_short_follow_up(timeline, subjects, study)
     else:
-        study.audit.look_for("calendar_confounds", "confounding by the time of entry")
-    short = np.broadcast_to(timeline.cut_short, len(timeline.ids))[subjects].mean()
-    if layout.calendar and short >= _CUT_SHORT:
+        _question_calendar_confounding(entry, study)
+    _question_left_truncation(timeline, entry, study)
+
+
+def _question_short_follow_up(timeline: Timeline, subjects: Array, study: Study) -> None:
+    study.audit.look_for("short_follow_up", "subjects who enter too late for the last time")
+    share = np.broadcast_to(timeline.cut_short, len(timeline.ids))[subjects].mean()
+    if share >= MIN_CUT_SHORT_SHARE:
         study.audit.warn(
             "short_follow_up",
-            f"The records close before {short:.0%} of the subjects can reach time "
+            f"The records close before {share:.0%} of the subjects can reach time "
             f"{study.panel.times[-1]}, and the time of entry is in the baseline, so nobody can "
             "stand in for them and late cells are not reliable.",
             "calendar=false leaves it out. That assumes, as Kaplan-Meier does, that those who "
             "entered late would have fared as the others did. Or leave them out of the table.",
         )
-    if not layout.calendar and _confounds(entry, study.panel):
+
+
+MIN_ENTRY_Z = 3  # high enough that chance seldom passes both tests
+
+
+def _question_calendar_confounding(entry: Array, study: Study) -> None:
+    """Warn if the time of entry, which is not adjusted for, predicts treatment and outcome."""
+    panel = study.panel
+
+    def entry_predicts(values: Array, rows: Array, treated: Array) -> bool:
+        """Make a score test within strata of step and `treated`, clustered by subject."""
+        subject, step = np.nonzero(rows)
+        stratum = 2 * step + treated[rows]
+        sizes = np.maximum(np.bincount(stratum), 1)
+
+        def centred(x: Array) -> Array:
+            return x - (np.bincount(stratum, x) / sizes)[stratum]
+
+        scores = np.bincount(subject, centred(entry[subject]) * centred(values[rows].astype(float)))
+        return bool(scores.sum() ** 2 > MIN_ENTRY_Z**2 * (scores**2).sum())
+
+    study.audit.look_for("calendar_confounds", "confounding by the time of entry")
+    predicts_treatment = entry_predicts(panel.amount, panel.free, lag(panel.treatment))
+    if predicts_treatment and entry_predicts(panel.outcome, panel.recorded, panel.treatment):
         study.audit.warn(
             "calendar_confounds",
             "The time of entry predicts both treatment and outcome, so calendar=false may leave "
@@ -44,14 +69,20 @@ def review_entry(timeline: Timeline, subjects: Array, study: Study) -> None:
             "Name what changed over the years as a covariate, or leave calendar=false out and use "
             "only those who entered early enough to reach the last time.",
         )
-    in_years = _YEARS[0] < entry.min() and entry.max() < _YEARS[1]
-    events = timeline.end is not None or (study.panel.kind == "risk" and entry.min() == 0)
-    if (
-        layout.clock == "entry"
-        and not layout.has_records
-        and events
-        and not (timeline.axis.dated or in_years or entry.min() > 1e4)
-    ):
+
+
+# Times of entry are taken for calendar years between these, and for numbered dates above the third.
+MIN_YEAR, MAX_YEAR, MIN_DAY_NUMBER = 1800, 2200, 10_000
+
+
+def _question_left_truncation(timeline: Timeline, entry: Array, study: Study) -> None:
+    """Warn of clock=entry where the table's times may count from a diagnosis or a birth."""
+    if timeline.layout.clock != "entry" or timeline.layout.has_records:
+        return
+    in_years = entry.min() > MIN_YEAR and entry.max() < MAX_YEAR
+    on_calendar = timeline.axis.dated or in_years or entry.min() > MIN_DAY_NUMBER
+    time_to_event = timeline.end is not None or (study.panel.kind == "risk" and entry.min() == 0)
+    if time_to_event and not on_calendar:
         study.audit.warn(
             "left_truncation",
             "clock=entry counts time from each subject's own first row. If the table's times "
@@ -61,85 +92,87 @@ def review_entry(timeline: Timeline, subjects: Array, study: Study) -> None:
         )
 
 
-def _confounds(entry: Array, panel: Panel) -> bool:
-    """Two score tests, within steps and the treatment before, and clustered by subject."""
-
-    def predicts(values: Array, rows: Array, given: Array) -> bool:
-        i, s = np.nonzero(rows)
-        group = 2 * s + given[rows]
-        sizes = np.maximum(np.bincount(group), 1)
-        x, y = (v - (np.bincount(group, v) / sizes)[group] for v in (entry[i], values[rows] * 1.0))
-        scores = np.bincount(i, x * y)
-        return bool(scores.sum() ** 2 > 9 * (scores**2).sum())
-
-    return predicts(panel.amount, panel.free, lag(panel.treatment)) and predicts(
-        panel.outcome, panel.recorded, panel.treatment
-    )
+MAX_SUBJECTS, MAX_ROWS, MAX_COLUMNS = 20_000, 200_000, 40  # to keep the check quick
+MIN_CHANGES, MIN_GROUP_SIZE = 10, 20  # with fewer, the rates that are compared say little
+# The chances of starting and of stopping in a step, added. Above this, treatment does not persist,
+# so the first step's says little of the time before it.
+MAX_TURNOVER = 0.5
+MAX_EXPLAINED_SHARE = 0.5  # of the first treatment's variance; an arm or earlier use explains more
+# The share treated at the first step, over the share who start in a later one. From the first
+# ratio it is suspect if the outcome points the same way, and from the second it is so alone.
+MIN_SUSPECT_RATIO, MIN_CONCLUSIVE_RATIO = 2, 10
 
 
 def review_prevalent_use(study: Study) -> None:
     """Warn of treatment that began before the first step, whose causes no row shows."""
+    if study.audit.knows_past:
+        return
     panel = study.panel
-    if panel.n > _MOST_SUBJECTS:
-        panel = panel.take(np.arange(0, panel.n, 1 + panel.n // _MOST_SUBJECTS))
+    if panel.n > MAX_SUBJECTS:
+        panel = panel.take(np.arange(0, panel.n, 1 + panel.n // MAX_SUBJECTS))
     later = panel.seen & (np.arange(panel.steps) > 0)
     before, now, first = lag(panel.treatment)[later], panel.treatment[later], panel.treatment[:, 0]
-    if (
-        study.audit.knows_past
-        or (before != now).sum() < 10
-        or min(first.sum(), (~first).sum()) < 20
-    ):
+    if (before != now).sum() < MIN_CHANGES or min(first.sum(), (~first).sum()) < MIN_GROUP_SIZE:
         return
     study.audit.look_for("prevalent_use", "treatment that was under way before the first step")
-    starts = panel.parts * (now & ~before).sum() / max((~before).sum(), 1)
-    stops = panel.parts * (~now & before).sum() / max(before.sum(), 1)
-    if starts + stops > 0.5 or first.mean() < _SUSPECT * starts:
+
+    start_rate = panel.parts * (now & ~before).sum() / max((~before).sum(), 1)
+    stop_rate = panel.parts * (~now & before).sum() / max(before.sum(), 1)
+    if start_rate + stop_rate > MAX_TURNOVER or first.mean() < MIN_SUSPECT_RATIO * start_rate:
         return
-    known = np.hstack([panel.baseline, panel.covariates[:, 0]])
-    if np.var(_residual(first * 1.0, known)) < np.var(first) / 2:
-        return  # the history explains it, as an arm or an earlier treatment does
-    if not (0 < _PLAIN * starts <= first.mean() or _first_step_differs(panel, later)):
+    history = np.hstack([panel.baseline, panel.covariates[:, 0]])
+    unexplained = np.var(_residual(first.astype(float), history))
+    if unexplained < (1 - MAX_EXPLAINED_SHARE) * np.var(first):
         return
-    times = panel.reported_times
-    window = ""
+    conclusive = 0 < MIN_CONCLUSIVE_RATIO * start_rate <= first.mean()
+    if not (conclusive or _first_step_differs(panel, later)):
+        return
+
+    times, window = panel.reported_times, ""
     if len(times) > 1:
         window = f"window=[{times[1]},{times[-1]}], so that delta acts from the second step; or "
     study.audit.warn(
         "prevalent_use",
         f"{first.mean():.0%} of the subjects are treated at the first step, though only "
-        f"{starts:.1%} start in each later one, and the history does not explain who. If their "
+        f"{start_rate:.1%} start in each later one, and the history does not explain who. If their "
         "treatment was under way before, its causes and effects confound that step.",
         f"Give {window}keep only new users; or name the earlier treatment and "
         "outcome in baseline=. If it began at that step, as in a trial, nothing is wrong.",
     )
 
 
+MIN_REGRESSION_ROWS = 40  # with fewer, a slope's robust variance cannot be trusted
+# Two slopes differ if the gap is beyond chance, and is also a large share of the first.
+MIN_GAP_Z, MIN_GAP_SHARE = 4, 0.5
+
+
 def _first_step_differs(panel: Panel, later: Array) -> bool:
-    """Treatment goes with the outcome at the first step far otherwise than a later change does."""
-    fixed = np.broadcast_to(panel.baseline[:, None], (*later.shape, panel.baseline.shape[1]))
-    past = (
-        lag(panel.treatment),
-        lag(panel.outcome),
-        np.broadcast_to(np.arange(panel.steps), later.shape),
-    )
+    """Say whether the outcome's adjusted slope on treatment differs between step 1 and later."""
+    steps = np.arange(panel.steps)
+    baseline = np.broadcast_to(panel.baseline[:, None], (*later.shape, panel.baseline.shape[1]))
+    past = lag(panel.treatment), lag(panel.outcome), np.broadcast_to(steps, later.shape)
+    usable = panel.recorded & (steps < 1 + MAX_ROWS // panel.n)
     slopes, variances = [], []
-    for rows in (panel.recorded & (np.arange(panel.steps) == 0), panel.recorded & later):
-        rows = rows & (np.arange(panel.steps) < 1 + 200_000 // panel.n)
-        if rows.sum() < 40:
+    for rows in (usable & (steps == 0), usable & later):
+        if rows.sum() < MIN_REGRESSION_ROWS:
             return False
-        x = np.column_stack([*(part[rows] for part in past), fixed[rows], panel.covariates[rows]])
-        a, y = (_residual(values[rows] * 1.0, x) for values in (panel.treatment, panel.outcome))
-        size = float(a @ a) + 1e-9
-        slopes.append(a @ y / size)
-        variances.append(((a * (y - slopes[-1] * a)) ** 2).sum() / size**2)
+        x = np.column_stack([*(v[rows] for v in past), baseline[rows], panel.covariates[rows]])
+        a = _residual(panel.treatment[rows].astype(float), x)
+        y = _residual(panel.outcome[rows], x)
+        sum_of_squares = float(a @ a) + 1e-9
+        slope = a @ y / sum_of_squares
+        slopes.append(slope)
+        variances.append(((a * (y - slope * a)) ** 2).sum() / sum_of_squares**2)  # the sandwich
     gap = abs(slopes[0] - slopes[1])
-    return bool(gap > max(4 * np.sqrt(sum(variances)), abs(slopes[0]) / 2))
+    return bool(gap > max(MIN_GAP_Z * np.sqrt(sum(variances)), MIN_GAP_SHARE * abs(slopes[0])))
 
 
 def _residual(y: Array, x: Array) -> Array:
-    x = x[:, :_MOST_COLUMNS]
+    """Return the least-squares residuals of y on x and on indicators of its missing values."""
+    x = x[:, :MAX_COLUMNS]
     blank = np.isnan(x)
     x = np.nan_to_num(x) / np.maximum(np.abs(np.nan_to_num(x)).max(0, initial=0), 1e-300)
     x = np.column_stack([np.ones(len(y)), x, blank[:, blank.any(0)]])
-    y = y / max(np.abs(y).max(), 1e-300) if np.abs(y).max() > 1e100 else y
+    if (largest := np.abs(y).max()) > 1e100:  # its squares could overflow
+        y = y / largest
     return y - x @ np.linalg.lstsq(x.T @ x, x.T @ y, rcond=1e-12)[0]

@@ -27,13 +27,14 @@ def row_outcomes(position: Array, outcome: Array) -> Array:
 def review_leaks(columns: Columns, study: Study, outcomes: Array | None, used: Array) -> None:
     """Warn of each column or code that gives away the outcome or the treatment.
 
-    Adjusting for such a column hides the effect, and narrows its interval.
+    Adjusting for such a column hides the effect, and narrows its interval. `outcomes` is from
+    `row_outcomes`, and `used` has the positions of the table's rows that became steps.
     """
     if outcomes is not None:
-        _of_the_outcome(columns, study, outcomes, used[outcomes[used] >= 0])
-    _of_the_treatment(study)
-    _of_later_treatment(study)
-    _by_a_code(study)
+        _question_outcome_leaks(columns, study, outcomes, used[outcomes[used] >= 0])
+    _question_treatment_leaks(study)
+    _question_immortal_time(study)
+    _question_treatment_codes(study)
 
 
 MAX_ROWS = 20_000  # of a longer table, a sample is looked at
@@ -42,7 +43,7 @@ MIN_OUTCOMES = 10  # of the rarer value; a column may match fewer by chance
 MIN_BLANK_AGREEMENT, MIN_VALUE_AGREEMENT = 0.95, 0.995
 
 
-def _of_the_outcome(columns: Columns, study: Study, outcomes: Array, used: Array) -> None:
+def _question_outcome_leaks(columns: Columns, study: Study, outcomes: Array, used: Array) -> None:
     """Warn of a column whose values, or whose blanks, agree with a 0/1 outcome."""
     if len(used) > MAX_ROWS:
         used = np.random.default_rng(0).choice(used, MAX_ROWS, replace=False)
@@ -83,9 +84,9 @@ MIN_SHARE_TO_RULE_OUT = 0.9  # hardly any choice is left for delta to act on
 MIN_SHARE_TO_COMBINE = 0.15  # such columns are also tried together
 
 
-def _of_the_treatment(study: Study) -> None:
+def _question_treatment_leaks(study: Study) -> None:
     """Warn of columns that, alone or together, give away who starts or stops treatment."""
-    audit, panel, (fixed, varying) = study.audit, study.panel, study.terms
+    audit, panel, (baseline_terms, covariate_terms) = study.audit, study.panel, study.terms
     width = panel.covariates.shape[2] + 1
     sample_size = max(
         MAX_SAMPLED_VALUES * panel.n // (int(panel.length.sum()) * width), MIN_SAMPLED_SUBJECTS
@@ -95,20 +96,21 @@ def _of_the_treatment(study: Study) -> None:
             np.sort(np.random.default_rng(0).choice(panel.n, sample_size, replace=False))
         )
     named = {name for name, role, _ in audit.columns if role in ("covariate", "baseline")}
-    sources = np.array([name for name, _ in (*fixed, *varying, *varying)], object)
+    sources = np.array(
+        [name for name, _ in (*baseline_terms, *covariate_terms, *covariate_terms)], object
+    )
     marks = [_foretold(panel, rows) for rows in _choices(panel)]
 
     def shares(names: list[str]) -> list[float]:
+        """Return, for starts and for stops, the share that these columns give away."""
         return [known[:, np.isin(sources, names)].any(1).mean() for known in marks] or [0.0]
 
     audit.look_for(FORETOLD, "a column that gives away the treatment")
     alone = {name: max(shares([name])) for name in dict.fromkeys(sources) if name in named}
     leaking = [[name] for name, share in alone.items() if share >= MIN_SHARE_TO_WARN]
     partly = [name for name, share in alone.items() if share >= MIN_SHARE_TO_COMBINE]
-    if (
-        not leaking and max(shares(partly)) >= MIN_SHARE_TO_RULE_OUT
-    ):  # as the doses of several drugs do
-        leaking = [partly]
+    if not leaking and max(shares(partly)) >= MIN_SHARE_TO_RULE_OUT:
+        leaking = [partly]  # together they give it away, as the doses of several drugs do
     for names in leaking:
         audit.leaks += names
         key = FORETOLD if shares(names)[0] >= MIN_SHARE_TO_RULE_OUT else "partly_foretold"
@@ -123,25 +125,28 @@ def _of_the_treatment(study: Study) -> None:
         )
 
 
-def _of_later_treatment(study: Study) -> None:
+def _question_immortal_time(study: Study) -> None:
     """Warn of a baseline column that tells exactly who will be treated later.
 
     In a trial's arm some leave before they start. Among the "ever treated", nobody does.
     """
     audit, panel = study.audit, study.panel
-    ever, late = (panel.treatment & panel.present).sum(1) > 0, ~panel.treatment[:, 0]
+    ever_treated, untreated_at_start = (
+        (panel.treatment & panel.present).sum(1) > 0,
+        ~panel.treatment[:, 0],
+    )
     # Those followed to the end may have started after `until`.
-    early = panel.length < panel.steps
-    who = late
-    if (early & late & ever).sum() >= MIN_CHOICES:
-        who = late & early
-    if np.bincount(ever[who], minlength=2).min() < MIN_CHOICES:
+    stops_early = panel.length < panel.steps
+    compared = untreated_at_start
+    if (stops_early & untreated_at_start & ever_treated).sum() >= MIN_CHOICES:
+        compared = untreated_at_start & stops_early
+    if np.bincount(ever_treated[compared], minlength=2).min() < MIN_CHOICES:
         return
     audit.look_for("immortal_time", "a baseline column that tells who is treated later")
     for (name, _), values in zip(study.terms[0], panel.baseline.T, strict=True):
-        usual = values[who & ~ever][0]
+        usual = values[compared & ~ever_treated][0]
         marked = ~np.isnan(values) if np.isnan(usual) else values != usual
-        if name not in audit.leaks and (marked == ever)[who].all():
+        if name not in audit.leaks and (marked == ever_treated)[compared].all():
             audit.leaks.append(name)
             audit.warn(
                 "immortal_time",
@@ -160,13 +165,13 @@ MAX_TREATED_SHARE = 0.7  # where more are treated, any code comes mostly with tr
 MAX_CODES_LISTED = 5
 
 
-def _by_a_code(study: Study) -> None:
+def _question_treatment_codes(study: Study) -> None:
     """Warn of a code that comes with many of the starts, or the stops, and hardly ever without."""
     audit, panel = study.audit, study.panel
     if (codes := panel.codes) is None:
         return
     audit.look_for("treatment_code", "a code that gives away the treatment")
-    cells, telling = (codes.subject, codes.step), np.zeros(len(codes.names), bool)
+    subject_steps, telling = (codes.subject, codes.step), np.zeros(len(codes.names), bool)
     for rows in _choices(panel):
         treated_share = panel.treatment[rows].mean()
         choices = []
@@ -174,9 +179,9 @@ def _by_a_code(study: Study) -> None:
             choices.append(rows & panel.treatment)
         if treated_share >= 0.5:  # no treatment is the rarer choice
             choices.append(rows & ~panel.treatment)
-        in_all = np.bincount(codes.code, rows[cells], len(telling))
+        in_all = np.bincount(codes.code, rows[subject_steps], len(telling))
         for chosen in choices:
-            with_choice = np.bincount(codes.code, chosen[cells], len(telling))
+            with_choice = np.bincount(codes.code, chosen[subject_steps], len(telling))
             common = with_choice >= max(MIN_CHOICES, MIN_CODED_SHARE * chosen.sum())
             telling |= common & (with_choice >= MIN_CODE_PRECISION * in_all)
     if not telling.any():

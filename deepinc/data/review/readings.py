@@ -1,4 +1,7 @@
-"""Works out the other reading of some records, and counts the subjects whom it would change."""
+"""Warns where another reading of some ambiguous records would change the study.
+
+A date without a time, for example, may mean the start of that day or its end.
+"""
 
 from __future__ import annotations
 
@@ -15,25 +18,27 @@ from deepinc.data.study import Study
 from deepinc.data.timeline import OtherReading, Timeline
 from deepinc.errors import InputError
 
-# Shares of the subjects, or of the events: from the first a change is said, and from the second
-# it is serious.
-_MATERIAL, _SERIOUS = 0.05, 0.2
-_MIN_SUBJECTS = 5
-_MIN_ROWS = 0.1  # the share of a subject's steps that must differ for their history to count
+# The share of the subjects, or of the events, that the other reading changes. Almost any reading
+# changes a few, which is not worth a warning.
+MIN_CHANGED_SHARE, MIN_SERIOUS_SHARE = 0.05, 0.2
+MIN_CHANGED_SUBJECTS = 5  # in a small study, one or two would make that share
+MAX_DIFFERING_STEP_SHARE = 0.1  # of a subject's steps; so few leave their course much the same
+MIN_LISTED_SHARE = 0.2  # of the largest kind of change, for another kind to be named too
 
 
 def review_readings(timeline: Timeline, study: Study) -> None:
+    """Cut the timeline again under each other reading, and warn if many subjects would differ."""
     for reading in timeline.other_readings:
         study.audit.look_for(reading.key, f"records whose meaning depends on {reading.key}")
         try:
-            other = reading.timeline()
+            reread = reading.timeline()
             if study.panel.parts > 1:
-                other = other.divided(study.panel.parts)
-            panel, *_ = cut(replace(other, keeps_steps=True), Audit(flow=[*study.audit.flow[:1]]))
+                reread = reread.divided(study.panel.parts)
+            other, *_ = cut(replace(reread, keeps_steps=True), Audit(flow=[*study.audit.flow[:1]]))
         except InputError:  # no study can be read that way
             continue
         ours = study.panel.take(np.flatnonzero(pd.Index(study.panel.ids).isin(reading.ids)))
-        _report(reading, ours, panel, _named_baseline(timeline, study), study)
+        _warn_if_many_differ(reading, ours, other, _named_baseline(timeline, study), study)
 
 
 def _named_baseline(timeline: Timeline, study: Study) -> list[str]:
@@ -43,42 +48,46 @@ def _named_baseline(timeline: Timeline, study: Study) -> list[str]:
     return [name for name, (source, _) in columns if source in sources]
 
 
-def _report(
+def _warn_if_many_differ(
     reading: OtherReading, ours: Panel, other: Panel, baseline: list[str], study: Study
 ) -> None:
-    _, here, there = np.intersect1d(ours.ids, other.ids, return_indices=True)
-    changed = _differences(ours.take(here), other.take(there), baseline)
-    counts = {"eligibility": ours.n + other.n - 2 * len(here)}
+    _, in_ours, in_other = np.intersect1d(ours.ids, other.ids, return_indices=True)
+    changed = _differences(ours.take(in_ours), other.take(in_other), baseline)
+    counts = {"eligibility": ours.n + other.n - 2 * len(in_ours)}
     counts |= {what: int(subjects.sum()) for what, subjects in changed.items()}
     total = counts["eligibility"] + np.any([*changed.values()], axis=0).sum()
     share = total / max(ours.n, 1)
     if ours.kind == "risk":
         events = (ours.outcome == 1).any(1).sum()
         share = max(share, counts["events"] / max(events, 1))
-    if share < _MATERIAL or total < _MIN_SUBJECTS:
+    if share < MIN_CHANGED_SHARE or total < MIN_CHANGED_SUBJECTS:
         return
-    scale = study.panel.n / max(ours.n, 1)
+    scale = study.panel.n / max(ours.n, 1)  # above 1 if only a sample was read again
     about = "about " if scale > 1 else ""
-    what = " or ".join(name for name, count in counts.items() if count >= max(counts.values()) / 5)
+    least_listed = MIN_LISTED_SHARE * max(counts.values())
+    what = " or ".join(name for name, count in counts.items() if count >= least_listed)
     study.audit.warn(
         reading.key,
         f"{reading.taken}. To read them {reading.otherwise} would change the {what} of {about}"
         f"{total * scale:,.0f} subjects.",
         reading.remedy,
-        serious=share >= _SERIOUS,
+        serious=share >= MIN_SERIOUS_SHARE,
     )
 
 
 def _differences(one: Panel, other: Panel, baseline: list[str]) -> dict[str, Array]:
-    """For two panels of the same subjects, those whose treatment, history or events differ."""
+    """Return whose treatment, history and events differ, between two panels of the same subjects.
+
+    Of the baseline, only the columns in `baseline` are compared.
+    """
     steps = min(one.steps, other.steps)
     both = one.present[:, :steps] & other.present[:, :steps]
 
     def unequal(ours: Array, theirs: Array) -> Array:
         return (ours != theirs) & ~(np.isnan(ours) & np.isnan(theirs))
 
-    def often(rows: Array) -> Array:
-        return (rows & both).sum(1) > _MIN_ROWS * both.sum(1)
+    def on_many_steps(rows: Array) -> Array:
+        return (rows & both).sum(1) > MAX_DIFFERING_STEP_SHARE * both.sum(1)
 
     history = np.zeros(both.shape, bool)
     for j, name in enumerate(one.covariate_names):
@@ -92,7 +101,7 @@ def _differences(one: Panel, other: Panel, baseline: list[str]) -> dict[str, Arr
     reported = np.flatnonzero(one.reported[:steps])
     outcomes = unequal(one.carried_outcome[:, reported], other.carried_outcome[:, reported])
     return {
-        "treatment": often(one.amount[:, :steps] != other.amount[:, :steps]),
-        "history": often(history),
+        "treatment": on_many_steps(one.amount[:, :steps] != other.amount[:, :steps]),
+        "history": on_many_steps(history),
         "events": np.asarray(outcomes.any(1)),
     }
