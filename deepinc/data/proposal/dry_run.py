@@ -1,4 +1,4 @@
-"""Tries a proposal on its table, and mends what the reading finds."""
+"""Reads a table with its proposed settings, and corrects them by what the reading finds."""
 
 from __future__ import annotations
 

@@ -16,7 +16,7 @@ from deepinc.data.arrays import Array
 from deepinc.data.build import read_study
 from deepinc.data.durations import shown_time
 from deepinc.data.layout import Layout
-from deepinc.data.proposal.table import Proposal
+from deepinc.data.proposal.study_file import Proposal
 from deepinc.data.shapes.records import omop
 from deepinc.errors import InputError
 
@@ -26,7 +26,7 @@ MAX_SAMPLE = 20_000  # people by whom they are chosen, which keeps that quick in
 MAX_TRIED = 3  # example studies, since each one reads the tables again
 YEAR = 365  # days: the example's lookback and its follow-up
 DRUGS, CONDITIONS, MEASUREMENTS = "drug_exposure", "condition_occurrence", "measurement"
-_LISTED = {DRUGS: "drugs", CONDITIONS: "conditions", MEASUREMENTS: "measurements"}
+_PLURALS = {DRUGS: "drugs", CONDITIONS: "conditions", MEASUREMENTS: "measurements"}
 
 
 @dataclass(eq=False)
@@ -35,16 +35,19 @@ class _Summary:
 
     rows: int = 0
     counts: Counter[int] = field(default_factory=Counter)  # the records of each concept
-    # For a sample of people, the first day of each concept in each part of the table.
+    # For a sample of people, the first day of each concept in each chunk of the table.
     first_days: list[pd.Series[float]] = field(default_factory=list)
     fault: str = ""  # why it cannot be read
 
     def commonest(self, count: int) -> list[int]:
+        """Return the concepts with the most records. Concept 0, which is no match, is left out."""
         return [concept for concept, _ in self.counts.most_common(count + 1) if concept][:count]
 
 
 @dataclass(frozen=True)
 class _Example:
+    """An example study: the concept in each role, and the lookback."""
+
     treatment: int
     entry: int
     outcome: int
@@ -52,6 +55,7 @@ class _Example:
 
 
 def propose_omop(given: Any, layout: Layout) -> Proposal:
+    """Return a description of an OMOP folder, with the first example study that can be read."""
     folder = omop.OmopFolder(Path(given).expanduser().absolute(), layout)
     people = omop.read_people(folder)
     summaries = {t: _summarise(folder, t, people) for t in omop.EVENTS if t in folder.files}
@@ -65,7 +69,7 @@ def propose_omop(given: Any, layout: Layout) -> Proposal:
         shared = {"competing": ["death"]} | shared
     reason = "too few people have both a new drug and a new condition after another condition."
     for example in _examples(summaries, people)[:MAX_TRIED]:
-        study = _study(example, concepts, people) | shared
+        study = _example_settings(example, concepts, people) | shared
         if reason := _refusal(folder, study):
             continue
         remarks.append(
@@ -82,24 +86,25 @@ def propose_omop(given: Any, layout: Layout) -> Proposal:
             "outcome, as in define: {bleeding: {concepts: [192671]}}."
         )
     rows = len(people.index) + len(people.main) + sum(s.rows for s in summaries.values())
-    described = _described(people, summaries, concepts)
+    described = _describe_tables(people, summaries, concepts)
     return Proposal(rows, described, data | study, tuple(remarks), tables=len(summaries) + 2)
 
 
 def _summarise(folder: omop.OmopFolder, table: str, people: omop.People) -> _Summary:
+    """Count a table's rows and concepts, and note the first days for a sample of people."""
     columns, summary = omop.EVENTS[table], _Summary()
-    wanted = ["person_id", columns.concept, columns.start] if table in _LISTED else ["person_id"]
+    wanted = ["person_id", columns.concept, columns.start] if table in _PLURALS else ["person_id"]
     try:
-        for part in folder.parts(table, wanted):
-            summary.rows += len(part)
-            if table not in _LISTED:
+        for chunk in folder.parts(table, wanted):
+            summary.rows += len(chunk)
+            if table not in _PLURALS:
                 continue
-            concept = omop.concept_ids(part, columns.concept)
+            concept = omop.concept_ids(chunk, columns.concept)
             summary.counts.update(pd.Series(concept).value_counts().to_dict())
             if table != MEASUREMENTS:
-                person = people.positions(part)
+                person = people.positions(chunk)
                 rows = (person >= 0) & (person % _stride(people) == 0)
-                days = pd.Series(folder.days(part[rows], columns.start))
+                days = pd.Series(folder.days(chunk[rows], columns.start))
                 summary.first_days.append(days.groupby([person[rows], concept[rows]]).min())
     except InputError as error:
         return _Summary(fault=str(error))
@@ -107,13 +112,14 @@ def _summarise(folder: omop.OmopFolder, table: str, people: omop.People) -> _Sum
 
 
 def _stride(people: omop.People) -> int:
-    """The sample is every so-manyth person."""
+    """Return k such that every k-th person makes a sample of at most `MAX_SAMPLE`."""
     return -(-len(people.index) // MAX_SAMPLE)
 
 
-def _described(
+def _describe_tables(
     people: omop.People, summaries: dict[str, _Summary], concepts: omop.Concepts
 ) -> dict[str, str]:
+    """Return a line of text for each table and for its commonest concepts, by heading."""
     described = {"person:": f"{len(people.index):,} people who are observed"}
     first, last = np.fmin.reduce(people.days("start")), np.fmax.reduce(people.days("stop"))
     described["observation_period:"] = f"{len(people.main):,} periods"
@@ -125,23 +131,25 @@ def _described(
         size = f"{summary.rows:,} rows"
         described[f"{table}:"] = f"cannot be read. {summary.fault}" if summary.fault else size
         if commonest := summary.commonest(MAX_LISTED):
-            described[f"{table}:"] += f". The commonest {_LISTED[table]}, with their records:"
+            described[f"{table}:"] += f". The commonest {_PLURALS[table]}, with their records:"
         for rank, concept in enumerate(commonest, 1):
             text = f"{concepts.shown(concept)}: {summary.counts[concept]:,}"
-            described[f"  {_LISTED[table].removesuffix('s')} {rank}"] = text
+            described[f"  {_PLURALS[table].removesuffix('s')} {rank}"] = text
     return described
 
 
 def _baseline(people: omop.People) -> list[str]:
+    """Return age and sex, as far as the table of people can give them."""
     main = people.main
     age = ["age"] if "born" in main and main["born"].notna().all() else []
     return [*age, "sex"] if "sex" in main and main["sex"].nunique() > 1 else age
 
 
 def _examples(summaries: dict[str, _Summary], people: omop.People) -> list[_Example]:
-    """For each entry, the drug and the outcome that give the most to compare. The best are first.
+    """Return example studies, the best first: for each entry, its best drug and outcome.
 
-    A study is as good as the fewest of its new users, its others, and its events in a year.
+    A study's score is the least of three counts in its first year: those who start the drug, those
+    who do not, and the events.
     """
     if not all(table in summaries and summaries[table].counts for table in (DRUGS, CONDITIONS)):
         return []
@@ -157,11 +165,11 @@ def _examples(summaries: dict[str, _Summary], people: omop.People) -> list[_Exam
             enters = (zero >= start + lookback) & (zero < stop)
             zero, end = zero[enters, None], np.fmin(zero + YEAR, stop)[enters, None]
             # Each is (people, concepts), so a product counts the people for each pair.
-            new = 1.0 * (first_drug[enters] >= zero)
-            treated = new * (first_drug[enters] < end)
-            at_risk = 1.0 * (first_condition[enters] > zero)
+            unexposed = (first_drug[enters] >= zero).astype(float)
+            treated = unexposed * (first_drug[enters] < end)
+            at_risk = (first_condition[enters] > zero).astype(float)
             event = at_risk * (first_condition[enters] <= end)
-            counts = [treated.T @ at_risk, (new - treated).T @ at_risk, new.T @ event]
+            counts = [treated.T @ at_risk, (unexposed - treated).T @ at_risk, unexposed.T @ event]
             scores = np.min(counts, axis=0)
             drug, outcome = np.unravel_index(scores.argmax(), scores.shape)
             if scores.max() > 0:
@@ -173,7 +181,7 @@ def _examples(summaries: dict[str, _Summary], people: omop.People) -> list[_Exam
 
 
 def _first_days(summary: _Summary, sample: Array) -> tuple[list[int], Array]:
-    """The commonest concepts; and (people, concepts), the first day of each or infinity."""
+    """Return the commonest concepts, and each person's first day of each, or infinity."""
     concepts = summary.commonest(MAX_CANDIDATES)
     days = pd.concat(summary.first_days)
     days = days[days.index.get_level_values(1).isin(concepts)].groupby(level=[0, 1]).min()
@@ -181,8 +189,10 @@ def _first_days(summary: _Summary, sample: Array) -> tuple[list[int], Array]:
     return concepts, table.fillna(np.inf).to_numpy(float)
 
 
-def _study(example: _Example, concepts: omop.Concepts, people: omop.People) -> dict[str, Any]:
-    """The example's settings. Each definition is called by the first words of its concept."""
+def _example_settings(
+    example: _Example, concepts: omop.Concepts, people: omop.People
+) -> dict[str, Any]:
+    """Return an example's settings. Each definition is named after its concept's first words."""
     names: dict[str, str] = {}
     define: dict[str, dict[str, Any]] = {}
     for role in ("treatment", "entry", "outcome"):
@@ -201,7 +211,7 @@ def _study(example: _Example, concepts: omop.Concepts, people: omop.People) -> d
 
 
 def _refusal(folder: omop.OmopFolder, study: dict[str, Any]) -> str:
-    """Why the study cannot be read, or "" if it can."""
+    """Return why the study cannot be read, or "" if it can."""
     try:
         layout = replace(folder.layout, **study)
         main, layout, _, _ = omop.as_records(

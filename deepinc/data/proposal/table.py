@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import json
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,76 +20,14 @@ from deepinc.data.io.tables import Table, open_table
 from deepinc.data.layout import Layout
 from deepinc.data.names import named_like, stub_of
 from deepinc.data.proposal.dry_run import dry_run
+from deepinc.data.proposal.study_file import Proposal
 from deepinc.data.shapes.clocks import step_for_spells, usual_interval
 from deepinc.data.shapes.strays import without_totals
 from deepinc.errors import InputError
 
-_HINTS = {
-    "treatment": "yes or no, or a dose, at each step",
-    "outcome": "measured after its row's treatment",
-    "treated": "the values that count as treated; for a dose, use doses or dose_unit instead",
-    "event": "the values that are the event; name any that rule it out as competing",
-    "covariates": "keep only those measured before their row's treatment",
-    "baseline": "keep only those known at the start",
-    "every": "the length of a step",
-    "clock": "time since each subject's first row; leave it out if times count from a diagnosis",
-    "define": "name the codes of your treatment, outcome and confounders; * stands for any text",
-    "entry": "time zero is the first record of this; without it, the start",
-    "lookback": "the records must be complete for this long before time zero",
-    "exclude": "anyone with an earlier record of these is left out",
-    "categorical": "numbers that look like codes",
-}
-
-
-@dataclass(frozen=True)
-class Proposal:
-    """What `check` gives for a table alone. Print it."""
-
-    rows: int
-    columns: dict[str, str]  # each one's description
-    data: dict[str, Any]  # settings judged from names and values; None where there is no clue
-    remarks: tuple[str, ...]
-    stops: tuple[str, ...] = ()  # the columns that may end follow-up, if there are several
-    tables: int = 1
-
-    def study_file(self) -> str:
-        """Return the proposed settings as the text of a YAML file, with hints as comments."""
-        lines = ["data:"]
-        for name, value in self.data.items():
-            hint = f"  # {_HINTS[name]}" if name in _HINTS else ""
-            if name == "stop" and self.stops:
-                hint = f"  # choose the outcome's own: {' or '.join(map(json.dumps, self.stops))}"
-            if isinstance(value, dict):
-                lines += [
-                    f"  {name}:{hint}",
-                    *(f"    {_yaml(k)}: {_yaml(v)}" for k, v in value.items()),
-                ]
-            else:
-                lines.append(f"  {name}: {_yaml(value)}{hint}")
-        return "\n".join(lines)
-
-    def __str__(self) -> str:
-        width = max(map(len, self.columns), default=0)
-        size = f"{self.tables} tables" if self.tables > 1 else f"{len(self.columns)} columns"
-        heading = f"{self.rows:,} rows"
-        if "entry" not in self.data or self.tables > 1:
-            heading += f", {size}"
-        lines = [heading, ""]
-        lines += [f"  {name:<{width}}  {text}" for name, text in self.columns.items()]
-        advice = (
-            "\nThese roles are guessed from names and values. Save the lines below as study.yaml, "
-            "correct them,\nand run `deepinc check study.yaml`.\n"
-        )
-        return "\n".join([*lines, *self.remarks, advice, self.study_file()])
-
-    __repr__ = __str__
-
-
-def _yaml(value: Any) -> str:
-    return json.dumps(value, ensure_ascii=False)
-
 
 def _usable_names(frame: pd.DataFrame) -> list[str]:
+    """Return the names of the columns, but for any that is empty or occurs twice."""
     return [name for name in frame.columns[~frame.columns.duplicated(keep=False)] if name]
 
 
@@ -118,7 +55,7 @@ def propose_table(table: Table, layout: Layout, source: dict[str, Any]) -> Propo
     frame = without_totals(frame, replace(layout, id=likely_id), names, audit)
     described, columns = described_columns(frame, layout, audit)
     given = {k: v for k, v in vars(layout).items() if v != getattr(Layout(), k)}
-    data = _wide(columns) or _long(columns, layout)
+    data = _wide_settings(columns) or _long_settings(columns, layout)
     if stops := _rival_stops(data, columns):  # a wrong guess would give a wrong risk in silence
         data["stop"] = None
         data["baseline"] = [name for name in data["baseline"] if name not in stops]
@@ -138,7 +75,9 @@ def _rival_stops(data: dict[str, Any], columns: dict[str, Column]) -> tuple[str,
         return ()
     role = "stop" if named_like("stop", stop) else "length"
     rivals = [
-        n for n in data["baseline"] if named_like(role, n) and _levels(columns[n]) > MAX_STATUSES
+        n
+        for n in data["baseline"]
+        if named_like(role, n) and _count_values(columns[n]) > MAX_STATUSES
     ]
     return (stop, *rivals) if rivals else ()
 
@@ -148,38 +87,43 @@ def _codes(column: Column) -> Array:
     return np.where(column.filled, pd.factorize(column.cells)[0], -1)
 
 
-def _levels(column: Column) -> int:
+def _count_values(column: Column) -> int:
+    """Return the number of distinct values in a column."""
     return int(column.cells[column.filled].nunique())
 
 
-def _pick(role: str, free: dict[str, Column], max_levels: float = np.inf) -> str | None:
-    """Take out of `free` the column with this role's name, or else the first like it."""
+def _take_by_name(
+    role: str, unassigned: dict[str, Column], max_levels: float = np.inf
+) -> str | None:
+    """Take out of `unassigned` the column with this role's name, or else the first like it."""
     candidates = [
         name
-        for name, column in free.items()
-        if named_like(role, name) and 1 < _levels(column) <= max_levels
+        for name, column in unassigned.items()
+        if named_like(role, name) and 1 < _count_values(column) <= max_levels
     ]
     if not candidates:
         return None
     name = min(candidates, key=lambda name: name.casefold() != role)
-    del free[name]
+    del unassigned[name]
     return name
 
 
-def _wide(columns: dict[str, Column]) -> dict[str, Any]:
+def _wide_settings(columns: dict[str, Column]) -> dict[str, Any]:
     """Return the settings for a wide table, or none if the table does not look wide."""
     families: dict[str, list[str]] = {}
     for name in columns:
         if stub_of(name) not in (name, "", *columns):
             families.setdefault(stub_of(name), []).append(name)
     stubs = {stub: columns[names[-1]] for stub, names in families.items() if len(names) > 1}
-    free = {name: c for name, c in columns.items() if stub_of(name) not in stubs}
-    subject = _pick("id", free)
-    repeats = subject and _levels(columns[subject]) < columns[subject].filled.sum()
+    unassigned = {name: c for name, c in columns.items() if stub_of(name) not in stubs}
+    subject = _take_by_name("id", unassigned)
+    repeats = subject and _count_values(columns[subject]) < columns[subject].filled.sum()
     if repeats or not any(named_like(r, stub) for stub in stubs for r in ("treatment", "outcome")):
         return {}
-    roles = {r: _pick(r, stubs) or _pick(r, free) for r in ("treatment", "outcome")}
-    baseline = [name for name in free if not named_like("row", name)]
+    roles = {
+        r: _take_by_name(r, stubs) or _take_by_name(r, unassigned) for r in ("treatment", "outcome")
+    }
+    baseline = [name for name in unassigned if not named_like("row", name)]
     if roles["treatment"] in columns:  # a single treatment comes after the outcome numbered 0
         baseline += [n for n in families.get(roles["outcome"] or "", []) if re.search(r"\D0+$", n)]
     settings: dict[str, Any] = {"wide": True}
@@ -191,10 +135,12 @@ def _wide(columns: dict[str, Column]) -> dict[str, Any]:
 SAMPLE_ROWS = 5000  # their subjects show which columns vary within a subject
 
 
-def _long(columns: dict[str, Column], layout: Layout) -> dict[str, Any]:
+def _long_settings(columns: dict[str, Column], layout: Layout) -> dict[str, Any]:
     """Return the settings for a table of visits, of spells, or of one row for each subject."""
-    free = {n: c for n, c in columns.items() if not named_like("row", n) and _levels(c) > 1}
-    name = _pick("id", free) or _unit_of_panel(free)
+    unassigned = {
+        n: c for n, c in columns.items() if not named_like("row", n) and _count_values(c) > 1
+    }
+    name = _take_by_name("id", unassigned) or _take_panel_unit(unassigned)
     rows = len(next(iter(columns.values())).cells) if columns else 0
     subject = _codes(columns[name]) if name else np.arange(rows)
     repeats = len(np.unique(subject)) < rows
@@ -205,23 +151,23 @@ def _long(columns: dict[str, Column], layout: Layout) -> dict[str, Any]:
         return bool((codes.groupby(subject[sample]).nunique() > 1).any())
 
     settings: dict[str, Any] = {"id": name} if name else {}
-    stop, start = _pick("stop", free), _pick("start", free)
+    stop, start = _take_by_name("stop", unassigned), _take_by_name("start", unassigned)
     time = None
     if repeats and not start:
-        time = _pick("time", free)
+        time = _take_by_name("time", unassigned)
     elif not start and not stop:
-        time = _pick("length", free)
-    status = _pick("status", free, MAX_STATUSES)
+        time = _take_by_name("length", unassigned)
+    status = _take_by_name("status", unassigned, MAX_STATUSES)
     if status and (stop or not repeats) and (stop or time):
         start, stop = (start or time, stop) if stop else (None, time)
         if start:
             settings["start"] = start
         settings["stop"] = stop
     elif repeats:
-        settings["time"] = time or start or _completes_key(free, subject)
-    settings |= _step(settings, columns, subject, layout)
-    settings["treatment"] = _pick("treatment", free, MAX_TREATMENTS)
-    settings["outcome"] = status or _pick("outcome", free)
+        settings["time"] = time or start or _take_key_column(unassigned, subject)
+    settings |= _time_settings(settings, columns, subject, layout)
+    settings["treatment"] = _take_by_name("treatment", unassigned, MAX_TREATMENTS)
+    settings["outcome"] = status or _take_by_name("outcome", unassigned)
     for role, setting in (("treatment", "treated"), ("outcome", "event")):
         unclear = settings[role] and (role == "treatment" or status)
         if unclear and columns[settings[role]].answers() is None:
@@ -230,7 +176,7 @@ def _long(columns: dict[str, Column], layout: Layout) -> dict[str, Any]:
         settings["event"] = (
             [0] if named_like("censored", status) and "event" not in settings else []
         )
-    usable = {n: c for n, c in free.items() if c.all_numbers or is_category(c)}
+    usable = {n: c for n, c in unassigned.items() if c.all_numbers or is_category(c)}
     varying = [name for name, column in usable.items() if repeats and varies(column)]
     return settings | {"covariates": varying, "baseline": [n for n in usable if n not in varying]}
 
@@ -239,29 +185,29 @@ MAX_PANEL_TIMES = 2000  # with more, the times are each subject's own
 MIN_PANEL_UNITS = 10  # a column with fewer values is more likely a category
 
 
-def _unit_of_panel(free: dict[str, Column]) -> str | None:
+def _take_panel_unit(unassigned: dict[str, Column]) -> str | None:
     """Take out a column, such as a firm or a state, that has one row at each of several times."""
-    for time_name, time in free.items():
-        if not named_like("time", time_name) or _levels(time) > MAX_PANEL_TIMES:
+    for time_name, time in unassigned.items():
+        if not named_like("time", time_name) or _count_values(time) > MAX_PANEL_TIMES:
             continue
         rows = len(time.cells)
         # On average a unit has two rows or more, and is there at half of the times or more.
-        max_units = min(rows / 2, 2 * rows / _levels(time))
+        max_units = min(rows / 2, 2 * rows / _count_values(time))
         units = {
             name: column
-            for name, column in free.items()
-            if column is not time and MIN_PANEL_UNITS <= _levels(column) <= max_units
+            for name, column in unassigned.items()
+            if column is not time and MIN_PANEL_UNITS <= _count_values(column) <= max_units
         }
-        if name := _completes_key(units, _codes(time)):
-            return free.pop(name).name
+        if name := _take_key_column(units, _codes(time)):
+            return unassigned.pop(name).name
     return None
 
 
-def _completes_key(free: dict[str, Column], subject: Array) -> str | None:
-    """Take out the column with the fewest values that no subject has twice."""
-    for name in sorted(free, key=lambda name: _levels(free[name])):
-        if not pd.DataFrame({"id": subject, "time": _codes(free[name])}).duplicated().any():
-            return free.pop(name).name
+def _take_key_column(unassigned: dict[str, Column], subject: Array) -> str | None:
+    """Take out the column with the fewest values that never repeats within a `subject`."""
+    for name in sorted(unassigned, key=lambda name: _count_values(unassigned[name])):
+        if not pd.DataFrame({"id": subject, "time": _codes(unassigned[name])}).duplicated().any():
+            return unassigned.pop(name).name
     return None
 
 
@@ -270,7 +216,9 @@ MAX_CATEGORIES = 20  # text with more values is more likely a name or a note tha
 
 def is_category(column: Column) -> bool:
     """Say whether a column of text has few enough values to be proposed as a covariate."""
-    return _levels(column) <= MAX_CATEGORIES and not all(map(DATE.fullmatch, column.labels()[1]))
+    return _count_values(column) <= MAX_CATEGORIES and not all(
+        map(DATE.fullmatch, column.labels()[1])
+    )
 
 
 MAX_LABELS_LISTED = 50  # in a proposed time_order
@@ -279,7 +227,7 @@ MIN_SHARE_FROM_ZERO = 0.1  # where so many spells start at 0, the others joined 
 MIN_STAGGERED_SHARE = 0.2  # where so many enter late, one clock for all would leave out too much
 
 
-def _step(
+def _time_settings(
     roles: dict[str, Any], columns: dict[str, Column], subject: Array, layout: Layout
 ) -> dict[str, Any]:
     """Return `every`, `clock` and `time_order`, where the times call for them."""
