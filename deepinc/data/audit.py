@@ -10,7 +10,9 @@ from deepinc.data.arrays import Array
 from deepinc.errors import InputError
 from deepinc.findings import Finding, Review, Severity
 
-_MANY = 0.2  # the share of subjects or outcomes whose loss is said before all else
+# Of the subjects or the outcomes. A larger avoidable loss may change who the study is about, and
+# so is said before all else.
+MAX_SET_ASIDE_SHARE = 0.2
 # The keys of the findings that other code acts on. The first two rule out cells.
 COARSE, FORETOLD = "coarse", "foretold"
 MUCH_SET_ASIDE, UNFINISHED = "much_set_aside", "unfinished"
@@ -19,15 +21,16 @@ CRITERION = "failing the criterion: "  # starts the name of such a stage
 
 @dataclass(frozen=True)
 class Stage:
-    """A step of the participant flow: what was read, lost or kept."""
+    """One row of the participant flow: what was read, lost or kept."""
 
     what: str
-    subjects: int
+    subjects: int  # negative for a loss, as `outcomes` is
     outcomes: int
     warning: Finding | None = None  # given only if another setting would keep them
 
     @property
     def counts_subjects(self) -> bool:
+        """Say whether this stage is about subjects. A criterion is, even if nobody fails it."""
         return bool(self.subjects) or self.what.startswith(CRITERION)
 
 
@@ -57,7 +60,7 @@ class Cutting:
 
 @dataclass(eq=False)
 class Audit(Review):
-    """Filled in while the table is read."""
+    """The record of how a table was read, which each stage of the reading adds to."""
 
     columns: list[tuple[str, str, str]] = field(default_factory=list)  # name, role, description
     unused: list[str] = field(default_factory=list)
@@ -85,17 +88,19 @@ class Audit(Review):
     finer: int = 1
 
     def name(self, role: str) -> str:
+        """Return the name of the first column with this role, or else the role itself."""
         return next((name for name, its_role, _ in self.columns if its_role == role), role)
 
     def names(self, role: str) -> list[str]:
+        """Return the names of all the columns with this role."""
         return [name for name, its_role, _ in self.columns if its_role == role]
 
     def for_outcome(self, name: str) -> Audit:
-        """This audit, and its very findings, as if the study had only one of its outcomes."""
+        """Return the audit as if the study had this outcome alone. The two share their findings."""
         columns = [
-            (own, "outcome" if own == name and role == "control" else role, kind)
-            for own, role, kind in self.columns
-            if own == name or role not in ("outcome", "control")
+            (column, "outcome" if column == name and role == "control" else role, description)
+            for column, role, description in self.columns
+            if column == name or role not in ("outcome", "control")
         ]
         cutting = self.cutting
         if name != self.name("outcome"):  # the exact times are kept for the first alone
@@ -120,6 +125,7 @@ class Audit(Review):
         return self.warn(key, text, remedy, serious=serious, private=example)
 
     def lose(self, what: str, subjects: int, outcomes: int, warning: Finding | None = None) -> None:
+        """Add a row to the flow for these subjects and outcomes, unless there are none."""
         if subjects or outcomes:
             self.flow.append(Stage(what, -int(subjects), -int(outcomes), warning))
 
@@ -148,21 +154,22 @@ class Audit(Review):
         self.flow += [replace(stage, outcomes=0) for stage in lost if stage.counts_subjects]
 
     def close(self, subjects: int, outcomes: int) -> None:
-        """End the flow. If the settings cost much of the table, say that first."""
+        """End the flow. If the settings cost much of the table, say so before all else."""
         read, avoidable = self.flow[0], [stage for stage in self.flow if stage.warning]
         self.flow.append(Stage("analysed", int(subjects), int(outcomes)))
         shares = {
-            part: -sum(getattr(stage, part) for stage in avoidable) / max(getattr(read, part), 1)
-            for part in ("subjects", "outcomes")
+            unit: -sum(getattr(stage, unit) for stage in avoidable) / max(getattr(read, unit), 1)
+            for unit in ("subjects", "outcomes")
         }
-        if many := [
-            f"{share:.0%} of the {part}" for part, share in shares.items() if share > _MANY
-        ]:
-            part = max(shares, key=shares.__getitem__)
-            largest = min(avoidable, key=lambda stage: getattr(stage, part)).warning
-            assert largest is not None
-            text = f"{' and '.join(many)} are set aside. {largest.text}"
-            self.findings.remove(largest)
-            self.findings.insert(
-                0, replace(largest, key=MUCH_SET_ASIDE, text=text, severity=Severity.SERIOUS)
-            )
+        large = [f"{s:.0%} of the {unit}" for unit, s in shares.items() if s > MAX_SET_ASIDE_SHARE]
+        if not large:
+            return
+        # The warning behind the largest loss moves to the front, and becomes serious.
+        worst_unit = max(shares, key=shares.__getitem__)
+        warning = min(avoidable, key=lambda stage: getattr(stage, worst_unit)).warning
+        assert warning is not None
+        text = f"{' and '.join(large)} are set aside. {warning.text}"
+        self.findings.remove(warning)
+        self.findings.insert(
+            0, replace(warning, key=MUCH_SET_ASIDE, text=text, severity=Severity.SERIOUS)
+        )

@@ -1,4 +1,4 @@
-"""From a table to a `Study`: its timeline, the `Panel`, and an audit of how it was read."""
+"""Reads a table into a `Study`: first as a timeline, then cut into steps, and then reviewed."""
 
 from __future__ import annotations
 
@@ -34,32 +34,36 @@ def read_study(
     keeps_steps: bool = False,
     audit: Audit | None = None,
 ) -> Study:
-    """`by` names the columns of subgroups; `only` names a 0/1 column of the rows where delta acts.
+    """Read a table by its layout, and return the panel with the audit of how it was read.
 
+    `by` names the columns of subgroups, and `only` a 0/1 column of the rows where delta acts.
+    `previewed` adds a preview of a few subjects, and the further notes that `check` gives.
     With `keeps_steps`, the steps are never divided, whatever the layout allows.
     """
     audit = audit or Audit()
     timeline, rows = _read_timeline(table, layout, names_in(by), only, audit)
     keeps_steps = keeps_steps or layout.propensity is not None  # a chance is for a whole step
     panel, grid, entries = cut(replace(timeline, keeps_steps=keeps_steps), audit)
+
     study = Study(panel, audit)
-    alone = study.each_outcome()
-    for k, (one, own) in enumerate(zip(alone, timeline.each_outcome or [timeline], strict=False)):
+    by_outcome, timelines = study.each_outcome(), timeline.each_outcome or [timeline]
+    for k, single in enumerate(by_outcome):
         outcomes = row_outcomes(rows[k].position, rows[k].outcome) if rows else None
-        review_leaks(own.columns, one, outcomes, grid.rows[one.panel.seen])
-    review_columns((timeline.each_outcome or [timeline])[0].columns, alone[0], previewed)
+        review_leaks(timelines[k].columns, single, outcomes, grid.rows[single.panel.seen])
+    review_columns(timelines[0].columns, by_outcome[0], previewed)
     review_readings(timeline, study)
-    review_entry(timeline, grid.subjects, alone[0])
+    review_entry(timeline, grid.subjects, by_outcome[0])
+
     shown = preview(timeline.columns, study) if previewed else ""
-    return Study(
-        stack_trials(panel, entries, timeline, audit) if layout.trials else panel, audit, shown
-    )
+    if layout.trials:
+        panel = stack_trials(panel, entries, timeline, audit)
+    return Study(panel, audit, shown)
 
 
 def read_for_pretraining(table: Table, layout: Layout, substeps: int = 1) -> Study:
-    """Everyone in the table or, if the layout has criteria, those whom they leave out.
+    """Return the study of everyone in the table or, with criteria, of those whom they leave out.
 
-    The treatment and the outcome need not be named. Each step is divided into `parts`.
+    The treatment and the outcome need not be named. Each step is divided into `substeps`.
     """
     audit = Audit(left_out=layout.has_criteria, pretraining=True)
     layout = layout.with_placeholders()
@@ -73,8 +77,8 @@ def read_for_pretraining(table: Table, layout: Layout, substeps: int = 1) -> Stu
 def _read_timeline(
     table: Table, layout: Layout, by: Sequence[str], only: str | None, audit: Audit
 ) -> tuple[Timeline, list[Rows]]:
-    """For a table of rows, also gives those of each outcome."""
-    read = names_read(table, layout)
+    """Return the table's timeline and, unless it has dated records, the rows of each outcome."""
+    criteria_names = names_read(table, layout)
     if layout.has_records or shards_of(table):
-        return read_records(table, layout, by, only, read, audit), []
-    return read_table(table, layout, by, only, read, audit)
+        return read_records(table, layout, by, only, criteria_names, audit), []
+    return read_table(table, layout, by, only, criteria_names, audit)

@@ -1,10 +1,7 @@
-"""The settings `records` and `define`: tables of dated records, and named selections from them."""
+"""Checks the settings `records` and `define`: tables of dated records, and selections from them."""
 
 from __future__ import annotations
 
-import codecs
-import csv
-import io
 import os
 import re
 from collections.abc import Mapping, Sequence
@@ -13,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from deepinc.data.arrays import as_list
+from deepinc.data.code_lists import read_code_list
 from deepinc.data.durations import tidy_duration
 from deepinc.errors import InputError, require_choice, require_known
 
@@ -23,15 +21,6 @@ _FLAGS = ("last_day", "ignore_dots", "exact_ids")
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _CONVERSION = re.compile(rf"(.+?)\s*\*\s*({_NUMBER})\s*([+-]\s*{_NUMBER})?")
 _LIST_FILES = (".txt", ".csv", ".tsv")
-# What a file may call its column of codes, in letters and digits alone. The plainest come first.
-_HEADERS = {
-    "codes": (
-        r"(concept|source)?codes?",
-        r"\w*code(s|id)?|icd\d*(cm|pcs)?|atc|ndc|loinc|cpt4?|hcpcs|opcs4?|snomed(ct)?(id)?|ctv3id",
-        r"conceptids?",
-    ),
-    "concepts": (r"conceptids?", r"ids?|concepts?", r"(concept)?names?"),
-}
 
 
 @dataclass(frozen=True)
@@ -78,7 +67,7 @@ class Definition:
 
 
 def tidy_entries(setting: str, given: Any, kind: type[Source | Definition]) -> Entries | None:
-    """As plain mappings, which a run folder can hold."""
+    """Check the setting `records` or `define`, and return it as plain mappings for a run folder."""
     if given is None:
         return None
     example = "{table: labs.csv, time: date}" if kind is Source else "{records: labs, codes: [LDL]}"
@@ -86,32 +75,52 @@ def tidy_entries(setting: str, given: Any, kind: type[Source | Definition]) -> E
         given = {k: {"expression": v} if isinstance(v, str) else v for k, v in given.items()}
     if not isinstance(given, Mapping) or not all(isinstance(v, Mapping) for v in given.values()):
         raise InputError(f"{setting} must map each name to its settings, as in ldl: {example}.")
-    found = {}
+    tidy_entry = _tidy_source if kind is Source else _tidy_definition
+    entries = {}
     for name, entry in given.items():
         require_known(map(str, entry), [f.name for f in fields(kind)], f"{setting}.{name}.")
-        found[str(name)] = entry = {key: value for key, value in entry.items() if value is not None}
-        if kind is Source:
-            entry |= {key: str(value) for key, value in entry.items() if key != "table"}
-            entry |= _readings(f"{setting}.{name}", entry)
-            continue
-        if "expression" in entry and len(entry) > 1:
-            raise InputError(
-                f"{setting}.{name} is an expression, so it can have no other setting. Give those "
-                "to the definitions that it reads."
-            )
-        if "convert" in entry:
-            entry["convert"] = [str(text) for text in as_list(entry["convert"])]
-            conversions(entry["convert"])  # which refuses any that cannot be read
-        for key in {"supply", "grace"} & {*entry}:
-            entry[key] = tidy_length(f"{setting}.{name}.{key}", entry[key])
-        for key in ("codes", "concepts"):
-            if key in entry:
-                entry[key] = _tidy_codes(f"{setting}.{name}.{key}", entry[key], key)
-    return found or None
+        filled = {key: value for key, value in entry.items() if value is not None}
+        entries[str(name)] = tidy_entry(f"{setting}.{name}", filled)
+    return entries or None
+
+
+def _tidy_source(setting: str, entry: dict[str, Any]) -> dict[str, Any]:
+    """Return an entry of `records` with its values as text, but for the table and the flags."""
+    tidied = {key: value if key == "table" else str(value) for key, value in entry.items()}
+    for key, choices in _CHOICES.items():
+        if key in tidied:
+            require_choice(f"{setting}.{key}", tidied[key], choices)
+    for key in _FLAGS:
+        if key in tidied:
+            require_choice(f"{setting}.{key}", tidied[key].lower(), ("true", "false"))
+            tidied[key] = tidied[key].lower() == "true"
+    if "blank_supply" in tidied:
+        tidied["blank_supply"] = tidy_length(f"{setting}.blank_supply", tidied["blank_supply"])
+    return tidied
+
+
+def _tidy_definition(setting: str, entry: dict[str, Any]) -> dict[str, Any]:
+    """Return an entry of `define` with its lists as lists of text, and its files of codes read."""
+    if "expression" in entry and len(entry) > 1:
+        raise InputError(
+            f"{setting} is an expression, so it can have no other setting. Give those "
+            "to the definitions that it reads."
+        )
+    tidied = dict(entry)
+    if "convert" in entry:
+        tidied["convert"] = [str(text) for text in as_list(entry["convert"])]
+        conversions(tidied["convert"])  # which refuses any that cannot be read
+    for key in ("supply", "grace"):
+        if key in entry:
+            tidied[key] = tidy_length(f"{setting}.{key}", entry[key])
+    for key in ("codes", "concepts"):
+        if key in entry:
+            tidied[key] = _tidy_codes(f"{setting}.{key}", entry[key], key)
+    return tidied
 
 
 def refuse_concepts(define: Entries | None) -> None:
-    """For tables that are no OMOP folder, and so have no concepts."""
+    """Refuse a definition by concepts, for tables that are no OMOP folder and so have none."""
     for name, entry in (define or {}).items():
         if "concepts" in entry:
             raise InputError(
@@ -121,16 +130,16 @@ def refuse_concepts(define: Entries | None) -> None:
 
 
 def code_file(given: Any) -> str | None:
-    """The path, if the value of `codes` or `concepts` names a file of them."""
+    """Return the path if the value of `codes` or `concepts` names a file, and else None."""
     listed = [str(code) for code in as_list(given)]
     return listed[0] if len(listed) == 1 and listed[0].lower().endswith(_LIST_FILES) else None
 
 
 def _tidy_codes(setting: str, given: Any, kind: str) -> list[str]:
-    """The "codes" or "concepts" as texts. Those of a file take the place of its name."""
+    """Return the "codes" or "concepts" as text. Those in a file take the place of its name."""
     if path := code_file(given):
         try:
-            return _read_codes(Path(path).expanduser(), kind)
+            return read_code_list(Path(path).expanduser(), kind)
         except InputError as error:
             raise InputError(f"{setting} names the file {path!r}, which {error}") from None
     codes = [str(code) for code in as_list(given)]
@@ -145,100 +154,37 @@ def _tidy_codes(setting: str, given: Any, kind: str) -> list[str]:
     return codes
 
 
-def _read_codes(path: Path, kind: str) -> list[str]:
-    """The distinct codes of a file, as they are written. Errors follow the word "which"."""
-    header, *rows = _read_rows(path, kind)
-    names = [re.sub(r"[\W_]", "", name.lower()) for name in header]
-    named = ([k for k, n in enumerate(names) if re.fullmatch(h, n)] for h in _HEADERS[kind])
-    columns = next(filter(None, named), [])
-    if not columns and not any(any(row[1:]) for row in (header, *rows)):
-        columns, rows = [0], [header, *rows]  # a bare list, with no header
-    if len(columns) != 1:
-        raise InputError(
-            f"does not show which of its columns {header[:10]} holds the {kind}. Call that one "
-            f"{'code' if kind == 'codes' else 'concept_id'!r} in a header, or write one on each "
-            "line."
-        )
-    if any(any(row[len(header) :]) for row in rows):
-        raise InputError("has a row with more cells than its header. Put quotes round its texts.")
-    rows = [row + [""] * (len(header) - len(row)) for row in rows]
-    for k in (k for k, name in enumerate(names) if re.fullmatch(r"(is)?excluded?", name)):
-        if any(row[k].lower() in ("true", "yes", "y", "1") for row in rows):
-            raise InputError(
-                f"marks some {kind} as excluded, in its column {header[k]!r}. List only those "
-                "that count."
-            )
-    codes = list(dict.fromkeys(row[columns[0]] for row in rows if row[columns[0]]))
-    if not codes:
-        raise InputError(f"holds no {kind}. Write one on each line.")
-    return codes
-
-
-def _read_rows(path: Path, kind: str) -> list[list[str]]:
-    """The cells of each line that is not blank."""
-    try:
-        data = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"cannot be read ({error.strerror}). Check the path.") from None
-    wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Descriptions may be in any encoding, and only the codes are kept.
-    text = data.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    first = next((line for line in text.splitlines() if line.strip()), "")
-    delimiter = "\t" if "\t" in first else max(",;", key=first.count)
-    is_list = path.suffix.lower() != ".csv" and "concept_id" not in first.lower()
-    if kind == "concepts" and is_list:  # a concept's name may hold commas
-        delimiter = "\t"
-    try:
-        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True)
-        rows = [[cell.strip() for cell in row] for row in reader]
-    except csv.Error as error:
-        raise InputError(f"cannot be read as text ({error}). Check its quotes.") from None
-    if not any(map(any, rows)):
-        raise InputError(f"holds no {kind}. Write one on each line.")
-    return [row for row in rows if any(row)]
-
-
-def _readings(name: str, entry: dict[str, Any]) -> dict[str, Any]:
-    """Those of a table's settings that are not text, or that have few choices."""
-    tidied: dict[str, Any] = {}
-    for key, choices in _CHOICES.items():
-        if key in entry:
-            require_choice(f"{name}.{key}", entry[key], choices)
-    for key in {*_FLAGS} & {*entry}:
-        require_choice(f"{name}.{key}", entry[key].lower(), ("true", "false"))
-        tidied[key] = entry[key].lower() == "true"
-    if "blank_supply" in entry:
-        tidied["blank_supply"] = tidy_length(f"{name}.blank_supply", entry["blank_supply"])
-    return tidied
-
-
 def conversions(texts: Sequence[str]) -> dict[str, tuple[float, float]]:
-    """For each unit, in one letter case: the factor on its values, and what is then added."""
-    found = {}
+    """Return each casefolded unit's factor and offset, from texts such as "mg/dL * 0.02586"."""
+    by_unit = {}
     for text in texts:
-        if not (parts := _CONVERSION.fullmatch(text.strip())):
+        if not (match := _CONVERSION.fullmatch(text.strip())):
             raise InputError(
                 f"convert cannot read {text!r}. Give a unit, a factor and any offset, as in "
                 "'mg/dL * 0.02586' or '% * 10.93 - 23.5'."
             )
-        found[parts[1].casefold()] = float(parts[2]), float((parts[3] or "0").replace(" ", ""))
-    return found
+        by_unit[match[1].casefold()] = float(match[2]), float((match[3] or "0").replace(" ", ""))
+    return by_unit
 
 
 def tidy_length(name: str, value: Any) -> Any:
+    """Return a length of time as `tidy_duration` does, and refuse a negative one."""
     if str(length := tidy_duration(name, value)).startswith("-"):
         raise InputError(f"{name} is a length of time, so it cannot be negative ({value}).")
     return length
 
 
 def without_frames(records: Entries) -> Entries:
-    """With absolute paths, so that a run can be repeated from any folder, and with no data."""
+    """Return `records` as a run saves them: with absolute paths, and a stand-in for each frame.
 
-    def place(table: Any) -> str:
+    The run can then be repeated from any folder, and its settings hold no data.
+    """
+
+    def saved_name(table: Any) -> str:
         on_disk = isinstance(table, str | os.PathLike) and table != _IN_MEMORY
         return str(Path(table).expanduser().absolute()) if on_disk else _IN_MEMORY
 
     return {
-        name: entry | ({"table": place(entry["table"])} if "table" in entry else {})
+        name: entry | ({"table": saved_name(entry["table"])} if "table" in entry else {})
         for name, entry in records.items()
     }

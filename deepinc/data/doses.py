@@ -57,15 +57,9 @@ class DoseScale:
         shares = np.bincount(position) / len(position)
         rounding = float(np.std(distinct[position] - amounts))
         scale = cls(tuple(distinct.tolist()), tuple(shares.tolist()), levels, unit, lows, rounding)
-        ends = np.bincount(position).cumsum()[:, None]
-        counts = np.diff(ends, axis=0, prepend=0)
-        ranks = (
-            ends
-            - counts
-            + (counts * (np.arange(QUANTILES_KEPT) + 0.5) / QUANTILES_KEPT).astype(int)
-        )
-        within = tuple(np.sort(amounts)[ranks].ravel().tolist()) if lows else ()
-        return replace(scale, within=within), position
+        if lows:
+            scale = replace(scale, within=_quantiles_within(amounts, position))
+        return scale, position
 
     def __hash__(self) -> int:
         return hash(self.values)
@@ -177,6 +171,14 @@ class DoseScale:
         """Return the dose at this position as the table has it."""
         value = self.values[position]
         return self.levels[round(value)] if self.levels else f"{value * self.unit:.4g}"
+
+
+def _quantiles_within(amounts: Array, position: Array) -> tuple[float, ...]:
+    """Return quantiles of the exact amounts behind each rounded dose, one dose after another."""
+    counts = np.bincount(position)[:, None]
+    starts = counts.cumsum(axis=0) - counts
+    ranks = starts + (counts * (np.arange(QUANTILES_KEPT) + 0.5) / QUANTILES_KEPT).astype(int)
+    return tuple(np.sort(amounts)[ranks].ravel().tolist())
 
 
 class _YesOrNo(DoseScale):

@@ -46,7 +46,7 @@ MAX_ROUND_DECIMALS = 2  # a length with more is awkward to read and to type
 
 
 def divided_duration(every: Any, substeps: int) -> int | float | str | None:
-    """Return that part of a step or, if it is no round length, a little less."""
+    """Return the length of a substep or, if that is no round length, a little less."""
     size, unit = _size_and_unit("every", every)
     exact = size * (unit or 1) / substeps
     shown = shown_length(exact, unit is not None)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 from zoneinfo import available_timezones
 
@@ -13,6 +14,7 @@ from deepinc.data.durations import tidy_duration
 from deepinc.data.names import fold
 from deepinc.errors import InputError, require_choice, require_number
 
+# The settings that name a column, and so give it its role.
 ROLES = (
     "id",
     "time",
@@ -35,6 +37,7 @@ MAX_TRIALS = 1000
 # A pretraining needs neither role. Where one is not named, a column of zeros stands in.
 PLACEHOLDERS = {"treatment": "(no treatment)", "outcome": "(no outcome)"}
 MARKS = ("ended", "censored", "observed")  # the roles that say where follow-up stops
+# The settings that are lists, though one value may be given alone.
 LISTS = (
     "covariates",
     "baseline",
@@ -54,7 +57,10 @@ LISTS = (
 
 @dataclass(frozen=True)
 class Layout:
-    """Each field is an argument of `fit` and `check`, and `data.<name>` on the command line."""
+    """The settings that say how to read a table, checked and put into one form.
+
+    Each field is an argument of `fit` and `check`, and `data.<name>` on the command line.
+    """
 
     id: str | None = None
     time: str | None = None
@@ -109,54 +115,15 @@ class Layout:
     controls: Sequence[str] = ()
 
     def __post_init__(self) -> None:
-        for name in ("missing", "event", "competing"):
-            if isinstance(by_column := getattr(self, name), Mapping):
-                pairs = [f"{key}={v}" for key, values in by_column.items() for v in as_list(values)]
-                object.__setattr__(self, name, pairs)
-        for name in LISTS:
-            value = getattr(self, name)
-            object.__setattr__(self, name, () if value is None else tuple(as_list(value)))
-        for name in SEVERAL:
-            object.__setattr__(self, name, one_or_several(getattr(self, name)))
-        object.__setattr__(self, "eligible", _tidy_criteria(self.eligible))
-        if self.trials is not None:
-            require_number("trials", self.trials, 1, MAX_TRIALS, whole=True)
-            object.__setattr__(self, "trials", int(self.trials))
-        for name in ("every", "until"):
-            object.__setattr__(self, name, tidy_duration(name, getattr(self, name)))
-        object.__setattr__(self, "lookback", tidy_length("lookback", self.lookback))
-        for name, kind in (("records", Source), ("define", Definition)):
-            object.__setattr__(self, name, tidy_entries(name, getattr(self, name), kind))
-        if self.dose_unit is not None:
-            require_number("dose_unit", self.dose_unit, 1e-100, 1e100)
-        if self.blanks is not None:
-            require_choice("blanks", self.blanks, ("missing", "unchanged"))
-        if self.closed is not None:
-            object.__setattr__(self, "closed", str(self.closed))
-        if self.timezone is not None:
-            require_choice("timezone", self.timezone, sorted(available_timezones()))
-        require_choice("clock", self.clock, ("study", "entry", "visit"))
-        require_choice("skips", self.skips, ("keep", "end"))
-        require_choice("gaps", self.gaps, ("end", "refuse", "carry"))
-        if not isinstance(self.date_format, str | None) or not isinstance(
-            self.encoding, str | None
-        ):
-            raise InputError("date_format and encoding must be text, as in %d/%m/%Y and cp1252.")
-        if self.decimal is not None:
-            require_choice("decimal", self.decimal, (".", ","))
-        for name in ("wide", "count_events", "final_outcome", "refine", "calendar"):
-            flag = getattr(self, name)
-            if not isinstance(flag, bool) and (name, flag) != ("final_outcome", None):
-                raise InputError(f"{name} must be true or false, not {flag!r}.")
-        if self.censored is not None and self.observed is not None:
-            raise InputError("censored and observed mark the same thing. Give only one of them.")
+        self._normalise()
+        self._require_valid_options()
         self._require_one_coding()
         self._require_one_shape()
         self._require_distinct_outcomes()
 
     @property
     def roles(self) -> dict[str, Any]:
-        """Each role's column. Further ones are "strata 2", "outcome 2", "control 1" and so on."""
+        """Return each role's column. Further ones are "strata 2", "control 1" and so on."""
         roles = {}
         for role in ROLES:
             first, *others = names_in(getattr(self, role)) or [None]
@@ -166,35 +133,39 @@ class Layout:
 
     @property
     def treatments(self) -> tuple[str, ...]:
+        """Return the names in `treatment`, as a tuple."""
         return names_in(self.treatment)
 
     @property
     def outcomes(self) -> tuple[str, ...]:
+        """Return the names in `outcome`, as a tuple. Controls are not among them."""
         return names_in(self.outcome)
 
     @property
     def entries(self) -> tuple[str, ...]:
+        """Return the names in `entry`, as a tuple."""
         return names_in(self.entry)
 
     @property
     def has_several_outcomes(self) -> bool:
+        """Say whether there is more than one outcome, counting the controls."""
         return len(self.outcomes) + len(self.controls) > 1
 
     @property
     def criteria(self) -> dict[str, str]:
-        """The text of each criterion of `eligible`, by its name."""
+        """Return the text of each criterion of `eligible`, by its name."""
         if isinstance(self.eligible, str):
             return {self.eligible: self.eligible}
         return dict(self.eligible or {})
 
     @property
     def expressions(self) -> dict[str, str]:
-        """The text of each entry of `define` that is an expression."""
+        """Return the text of each entry of `define` that is an expression, by its name."""
         entries = (self.define or {}).items()
         return {name: entry["expression"] for name, entry in entries if "expression" in entry}
 
     def for_outcome(self, name: str, holds: Callable[[Any], bool] | None) -> Layout:
-        """The layout for one of several outcomes alone.
+        """Return the layout for one of several outcomes alone.
 
         A value of `event` or `competing` is for this outcome if it is written NAME=VALUE, or else
         if the outcome `holds` it. For a measure, which has no events, `holds` is None.
@@ -202,7 +173,7 @@ class Layout:
         outcomes = {*map(fold, (*self.outcomes, *self.controls))}
         names = outcomes | {*map(fold, (*(self.define or ()), *(self.records or ())))}
 
-        def its_own(values: Sequence[Any]) -> list[Any]:
+        def for_this_outcome(values: Sequence[Any]) -> list[Any]:
             kept = []
             for value in values:
                 owner, equals, text = str(value).rpartition("=")
@@ -221,24 +192,25 @@ class Layout:
             self,
             outcome=name,
             controls=(),
-            event=its_own(self.event),
-            competing=its_own(self.competing),
+            event=for_this_outcome(self.event),
+            competing=for_this_outcome(self.competing),
             count_events=self.count_events and holds is not None and not is_control,
         )
 
     @property
     def names_nothing(self) -> bool:
-        """No role is named, so `check` can only describe the table."""
+        """Say whether no role is named, so that `check` can only describe the table."""
         return all(getattr(self, role) is None for role in ROLES) and not (
             self.covariates or self.has_records
         )
 
     @property
     def has_records(self) -> bool:
+        """Say whether the study is read from tables of dated records."""
         return bool(self.records or self.define)
 
     def missing_in(self, column: str) -> tuple[Any, ...]:
-        """The values that mean "missing" there: the plain ones, and those listed as COLUMN=VALUE.
+        """Return the values that mean "missing" in a column: plain ones, and its COLUMN=VALUE.
 
         A plain 0 never blanks a time, which starts there.
         """
@@ -247,52 +219,101 @@ class Layout:
         }
         values = []
         for value in self.missing:
-            name, equals, own = str(value).rpartition("=")
+            name, equals, text = str(value).rpartition("=")
             if equals and fold(name) == fold(column):
-                values.append(own.strip())
+                values.append(text.strip())
             elif not (is_time and str(value) in ("0", "0.0")):
                 values.append(value)
         return tuple(values)
 
     @property
     def has_criteria(self) -> bool:
-        """Some subjects of the main table may not be eligible."""
+        """Say whether dated records decide which subjects of the main table are eligible."""
         return bool(
             self.entry or self.lookback or self.exclude or (self.eligible and self.has_records)
         )
 
     def with_placeholders(self) -> Layout:
-        """With a stand-in for the treatment and the outcome, where they are not named."""
+        """Return the layout with stand-ins for the treatment and the outcome, if not named."""
         absent = {role: name for role, name in PLACEHOLDERS.items() if getattr(self, role) is None}
         return replace(self, **absent)  # type: ignore[arg-type]
 
     @property
     def placeholder_columns(self) -> dict[str, int]:
+        """Return the stand-in columns that the table needs, each with its one value."""
         return {name: 0 for role, name in PLACEHOLDERS.items() if getattr(self, role) == name}
 
     def without_data(self) -> Layout:
-        """As a run keeps it: the tables of records are named by their paths."""
+        """Return the layout as a run saves it, with the tables of records named by their paths."""
         return replace(self, records=without_frames(self.records or {}))
 
     @property
     def listed_levels(self) -> Sequence[Any]:
-        """Of the treatment, in order or not."""
+        """Return the treatment's levels, whether `doses` or `levels` lists them."""
         return self.doses or self.levels
 
     @property
     def declares_event(self) -> bool:
+        """Say whether the settings make the outcome an event, or a count of events."""
         return bool(self.event or self.count_events)
 
     @property
     def label_columns(self) -> set[str]:
-        """The folded names of the columns that hold labels, though these may look like numbers."""
+        """Return the folded names of the columns of labels, which may look like numbers."""
         strata = [name for role, name in self.roles.items() if role.startswith("strata")]
         named = (self.id, self.cluster, *strata, *self.categorical, *self.codes)
         return {fold(name) for name in named if name}
 
+    def _normalise(self) -> None:
+        """Put each setting that may be given in several forms into the one that a run saves."""
+        assign = partial(object.__setattr__, self)  # the class is frozen
+        for name in ("missing", "event", "competing"):
+            if isinstance(by_column := getattr(self, name), Mapping):
+                pairs = [f"{key}={v}" for key, values in by_column.items() for v in as_list(values)]
+                assign(name, pairs)
+        for name in LISTS:
+            value = getattr(self, name)
+            assign(name, () if value is None else tuple(as_list(value)))
+        for name in SEVERAL:
+            assign(name, one_or_several(getattr(self, name)))
+        assign("eligible", _tidy_criteria(self.eligible))
+        if self.trials is not None:
+            require_number("trials", self.trials, 1, MAX_TRIALS, whole=True)
+            assign("trials", int(self.trials))
+        assign("every", tidy_duration("every", self.every))
+        assign("until", tidy_duration("until", self.until))
+        assign("lookback", tidy_length("lookback", self.lookback))
+        assign("records", tidy_entries("records", self.records, Source))
+        assign("define", tidy_entries("define", self.define, Definition))
+        if self.closed is not None:
+            assign("closed", str(self.closed))
+
+    def _require_valid_options(self) -> None:
+        if self.dose_unit is not None:
+            require_number("dose_unit", self.dose_unit, 1e-100, 1e100)
+        if self.blanks is not None:
+            require_choice("blanks", self.blanks, ("missing", "unchanged"))
+        if self.timezone is not None:
+            require_choice("timezone", self.timezone, sorted(available_timezones()))
+        require_choice("clock", self.clock, ("study", "entry", "visit"))
+        require_choice("skips", self.skips, ("keep", "end"))
+        require_choice("gaps", self.gaps, ("end", "refuse", "carry"))
+        if not all(isinstance(text, str | None) for text in (self.date_format, self.encoding)):
+            raise InputError("date_format and encoding must be text, as in %d/%m/%Y and cp1252.")
+        if self.decimal is not None:
+            require_choice("decimal", self.decimal, (".", ","))
+        for name in ("wide", "count_events", "final_outcome", "refine", "calendar"):
+            flag = getattr(self, name)
+            left_open = name == "final_outcome" and flag is None
+            if not (isinstance(flag, bool) or left_open):
+                raise InputError(f"{name} must be true or false, not {flag!r}.")
+        if self.censored is not None and self.observed is not None:
+            raise InputError("censored and observed mark the same thing. Give only one of them.")
+
     def _require_one_coding(self) -> None:
-        codings = sum(map(bool, (self.treated, self.doses, self.levels, self.dose_unit)))
-        if codings > 1:
+        """Refuse settings that do not give one way to read the treatment's values."""
+        codings = [c for c in (self.treated, self.doses, self.levels, self.dose_unit) if c]
+        if len(codings) > 1:
             raise InputError(
                 "treated, doses, levels and dose_unit each say how to read the treatment. Give "
                 "only one of them."
@@ -315,6 +336,7 @@ class Layout:
             raise InputError(f"treatment must list up to {MAX_TREATMENTS} names, each once.")
 
     def _require_one_shape(self) -> None:
+        """Refuse settings that belong to different shapes of table."""
         if self.has_records:
             timed = self.time_order or self.clock == "visit" or (self.time and self.records)
             if timed or self.wide or self.final_outcome:
@@ -378,27 +400,27 @@ class Layout:
 
 
 def one_or_several(names: Any) -> Any:
-    """A list of one name becomes that name, and a longer list a tuple."""
+    """Return a list of one name as that name, a longer list as a tuple, and no names as None."""
     if not isinstance(names, list | tuple):
         return names
     return tuple(names) if len(names) > 1 else next(iter(names), None)
 
 
 def names_in(setting: Any) -> tuple[Any, ...]:
-    """The names in a setting that takes one, or several."""
+    """Return, as a tuple, the names in a setting that takes one or several."""
     if setting is None:
         return ()
     return setting if isinstance(setting, tuple) else (setting,)
 
 
 def _tidy_criteria(given: Any) -> str | dict[str, str] | None:
+    """Return `eligible` as one expression, or as a mapping from names to expressions."""
     if given is None or (isinstance(given, str) and given.strip()):
         return given
     if isinstance(given, list | tuple):
+        # The command sends named criteria as pairs.
         paired = all(isinstance(item, list | tuple) and len(item) == 2 for item in given)
-        given = (
-            dict(given) if paired else {str(text): text for text in given}
-        )  # as the command sends them
+        given = dict(given) if paired else {str(text): text for text in given}
     if isinstance(given, Mapping) and all(isinstance(t, str) and t for t in given.values()):
         return {str(name): text for name, text in given.items()} or None
     raise InputError(

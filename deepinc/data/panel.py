@@ -25,8 +25,8 @@ class Endpoint:
 
     name: str
     kind: OutcomeKind
-    final_only: bool = False
-    at_ends: bool = False
+    final_only: bool = False  # as in `Panel`
+    at_ends: bool = False  # likewise
     control: bool = False
     event: tuple[str, ...] = ()  # the values of its column that are the event
     counted: bool = False  # it is a running count of events
@@ -66,9 +66,10 @@ class Panel:
     # For a treatment that is not yes or no. `treatment` then marks the higher doses.
     doses: DoseScale | None = None
     dose: Array | None = None  # (n, T): positions on that scale
-    parts: int = 1  # the steps in each one of length `every`, which `window` and `memory` count in
-    at_ends: bool = False  # the outcome is a measure, taken at the last of those parts alone
-    still: tuple[int, ...] = ()  # the parts at which treatment cannot change
+    # The substeps of each given step. `window` and `memory` count in given steps.
+    parts: int = 1
+    at_ends: bool = False  # the outcome is a measure, taken at the last substep alone
+    still: tuple[int, ...] = ()  # the substeps at which treatment cannot change
     modifier: Array | None = None  # (n,): a number in `by`; `group` is then the nearest label
     advice: Array | None = None  # (n, T, rules): the level that each advises, or -1
     rule_state: Array | None = None  # (n, T, rules, any): what the regressions must know of each
@@ -94,24 +95,25 @@ class Panel:
             array.setflags(write=False)
 
     def arrays(self) -> dict[str, Array]:
-        """The fields that have an entry for each subject."""
+        """Return, by name, the fields that have an entry for each subject."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
 
     def take(self, subjects: Array) -> Panel:
+        """Return the panel of these subjects, given as positions or as a mask."""
         chosen: dict[str, Any] = {name: array[subjects] for name, array in self.arrays().items()}
         return replace(self, **chosen, codes=self.codes and self.codes.take(subjects))
 
     def join(self, other: Panel) -> Panel:
-        """This panel's subjects, followed by those of another part of the same study."""
-        more = other.arrays()
-        both: dict[str, Any] = {k: np.concatenate([v, more[k]]) for k, v in self.arrays().items()}
+        """Return this panel's subjects followed by the other's, which are of the same study."""
+        theirs = other.arrays()
+        both: dict[str, Any] = {k: np.concatenate([v, theirs[k]]) for k, v in self.arrays().items()}
         return replace(
             self, **both, codes=self.codes and other.codes and self.codes.join(other.codes)
         )
 
     def for_outcome(self, position: int) -> Panel:
-        """The same subjects and history, with one of `endpoints` as the only outcome.
+        """Return the same subjects and history, with one of `endpoints` as the only outcome.
 
         For a negative control, a competing event counts as leaving. Its risk then depends on its
         own hazard alone, which a treatment that prevents deaths does not change.
@@ -125,7 +127,7 @@ class Panel:
         length, ended = self.lengths[:, position].clip(min=1), self.endings[:, position] | ~at_risk
         present = np.arange(self.steps) < length[:, None]
         outcome, followed = self.outcomes[..., position].astype(float), self.followed & present
-        outcome[~at_risk, 0] = 0
+        outcome[~at_risk, 0] = 0  # they stay in the panel for one step, with a weight of 0
         if endpoint.control:
             lost = at_risk & self.competed & (length == self.length)
             outcome[lost, length[lost] - 1], followed[lost, length[lost] - 1] = np.nan, False
@@ -140,7 +142,7 @@ class Panel:
             length=length,
             ended=ended,
             followed=followed,
-            weights=self.weights * at_risk,
+            weights=np.where(at_risk, self.weights, 0.0),
             treatment=self.treatment & present,
             eligible=self.eligible & present,
             unseen=self.unseen & present,
@@ -152,12 +154,12 @@ class Panel:
         return alone.with_attendance_gate()
 
     def with_attendance_gate(self) -> Panel:
-        """With that gate if, and only if, a missed visit lacks an outcome that was due."""
+        """Return the panel with `attendance_gate` set if a missed visit lacks a due outcome."""
         missed = self.unseen & ~self.recorded & self.measured
         return replace(self, attendance_gate=not self.final_only and bool(missed.any()))
 
     def outcome_named(self, name: str) -> Array:
-        """(n, T): the values of one outcome, which stay as they are after its terminal event."""
+        """Return one outcome's values, as (n, T). Of several, each is carried past its ending."""
         if self.outcomes is None:
             return self.outcome
         names = [endpoint.name for endpoint in self.endpoints]
@@ -165,19 +167,21 @@ class Panel:
 
     @property
     def persons(self) -> Array:
-        """(n,): each subject's id in the table, which their entries into trials share."""
+        """Return each subject's id in the table, which a person's entries into trials share."""
         return self.ids if self.trial is None else np.char.rpartition(self.ids, "#")[:, 0]
 
     @property
     def n(self) -> int:
+        """Return the number of subjects."""
         return len(self.length)
 
     @property
     def steps(self) -> int:
+        """Return the number of steps, T. If steps are divided, each substep counts."""
         return len(self.times)
 
     def small_groups(self) -> list[Label]:
-        """The subgroups that have so few subjects that naming one could identify them."""
+        """Return the subgroups with so few subjects that naming one could identify them."""
         if self.modifier is not None:
             return []
         sizes = np.bincount(self.group.ravel(), minlength=len(self.group_labels))
@@ -186,120 +190,129 @@ class Panel:
 
     @property
     def scale(self) -> DoseScale:
-        """The levels of the treatment, whether it is a dose or not."""
+        """Return the levels of the treatment, whether it is a dose or a yes or no."""
         return self.doses or YES_OR_NO
 
     @property
     def level(self) -> Array:
-        """(n, T): each row's position on that scale."""
+        """Return each row's position on the treatment's `scale`, as (n, T)."""
         return self.treatment.view(np.int8) if self.dose is None else self.dose
 
     @cached_property
     def amount(self) -> Array:
-        """(n, T): the treatment, in units."""
+        """Return each row's treatment in units, as (n, T)."""
         return self.scale.amounts[self.level]
 
     @property
     def arm_codes(self) -> Array:
-        """(arms, any): how each arm of the outcome's regression enters it."""
+        """Return each arm's contrasts in the outcome's regression, as (arms, any)."""
         return self.scale.codes
 
     @property
     def treatment_codes(self) -> Array:
-        """(n, T, any): those codes, at the treatment of each row."""
+        """Return the `arm_codes` at each row's treatment, as (n, T, any)."""
         return self.taken([code[None, None] for code in self.arm_codes])
 
     def taken(self, arms: Sequence[Array], step: int | None = None) -> Array:
-        """From values for each arm, what each row took: at all steps, or at one."""
+        """Return, from values for each arm, those at each row's own treatment.
+
+        With `step`, the rows are those of the subjects who are present at that step.
+        """
         rows = slice(None) if step is None else (self.present[:, step], step)
         return self.scale.pick(arms, self.level[rows])
 
     @cached_property
     def present(self) -> Array:
-        """(n, T): the subject has a row."""
+        """Return where the subject has a row, as (n, T)."""
         return np.arange(self.steps) < self.length[:, None]
 
     @property
     def seen(self) -> Array:
-        """(n, T): the subject has a row, and it is no missed visit."""
+        """Return where the subject has a row that is no missed visit, as (n, T)."""
         return self.present & ~self.unseen
 
     @cached_property
     def recorded(self) -> Array:
+        """Return where the row has an outcome, as (n, T)."""
         return ~np.isnan(self.outcome)
 
     @cached_property
     def returns(self) -> Array:
-        """(n, T) R': the subject has a row at the next step."""
+        """Return R', as (n, T): whether the subject has a row at the next step."""
         return np.arange(1, self.steps + 1) < self.length[:, None]
 
     @cached_property
     def attends(self) -> Array:
-        """(n, T): the subject has a row with a recorded treatment or outcome."""
+        """Return where the row has a recorded treatment or outcome, as (n, T)."""
         return self.present & (~self.unseen | self.recorded)
 
     @cached_property
     def attends_next(self) -> Array:
+        """Return where the subject `attends` at the next step, as (n, T)."""
         return np.roll(self.attends, -1, axis=1) & self.returns
 
     @cached_property
     def settled(self) -> Array:
-        """(n, T): the treatment is certain to be the one before."""
-        stuck = np.where(lag(self.treatment), *self.absorbing[::-1]) & (np.arange(self.steps) > 0)
-        return self.present & (self.unseen | stuck | np.isin(np.arange(self.steps), self.still))
+        """Return where the treatment is certain to be the one before, as (n, T)."""
+        nobody_starts, nobody_stops = self.absorbing
+        steps = np.arange(self.steps)
+        stuck = np.where(lag(self.treatment), nobody_stops, nobody_starts) & (steps > 0)
+        return self.present & (self.unseen | stuck | np.isin(steps, self.still))
 
     @property
     def free(self) -> Array:
-        """(n, T): the treatment is chosen on this row."""
+        """Return the rows on which the treatment is chosen, as (n, T)."""
         return self.present & ~self.settled
 
     @cached_property
     def stays(self) -> Array:
-        """(n, T) R: the outcome is recorded, or a later row exists."""
+        """Return R, as (n, T): whether the outcome is recorded, or a later row exists."""
         return self._has_outcomes | self.returns
 
     @property
     def _has_outcomes(self) -> Array:
+        """Return where this outcome is recorded, or the subject was followed for another."""
         return self.recorded if self.followed is None else self.recorded | self.followed
 
     @cached_property
     def ends(self) -> Array:
-        """(n, T): the terminal event happens on this row."""
+        """Return the rows on which a terminal event happens, as (n, T)."""
         return self.present & ~self.returns & self.ended[:, None]
 
     @property
     def has_competing_events(self) -> bool:
-        """For a risk: before the last step, a terminal event rules out the one of interest."""
+        """Say, for a risk, whether another terminal event rules it out before the last step."""
         return bool((self.ends & (self.outcome != 1))[:, :-1].any())
 
     @cached_property
     def may_return(self) -> Array:
-        """(n, T): the rows that face the second gate."""
+        """Return the rows after whose outcome the subject may return or leave, as (n, T)."""
         return self._has_outcomes & ~self.ends & (np.arange(self.steps) < self.steps - 1)
 
     @cached_property
     def carried_outcome(self) -> Array:
-        """(n, T): the outcome, which keeps its final value after a terminal event."""
+        """Return the outcome with its final value kept after a terminal event, as (n, T)."""
         final = self.outcome[np.arange(self.n), self.length - 1]
         return np.where(~self.present & self.ended[:, None], final[:, None], self.outcome)
 
     @cached_property
     def observed(self) -> Array:
-        """(n, T): the outcome at this horizon is known."""
+        """Return where the outcome is known, as (n, T): recorded, or final after an ending."""
         return ~np.isnan(self.carried_outcome)
 
     @cached_property
     def measured(self) -> Array:
-        """(T,): the study measures the outcome at this step."""
+        """Return the steps at which the study measures the outcome, as (T,)."""
         if self.final_only:
             return np.arange(self.steps) == self.steps - 1
         return self.reported if self.at_ends else np.ones(self.steps, bool)
 
     @cached_property
     def reported(self) -> Array:
-        """(T,): the step ends one of those that the user asked for."""
+        """Return the steps that end one of those that the user asked for, as (T,)."""
         return np.arange(1, self.steps + 1) % self.parts == 0
 
     @property
     def reported_times(self) -> tuple[Label, ...]:
+        """Return the labels of the `reported` steps."""
         return self.times[self.parts - 1 :: self.parts]

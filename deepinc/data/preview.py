@@ -46,7 +46,8 @@ def _one_of_each_fate(panel: Panel) -> list[int]:
 def _most_eventful(panel: Panel) -> int:
     """Return a subject who, by preference, starts treatment, ends, and is followed for long."""
     starts = (np.diff(panel.level.astype(int)) > 0).any(1)
-    merit = 4 * starts + 2 * panel.ended + (panel.length > panel.steps / 3)
+    followed_long = panel.length > panel.steps / 3
+    merit = 4 * starts + 2 * panel.ended + followed_long  # each outweighs all that come after it
     return int(merit.argmax())
 
 
@@ -67,7 +68,7 @@ def _steps(study: Study, i: int) -> pd.DataFrame:
     columns = [("time", [*map(_short, panel.times[:length])]), *_covariates(study, i), treated]
     names, values = zip(*columns, ("outcome", outcome), ("", remarks), strict=True)
     steps = pd.DataFrame(dict(enumerate(values)))
-    if panel.parts > 1:  # of the many parts, those at which something is new
+    if panel.parts > 1:  # of the many substeps, those at which something is new
         shown = steps.iloc[:, 1:].loc[:, [not n.startswith(AGE_PREFIX) for n in names[1:]]]
         steps = steps[(shown != shown.shift()).any(axis=1)]
     return steps.set_axis(names, axis=1)

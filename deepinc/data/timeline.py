@@ -25,7 +25,7 @@ class Columns:
     """The named columns of a long table. `layout` is the one that fits that long form."""
 
     layout: Layout
-    single: dict[str, Column]
+    single: dict[str, Column]  # by role, for the roles that take one column each
     covariates: list[Column]
     baseline: list[Column]
     categorical: set[str]
@@ -39,7 +39,7 @@ class Columns:
 
 @dataclass(frozen=True, eq=False)
 class Dates:
-    """Whose some records are, and when. In a timeline of spans they are sorted by both."""
+    """The subject and the time of each of some records. For spans, they are sorted by both."""
 
     subject: Array  # positions in `Timeline.ids`
     time: Array
@@ -48,34 +48,43 @@ class Dates:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RowDates(Dates):
+    """Dates of records that each come from one row of the table."""
+
     row: Array  # in `Columns`
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Treatments(RowDates):
+    """The dated treatments: one for each visit, or for each spell."""
+
     value: Array  # 1 or 0, or a dose in units; NaN if it is not recorded
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Outcomes(Dates):
+    """The dated outcomes, with the marks of terminal events and of leaving."""
+
     value: Array  # a measure, or a number of events
     ended: Array  # a terminal event, after which the outcome is final
-    left: Array
+    left: Array  # the subject is marked as leaving
 
     @classmethod
     def of_spans(
         cls, subject: Array, time: Array, value: Array, ending: Array, final: Array | None = None
     ) -> Outcomes:
-        """`ending` is the time of each subject's terminal event, or infinity.
+        """Return these outcomes in order, with a record added for each terminal event.
 
-        For a measure, `final` has the value that each subject then keeps.
+        `ending` is the time of each subject's terminal event, or infinity. For a measure, `final`
+        has the value that each subject then keeps.
         """
         ended = np.flatnonzero(np.isfinite(ending))
         subject, time = np.append(subject, ended), np.append(time, ending[ended])
         order = np.lexsort((time, subject))
-        kept = np.zeros(len(ended)) if final is None else final[ended]
-        marks, value = order >= len(value), np.append(value, kept)[order]
-        return cls(subject[order], time[order], value=value, ended=marks, left=np.zeros_like(marks))
+        is_ending = order >= len(value)
+        final_values = np.zeros(len(ended)) if final is None else final[ended]
+        value = np.append(value, final_values)[order]
+        nobody = np.zeros_like(is_ending)
+        return cls(subject[order], time[order], value=value, ended=is_ending, left=nobody)
 
 
 _NO_OUTCOMES = Outcomes.of_spans(np.zeros(0, int), np.zeros(0), np.zeros(0), np.zeros(0))
@@ -103,9 +112,12 @@ class Coded:
     names: Array
 
 
+MAX_SNAP = 0.05  # of a substep; otherwise coarsely written times would snap from anywhere
+
+
 @dataclass(frozen=True)
 class Axis:
-    """The steps."""
+    """The time axis: the steps' labels, their length, and how exactly times are written."""
 
     labels: tuple[Label, ...]
     every: float = 1.0  # a given step's length in the unit of the times, which for dates is a day
@@ -119,24 +131,26 @@ class Axis:
 
     @property
     def count(self) -> int:
+        """Return the number of steps. If steps are divided, each substep counts."""
         return len(self.labels)
 
     def snapped(self, times: Array, substeps: int = 1) -> Array:
-        """In parts of steps, and whole where rounding could explain the difference."""
+        """Return the times in substeps, made whole where rounding could explain the difference."""
         fine = times * substeps
-        slack = min(self.rounding * substeps / self.every, 0.05) * self.roundings
+        slack = min(self.rounding * substeps / self.every, MAX_SNAP) * self.roundings
         with np.errstate(invalid="ignore"):  # of infinite times
             near = np.abs(fine - fine.round()) <= slack + 1e-6 * np.abs(fine)
         return np.where(near, fine.round(), fine)
 
     def divided(self, substeps: int) -> Axis:
+        """Return the axis with each step divided into this many substeps."""
         ends = self.every / self.unit * np.arange(1, self.count * substeps + 1) / substeps
         labels = step_labels(np.array([float(f"{end:.6g}") for end in ends]))
         labels[substeps - 1 :: substeps] = self.labels
         return replace(self, labels=tuple(labels), substeps=substeps)
 
     def shown(self, steps: float) -> str:
-        """A number of given steps, as `every` and `until` take it."""
+        """Return the length of this many given steps, as `every` and `until` take it."""
         return shown_length(steps * self.every, self.dated)
 
 
@@ -157,7 +171,7 @@ Records = TypeVar("Records", bound=Dates)
 
 @dataclass(frozen=True, eq=False)
 class Timeline:
-    """It holds either visits or spans.
+    """A study before it is cut into steps. It holds either visits or spans.
 
     A visit is a decision, near a whole number of steps, and its outcome follows it. In a span the
     treatment holds for a time and may change at any moment, and an outcome ends the time before it.
@@ -187,6 +201,7 @@ class Timeline:
 
     @property
     def layout(self) -> Layout:
+        """Return the layout that fits the table's long form."""
         return self.columns.layout
 
     @property
@@ -196,10 +211,14 @@ class Timeline:
 
     @property
     def divisible(self) -> bool:
+        """Say whether the steps may be divided into substeps."""
         return self.layout.refine and not self.keeps_steps
 
     def sharing(self, each: Sequence[Timeline], controls: Sequence[str]) -> Timeline:
-        """The timeline of several outcomes. Its spans last as long as any of theirs."""
+        """Return the timeline that several outcomes share, from that of `each` alone.
+
+        Its spans last as long as any of theirs.
+        """
         if len(each) == 1:
             return self
         shared = replace(self, each_outcome=tuple(each), controls=controls)
@@ -207,10 +226,9 @@ class Timeline:
             return shared
         # The steps must place every outcome's events rightly, and none of those ends the span.
         events = [one.outcomes for one in each if not one.measured] or [_NO_OUTCOMES]
-        subject, time, value = (
-            np.concatenate([getattr(part, name) for part in events])
-            for name in ("subject", "time", "value")
-        )
+        subject = np.concatenate([outcomes.subject for outcomes in events])
+        time = np.concatenate([outcomes.time for outcomes in events])
+        value = np.concatenate([outcomes.value for outcomes in events])
         never = np.full(len(self.ids), np.inf)
         return replace(
             shared,
@@ -221,19 +239,20 @@ class Timeline:
         )
 
     def with_codes_of_rows(self) -> Timeline:
-        """Each code in `columns` takes the date of its row."""
-        found = []
+        """Return the timeline with the codes in `columns`, each at the date of its row."""
+        coded = []
         for column in self.columns.codes:
             row, code, names = read_codes(column)
-            place = np.full(len(column.cells), -1, np.int32)
-            place[self.rows.row] = np.arange(len(self.rows.row))
-            place, code = place[row][place[row] >= 0], code[place[row] >= 0]
-            dates = Dates(self.rows.subject[place], self.rows.time[place])
-            found.append(Coded(column.name, dates, code, names))
-        return replace(self, codes=tuple(found))
+            record_of_row = np.full(len(column.cells), -1, np.int32)  # -1 for a row that is unused
+            record_of_row[self.rows.row] = np.arange(len(self.rows.row))
+            used = record_of_row[row] >= 0
+            record = record_of_row[row[used]]
+            dates = Dates(self.rows.subject[record], self.rows.time[record])
+            coded.append(Coded(column.name, dates, code[used], names))
+        return replace(self, codes=tuple(coded))
 
     def with_values_held(self) -> Timeline:
-        """Each named covariate's value holds until its next, through any blanks."""
+        """Return the timeline with each named covariate's value carried forward through blanks."""
         held: dict[Dates, Dates] = {}  # the columns of one table share their dates
         covariates = []
         for variable in self.covariates:
@@ -242,9 +261,9 @@ class Timeline:
         return replace(self, covariates=covariates)
 
     def divided(self, substeps: int) -> Timeline:
-        """The same spans, in steps that are this many times as short."""
+        """Return the same spans, with each step divided into this many substeps."""
         assert self.end is not None
-        done: dict[Dates, Dates] = {}  # the columns of one table share their dates
+        divided_dates: dict[Dates, Dates] = {}  # the columns of one table share their dates
 
         def finer(dates: Records) -> Records:
             until = dates.until
@@ -252,14 +271,14 @@ class Timeline:
             return replace(dates, time=self.axis.snapped(dates.time, substeps), until=until)
 
         for variable in self.covariates:
-            if variable.dates not in done:
-                done[variable.dates] = finer(variable.dates)
+            if variable.dates not in divided_dates:
+                divided_dates[variable.dates] = finer(variable.dates)
         return replace(
             self,
             axis=self.axis.divided(substeps),
             treatments=finer(self.treatments),
             outcomes=finer(self.outcomes),
-            covariates=[replace(v, dates=done[v.dates]) for v in self.covariates],
+            covariates=[replace(v, dates=divided_dates[v.dates]) for v in self.covariates],
             codes=tuple(replace(coded, dates=finer(coded.dates)) for coded in self.codes),
             end=self.axis.snapped(self.end, substeps),
             each_outcome=tuple(
@@ -269,37 +288,40 @@ class Timeline:
 
 
 def earliest(subject: Array, times: Array, subjects: int, among: Array | bool = True) -> Array:
-    """Each subject's least time, or infinity."""
-    found = np.full(subjects, np.inf)
-    np.minimum.at(found, subject, np.where(among, times, np.inf))
-    return found
+    """Return each subject's earliest time `among` these records, or infinity."""
+    first = np.full(subjects, np.inf)
+    np.minimum.at(first, subject, np.where(among, times, np.inf))
+    return first
 
 
 def nearest_step(times: Array) -> Array:
-    """That of a visit. A tie goes to the earlier step."""
+    """Return the step that is nearest to each visit's time. A tie goes to the earlier step."""
     return np.ceil(np.clip(times, -1, 1e9) - 0.5 - 1e-9).astype(int)
 
 
 def follows(subject: Array) -> Array:
-    """The record before is the same subject's."""
+    """Say, for each of some sorted records, whether the one before is the same subject's."""
     return np.diff(subject, prepend=-1) == 0
 
 
 def last_in_each(group: Array, groups: int, *keys: Array) -> Array:
-    """Each group's greatest record by these keys, of which the first counts most; or -1."""
-    chosen, found = np.arange(len(group)), np.full(groups, -1)
-    found[group] = chosen
-    rivals = found[group]  # one record's position stands for its group, of which most are empty
+    """Return the position of each group's greatest record by these keys, or -1 if it has none.
+
+    The first key counts most, and each later one breaks ties.
+    """
+    candidates, winner = np.arange(len(group)), np.full(groups, -1)
+    winner[group] = candidates
+    slot = winner[group]  # one record's position stands for its group, since most groups are empty
     for key in keys:
         best = np.full(len(group), -np.inf)
-        np.maximum.at(best, rivals[chosen], key[chosen])
-        chosen = chosen[key[chosen] == best[rivals[chosen]]]
-    found[group[chosen]] = chosen
-    return found
+        np.maximum.at(best, slot[candidates], key[candidates])
+        candidates = candidates[key[candidates] == best[slot[candidates]]]
+    winner[group[candidates]] = candidates
+    return winner
 
 
 def last_values(subject: Array, times: Array, values: Array, subjects: int, among: Array) -> Array:
-    """Each subject's latest value `among` these records, or NaN."""
+    """Return each subject's latest value `among` these records, or NaN."""
     kept = among & ~np.isnan(values)
     latest = last_in_each(subject[kept], subjects, times[kept], values[kept])
     return np.append(values[kept], np.nan)[latest]
