@@ -27,7 +27,8 @@ from deepinc.results.controls import controls_of, with_controls_reviewed
 from deepinc.results.memory import with_memory_checked
 from deepinc.results.question import make_grid, require_fitting
 from deepinc.results.record import Origin, Record
-from deepinc.results.review import judged, review_question, reviewed
+from deepinc.results.review import judged, reviewed
+from deepinc.results.review.question import review_question
 from deepinc.results.scores import head_scores
 from deepinc.results.subjects import with_encoder
 from deepinc.results.tables import tabulated

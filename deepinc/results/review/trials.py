@@ -1,4 +1,4 @@
-"""The test that sequential trials are alike, which is assumed where not all reach the last time."""
+"""Tests that sequential trials are alike, as is assumed where not all reach the last time."""
 
 from __future__ import annotations
 
@@ -12,10 +12,10 @@ from deepinc.findings import Review
 from deepinc.learners.history.recent import Recent
 from deepinc.results.record import Record
 
-_LEVEL = 0.01
+TRIALS_LEVEL = 0.01  # of the test: strict, since failing it rules cells out
 # A difference between the first trial and the average one matters from this share of a mean
-# probability, or of another outcome's standard deviation.
-_MATERIAL = 0.05
+# probability, or of another outcome's standard deviation. A large study would detect smaller ones.
+MAX_TRIAL_DIFFERENCE = 0.05
 
 
 def review_trials(record: Record, review: Review) -> None:
@@ -29,13 +29,17 @@ def review_trials(record: Record, review: Review) -> None:
     trial = panel.trial[subject] - panel.trial.mean()
     treatment = panel.scale.standardised[panel.level[rows]]
     values = np.column_stack([y, trial, trial * treatment])
-    errors, *terms = Recent.of(panel, (3.0, 10.0)).residuals(rows, values, with_y=False).T
-    size = y.std() if panel.kind == "continuous" else y.mean()
+    residuals, *terms = Recent.of(panel, (3.0, 10.0)).residuals(rows, values, with_y=False).T
+    outcome_scale = y.std() if panel.kind == "continuous" else y.mean()
     for term in terms:
-        scores = np.bincount(panel.cluster[subject], panel.weights[subject] * term * errors)
+        scores = np.bincount(panel.cluster[subject], panel.weights[subject] * term * residuals)
         z = abs(scores.sum()) / np.sqrt(scores @ scores + 1e-300)
         slope = scores.sum() / (panel.weights[subject] @ term**2 + 1e-300)
-        if 2 * len(terms) * ndtr(-z) < _LEVEL and abs(slope * trial.min()) > _MATERIAL * size:
+        p_value = 2 * len(terms) * ndtr(-z)  # two-sided, with Bonferroni's correction
+        if (
+            p_value < TRIALS_LEVEL
+            and abs(slope * trial.min()) > MAX_TRIAL_DIFFERENCE * outcome_scale
+        ):
             review.warn(
                 UNLIKE,
                 f"The trials are not alike: given the history, the outcome differs between early "
@@ -47,8 +51,8 @@ def review_trials(record: Record, review: Review) -> None:
             return
 
 
-def unreached(panel: Panel) -> Array:
-    """(T,): the steps that some trial does not reach."""
+def steps_not_reached(panel: Panel) -> Array:
+    """Return a mask, (T,), of the steps that some trial does not reach."""
     assert panel.trial is not None
-    reach = [panel.length[panel.trial == trial].max() for trial in np.unique(panel.trial)]
-    return np.arange(panel.steps) >= min(reach)
+    lengths = [panel.length[panel.trial == trial].max() for trial in np.unique(panel.trial)]
+    return np.arange(panel.steps) >= min(lengths)
