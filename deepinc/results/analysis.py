@@ -1,4 +1,4 @@
-"""The main job in order: table, panel, cross-fitting, record."""
+"""Runs an analysis: prepares a study from a table, fits it, and asks new questions of a fit."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from deepinc.learners.protocol import State
 from deepinc.results.bias import with_bias_estimated
 from deepinc.results.controls import controls_of, with_controls_reviewed
 from deepinc.results.memory import with_memory_checked
-from deepinc.results.question import make_grid, require_fitting
+from deepinc.results.question import make_grid, require_compatible
 from deepinc.results.record import Origin, Record
 from deepinc.results.review import judged, reviewed
 from deepinc.results.review.question import review_question
@@ -35,45 +35,60 @@ from deepinc.results.tables import tabulated
 from deepinc.settings import Settings
 from deepinc.version import __version__
 
-_WITHOUT_PREDICTING = ("confounding", "dropout", "labels")
-# What can change without training again.
-RENEWABLE = (
+# The settings that `reanalyse` can change.
+_NEED_NO_PREDICTIONS = ("confounding", "dropout", "labels")
+_NEED_NO_TRAINING = (
     *("deltas", "horizons", "level", "draws", "against", "scale", "cap", "floor", "memory"),
     *("toward", "arms", "only", "intervention", "limits"),
-    *_WITHOUT_PREDICTING,
+    *_NEED_NO_PREDICTIONS,
 )
 
 
 def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = False) -> Study:
-    """Everything that can be refused is refused here, before any training."""
+    """Read a table into a study that is ready to fit.
+
+    Everything that can be refused is refused here, before any training.
+    """
     audit = Audit()
     only = None if settings.only is None else str(settings.only)
-    table, layout = _opened(table, layout, settings, audit)
+    table, layout = _open_omop(table, layout, settings, audit)
     if settings.arms:
         layout = with_arm_levels(table, layout)
     layout, marks = with_columns(table, layout, names_in(settings.by), settings.rules, only)
-    keeps_steps = settings.intervention != "odds"  # a map would act again at each finer step
+    keeps_steps = settings.intervention != "odds"  # the others would act again at each substep
     study = read_study(table, layout, settings.by, marks, previewed, keeps_steps, audit)
-    study = with_rules(study, settings.rules, None if marks else only, _maps(settings))
+    study = with_rules(
+        study, settings.rules, None if marks else only, _is_modified_policy(settings)
+    )
     if study.panel.outcomes is not None and not settings.chosen_estimator.has_sensitivity:
         raise InputError(
             f"estimator={settings.estimator} takes one outcome. Use the default estimator, or fit "
             "each outcome alone."
         )
-    if not (kept := settings.chosen_estimator.subjects(study.panel)).all():
-        what = "did not finish and are left out"
-        study.audit.set_aside(
-            UNFINISHED, ~kept, study.panel.ids, what, "estimator=efficient keeps them."
-        )
-        study.audit.cut = [0] * study.panel.steps
-        study.audit.flow.append(
-            Stage("of whom finished", int(kept.sum()), int(study.panel.recorded[kept].sum()))
-        )
-        study = replace(study, panel=study.panel.take(kept))
-    require_fitting(study, settings)
-    grids = [make_grid(one.panel, settings) for one in study.each_outcome()]
+    study = _keep_estimators_subjects(study, settings)
+    require_compatible(study, settings)
+    grids = [make_grid(outcome.panel, settings) for outcome in study.each_outcome()]
     if grids[0].shifted(study.panel)[:, 0].any():
         review_prevalent_use(study)
+    _review_first_fold(study, settings)
+    return _with_pretraining_subjects(study, table, layout) if settings.pretrain else study
+
+
+def _keep_estimators_subjects(study: Study, settings: Settings) -> Study:
+    """Leave out those who did not finish, if the estimator does, and note that in the audit."""
+    kept = settings.chosen_estimator.subjects(study.panel)
+    if kept.all():
+        return study
+    panel, audit = study.panel, study.audit
+    what = "did not finish and are left out"
+    audit.set_aside(UNFINISHED, ~kept, panel.ids, what, "estimator=efficient keeps them.")
+    audit.cut = [0] * panel.steps
+    audit.flow.append(Stage("of whom finished", int(kept.sum()), int(panel.recorded[kept].sum())))
+    return replace(study, panel=panel.take(kept))
+
+
+def _review_first_fold(study: Study, settings: Settings) -> None:
+    """Refuse a study too small for its folds, and let the learner check one's training set."""
     try:
         first = next(iter(draw_folds(study.panel, replace(settings, resamples=10))))
     except InputError as error:  # too few are left, perhaps because others were set aside
@@ -82,8 +97,10 @@ def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = 
     learner = settings.chosen_learner()
     task = first.task(study.panel, None, learner.most_subjects(study.panel))
     learner.review(task.train, study.audit)
-    if not settings.pretrain:
-        return study
+
+
+def _with_pretraining_subjects(study: Study, table: Table, layout: Layout) -> Study:
+    """Add the people whom the study's criteria leave out, for an encoder to be pretrained on."""
     if not layout.has_criteria:
         raise InputError(
             "pretrain=true learns from those whom entry, lookback or exclude leave out of dated "
@@ -95,8 +112,10 @@ def prepare(table: Table, layout: Layout, settings: Settings, previewed: bool = 
     return replace(study, others=others)
 
 
-def _opened(table: Table, layout: Layout, settings: Settings, audit: Audit) -> tuple[Table, Layout]:
-    """An OMOP folder becomes a main table with its records. Any other table stays as it is."""
+def _open_omop(
+    table: Table, layout: Layout, settings: Settings, audit: Audit
+) -> tuple[Table, Layout]:
+    """Turn an OMOP folder into a main table with its records. Leave any other table as it is."""
     if not is_omop(table):
         refuse_concepts(layout.define)
         return table, layout
@@ -109,17 +128,17 @@ def _opened(table: Table, layout: Layout, settings: Settings, audit: Audit) -> t
     return table, layout
 
 
-def _maps(settings: Settings) -> bool:
+def _is_modified_policy(settings: Settings) -> bool:
     return isinstance(settings.policy, Map)
 
 
 def prepare_pretraining(table: Table, layout: Layout, settings: Settings) -> Study:
-    """The subjects to pretrain on. Given a whole study, its steps are divided as a fit's are."""
-    table, layout = _opened(table, layout, settings, Audit())
-    parts = 1
+    """Read the subjects to pretrain on. A whole study's steps are divided as in its fit."""
+    table, layout = _open_omop(table, layout, settings, Audit())
+    substeps = 1
     if layout.has_criteria and layout.treatment and layout.outcome:
-        parts = prepare(table, layout, replace(settings, pretrain=False)).panel.parts
-    study = read_for_pretraining(table, layout, parts)
+        substeps = prepare(table, layout, replace(settings, pretrain=False)).panel.parts
+    study = read_for_pretraining(table, layout, substeps)
     if study.panel.n < FEWEST_OBSERVED:
         raise InputError(
             f"{study.panel.n} subjects are too few to pretrain on. Give a larger table."
@@ -128,10 +147,10 @@ def prepare_pretraining(table: Table, layout: Layout, settings: Settings) -> Stu
 
 
 def examine(table: Table, layout: Layout, settings: Settings) -> Study:
-    """For a check that fits nothing: with a preview, and a fit's warnings about follow-up."""
+    """Prepare a study for `check`, with a preview and the warnings that need no fit."""
     study = prepare(table, layout, settings, previewed=True)
-    for one in study.each_outcome():
-        review_question(one, settings, make_grid(one.panel, settings), study.audit)
+    for outcome in study.each_outcome():
+        review_question(outcome, settings, make_grid(outcome.panel, settings), study.audit)
     return study
 
 
@@ -146,50 +165,58 @@ def analyse(
 ) -> Record:
     """Fit a prepared study. The record is that of its first outcome, and holds any others."""
     studies, records = study.each_outcome(), []
-    outcomes = [(one.panel, make_grid(one.panel, settings)) for one in studies]
+    outcomes = [(outcome.panel, make_grid(outcome.panel, settings)) for outcome in studies]
     fits = cross_fit(study.panel, outcomes, settings, jobs, store or Store(), earlier, starts)
-    for one, (panel, grid), fitted in zip(studies, outcomes, fits, strict=True):
+    for outcome, (panel, grid), fitted in zip(studies, outcomes, fits, strict=True):
         cells = settings.chosen_estimator.diagnose(panel, grid, fitted.sums)
         record = Record(
-            one, settings, origin, grid, fitted, cells, scores=head_scores(panel, fitted)
+            outcome, settings, origin, grid, fitted, cells, scores=head_scores(panel, fitted)
         )
-        records.append(_finished(with_bias_estimated(with_memory_checked(record))))
+        record = with_bias_estimated(with_memory_checked(record))
+        records.append(_with_tables_and_findings(record))
     controls = controls_of(study.panel, fits[0].controls)
     return with_controls_reviewed(replace(records[0], further=(*records[1:],), controls=controls))
 
 
-def _finished(record: Record, source: Record | None = None) -> Record:
-    """`source` has the same fit, and may have worked out its slopes already."""
+def _with_tables_and_findings(record: Record, source: Record | None = None) -> Record:
+    """Return the record with its tables and all of its warnings.
+
+    `source` has the same fit, and may have worked out its slopes already.
+    """
     slopes = (source or record).slopes if record.settings.sensitivity else {}
     record = replace(record, fitted=replace(record.fitted, slopes=slopes))
     return reviewed(tabulated(judged(record)))
 
 
 def reanalyse(record: Record, changes: dict[str, Any], encoder: Any, jobs: int) -> Record:
-    """Another question, on the same folds and trained states."""
-    if fixed := [name for name in changes if name not in RENEWABLE]:
+    """Answer another question with the same folds and trained models."""
+    if fixed := [name for name in changes if name not in _NEED_NO_TRAINING]:
         raise InputError(
-            f"{fixed[0]} cannot change without a new fit. {suggest(fixed[0], RENEWABLE)}"
+            f"{fixed[0]} cannot change without a new fit. {suggest(fixed[0], _NEED_NO_TRAINING)}"
         )
     settings = record.settings.changed(changes)
     study = record.study.shared or record.study
-    require_fitting(study, settings)
+    require_compatible(study, settings)
     if {*changes} == {"labels"}:
-        return record.changed(lambda one: replace(one, settings=settings))
+        return record.map_outcomes(lambda outcome: replace(outcome, settings=settings))
     record.require_single("A new question")
     origin = replace(record.origin, truth=None, release=__version__)
-    if changes and {*changes} <= {*_WITHOUT_PREDICTING}:
-        record = record.changed(
-            lambda one: _finished(replace(one, settings=settings, origin=origin), one)
+    if changes and {*changes} <= {*_NEED_NO_PREDICTIONS}:
+        record = record.map_outcomes(
+            lambda outcome: _with_tables_and_findings(
+                replace(outcome, settings=settings, origin=origin), outcome
+            )
         )
         return with_controls_reviewed(record)
     settings = replace(settings, encoder=with_encoder(record, encoder).encoder)
-    # The order of the rules counts, since it is that of their columns.
-    before, now = (
-        ([*s.rules.items()], s.only, s.only and _maps(s)) for s in (record.settings, settings)
-    )
-    if now != before:
+    if _rule_settings(settings) != _rule_settings(record.settings):
         everywhere = replace(study.panel, eligible=study.panel.seen)
         only = None if settings.only is None else str(settings.only)
-        study = with_rules(replace(study, panel=everywhere), settings.rules, only, _maps(settings))
+        study = replace(study, panel=everywhere)
+        study = with_rules(study, settings.rules, only, _is_modified_policy(settings))
     return analyse(study, settings, origin, jobs, earlier=record.fitted)
+
+
+def _rule_settings(settings: Settings) -> tuple[object, ...]:
+    """Return what `with_rules` depends on. The rules' order counts, as that of the columns."""
+    return [*settings.rules.items()], settings.only, settings.only and _is_modified_policy(settings)

@@ -1,4 +1,4 @@
-"""The bias that the learning has left: what the intervals allow for, and where it is too much."""
+"""Estimates the bias that the fitted models have left, and warns where it is too large."""
 
 from __future__ import annotations
 
@@ -13,30 +13,30 @@ from deepinc.estimation.reliability import BIASED
 from deepinc.findings import Review
 from deepinc.results.balance import PREDICTED, balance_table
 from deepinc.results.record import Record
-from deepinc.results.tables import references
+from deepinc.results.reported import references
 
 
 def with_bias_estimated(record: Record) -> Record:
-    """The record with each cell's estimated bias, and a finding if it cannot be allowed for."""
+    """Return the record with each cell's estimated bias, and at most one warning of it."""
     cells, shape = record.cells, record.cells.ess.shape
     if cells.curvature is None:  # nobody was held out
         return replace(record, cells=replace(cells, bias=np.zeros(shape)))
     joint = {"treatment": JointBias.of_treatment(cells), "dropout": JointBias.of_dropout(cells)}
     review = Review()
-    biased = _unbalanced(record, review) | _jointly_missed(record, joint, review)
-    of_propensity = record.fitted.propensity_error * cells.curvature
+    biased = _review_balance(record, review) | _review_joint_check(record, joint, review)
+    propensity_bias = record.fitted.propensity_error * cells.curvature
     cells = replace(
         cells,
         curvature=None,
-        propensity_bias=of_propensity,
-        bias=of_propensity + sum(source.size for source in joint.values()),
-        biased=np.broadcast_to(biased * 1.0, shape),
+        propensity_bias=propensity_bias,
+        bias=propensity_bias + sum(source.size for source in joint.values()),
+        biased=np.broadcast_to(biased.astype(float), shape),
     )
     return replace(record, cells=cells, review=Review(review.findings[:1]))
 
 
-def _unbalanced(record: Record, review: Review) -> Array:
-    """The columns that fail because one summary of the history is still out of balance."""
+def _review_balance(record: Record, review: Review) -> Array:
+    """Warn of each summary that is still out of balance, and return the columns that fail."""
     table, learner = balance_table(record), record.settings.chosen_learner()
     acting = record.grid.acting_columns
     biased = np.zeros(len(acting), bool)
@@ -53,19 +53,15 @@ def _unbalanced(record: Record, review: Review) -> Array:
     return biased
 
 
-def _usual(record: Record) -> Array:
-    """For each column, that of the null or, with arms, of the first arm."""
-    policy = record.grid.policy
-    return references(record, policy.null if policy.has_null else None)
-
-
-def _jointly_missed(record: Record, joint: dict[str, JointBias], review: Review) -> Array:
-    """The cells in which the joint check finds more bias than an interval can allow for."""
-    sampling, usual = record.samplings[0][1], _usual(record)
-    errors = sampling.std_error, contrast(sampling, usual, "difference").std_error
+def _review_joint_check(record: Record, joint: dict[str, JointBias], review: Review) -> Array:
+    """Warn of more bias than an interval can allow for, and return the cells that fail."""
+    sampling, policy = record.samplings[0][1], record.grid.policy
+    # For each column, that of the null delta or, with arms, of the first arm.
+    reference = references(record, policy.null if policy.has_null else None)
+    std_errors = sampling.std_error, contrast(sampling, reference, "difference").std_error
     biased = np.zeros(sampling.estimate.shape, bool)
     for source, bias in joint.items():
-        size = bias.too_large(errors, usual)
+        size = bias.too_large(std_errors, reference)
         biased |= size > 0
         if size.any():
             review.warn(

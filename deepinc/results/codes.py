@@ -1,4 +1,4 @@
-"""The groups of codes that a fold learned. No code is named that few subjects have."""
+"""The groups of codes that a fold learned, and whether the folds agree on them."""
 
 from __future__ import annotations
 
@@ -11,11 +11,13 @@ from deepinc.findings import Review
 from deepinc.learners.history.codes import CodeGroups
 from deepinc.results.record import Record
 
-_LEADING = 5
-_CLEAR, _SETTLED = 3.0, 0.8  # a group's z; and the share of its records that two folds agree on
+MAX_CODES_NAMED = 5  # in a group's row of the table
+MIN_CONFOUNDER_Z = 3.0  # for both treatment and outcome, so that a group of noise is not judged
+MIN_FOLD_OVERLAP = 0.8  # of a group's records: with less, a fold misses part of the confounder
 
 
 def code_table(record: Record, fold: int = 1) -> pd.DataFrame:
+    """Return a row for each group that a fold learned. No code is named that few subjects have."""
     codes, states = record.panel.codes, [*record.fitted.states.values()]
     if codes is None or not states:
         raise InputError("This result learned no codes. Name them in codes=, and fit again.")
@@ -23,18 +25,26 @@ def code_table(record: Record, fold: int = 1) -> pd.DataFrame:
     require_number("fold", fold, 1, len(folds), whole=True)
     state = record.fitted.states[record.fitted.folds.split(int(folds[fold - 1]), 0).name]["codes"]
     carriers, subject, rows = codes.carriers(), codes.subject, []
-    several = len(np.unique(codes.sources)) > 1
+    several_sources = len(np.unique(codes.sources)) > 1
     for k, title in enumerate(state["titles"]):
-        own = state["code"][state["group"] == k]
-        subjects = np.count_nonzero(np.bincount(subject[np.isin(codes.code, own)]))
-        leading = own[np.argsort(-carriers[own], kind="stable")][:_LEADING]
+        members = state["code"][state["group"] == k]
+        subjects = np.count_nonzero(np.bincount(subject[np.isin(codes.code, members)]))
+        leading = members[np.argsort(-carriers[members], kind="stable")][:MAX_CODES_NAMED]
         leading = leading[carriers[leading] >= FEWEST_CARRIERS]
-        names = [f"{codes.sources[j]}: " * several + codes.names[j] for j in leading]
-        kind = "company" if not title else "one code" if len(own) == 1 else f"prefix {title}"
-        if subjects >= FEWEST_CARRIERS:
-            rows.append(
-                (k + 1, kind, len(own), subjects, ", ".join(names), *state["strength"][k].ravel())
-            )
+        if subjects < FEWEST_CARRIERS:
+            continue
+        names = ", ".join(
+            f"{codes.sources[j]}: {codes.names[j]}" if several_sources else codes.names[j]
+            for j in leading
+        )
+        if not title:
+            formed_by = "company"
+        elif len(members) == 1:
+            formed_by = "one code"
+        else:
+            formed_by = f"prefix {title}"
+        strength = state["strength"][k].ravel()
+        rows.append((k + 1, formed_by, len(members), subjects, names, *strength))
     columns = ["group", "formed_by", "codes", "subjects", "leading_codes"]
     return pd.DataFrame(
         rows, columns=[*columns, "treatment", "treatment_z", "outcome", "outcome_z"]
@@ -42,21 +52,24 @@ def code_table(record: Record, fold: int = 1) -> pd.DataFrame:
 
 
 def review_code_groups(record: Record, review: Review) -> None:
-    """Groups that come out otherwise in the next fold hold only a part of their confounder."""
+    """Warn if the groups that seem to confound differ between the first two folds.
+
+    Groups that come out otherwise in the next fold hold only a part of their confounder.
+    """
     states = [state["codes"] for state in record.fitted.states.values() if "codes" in state]
     if (codes := record.panel.codes) is None or len(states) < 2:
         return
     review.look_for("unsettled_codes", "groups of codes that differ from fold to fold")
     counts = np.bincount(codes.code, minlength=len(codes.names))[:, None]
     first, second = (CodeGroups.from_state(state, codes) for state in states[:2])
-    one, other = first.members * counts, second.members * counts
-    shared = (one.T @ second.members).toarray()
-    alike = shared / np.maximum(one.sum(0)[:, None] + other.sum(0) - shared, 1)
+    first_records, second_records = first.members * counts, second.members * counts
+    shared = (first_records.T @ second.members).toarray()
+    jaccard = shared / np.maximum(first_records.sum(0)[:, None] + second_records.sum(0) - shared, 1)
     z = np.abs(np.nan_to_num(first.strength[..., 1])).min(1)
-    if not (confounding := (first.titles == "") & (z > _CLEAR)).any():
+    if not (confounding := (first.titles == "") & (z > MIN_CONFOUNDER_Z)).any():
         return
-    overlap = alike.max(1, initial=0)[confounding]
-    if overlap.mean() < _SETTLED:
+    overlap = jaccard.max(1, initial=0)[confounding]
+    if overlap.mean() < MIN_FOLD_OVERLAP:
         review.warn(
             "unsettled_codes",
             f"The groups of codes that predict treatment and outcome overlap by only "

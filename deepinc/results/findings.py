@@ -12,19 +12,19 @@ from deepinc.results.record import Record
 
 
 def finding_table(record: Record) -> pd.DataFrame:
-    """A row for each finding, without its private part."""
+    """Return a row for each finding, without its private part."""
     rows = [(f.key, str(f.severity), f.text, f.remedy, [*f.cells]) for f in record.findings]
     return pd.DataFrame(rows, columns=["key", "severity", "text", "remedy", "cells"])
 
 
 def check_table(record: Record) -> pd.DataFrame:
-    """A row for each check that was made: of the table, of the fit, and of each cell."""
-    found = {finding.key for finding in record.findings}
+    """Return a row for each check that was made: of the table, of the fit, and of the cells."""
+    found_keys = {finding.key for finding in record.findings}
     rows = []
-    for subject, review in (("table", record.study.audit), ("fit", record.review)):
-        for key, what in review.checks.items():
+    for source, review in (("table", record.study.audit), ("fit", record.review)):
+        for key, description in review.checks.items():
             if key not in record.failures:
-                rows.append((what, subject, key, "FOUND" if key in found else "passed"))
+                rows.append((description, source, key, "FOUND" if key in found_keys else "passed"))
     asked = np.isin(record.grid.columns, record.settings.deltas)
     for key, mask in record.failures.items():
         failing = mask[..., asked]
@@ -34,7 +34,7 @@ def check_table(record: Record) -> pd.DataFrame:
 
 
 def without_small_groups(record: Record) -> Record:
-    """The record with a number for the name of each subgroup that could identify its few people."""
+    """Return the record with a number in place of the name of each identifying subgroup."""
     small = record.panel.small_groups()
     if not small:
         return record

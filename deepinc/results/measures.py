@@ -1,4 +1,4 @@
-"""The figures that reviewers ask for: hazard ratios, E-values and numbers needed to treat."""
+"""Other measures of an effect: hazard ratios, E-values and numbers needed to treat."""
 
 from __future__ import annotations
 
@@ -12,15 +12,17 @@ from deepinc.results.tables import contrast_table
 
 
 def e_value(ratio: Array) -> Array:
-    """The least risk ratio that a hidden confounder needs, with treatment and with the outcome, to
-    explain away this risk ratio (VanderWeele and Ding, 2017).
+    """Return the E-value of a risk ratio (VanderWeele and Ding, 2017).
+
+    It is the least risk ratio that a hidden confounder needs, with both the treatment and the
+    outcome, to explain this one away.
     """
     ratio = np.maximum(ratio, 1 / ratio)
     return ratio + np.sqrt(ratio * (ratio - 1))
 
 
 def measure_table(record: Record) -> pd.DataFrame:
-    """Each contrast on every scale that suits the outcome. What has no meaning is NaN."""
+    """Return each contrast on every scale that suits the outcome. What has no meaning is NaN."""
     if record.panel.kind == "continuous":
         raise InputError("These measures need an outcome that is an event, or 0/1. Use contrast().")
     settings, grid = record.settings, record.grid
@@ -33,17 +35,17 @@ def measure_table(record: Record) -> pd.DataFrame:
         limits = {name: "estimate", f"{name}_low": "conf_low", f"{name}_high": "conf_high"}
         table = table.assign(**{column: rows[source] for column, source in limits.items()})
 
-    # Both compare people who get one treatment with people who get another. A change in the odds
-    # alters the treatment of only a few, so there neither has a meaning.
-    assigned = np.ones(len(table), bool)
+    # The E-value and the number needed to treat compare one static regime with another. A change
+    # in the odds alters the treatment of only a few, so there neither has a meaning.
+    static = np.ones(len(table), bool)
     if record.reference is not None:
         strict = grid.policy.strict(np.append(table["delta"], settings.against))
-        assigned = strict[:-1] & strict[-1]
-    ratio, low, high = (table[f"risk_ratio{end}"].where(assigned) for end in ("", "_low", "_high"))
+        static = strict[:-1] & strict[-1]
+    ratio, low, high = (table[f"risk_ratio{end}"].where(static) for end in ("", "_low", "_high"))
     table["e_value"] = e_value(ratio)
     table["e_value_interval"] = e_value(np.clip(1, low, high))
     for end in ("", "_low", "_high"):
-        prevented = -table[f"risk_difference{end}"].where(assigned)
+        prevented = -table[f"risk_difference{end}"].where(static)
         table[f"nnt{end}"] = 1 / prevented.where(prevented != 0)
     table["reliable"] = record.contrasts["reliable"]
     return record.shown(table[table["delta"] != record.reference])

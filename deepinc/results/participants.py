@@ -16,11 +16,11 @@ from deepinc.data.steps.history import ENTRY
 from deepinc.data.study import Study
 from deepinc.results.record import Record
 
-_FEWEST = 5  # a mean of fewer would all but show one subject's value
+MIN_SUBJECTS_SHOWN = 5  # a mean of fewer would all but show one subject's value
 
 
 def fates(panel: Panel) -> dict[str, Array]:
-    """Each subject has one."""
+    """Return a mask of the subjects for each way that follow-up can end. Each subject has one."""
     final = panel.outcome[np.arange(panel.n), panel.length - 1]
     event = (final == 1) & (panel.kind == "risk")
     stayed, last = panel.observed[:, -1] | event, panel.length == panel.steps
@@ -37,6 +37,7 @@ def fates(panel: Panel) -> dict[str, Array]:
 
 
 def flow_table(study: Study) -> pd.DataFrame:
+    """Return the participant flow: who was set aside, who was analysed, and how they ended."""
     stages = [(stage.what, stage.subjects) for stage in study.audit.flow if stage.counts_subjects]
     rows = [
         (f"set aside: {what}", -count) if count <= 0 else (what, count)
@@ -59,7 +60,7 @@ class Starters:
 
 
 def starters(record: Record, names: tuple[str, str]) -> dict[str, Starters]:
-    """By their first treatment: each arm's, or else the untreated and the treated under `names`.
+    """Group the subjects by their first treatment: by arm, or as the two `names` for no and yes.
 
     Arms are weighted by the inverse of their chance, as the estimates are. Otherwise overlap
     weights are used, which need no positivity.
@@ -80,31 +81,36 @@ def starters(record: Record, names: tuple[str, str]) -> dict[str, Starters]:
 
 
 def table_one(study: Study, names: dict[str, str], arms: dict[str, Starters]) -> pd.DataFrame:
-    """The baseline and the first covariates, as text. Survey weights enter all but the counts."""
+    """Return Table 1 as text: the baseline, and the covariates at the first step.
+
+    Survey weights enter all but the counts.
+    """
     panel, stayed = study.panel, study.panel.observed[:, -1]
     groups = [("all", np.ones(panel.n, bool)), *((name, arm.members) for name, arm in arms.items())]
     if not stayed.all():
         groups += [("stayed", stayed), ("left", ~stayed)]
-    weighings = {"SMD": panel.weights} if arms else {}
+    smd_weights = {"SMD": panel.weights} if arms else {}
     if arms and (weights := next(iter(arms.values())).weights) is not None:
-        weighings["SMD, weighted"] = panel.weights * weights
-    who = "subjects" if panel.trial is None else "entries"
-    rows = [[who, *(f"{members.sum():,}" for _, members in groups), *[""] * len(weighings)]]
-    for title, values, share in _variables(study, names):
-        places = None if share else _places(values)
-        cells = [_described(values[g], panel.weights[g], places) for _, g in groups]
+        smd_weights["SMD, weighted"] = panel.weights * weights
+    unit = "subjects" if panel.trial is None else "entries"
+    rows = [[unit, *(f"{members.sum():,}" for _, members in groups), *[""] * len(smd_weights)]]
+    for title, values, binary in _variables(study, names):
+        places = None if binary else _decimal_places(values)
+        summaries = [_summary_text(values[g], panel.weights[g], places) for _, g in groups]
         if title.startswith(ENTRY) and study.audit.dated and study.audit.first_entry is not None:
             title = "date of entry, median (quartiles)"
-            cells = [_dates(study.audit.first_entry + values[g]) for _, g in groups]
-        gaps = [_difference(values, [*arms.values()], panel.weights, w) for w in weighings.values()]
-        rows.append([title, *cells, *gaps])
-    titles = ["characteristic", *(name for name, _ in groups), *weighings]
-    unique = [name + " (arm)" * (name in titles[:k]) for k, name in enumerate(titles)]
+            summaries = [_date_quartiles(study.audit.first_entry + values[g]) for _, g in groups]
+        differences = [
+            _largest_smd(values, [*arms.values()], panel.weights, w) for w in smd_weights.values()
+        ]
+        rows.append([title, *summaries, *differences])
+    titles = ["characteristic", *(name for name, _ in groups), *smd_weights]
+    unique = [f"{name} (arm)" if name in titles[:k] else name for k, name in enumerate(titles)]
     return pd.DataFrame(rows, columns=unique)
 
 
-def _dates(days: Array) -> str:
-    if len(days) < 2 * _FEWEST:
+def _date_quartiles(days: Array) -> str:
+    if len(days) < 2 * MIN_SUBJECTS_SHOWN:
         return ""
     median, low, high = (
         shown_time(day, True) for day in np.quantile(days, [0.5, 0.25, 0.75]).round()
@@ -112,15 +118,15 @@ def _dates(days: Array) -> str:
     return f"{median} ({low} to {high})"
 
 
-def _difference(values: Array, arms: list[Starters], survey: Array, weights: Array) -> str:
-    """The largest standardised mean difference of an arm from the first, as text.
+def _largest_smd(values: Array, arms: list[Starters], survey: Array, weights: Array) -> str:
+    """Return the largest standardised mean difference of an arm from the first, as text.
 
     Its denominator is the pooled standard deviation before any weighting for treatment.
     """
     means, variances = [], []
     for arm in arms:
         rows = arm.members & ~np.isnan(values)
-        if rows.sum() < _FEWEST or not weights[rows].sum():
+        if rows.sum() < MIN_SUBJECTS_SHOWN or not weights[rows].sum():
             return ""
         x = values[rows]
         means.append(np.average(x, weights=weights[rows]))
@@ -133,42 +139,43 @@ def _difference(values: Array, arms: list[Starters], survey: Array, weights: Arr
 
 
 def term_name(term: tuple[str, str], names: dict[str, str]) -> str:
+    """Return the title of a (column, level) pair, under any label that `names` gives the column."""
     name, level = term
-    return names.get(name, name) + f": {level}" * bool(level)
+    title = names.get(name, name)
+    return f"{title}: {level}" if level else title
 
 
 def _variables(study: Study, names: dict[str, str]) -> Iterator[tuple[str, Array, bool]]:
+    """Yield the title and values of each row of Table 1, and whether they are 0/1."""
     panel, (baseline, covariates) = study.panel, study.terms
-    terms, given = [*baseline, *covariates], {name for name, _, _ in study.audit.columns}
+    terms, users_columns = [*baseline, *covariates], {name for name, _, _ in study.audit.columns}
     columns = [*panel.baseline.T, *panel.covariates[:, 0].T]
-    for name, own in groupby(zip(terms, columns, strict=True), lambda pair: pair[0][0]):
-        shown = dict(own)
+    for name, of_column in groupby(zip(terms, columns, strict=True), lambda pair: pair[0][0]):
+        shown = dict(of_column)
         missing = np.isnan(next(iter(shown.values())))
         if rare := [shown.pop(term) for term in [*shown] if term in study.rare_terms]:
-            shown[name, f"{len(rare)} rare categor{'ies' if rare[1:] else 'y'}"] = np.sum(rare, 0)
+            level = f"{len(rare)} rare categories" if len(rare) > 1 else "1 rare category"
+            shown[name, level] = np.sum(rare, 0)
         for term, values in shown.items():
-            if name in given or np.ptp(np.nan_to_num(values)):  # else deepinc added it
-                share = bool(np.isin(values[~missing], (0, 1)).all())
-                yield (
-                    f"{term_name(term, names)}, {'n (%)' if share else 'mean (SD)'}",
-                    values,
-                    share,
-                )
-        if missing.any() and (name in given or np.ptp(np.nan_to_num(values))):
-            when = " at the first step" * (name in dict(covariates) and panel.steps > 1)
+            if name in users_columns or np.ptp(np.nan_to_num(values)):  # else deepinc added it
+                binary = bool(np.isin(values[~missing], (0, 1)).all())
+                summary = "n (%)" if binary else "mean (SD)"
+                yield f"{term_name(term, names)}, {summary}", values, binary
+        if missing.any() and (name in users_columns or np.ptp(np.nan_to_num(values))):
+            when = " at the first step" if name in dict(covariates) and panel.steps > 1 else ""
             yield f"{names.get(name, name)}: missing{when}, n (%)", missing * 1.0, True
 
 
-def _places(values: Array) -> int:
-    """Three figures of the standard deviation."""
+def _decimal_places(values: Array) -> int:
+    """Return the decimal places that show three figures of the standard deviation."""
     spread = np.nanstd(values) if (~np.isnan(values)).any() else 0
     return int(np.clip(2 - np.floor(np.log10(spread or 1)), 0, 12))
 
 
-def _described(values: Array, weights: Array, places: int | None) -> str:
-    """A mean and standard deviation or, without `places`, a count and percentage."""
+def _summary_text(values: Array, weights: Array, places: int | None) -> str:
+    """Return "mean (SD)" or, without `places`, "count (percentage)"."""
     known = ~np.isnan(values)
-    if known.sum() < _FEWEST:
+    if known.sum() < MIN_SUBJECTS_SHOWN:
         return ""
     x, weights = values[known], weights[known]
     mean = np.average(x, weights=weights)
@@ -179,7 +186,7 @@ def _described(values: Array, weights: Array, places: int | None) -> str:
 
 
 def unadjusted_risk(panel: Panel) -> Array:
-    """(T,): the Aalen-Johansen estimate, which without competing events is 1 - Kaplan-Meier."""
+    """Return the Aalen-Johansen risk, (T,). Without competing events it is 1 - Kaplan-Meier."""
     at_risk = panel.weights @ panel.stays
     hazard, ending = (
         panel.weights @ rows / np.where(at_risk > 0, at_risk, np.inf)
@@ -189,11 +196,12 @@ def unadjusted_risk(panel: Panel) -> Array:
 
 
 def unadjusted_name(panel: Panel) -> str:
+    """Return the usual name of `unadjusted_risk` in this study."""
     return "Aalen-Johansen" if panel.has_competing_events else "Kaplan-Meier"
 
 
 def at_risk(study: Study) -> dict[Label, int]:
-    """By time, as survfit counts them: those whose follow-up has not ended before it."""
+    """Count those whose follow-up has not ended before each time, as R's survfit does."""
     panel, counts = study.panel, study.audit.cutting.at_risk
     times = panel.reported_times
     if counts:
@@ -202,7 +210,7 @@ def at_risk(study: Study) -> dict[Label, int]:
 
 
 def at_risk_among(panel: Panel, members: Array) -> list[int]:
-    """Those who are still followed, and free of the event: at time zero, and after each step."""
+    """Count the members who are followed and free of the event, at time zero and each step."""
     going_on = panel.returns.copy()
     going_on[:, -1] = panel.recorded[:, -1] & ~panel.ends[:, -1]
     return [int(members.sum()), *going_on[members].sum(0)[panel.reported].tolist()]

@@ -1,4 +1,4 @@
-"""Fits the settings to a panel: the horizons, deltas and window to estimate."""
+"""Turns the settings into a `Grid` for a study, and refuses those that do not suit it."""
 
 from __future__ import annotations
 
@@ -21,11 +21,14 @@ from deepinc.estimation.policies.tilt import Arm
 from deepinc.estimation.sensitivity import PARAMETERS
 from deepinc.settings import Settings
 
-_STEEPEST = 600  # the log of the largest ratio of two powers of delta that a number can hold
+MAX_LOG_TILT = 600  # of the ratio of two doses' powers of delta: exp overflows a little later
 
 
 def make_grid(panel: Panel, settings: Settings) -> Grid:
-    """The null delta and the reference of the contrasts are always among the columns."""
+    """Return the horizons, deltas, window and policy to estimate.
+
+    The null delta and the reference of the contrasts are always among the columns.
+    """
     if settings.horizons == "all":
         horizons = np.flatnonzero(panel.measured & panel.reported)
     elif settings.horizons == "last":
@@ -43,7 +46,9 @@ def make_grid(panel: Panel, settings: Settings) -> Grid:
             raise InputError(
                 f"window must be [first time, last time], not {list(settings.window)}."
             )
-        window = first - (panel.parts - 1) * int(panel.reported[first]), last  # all of its parts
+        if panel.reported[first]:  # start at the first of that step's substeps
+            first -= panel.parts - 1
+        window = first, last
     require_scale(settings.scale, panel)
     deltas = np.unique([*settings.deltas, settings.policy.null, settings.against])
     memory = settings.memory and settings.memory * panel.parts
@@ -67,7 +72,7 @@ def acts_on_certain_rows(panel: Panel, settings: Settings) -> bool:
 
 
 def policy_of(panel: Panel, settings: Settings) -> dict[str, Any]:
-    """The fields of a `Grid` that say what delta does."""
+    """Return the fields of a `Grid` that say what delta does."""
     if settings.arms:
         assert panel.advice is not None
         advised = np.unique(panel.advice[panel.present, 1])
@@ -75,13 +80,14 @@ def policy_of(panel: Panel, settings: Settings) -> dict[str, Any]:
         return {"policy": Arm(exposed=exposed), "rules": settings.rule_names}
     if settings.limits is None:
         return {"policy": settings.policy, "rules": settings.rule_names}
-    low, high = (_in_units(limit, panel.scale) for limit in settings.limits)
+    low, high = (_dose_in_units(limit, panel.scale) for limit in settings.limits)
     if not low < high:
         raise InputError(f"limits must be [lowest dose, highest dose], not {[*settings.limits]}.")
     return {"policy": Shift((low, high))}
 
 
-def _in_units(dose: str, scale: DoseScale) -> float:
+def _dose_in_units(dose: str, scale: DoseScale) -> float:
+    """Return a dose, as the user wrote it, on the scale on which delta acts."""
     keys = [match_key(level) for level in scale.levels]
     if match_key(dose) in keys:
         return keys.index(match_key(dose))
@@ -92,7 +98,7 @@ def _in_units(dose: str, scale: DoseScale) -> float:
     raise InputError(f"limits names {dose!r}, which is no dose. {hint}")
 
 
-def require_fitting(study: Study, settings: Settings) -> None:
+def require_compatible(study: Study, settings: Settings) -> None:
     """Refuse the settings that have no meaning for this study."""
     columns = [name for name, _, _ in study.audit.columns]
     for name in settings.labels or ():
@@ -100,12 +106,13 @@ def require_fitting(study: Study, settings: Settings) -> None:
             raise InputError(
                 f"labels names {name!r}, which is no column of this study. {suggest(name, columns)}"
             )
-    for kind in PARAMETERS:
-        kinds = {endpoint.kind for endpoint in study.panel.endpoints if not endpoint.control}
-        if (kinds or {study.panel.kind}) != {"continuous"} and abs(getattr(settings, kind)) > 1:
+    kinds = {endpoint.kind for endpoint in study.panel.endpoints if not endpoint.control}
+    has_binary_outcome = (kinds or {study.panel.kind}) != {"continuous"}
+    for parameter in PARAMETERS:
+        if has_binary_outcome and abs(getattr(settings, parameter)) > 1:
             raise InputError(
-                f"For a 0/1 outcome, {kind} is a difference in probability, from -1 to 1. For five "
-                "percentage points, give 0.05."
+                f"For a 0/1 outcome, {parameter} is a difference in probability, from -1 to 1. For "
+                "five percentage points, give 0.05."
             )
     _require_intervention(study.panel, settings)
     if study.panel.modifier is not None and settings.chosen_estimator.bootstrapped:
@@ -121,6 +128,7 @@ def require_fitting(study: Study, settings: Settings) -> None:
 
 
 def _require_intervention(panel: Panel, settings: Settings) -> None:
+    """Refuse an intervention that does not suit this kind of treatment."""
     scale, kind, deltas = panel.scale, settings.intervention, [*settings.deltas, settings.against]
     if not scale.ordered and not settings.rules:
         raise InputError(
@@ -155,6 +163,7 @@ def _require_intervention(panel: Panel, settings: Settings) -> None:
 
 
 def _require_dose_question(scale: DoseScale, settings: Settings) -> None:
+    """Refuse an estimator or deltas that have no meaning for doses."""
     deltas = np.array([*settings.deltas, settings.against])
     if not settings.chosen_estimator.models:
         raise InputError(
@@ -169,7 +178,7 @@ def _require_dose_question(scale: DoseScale, settings: Settings) -> None:
             "lowest dose: each would give everyone the most extreme dose seen. Use other deltas."
         )
     finite = deltas[(deltas > 0) & np.isfinite(deltas)]
-    if np.abs(np.log(finite)).max(initial=0) * np.ptp(scale.amounts) > _STEEPEST:
+    if np.abs(np.log(finite)).max(initial=0) * np.ptp(scale.amounts) > MAX_LOG_TILT:
         raise InputError(
             f"The doses span {np.ptp(scale.amounts):,.0f} units, and delta acts on each, which is "
             f"far too strong. Give a dose_unit near their standard deviation, "
@@ -178,6 +187,7 @@ def _require_dose_question(scale: DoseScale, settings: Settings) -> None:
 
 
 def require_scale(scale: str, panel: Panel) -> None:
+    """Refuse a scale of contrasts that does not suit this kind of outcome."""
     require_choice("scale", scale, SCALES)
     if scale == "odds_ratio" and panel.kind == "continuous":
         raise InputError(
@@ -191,6 +201,7 @@ def require_scale(scale: str, panel: Panel) -> None:
 
 
 def step_of(time: object, panel: Panel, option: str) -> int:
+    """Return the step that has this time. `option` names the setting, for the error."""
     texts = [label(t) for t in panel.times]
     keys = [match_key(text) for text in texts]
     key = match_key(label(time))

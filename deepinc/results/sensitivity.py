@@ -15,22 +15,23 @@ from deepinc.estimation.sensitivity import PARAMETERS, tipping
 from deepinc.estimation.sensitivity.benchmarks import benchmarks
 from deepinc.learners.history.scaling import standardised
 from deepinc.results.record import Record
-from deepinc.results.tables import references
+from deepinc.results.reported import references
 
 
 def response(
     record: Record, horizon: int, terms: list[Array], groups: slice, columns: Array | None = None
 ) -> tipping.Response:
-    """Of the contrasts at one of the record's horizons, by its position, in some of its columns.
+    """Return how the contrasts at one horizon respond to the sensitivity parameters.
 
-    Each term is (n, columns). The columns must hold their own references.
+    `horizon` is a position among the record's. `terms` are the influence values and then their
+    slopes, each (n, columns). The columns must hold their own references.
     """
     columns = np.arange(len(record.grid.columns)) if columns is None else columns
     against = np.searchsorted(columns, references(record, record.reference)[columns])
     allowance = record.allowances[record.banded_groups.index(groups)]
     shift, stretch, further = (
-        part[..., horizon, :][..., columns]
-        for part in (allowance.shift, allowance.stretch, allowance.further)
+        array[..., horizon, :][..., columns]
+        for array in (allowance.shift, allowance.stretch, allowance.further)
     )
     replicates = record.fitted.replicates[:, groups, horizon][..., columns] * stretch
 
@@ -48,7 +49,10 @@ def response(
 
 
 def tipping_table(record: Record) -> pd.DataFrame:
-    """Each kind of gamma moves alone, while the other stays as this result has it."""
+    """Return the `confounding` and the `dropout` that would undo each contrast.
+
+    Each kind of gamma moves alone, while the other stays as this result has it.
+    """
     settings, slopes, grid = record.settings, record.slopes, record.grid
     if settings.deltas == (record.reference,):
         raise InputError("This result has no contrast to tip. Add one with estimate(deltas=...).")
@@ -72,17 +76,18 @@ def tipping_table(record: Record) -> pd.DataFrame:
 
 
 def possible_dropout(record: Record) -> Array:
-    usual = record.fitted.influence[..., record.grid.column(record.grid.policy.null)]
-    return tipping.possible_dropout(record.panel, record.grid.horizons, usual)
+    """Return the least and the greatest value, (2, H), that `dropout` can take."""
+    at_null = record.fitted.influence[..., record.grid.column(record.grid.policy.null)]
+    return tipping.possible_dropout(record.panel, record.grid.horizons, at_null)
 
 
 def benchmark_table(record: Record, last: int) -> pd.DataFrame:
-    """For the outcome at step `last`."""
+    """Return what each parameter would be were a covariate hidden, for the outcome at `last`."""
     record.require_sensitivity()
-    some, panel = record.sample
-    forecast = record.fitted.predictions["outcome"][:, some].mean(0)
+    subjects, panel = record.sample
+    forecast = record.fitted.predictions["outcome"][:, subjects].mean(0)
     if last != scoring_horizon(record.panel):  # the learner's own is kept for that one alone
-        forecast = record.totals(some).forecast(last)
+        forecast = record.totals(subjects).forecast(last)
     columns = [[name for name, _ in terms] for terms in record.study.terms]
     names, gammas = benchmarks(panel, record.grid, forecast, last, columns, standardised)
     table = pd.DataFrame({"covariate": names, **dict(zip(PARAMETERS, gammas, strict=True))})

@@ -18,11 +18,12 @@ from deepinc.learners.neural.encoders import ENCODERS
 from deepinc.results.record import Record
 from deepinc.settings import Settings
 
-_CHECKED = 2000  # subjects of each fold
-_ROUNDING = 1e-3  # by which another machine's predictions may differ
+MAX_SUBJECTS_CHECKED = 2000  # of each fold, to keep the check of an encoder quick
+MAX_PREDICTION_CHANGE = 1e-3  # another machine's rounding may change a prediction by this much
 
 
 def prediction_table(record: Record) -> pd.DataFrame:
+    """Return each row's fold and out-of-fold predictions, for each repeat."""
     require_folds(record)
     panel, fitted, frames = record.panel, record.fitted, []
     subject = np.nonzero(panel.present)[0]
@@ -34,11 +35,12 @@ def prediction_table(record: Record) -> pd.DataFrame:
         keys: dict[str, Any] = {"repeat": repeat + 1} if record.settings.repeats > 1 else {}
         keys["fold"] = fitted.folds.fold[repeat, subject].astype(int)
         values = {name: head[panel.present] for name, head in heads.items()}
-        frames.append(pd.DataFrame(_rows(panel, np.arange(panel.n)) | keys | values))
+        frames.append(pd.DataFrame(_row_keys(panel, np.arange(panel.n)) | keys | values))
     return pd.concat(frames, ignore_index=True)
 
 
 def representation_table(record: Record, fold: int, repeat: int, encoder: Any) -> pd.DataFrame:
+    """Return the learner's representation z of the rows that one fold held out."""
     require_folds(record)
     panel, settings = (record.study.shared or record.study).panel, with_encoder(record, encoder)
     require_number("fold", fold, 1, settings.folds, whole=True)
@@ -47,11 +49,11 @@ def representation_table(record: Record, fold: int, repeat: int, encoder: Any) -
     state = record.fitted.states[split.name]
     task, test = split.task(panel, record.grid.window, sample_of(state)), panel.take(split.test)
     z = learner.represent(task, state, test)[test.present]
-    return pd.DataFrame(_rows(panel, split.test) | {f"z{j + 1}": v for j, v in enumerate(z.T)})
+    return pd.DataFrame(_row_keys(panel, split.test) | {f"z{j + 1}": v for j, v in enumerate(z.T)})
 
 
 def with_encoder(record: Record, encoder: Any) -> Settings:
-    """The run's settings, with any encoder of the user's own put back.
+    """Return the run's settings, with any encoder of the user's own put back.
 
     Its code may have changed since, so the saved weights must still give the saved predictions.
     """
@@ -63,16 +65,18 @@ def with_encoder(record: Record, encoder: Any) -> Settings:
     for split in fitted.folds:
         if split.resample or "networks" not in (state := fitted.states.get(split.name, {})):
             continue
-        task, some = split.task(panel, record.grid.window, sample_of(state)), split.test[:_CHECKED]
-        test = panel.take(some)
+        task = split.task(panel, record.grid.window, sample_of(state))
+        subjects = split.test[:MAX_SUBJECTS_CHECKED]
+        test = panel.take(subjects)
         with threadpool_limits(1):
             fit = settings.fold_learner().predict(task, state, test)
             fit = next(settings.fold_learner().each_outcome(fit, state))
             now = predictions_of(fit, scoring_horizon(record.panel))
         for name in now.keys() & fitted.predictions.keys():
-            saved = fitted.predictions[name][split.repeat, some][test.present]
+            saved = fitted.predictions[name][split.repeat, subjects][test.present]
             unit = np.nanstd(panel.outcome) if name == "outcome" else 1.0
-            if not np.allclose(now[name][test.present], saved, 0, _ROUNDING * unit, equal_nan=True):
+            tolerance = MAX_PREDICTION_CHANGE * unit
+            if not np.allclose(now[name][test.present], saved, 0, tolerance, equal_nan=True):
                 raise InputError(
                     f"With this encoder the saved weights no longer give the run's {name} "
                     "predictions, so its code has changed since the fit. Restore that code, or "
@@ -82,6 +86,7 @@ def with_encoder(record: Record, encoder: Any) -> Settings:
 
 
 def require_folds(record: Record) -> None:
+    """Refuse a result that has no out-of-fold predictions."""
     record.require_single("A table of one fit's predictions")
     if not record.settings.chosen_estimator.cross_fitted:
         raise InputError(
@@ -90,8 +95,11 @@ def require_folds(record: Record) -> None:
         )
 
 
-def _rows(panel: Panel, subjects: Array) -> dict[str, Any]:
-    """Ids that are all plain whole numbers come back as such, to merge with the user's table."""
+def _row_keys(panel: Panel, subjects: Array) -> dict[str, Any]:
+    """Return the id, any trial, and the time of these subjects' rows.
+
+    Ids that are all plain whole numbers come back as such, to merge with the user's table.
+    """
     ids = pd.Series(panel.persons)
     if ids.str.fullmatch(r"0|-?[1-9]\d{0,17}").all():
         ids = ids.astype("int64")

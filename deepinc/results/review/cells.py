@@ -14,7 +14,7 @@ from deepinc.estimation.reliability import (
 )
 from deepinc.findings import Review
 from deepinc.results.record import Record
-from deepinc.results.tables import references
+from deepinc.results.reported import references
 
 MAX_UNREMARKED_BIAS = 0.5  # in standard errors: past this, an interval is visibly off its estimate
 MAX_DESIGN_EFFECT = 4  # n over the survey weights' ESS: past this, a remedy blames those weights
@@ -22,7 +22,7 @@ MAX_DESIGN_EFFECT = 4  # n over the survey weights' ESS: past this, a remedy bla
 
 def review_unreliable_cells(record: Record, review: Review) -> None:
     """Warn of how many cells fail each check, unless another finding has said why."""
-    diagnostics = record.asked(record.judged)
+    diagnostics = record.asked(record.diagnostics_with_failures)
     explained = {finding.key for finding in record.findings}
     for key, count, why, remedy in _failure_summaries(diagnostics, record):
         if key not in explained:
@@ -36,7 +36,7 @@ def review_reference(record: Record, review: Review) -> None:
 
     Contrasts fail with their reference, which may have no rows of its own in the tables.
     """
-    diagnostics, settings = record.judged, record.settings
+    diagnostics, settings = record.diagnostics_with_failures, record.settings
     if record.reference is None or settings.against in settings.deltas:
         return
     reliable = diagnostics["reliable"] & diagnostics["delta"].isin(settings.deltas)

@@ -48,7 +48,7 @@ def review_stranded(panel: Panel, grid: Grid, review: Review) -> None:
 
 def review_static_regimes(record: Record, review: Review) -> None:
     """Warn where "always" or "never" (delta = inf or 0) fails a check of positivity."""
-    diagnostics = record.judged
+    diagnostics = record.diagnostics_with_failures
     verb = "follow the rule" if record.settings.rules else "treat"
     positivity_checks = [key for key, check in CHECKS.items() if check.positivity]
     failing = diagnostics[diagnostics["failed"].isin(positivity_checks)]
