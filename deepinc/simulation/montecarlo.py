@@ -35,11 +35,24 @@ from deepinc.version import __version__
 from deepinc.workers.pool import side_by_side
 
 STUDY_DELTAS = (0.25, 0.5, 1.0, 2.0, 4.0)
-_FUTURES, _STEPS = 20, 4  # for the true m: how many are drawn, and from how many steps
+# The true outcome regression is the mean of a few futures, from a few steps: each takes a draw of
+# the whole study.
+FUTURES_DRAWN, STEPS_SCORED = 20, 4
+_OUTPUTS = (
+    "truth.csv",
+    "studies",
+    "fits",
+    "summary.csv",
+    "contrasts.csv",
+    "heads.csv",
+    "warnings.csv",
+)
 
 
 @dataclass(frozen=True)
 class Experiment:
+    """A Monte Carlo experiment: which scenario to draw, how large and how often."""
+
     scenario: str = "clinic"
     n: int = 1000
     studies: int = 100
@@ -57,77 +70,72 @@ class Experiment:
 
     @property
     def numbers(self) -> range:
+        """The numbers of all its studies, in every part."""
         return range(self.first, self.first + self.studies)
 
 
 def run_studies(experiment: Experiment, settings: Settings, folder: Path, jobs: int) -> Studies:
-    """Returns all that are finished so far."""
-    study, origin, _ = _drawn(experiment, settings, experiment.first)
+    """Run the studies of this part that the folder lacks, and return all that are finished."""
+    study, origin, _ = _draw_study(experiment, settings, experiment.first)
     if not has_truth(study, settings):
         raise InputError(
             "A scenario knows its truth only for the odds of treatment, for only=COLUMN and for "
             "subgroups. Leave out toward, intervention, a rule in only, or a numeric by."
         )
-    _claim(experiment, settings, folder, starts_for(study, settings, origin))
+    _claim_folder(experiment, settings, folder, starts_for(study, settings, origin))
     if not (folder / "truth.csv").exists():
-        write_csv(folder / "truth.csv", _truth(experiment, settings, study))
-    own = experiment.numbers[experiment.part :: experiment.parts]
-    todo = [k for k in own if not (folder / "studies" / f"{k}.csv").exists()]
-    tasks = [partial(_one_study, experiment, settings, k, folder) for k in todo]
+        write_csv(folder / "truth.csv", _truth_table(experiment, settings, study))
+    numbers = experiment.numbers[experiment.part :: experiment.parts]
+    todo = [k for k in numbers if not (folder / "studies" / f"{k}.csv").exists()]
+    tasks = [partial(_run_study, experiment, settings, k, folder) for k in todo]
     learner = settings.chosen_learner()
     needs = learner.worker_environment(), learner.worker_imports()
     list(side_by_side("Running studies", tasks, jobs, *needs))
     return Studies.read(folder, experiment.numbers)
 
 
-def _drawn(experiment: Experiment, settings: Settings, number: int) -> tuple[Study, Origin, World]:
+def _draw_study(
+    experiment: Experiment, settings: Settings, number: int
+) -> tuple[Study, Origin, World]:
     world = find_scenario(experiment.scenario).draw(experiment.n, number)
     layout = Layout(**world.roles())
     return prepare(world.table(), layout, settings), Origin(layout, {"seed": number}), world
 
 
 def has_truth(study: Study, settings: Settings) -> bool:
+    """Return whether a scenario can simulate the truth for this question."""
     marked = settings.only is None or any(role == "only" for _, role, _ in study.audit.columns)
     return marked and type(settings.policy) is Tilt and study.panel.modifier is None
 
 
-def _claim(
+def _claim_folder(
     experiment: Experiment, settings: Settings, folder: Path, starts: dict[str, Any]
 ) -> None:
-    mine: dict[str, Any] = {
+    """Describe the experiment in its folder, or refuse a folder that holds something else."""
+    description: dict[str, Any] = {
         name: getattr(experiment, name) for name in ("scenario", "n", "population")
     }
-    mine |= {"deepinc": __version__, **settings.record()}
+    description |= {"deepinc": __version__, **settings.record()}
     scenario = find_scenario(experiment.scenario)
-    mine["story"] = code_digest(scenario.story, scenario.steps)
-    mine["code"] = code_digest(*settings.own_code(), starts)
+    description["story"] = code_digest(scenario.story, scenario.steps)
+    description["code"] = code_digest(*settings.own_code(), starts)
     path = folder / STUDY
     if not path.exists():
-        if any(
-            (folder / name).exists()
-            for name in (
-                "truth.csv",
-                "studies",
-                "fits",
-                "summary.csv",
-                "contrasts.csv",
-                "heads.csv",
-                "warnings.csv",
-            )
-        ):
+        if any((folder / name).exists() for name in _OUTPUTS):
             raise InputError(
                 f"{folder} has files that a study would replace. Choose another hydra.run.dir."
             )
-        write_json(path, mine)
-    theirs = read_json(path)
-    if changed := [name for name, value in mine.items() if theirs.get(name) != value]:
+        write_json(path, description)
+    saved = read_json(path)
+    if changed := [name for name, value in description.items() if saved.get(name) != value]:
         raise InputError(
             f"{folder} holds studies with another {', '.join(changed)}. Choose another "
             "hydra.run.dir."
         )
 
 
-def _truth(experiment: Experiment, settings: Settings, study: Study) -> pd.DataFrame:
+def _truth_table(experiment: Experiment, settings: Settings, study: Study) -> pd.DataFrame:
+    """Return the true mean and contrast of each cell."""
     scenario, frames = find_scenario(experiment.scenario), []
     groups, window = study.panel.group_labels, make_grid(study.panel, settings).window
     only = study.audit.name("only") if settings.only else None  # as the table spells it
@@ -138,16 +146,19 @@ def _truth(experiment: Experiment, settings: Settings, study: Study) -> pd.DataF
     for group in (None, *groups):
         among = None if group is None else (study.audit.name("by"), group)
         truth = scenario.truth(deltas, experiment.population, among, window=window, only=only)
-        effect = _contrasted(truth, deltas.index(settings.against), settings.scale)
+        effect = _true_contrasts(truth, deltas.index(settings.against), settings.scale)
         effect[:, deltas.index(settings.against)] = np.nan
-        both = {"truth": truth, "contrast_truth": effect}
-        columns = {name: values[:, : len(settings.deltas)].ravel() for name, values in both.items()}
+        truths = {"truth": truth, "contrast_truth": effect}
+        columns = {
+            name: values[:, : len(settings.deltas)].ravel() for name, values in truths.items()
+        }
         frame = pd.DataFrame(columns, cells).reset_index()
         frames.append(frame.assign(group=EVERYONE if group is None else group) if groups else frame)
     return pd.concat(frames)
 
 
-def _contrasted(truth: Array, against: int, scale: str) -> Array:
+def _true_contrasts(truth: Array, against: int, scale: str) -> Array:
+    """Return each column of the truth against the column `against`, on this scale."""
     if scale == "difference":
         return truth - truth[:, [against]]
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -155,11 +166,12 @@ def _contrasted(truth: Array, against: int, scale: str) -> Array:
         return values / values[:, [against]]
 
 
-def _one_study(experiment: Experiment, settings: Settings, number: int, folder: Path) -> None:
+def _run_study(experiment: Experiment, settings: Settings, number: int, folder: Path) -> None:
+    """Draw and fit one study, and write its results to the folder."""
     settings = replace(settings, seed=settings.seed + number)
     scenario = find_scenario(experiment.scenario)
     with threadpool_limits(1):  # as in a worker, so that no digit depends on jobs
-        study, origin, world = _drawn(experiment, settings, number)
+        study, origin, world = _draw_study(experiment, settings, number)
         record = analyse(study, settings, origin, starts=starts_for(study, settings, origin))
         errors = _head_errors(record, scenario, world, number)
     result, gains = Result(record), record.scores.set_index("head")["network_gain"]
@@ -171,30 +183,42 @@ def _one_study(experiment: Experiment, settings: Settings, number: int, folder: 
 
 
 def _head_errors(record: Record, scenario: Scenario, world: World, seed: int) -> dict[str, float]:
-    """Against the true nuisances, as root mean squares. That of m is in standard deviations."""
-    panel, predictions = record.panel, record.fitted.predictions
-    if not predictions:
+    """Return each head's root mean squared error against the true nuisance."""
+    if not record.fitted.predictions:
         return {}
+    return _gate_errors(record, world) | {"outcome": _outcome_error(record, scenario, world, seed)}
+
+
+def _gate_errors(record: Record, world: World) -> dict[str, float]:
+    """Return the errors of the fitted probabilities, except of those that are always 1."""
+    panel, predictions = record.panel, record.fitted.predictions
     subjects, errors = panel.ids.astype(int) - 1, {}
     for name, head in gate_heads(panel).items():
+        # The scenario's propensity is that of any dose, but this head's is of the higher ones.
         cut_elsewhere = name == "propensity" and panel.doses and not panel.doses.has_atom
         if name in world.chances[0] and head.rows.any() and not cut_elsewhere:
             truth = np.column_stack([step[name] for step in world.chances])[subjects, : panel.steps]
             if truth[head.rows].min() < 1:
                 squares = (predictions[name] - truth)[:, head.rows] ** 2
                 errors[name] = float(np.sqrt(squares.mean()))
-    horizon, squares = scoring_horizon(panel), []
-    for step in np.unique(np.linspace(0, horizon, _STEPS).round().astype(int)):
+    return errors
+
+
+def _outcome_error(record: Record, scenario: Scenario, world: World, seed: int) -> float:
+    """Return the error of the outcome regression, in standard deviations of the outcome."""
+    panel, forecast = record.panel, record.fitted.predictions["outcome"]
+    subjects, horizon, squares = panel.ids.astype(int) - 1, scoring_horizon(panel), []
+    for step in np.unique(np.linspace(0, horizon, STEPS_SCORED).round().astype(int)):
         rows = panel.present[:, step]
         futures = _futures(scenario, world.n, seed, step, horizon)[:, subjects[rows]]
         # The mean of a few futures is noisy by a known amount, which is taken off.
-        missed = (predictions["outcome"][:, rows, step] - futures.mean(0)) ** 2
-        squares.append(missed.mean(0) - futures.var(0, ddof=1) / _FUTURES)
-    spread = max(world.rows[horizon]["outcome"].var(), 1e-300)
-    return errors | {"outcome": float(np.sqrt(max(np.concatenate(squares).mean(), 0) / spread))}
+        squared_error = (forecast[:, rows, step] - futures.mean(0)) ** 2
+        squares.append(squared_error.mean(0) - futures.var(0, ddof=1) / FUTURES_DRAWN)
+    variance = max(world.rows[horizon]["outcome"].var(), 1e-300)
+    return float(np.sqrt(max(np.concatenate(squares).mean(), 0) / variance))
 
 
 def _futures(scenario: Scenario, n: int, seed: int, step: int, horizon: int) -> Array:
-    """(futures, n): the outcome at the horizon, had chance run otherwise after that treatment."""
-    draws = (scenario.draw(n, seed, fork=(int(step), k)) for k in range(_FUTURES))
+    """Return outcomes at the horizon, (futures, n), with all after that step's treatment redrawn."""
+    draws = (scenario.draw(n, seed, fork=(int(step), k)) for k in range(FUTURES_DRAWN))
     return np.array([world.rows[horizon]["outcome"] for world in draws])

@@ -1,4 +1,4 @@
-"""Simulated studies. None describes real people."""
+"""The built-in scenarios, each a function that simulates a study. None describes real people."""
 
 from __future__ import annotations
 
@@ -167,14 +167,16 @@ def coded(world: World, vocabulary: int = 3000) -> None:
         counts = world.rng.poisson(np.column_stack([0.8 * ill, np.full(n, 1.5)]))
         known |= counts[:, :-1] > 0
         latest = np.where(struck, acute[kind], latest)
-        risk, found = known @ chronic + latest, np.insert(counts, [-1], episodes, axis=1)
-        diagnoses = partial(_named, found.astype(np.int8), sizes, int(world.rng.integers(2**32)))
+        risk, all_counts = known @ chronic + latest, np.insert(counts, [-1], episodes, axis=1)
+        diagnoses = partial(
+            _draw_codes, all_counts.astype(np.int8), sizes, int(world.rng.integers(2**32))
+        )
         treated = world.treat(expit(-1.8 + risk + 1.2 * treated), diagnoses=diagnoses)
         world.measure(risk - 0.5 * treated + world.normal(), expit(4.5 - 0.4 * risk))
 
 
-def _named(counts: Array, sizes: Array, seed: int) -> list[str]:
-    """For each subject, so many codes of each kind. A name says nothing of its kind."""
+def _draw_codes(counts: Array, sizes: Array, seed: int) -> list[str]:
+    """Return each subject's codes as text, `counts` of each kind. No name shows its kind."""
     subject, kind = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), len(sizes))
     rank = (sizes[kind] * np.random.default_rng(seed).random(len(kind)) ** 2).astype(int)
     names = np.char.add("C", np.random.default_rng(0).permutation(sizes.sum()).astype(str))
@@ -184,6 +186,7 @@ def _named(counts: Array, sizes: Array, seed: int) -> list[str]:
 
 
 def paper_propensity(x1: Array, x2: Array, treated: Array | float) -> Array:
+    """Return the paper's propensity score, from the last step's covariates and treatment."""
     return 0.5 + (treated - 0.5) * np.clip(np.abs(x1 + x2), 0, 1) / 16
 
 
@@ -257,21 +260,21 @@ SCENARIOS = {
 
 
 def find_scenario(name: str) -> Scenario:
-    """One of those above, or the user's own as module.name."""
+    """Return a built-in scenario by its name, or import the user's own from module.name."""
     if not {".", ":"} & {*str(name)}:
         require_choice("scenario", name, SCENARIOS)
         return SCENARIOS[name]
     try:
-        found = resolve_name(name)
+        scenario = resolve_name(name)
     except (ImportError, AttributeError, ValueError) as error:
         raise InputError(
             f"The scenario {name} cannot be imported ({error}). Put its folder on PYTHONPATH."
         ) from None
-    if not isinstance(found, Scenario):
+    if not isinstance(scenario, Scenario):
         raise InputError(f"{name} must be a deepinc.simulation.Scenario(story, steps).")
-    if not found.draw(50, 0).table().equals(found.draw(50, 0).table()):
+    if not scenario.draw(50, 0).table().equals(scenario.draw(50, 0).table()):
         raise InputError(
             f"{name} gives other data each time. Take all its chance from world.normal, world.coin "
             "or world.rng."
         )
-    return found
+    return scenario

@@ -15,20 +15,24 @@ from deepinc.runs.compare import Entry, described
 from deepinc.runs.files import read_json, reading
 from deepinc.settings import Settings
 
-STUDY = "study.json"
+STUDY = "study.json"  # describes the experiment that a folder holds
+# The columns of a contrast that each study saves.
 CONTRASTED = ("estimate", "std_error", "conf_low", "conf_high", "band_low", "band_high", "reliable")
-_AGAIN = "Delete that file and run the same command again."
+_IF_DAMAGED = "Delete that file and run the same command again."
 
 
 @dataclass(frozen=True, eq=False)
 class Studies:
+    """The results of the finished studies of one experiment."""
+
     cells: pd.DataFrame  # of every study, beside their truth
     errors: pd.DataFrame  # against the true nuisances: a row for each study, a column for each head
     gains: pd.DataFrame  # likewise, the network's
-    warned: dict[int, list[str]]
+    warned: dict[int, list[str]]  # each study's warnings, by its number
 
     @classmethod
     def read(cls, folder: Path, numbers: Iterable[int]) -> Studies:
+        """Read those of the studies with these numbers that are finished."""
         paths = {k: path for k in numbers if (path := folder / "studies" / f"{k}.csv").exists()}
         if not paths:
             raise InputError("No study is finished. Run it again, with no more parts than studies.")
@@ -42,22 +46,23 @@ class Studies:
 
     @property
     def contrasts(self) -> pd.DataFrame:
-        """As `cells`, without the reference."""
+        """`cells` with the contrasts in place of the estimates, and without the reference."""
         columns = {name: self.cells[f"contrast_{name}"] for name in (*CONTRASTED, "truth")}
         return self.cells.assign(**columns).dropna(subset="truth")
 
     @property
     def error(self) -> pd.Series:
-        """Of each study, over its heads. NaN for an estimator that has none."""
+        """Each study's error, summed over its heads. NaN for an estimator that has none."""
         return self.errors.sum(axis=1, min_count=1)
 
     def heads(self) -> pd.DataFrame:
+        """Return each head's mean error over the studies, and the network's mean gain."""
         columns = {"error": self.errors.mean(), "error_mc_error": self.errors.sem()}
         table = pd.DataFrame(columns).assign(network_gain=self.gains.mean())
         return table.rename_axis("head").reset_index()
 
     def warnings(self) -> pd.DataFrame:
-        """The share of studies with each. Those that differ only in their numbers count as one."""
+        """Return the share of studies with each warning, whatever the numbers in its text."""
         rows = [
             (study, re.sub(r"\d[\d.,]*", "#", text), text)
             for study, texts in self.warned.items()
@@ -70,11 +75,12 @@ class Studies:
 
 
 def _read(path: Path) -> pd.DataFrame:
-    with reading(path, _AGAIN):
+    with reading(path, _IF_DAMAGED):
         return pd.read_csv(path, dtype={"group": str})
 
 
-def _judged(cells: pd.DataFrame) -> pd.DataFrame:
+def _with_errors(cells: pd.DataFrame) -> pd.DataFrame:
+    """Return the estimated cells with their errors, and whether interval and band cover."""
     cells = cells.dropna(subset="estimate")
     return cells.assign(
         error=cells["estimate"] - cells["truth"],
@@ -84,10 +90,13 @@ def _judged(cells: pd.DataFrame) -> pd.DataFrame:
 
 
 def by_cell(cells: pd.DataFrame) -> pd.DataFrame:
-    """A row for each time and delta. `bias_mc_error` is the Monte Carlo error of the bias."""
+    """Return the bias, RMSE and coverage of each cell.
+
+    `bias_mc_error` is the Monte Carlo error of the bias.
+    """
     keys = [name for name in ("group", "time", "delta") if name in cells]
     return (
-        _judged(cells)
+        _with_errors(cells)
         .groupby(keys, as_index=False)
         .agg(
             truth=("truth", "first"),
@@ -102,20 +111,20 @@ def by_cell(cells: pd.DataFrame) -> pd.DataFrame:
 
 
 def pooled(cells: pd.DataFrame) -> dict[str, float]:
-    """Coverage over all times and deltas."""
-    judged = _judged(cells)
-    trusted = judged[judged["reliable"]]
+    """Return the coverage over all times and deltas."""
+    scored = _with_errors(cells)
+    reliable = scored[scored["reliable"]]
     return {
-        "share of cells reliable": judged["reliable"].mean(),
-        "coverage of reliable cells": trusted["covered"].mean(),
-        "coverage of the other cells": judged.loc[~judged["reliable"], "covered"].mean(),
-        "band coverage of reliable cells": trusted.groupby("study")["banded"].all().mean(),
+        "share of cells reliable": scored["reliable"].mean(),
+        "coverage of reliable cells": reliable["covered"].mean(),
+        "coverage of the other cells": scored.loc[~scored["reliable"], "covered"].mean(),
+        "band coverage of reliable cells": reliable.groupby("study")["banded"].all().mean(),
     }
 
 
 def study_entry(folder: Path) -> Entry:
-    """For `compare`. The studies themselves are the units that are paired."""
-    with reading(folder / STUDY, _AGAIN):
+    """Return an experiment's row for `compare`, which pairs experiments study by study."""
+    with reading(folder / STUDY, _IF_DAMAGED):
         about = read_json(folder / STUDY)
         data = {name: about.pop(name) for name in ("scenario", "n")}
         story = about.pop("story", "")
@@ -130,7 +139,7 @@ def study_entry(folder: Path) -> Entry:
         raise InputError("It finished, but its estimator has no heads to rank.")
     values = {"error": error.mean(), **studies.errors.mean()}
     for prefix, cells in (("", studies.cells), ("contrast_", studies.contrasts)):
-        last = _judged(cells[cells["time"] == cells["time"].max()])
+        last = _with_errors(cells[cells["time"] == cells["time"].max()])
         values[f"{prefix}rmse"] = np.sqrt((last["error"] ** 2).mean())
         values[f"{prefix}coverage"] = last["covered"].mean()
     shares = ((error - error.mean()) / len(error)).to_numpy()
