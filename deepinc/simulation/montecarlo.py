@@ -162,7 +162,12 @@ def _true_contrasts(truth: Array, against: int, scale: str) -> Array:
     if scale == "difference":
         return truth - truth[:, [against]]
     with np.errstate(divide="ignore", invalid="ignore"):
-        values = truth / (1 - truth) if scale == "odds_ratio" else truth
+        if scale == "odds_ratio":
+            values = truth / (1 - truth)
+        elif scale == "hazard_ratio":
+            values = -np.log1p(-truth)  # the cumulative hazard
+        else:
+            values = truth
         return values / values[:, [against]]
 
 
