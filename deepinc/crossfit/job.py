@@ -30,7 +30,7 @@ from deepinc.learners.study import StudyLearner
 from deepinc.workers.process import release_memory
 
 _ONE_AT_A_TIME = threading.Lock()  # a worker may have several threads, and torch has one seed
-_HUGE = 5_000_000  # rows, past which predictions are kept in single precision
+MAX_DOUBLE_PRECISION_ROWS = 5_000_000  # past this, predictions are float32, to spare memory
 
 
 class Store:
@@ -39,6 +39,7 @@ class Store:
     keeps = False
 
     def get(self, kind: str, name: str) -> State | None:
+        """Return what was put under this kind and name, or None."""
         return None
 
     def has(self, kind: str, name: str) -> bool:
@@ -48,16 +49,19 @@ class Store:
         """Without a folder, nothing is written."""
 
     def log_folder(self, name: str) -> AbstractContextManager[Path | None]:
+        """Return a context with the folder for a split's training logs, or with None."""
         return nullcontext()
 
 
 def sample_of(state: State) -> int | None:
-    """How many of its training subjects a fold used, if not all."""
+    """Return how many of its training subjects a fold used, or None if it used all."""
     return int(state["sample"]) if "sample" in state else None
 
 
 @dataclass(frozen=True, eq=False)
 class FoldJob:
+    """All that a worker needs to train and to evaluate any split of a fit."""
+
     panel: Panel
     grids: Sequence[Grid]  # one for each outcome
     estimator: Estimator
@@ -67,28 +71,36 @@ class FoldJob:
     starts: Mapping[str, State] = field(default_factory=dict)  # by split; see `starts_for`
 
     def train(self, split: Split, state: State | None, position: int) -> tuple[State, State]:
-        """The fold's state, trained unless it is given, and what stacking needs to know of it."""
+        """Return the fold's state, trained unless it is given, and what stacking needs of it."""
         release_memory(self.panel.present.size)
-        most = self.learner.most_subjects(self.panel) if state is None else sample_of(state)
-        task = replace(split.task(self.panel, self.grids[0].window, most), position=position)
+        max_subjects = self.learner.most_subjects(self.panel) if state is None else sample_of(state)
+        task = replace(
+            split.task(self.panel, self.grids[0].window, max_subjects), position=position
+        )
         with _one_thread():
             if state is None:
-                store = self.store if split.saved else Store()
-                with (Store() if split.resample else store).log_folder(split.name) as folder:
-                    start = self.starts.get(split.name, {})
-                    begun = replace(task, start=start or None)
-                    if "pretrained" in start:
-                        begun = replace(task, pretrained=start["pretrained"])
-                    state = self.learner.fit(replace(begun, log_folder=folder))
-                if task.train.n < len(split.train):
-                    state["sample"] = np.array(task.train.n)
-                store.put("weights", split.name, state)
+                state = self._fit(split, task)
             if not split.holds_out:
                 return state, {}
             return state, self.learner.held_out(task, state, self.panel.take(split.test))
 
+    def _fit(self, split: Split, task: Task) -> State:
+        """Train the learner, from any weights that it was given to start from, and store it."""
+        start = self.starts.get(split.name, {})
+        if "pretrained" in start:
+            task = replace(task, pretrained=start["pretrained"])
+        else:
+            task = replace(task, start=start or None)
+        store = self.store if split.saved else Store()
+        with (Store() if split.resample else store).log_folder(split.name) as folder:
+            state = self.learner.fit(replace(task, log_folder=folder))
+        if task.train.n < len(split.train):
+            state["sample"] = np.array(task.train.n)
+        store.put("weights", split.name, state)
+        return state
+
     def evaluate(self, split: Split, state: State) -> State | None:
-        """The fold's output; or None if the store keeps it, since sending it would copy it."""
+        """Return the fold's output; or None if the store keeps it, which spares sending a copy."""
         release_memory(self.panel.present.size)
         with _one_thread():
             output = self._evaluate(split, state)
@@ -100,20 +112,20 @@ class FoldJob:
         return None
 
     def _evaluate(self, split: Split, state: State) -> State:
-        """An entry for each outcome, by its position, with what the fold says of them all.
+        """Return the fit's scores, and an entry for each outcome under its position.
 
         In each, `subjects` has arrays with a row for each one held out, and `sums` adds over them.
         """
         task = split.task(self.panel, self.grids[0].window, sample_of(state))
-        most = self.learner.most_subjects(self.panel)
-        count = 1 if most is None else -(-2 * len(split.test) // most)
-        parts = [
-            self._evaluate_part(task, state, self.panel.take(rows), split.resample, first=k == 0)
-            for k, rows in enumerate(np.array_split(split.test, count))
+        max_subjects = self.learner.most_subjects(self.panel)
+        chunk_count = 1 if max_subjects is None else -(-2 * len(split.test) // max_subjects)
+        chunks = [
+            self._evaluate_chunk(task, state, self.panel.take(rows), split.resample, first=k == 0)
+            for k, rows in enumerate(np.array_split(split.test, chunk_count))
         ]
-        output = parts[0][1]
-        for k, each_part in enumerate(zip(*(outcomes for outcomes, _ in parts), strict=True)):
-            arrays = [subjects for subjects, _ in each_part]
+        output = chunks[0][1]
+        for k, by_chunk in enumerate(zip(*(outcomes for outcomes, _ in chunks), strict=True)):
+            arrays = [subjects for subjects, _ in by_chunk]
             subjects = {
                 name: np.concatenate([a.pop(name) for a in arrays]) for name in [*arrays[0]]
             }
@@ -122,15 +134,15 @@ class FoldJob:
                 shares = group_shares(drawn, subgroup_members(drawn))
                 output[str(k)] = {"means": np.tensordot(shares, subjects["influence"], 1)}
             else:
-                regimes = zip(*(sums for _, sums in each_part), strict=True)
+                regimes = zip(*(sums for _, sums in by_chunk), strict=True)
                 sums = {str(j): added(regime) for j, regime in enumerate(regimes)}
                 output[str(k)] = {"subjects": subjects, "sums": sums}
         return output
 
-    def _evaluate_part(
+    def _evaluate_chunk(
         self, task: Task, state: State, test: Panel, resample: bool, first: bool
     ) -> tuple[list[Evaluation], State]:
-        """Each outcome's evaluation; and for the first part, which is ample, the fit's scores."""
+        """Return each outcome's evaluation and, from the first chunk alone, the fit's scores."""
         release_memory(self.panel.present.size)
         whole = self.learner.predict(task, state, test)
         fits = self.learner.each_outcome(whole, state)
@@ -143,41 +155,46 @@ class FoldJob:
                 continue
             predicted = predictions_of(fit, horizon)
             for name, values in predicted.items():
-                single = values.ndim > 2 or self.panel.present.size > _HUGE
+                single = values.ndim > 2 or self.panel.present.size > MAX_DOUBLE_PRECISION_ROWS
                 evaluations[-1][0][name] = values.astype(np.float32 if single else float)
             if first and not scores:
                 scores = self._scores(whole, fit, predicted)
-        if controls := [self._of_control(fit) for fit in fits]:
+        if controls := [self._control_influence(fit) for fit in fits]:
             evaluations[0][0]["controls"] = np.concatenate(controls, axis=1)
         return evaluations, scores
 
     @cached_property
     def scoring_horizons(self) -> list[int]:
-        """That of each outcome."""
+        """The horizon at which each outcome's regression is scored."""
         if self.panel.outcomes is None:
             return [scoring_horizon(self.panel)]
         return [scoring_horizon(self.panel.for_outcome(k)) for k in range(len(self.grids))]
 
     def _for_each_rule(self, fit: Nuisances, grid: Grid) -> Evaluation:
-        each = [
+        """Evaluate the estimator under each rule, and join their columns."""
+        by_rule = [
             self.estimator.evaluate(fit, g, self.bounds, self.panel.n) for g in grid.each_rule()
         ]
-        subjects = _joined([arrays for arrays, _ in each])
+        subjects = _joined([arrays for arrays, _ in by_rule])
         grid.share_null(subjects["influence"])
-        return subjects, [_joined(sums) for sums in zip(*(sums for _, sums in each), strict=True)]
+        return subjects, [
+            _joined(sums) for sums in zip(*(sums for _, sums in by_rule), strict=True)
+        ]
 
-    def _of_control(self, fit: Nuisances) -> Array:
-        """(subjects, 1, columns): a control's influence values at the last horizon."""
+    def _control_influence(self, fit: Nuisances) -> Array:
+        """Return a control's influence values at the last horizon, (subjects, 1, columns)."""
         grid = replace(self.grids[0], horizons=self.grids[0].horizons[-1:])
         gates = fit.test_gates.prepared(fit.test, self.bounds.floor)
-        each = [
-            influence_values(fit.test, one, gates, Recursion(fit, one).outcomes(), self.bounds.cap)
-            for one in grid.each_rule()
+        by_rule = [
+            influence_values(
+                fit.test, rule, gates, Recursion(fit, rule).outcomes(), self.bounds.cap
+            )
+            for rule in grid.each_rule()
         ]
-        return grid.share_null(np.concatenate(each, axis=-1))
+        return grid.share_null(np.concatenate(by_rule, axis=-1))
 
     def _scores(self, whole: Nuisances, fit: Nuisances, predicted: dict[str, Array]) -> State:
-        """The rivals' losses, and the squared errors of treatment on the training rows."""
+        """Return the rivals' losses, and the squared errors of treatment on the training rows."""
         train = fit.panel.take(np.arange(fit.n_train))
         in_sample = {
             "subjects": pd.Index(self.panel.ids).get_indexer(train.ids),
@@ -193,13 +210,13 @@ class FoldJob:
 
 @contextmanager
 def _one_thread() -> Iterator[None]:
-    """So that folds side by side neither compete nor change the numbers."""
+    """Run on one thread, so that folds side by side neither compete nor change the numbers."""
     with _ONE_AT_A_TIME, threadpool_limits(1):
         yield
 
 
 def _joined(rules: Sequence[dict[str, Array]]) -> dict[str, Array]:
-    """The columns of each rule in turn."""
+    """Join each array's columns over the rules."""
     if len(rules) == 1:
         return rules[0]
     return {name: np.concatenate([rule[name] for rule in rules], axis=-1) for name in rules[0]}

@@ -31,6 +31,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True, eq=False)
 class CrossFit:
+    """What cross-fitting gives for one outcome, pooled over the folds."""
+
     folds: Folds
     influence: Array  # (n, H, D), averaged over repeats
     replicates: Array  # (repeats or resamples, groups, H, D): the estimate from each
@@ -49,11 +51,12 @@ class CrossFit:
     controls: Array | None = None  # (n, controls, D): their influence values at the last horizon
 
     def mean_gates(self, subjects: Array) -> Gates:
-        """For some subjects, over the repeats."""
+        """Return some subjects' out-of-fold probabilities, averaged over the repeats."""
         gates = {k: v[:, subjects].mean(0) for k, v in self.predictions.items() if k != "outcome"}
         return Gates(**gates)
 
     def gates(self, repeat: int, subjects: Array | slice = slice(None)) -> Gates:
+        """Return the out-of-fold probabilities of one repeat."""
         gates = {k: v[repeat, subjects] for k, v in self.predictions.items() if k != "outcome"}
         return Gates(**gates)
 
@@ -67,11 +70,12 @@ def cross_fit(
     earlier: CrossFit | None,
     starts: Mapping[str, State] | None,
 ) -> list[CrossFit]:
-    """A fit for each of the panel's `outcomes`. `earlier` lends its folds and trained states."""
-    folds, estimator = (
-        earlier.folds if earlier else draw_folds(panel, settings),
-        settings.chosen_estimator,
-    )
+    """Train and evaluate every fold, and return a fit for each of the panel's `outcomes`.
+
+    An `earlier` fit lends its folds and trained states.
+    """
+    folds = earlier.folds if earlier else draw_folds(panel, settings)
+    estimator = settings.chosen_estimator
     if (influence := estimator.without_models(*outcomes[0])) is not None:
         return [CrossFit(folds, influence, np.zeros((1, 1, *influence.shape[1:])), {}, {})]
 
@@ -79,11 +83,11 @@ def cross_fit(
     grids, learner = [grid for _, grid in outcomes], settings.fold_learner()
     job = FoldJob(panel, grids, estimator, settings.bounds(panel), learner, store, starts or {})
     splits = list(folds)
-    states = earlier.states if earlier else _trained(job, splits, jobs)
+    states = earlier.states if earlier else _train_all(job, splits, jobs)
     pools = [_Pool(panel, grid, settings.repeats) for grid in grids]
     excess: dict[tuple[str, str], Array] = defaultdict(lambda: np.zeros(2))
     in_sample = []
-    for split, output in _evaluated(job, splits, states, jobs):
+    for split, output in _evaluate_all(job, splits, states, jobs):
         for k, pool in enumerate(pools):
             pool.add(split, output[str(k)])
         if not split.resample:
@@ -139,15 +143,19 @@ class _Pool:
             np.array(self.resampled) if self.resampled else self.means,
             self.predictions,
             states,
-            [[added(fold[k] for fold in each) for k in each[0]] for each in self.sums.values()],
+            [
+                [added(fold[k] for fold in folds_sums) for k in folds_sums[0]]
+                for folds_sums in self.sums.values()
+            ],
             self.averaged.get("other_memories"),
             controls=self.averaged.get("controls"),
         )
 
 
 def _propensity_error(panel: Panel, fitted: CrossFit, in_sample: list[tuple[int, State]]) -> float:
-    """Half the gap between the held-out and the in-sample squared errors, on the same subjects.
+    """Estimate the propensity score's squared error, as a share of the treatment's variance.
 
+    It is half the gap between the held-out and the in-sample squared errors, on the same subjects.
     That is the covariance of a prediction with its own label, which for a posterior mean is its
     squared error. `in_sample` has each fold's repeat, training subjects and sum of squares.
     """
@@ -159,8 +167,8 @@ def _propensity_error(panel: Panel, fitted: CrossFit, in_sample: list[tuple[int,
     return gap / (2 * held_out) if gap > 0 else 0.0
 
 
-def _trained(job: FoldJob, splits: list[Split], jobs: int) -> dict[str, State]:
-    """Every split's state. An ensemble's weights need all folds, so none is evaluated before."""
+def _train_all(job: FoldJob, splits: list[Split], jobs: int) -> dict[str, State]:
+    """Return every split's state. An ensemble's weights need all folds, so this comes first."""
     store, learner = job.store, job.learner
     states = {s.name: state for s in splits if (state := store.get("weights", s.name))}
     todo = [split for split in splits if split.name not in states]
@@ -189,10 +197,10 @@ def _trained(job: FoldJob, splits: list[Split], jobs: int) -> dict[str, State]:
     return {split.name: states[split.name] for split in splits}
 
 
-def _evaluated(
+def _evaluate_all(
     job: FoldJob, splits: list[Split], states: dict[str, State], jobs: int
 ) -> Iterator[tuple[Split, State]]:
-    """Each split's output, in order."""
+    """Yield each split with its output, in order."""
     store, worker = job.store, _for_workers(job)
     todo = [split for split in splits if not store.has("partial", split.name)]
     tasks = [partial(worker.evaluate, split, states[split.name]) for split in todo]
@@ -211,7 +219,7 @@ def _evaluated(
 
 
 def _for_workers(job: FoldJob) -> FoldJob:
-    """A cluster's workers may not see the run folder, so this process then writes for them."""
+    """Return the job to send. On a cluster it has no store: workers may not see the folder."""
     return replace(job, store=Store()) if on_a_cluster() else job
 
 

@@ -11,12 +11,14 @@ from numpy import ndarray
 from deepinc.estimation.inference import bands
 from deepinc.estimation.sampling import Sampling
 
-CONTROLS_LEVEL = 0.01  # of the test
+CONTROLS_LEVEL = 0.01  # of the test: strict, since failing it casts doubt on the whole study
 MIN_EVENTS = 20  # with fewer, a control's t statistic is too far from normal to join the test
 
 
 @dataclass(frozen=True, eq=False)
 class Controls:
+    """The estimated risks of the negative controls, and the counts behind them."""
+
     names: tuple[str, ...]
     risks: Sampling  # at the last horizon, with the controls in place of the horizons
     at_risk: Int[ndarray, " controls"]
@@ -26,7 +28,7 @@ class Controls:
 def all_null(
     differences: Sampling, cells: Bool[ndarray, "1 controls D"], draws: int, seed: int
 ) -> float:
-    """The p-value of the hypothesis that the controls' differences in these cells are all 0.
+    """Return the p-value of the hypothesis that the controls' differences are 0 in these cells.
 
     The statistic is the largest t statistic, of each control and of their sum in standard errors.
     The sum finds a bias that is too small to show in any one, if it moves them all one way.

@@ -23,12 +23,12 @@ Sums = dict[str, ndarray]
 
 
 def tiny_chance(study_size: int) -> float:
-    """Below this, a study of this size holds too few such subjects to speak for them."""
+    """Return the chance of staying below which a study of this size holds too few such people."""
     return min(0.1, 1.5 / float(np.sqrt(study_size)))
 
 
 def tiny_adherence(study_size: int) -> float:
-    """The same for a treatment that a policy asks for. Intervals cover down to a lower chance."""
+    """Return that limit for the treatment that a policy asks for, where a lower chance will do."""
     return tiny_chance(study_size) / 3
 
 
@@ -40,85 +40,103 @@ def weight_sums(
     study_size: int,
     faded: Carried | None = None,
 ) -> Sums:
-    """For part of a study, so that no process needs every weight. `gates` are `prepared`."""
+    """Return the sums behind the diagnostics, for some of a study's subjects.
+
+    They add over folds and chunks, so that no process needs every weight. `gates` are `prepared`.
+    """
     members = subgroup_members(panel)
     survey, shape = members * panel.weights, (len(members), len(grid.deltas))
-    frozen = np.zeros((panel.n, len(grid.deltas)))  # the weights of those who have ended
-    capped, floored = np.zeros(frozen.shape, bool), np.zeros(panel.n, bool)
-    chance, adherence = np.ones(panel.n), np.ones(frozen.shape)
+    ended_weight = np.zeros((panel.n, len(grid.deltas)))  # fixed at a terminal event
+    capped, floored = np.zeros(ended_weight.shape, bool), np.zeros(panel.n, bool)
+    chance_so_far, adherence = np.ones(panel.n), np.ones(ended_weight.shape)
     vanished, strayed = np.zeros(shape), np.zeros(shape)
-    tiny, rarely, sums = tiny_chance(study_size), tiny_adherence(study_size), defaultdict(list)
+    min_chance, min_adherence, sums = (
+        tiny_chance(study_size),
+        tiny_adherence(study_size),
+        defaultdict(list),
+    )
     for s, (carried, move) in enumerate(cumulative_weights(panel, grid, gates, faded)):
         rows = panel.present[:, s]
-        stay, record, back = (
+        retention, recording, returning = (
             g[rows, s] for g in (gates.retention, gates.recording, gates.returning)
         )
-        arriving, here = carried * move.weight, survey[:, rows]
+        arriving, survey_here = carried * move.weight, survey[:, rows]
+
         excess = np.maximum(carried * bounds.capped_factor(move) - bounds.cap, 0)
         capped[rows] |= excess > 0
-        sums["trimmed"].append(here @ excess)
+        sums["trimmed"].append(survey_here @ excess)
         if (rare := panel.scale.in_tail) is not None:
             moved = move.acts[:, None] & grid.acting
-            sums["tail"].append(here @ (carried * move.mean(rare * 1.0) * moved))
-        floored[rows] |= stay <= bounds.floor
+            sums["tail"].append(survey_here @ (carried * move.mean(rare * 1.0) * moved))
+        floored[rows] |= retention <= bounds.floor
+
         # Count a subject when their chance first turns tiny: until then their weight is stable.
-        attend = gates.attendance(panel, s)
+        attendance = gates.attendance(panel, s)
         vanishes_here, vanishes_onward = (
-            (chance[rows] >= tiny) & (chance[rows] * stay * last < tiny)
-            for last in (attend * record, back)
+            (chance_so_far[rows] >= min_chance)
+            & (chance_so_far[rows] * retention * last < min_chance)
+            for last in (attendance * recording, returning)
         )
-        strayed += here @ (carried * move.unsupported(rarely))
+        strayed += survey_here @ (carried * move.unsupported(min_adherence))
         if move.policy.strict(move.deltas).any():
             # Weights cannot show a failure of treatment positivity in a small part of the
             # population: those who would have had the large ones are not in the data.
             before = adherence[rows]
             adherence[rows] = np.minimum(before, move.adherence())  # at their worst step
-            strays = (before >= rarely) & (adherence[rows] < rarely)
-            strayed += here @ (carried * strays)
+            strays = (before >= min_adherence) & (adherence[rows] < min_adherence)
+            strayed += survey_here @ (carried * strays)
+
         if s in grid.horizons:
-            weight = frozen.copy()
-            weight[rows] = arriving * (panel.recorded[rows, s] / (attend * stay * record))[:, None]
+            weight = ended_weight.copy()
+            inverse_chance = panel.recorded[rows, s] / (attendance * retention * recording)
+            weight[rows] = arriving * inverse_chance[:, None]
             at_horizon = floored.copy()
-            at_horizon[rows] |= np.minimum(attend, record) <= bounds.floor
-            cell = _moments(panel, s, weight, survey) | {
-                "vanishing": vanished + (here * vanishes_here) @ arriving,
+            at_horizon[rows] |= np.minimum(attendance, recording) <= bounds.floor
+            horizon_sums = _weight_moments(panel, s, weight, survey) | {
+                "vanishing": vanished + (survey_here * vanishes_here) @ arriving,
                 "straying": strayed.copy(),
                 "capped": (members * 1.0) @ capped,
                 "floored": (members * 1.0) @ at_horizon[:, None],
             }
-            for name, values in cell.items():
+            for name, values in horizon_sums.items():
                 sums[name].append(np.broadcast_to(values, shape))
-        vanished = vanished + (here * vanishes_onward) @ arriving
-        chance[rows] *= stay * back
-        floored[rows] |= back <= bounds.floor
-        frozen[panel.ends[:, s]] = (arriving / stay[:, None])[panel.ends[rows, s]]
+
+        # Go on to the next step.
+        vanished = vanished + (survey_here * vanishes_onward) @ arriving
+        chance_so_far[rows] *= retention * returning
+        floored[rows] |= returning <= bounds.floor
+        ended_weight[panel.ends[:, s]] = (arriving / retention[:, None])[panel.ends[rows, s]]
     return {name: np.stack(values, 1) for name, values in sums.items()}
 
 
-def _moments(
+def _weight_moments(
     panel: Panel, step: int, weight: Float[ndarray, "n D"], survey: Float[ndarray, "groups n"]
 ) -> Sums:
-    """Of the weights on one step's outcome: for all who are observed, and for each 0/1 value."""
+    """Return the moments of the weights on one step's outcome: of all, and of each 0/1 value."""
     y, squared = panel.carried_outcome[:, step], weight**2
-    found = {"largest": np.array([weight[group > 0].max(0, initial=0) for group in survey])}
+    sums = {"largest": np.array([weight[group > 0].max(0, initial=0) for group in survey])}
     kinds = {"all": ~np.isnan(y)}
-    kinds |= {} if panel.kind == "continuous" else {"zeros": y == 0, "ones": y == 1}
+    if panel.kind != "continuous":
+        kinds |= {"zeros": y == 0, "ones": y == 1}
     for name, subjects in kinds.items():
-        own = survey * subjects
-        found |= {f"{name}_total": own @ weight, f"{name}_squares": own**2 @ squared}
-    return found
+        of_kind = survey * subjects
+        sums |= {f"{name}_total": of_kind @ weight, f"{name}_squares": of_kind**2 @ squared}
+    return sums
 
 
-def added(parts: Iterable[Sums]) -> Sums:
-    listed = list(parts)
+def added(chunks: Iterable[Sums]) -> Sums:
+    """Combine the sums of separate sets of subjects."""
+    listed = list(chunks)
     return {
-        name: (np.max if name == "largest" else np.sum)([part[name] for part in listed], axis=0)
+        name: (np.max if name == "largest" else np.sum)([chunk[name] for chunk in listed], axis=0)
         for name in listed[0]
     }
 
 
 @dataclass(frozen=True, eq=False)
 class Diagnostics:
+    """What the checks of reliability read. docs/diagnostics.md explains each column."""
+
     observed: Cells  # subjects whose outcome is known, with those who had a terminal event
     clusters: Cells  # that hold them
     ess: Cells  # Kish's effective sample size of the weights on Y_t
@@ -153,31 +171,36 @@ class Diagnostics:
         return np.fmin(self.ess, self.events)
 
     def by_name(self) -> dict[str, Cells]:
+        """Return the diagnostics that apply to this fit."""
         return {name: values for name, values in vars(self).items() if values is not None}
 
     @classmethod
     def mean(cls, repeats: list[Diagnostics]) -> Diagnostics:
+        """Average over repeats, or over imputations."""
         names = repeats[0].by_name()
         return cls(**{name: np.mean([getattr(r, name) for r in repeats], 0) for name in names})
 
     @classmethod
-    def joined(cls, parts: list[Diagnostics], axis: int = 1) -> Diagnostics:
-        """From runs of horizons, or of columns, in order."""
-        names = parts[0].by_name()
+    def joined(cls, blocks: list[Diagnostics], axis: int = 1) -> Diagnostics:
+        """Join consecutive blocks of horizons, or of columns."""
+        names = blocks[0].by_name()
         return cls(
-            **{name: np.concatenate([getattr(p, name) for p in parts], axis) for name in names}
+            **{
+                name: np.concatenate([getattr(block, name) for block in blocks], axis)
+                for name in names
+            }
         )
 
 
 def diagnose(
     panel: Panel, grid: Grid, sums: Sums, stranded: Float[ndarray, "groups T"]
 ) -> Diagnostics:
-    """`sums` are over all of the panel."""
+    """Return each cell's diagnostics, from `weight_sums` over the whole panel."""
     members = subgroup_members(panel)
     sizes = np.maximum(members.sum(1), 1)[:, None, None]
     totals = np.maximum(members @ panel.weights, 1e-300)[:, None, None]
     counts = [_counts(panel, members & panel.observed[:, s]) for s in grid.horizons]
-    found = _spread(sums, totals) | {
+    columns = _weight_summaries(sums, totals) | {
         **{name: np.stack([c[name] for c in counts], 1)[..., None] for name in counts[0]},
         **{name: sums[name] / totals for name in ("vanishing", "straying")},
         **{name: sums[name] / sizes for name in ("capped", "floored")},
@@ -186,40 +209,47 @@ def diagnose(
     }
     if "curvature" in sums:
         for name in (f"{source}_bias" for source in SOURCES):
-            found[name] = sums[name] / totals[:1]
-            found[f"{name}_error"] = np.sqrt(sums[f"{name}_squares"]) / totals[:1]
-        found["curvature"] = sums["curvature"] / totals[:1]
+            columns[name] = sums[name] / totals[:1]
+            columns[f"{name}_error"] = np.sqrt(sums[f"{name}_squares"]) / totals[:1]
+        columns["curvature"] = sums["curvature"] / totals[:1]
     if "tail" in sums:
-        found["tail"] = np.maximum.accumulate(sums["tail"], 1)[:, grid.horizons] / totals
+        columns["tail"] = np.maximum.accumulate(sums["tail"], 1)[:, grid.horizons] / totals
     if panel.kind == "continuous":
-        found["skewness"] = np.stack([_skewness(panel, members, int(s)) for s in grid.horizons], 1)
-    found["straying"] = np.minimum(found["straying"], 1)
-    return Diagnostics(**{k: np.broadcast_to(v, sums["largest"].shape) for k, v in found.items()})
+        columns["skewness"] = np.stack(
+            [_skewness(panel, members, int(s)) for s in grid.horizons], 1
+        )
+    columns["straying"] = np.minimum(columns["straying"], 1)
+    return Diagnostics(**{k: np.broadcast_to(v, sums["largest"].shape) for k, v in columns.items()})
 
 
 def _skewness(panel: Panel, members: Bool[ndarray, "groups n"], step: int) -> ndarray:
-    found = np.full((len(members), 1), np.nan)
+    """Return the observed outcome's skewness in each group, or NaN where it is constant."""
+    skewness = np.full((len(members), 1), np.nan)
     for g, seen in enumerate(members & panel.observed[:, step]):
         y, weights = panel.carried_outcome[seen, step], panel.weights[seen]
         if len(y) and np.ptp(y) > 0:
             y = (y - np.average(y, weights=weights)) / np.ptp(y)
-            found[g] = weights @ y**3 / (weights @ y**2) ** 1.5 * np.sqrt(weights.sum())
-    return found
+            skewness[g] = weights @ y**3 / (weights @ y**2) ** 1.5 * np.sqrt(weights.sum())
+    return skewness
 
 
 def diagnose_subsets(panel: Panel, grid: Grid, chosen: Bool[ndarray, "n H D"]) -> Diagnostics:
-    """For plain means over the subjects `chosen`, which have no fitted weights."""
+    """Return the diagnostics of plain means over the subjects `chosen`, with no fitted weights."""
     shares, shape = panel.weights[None] / panel.weights.sum(), (1, *chosen.shape[1:])
-    found = {f.name: np.full(shape, np.nan) for f in fields(Diagnostics) if f.default is not None}
+    columns = {f.name: np.full(shape, np.nan) for f in fields(Diagnostics) if f.default is not None}
     for h, d in np.ndindex(chosen.shape[1:]):
         weight = chosen[:, h, d, None] / max((shares @ chosen[:, h, d]).item(), 1e-300)
-        sums = _moments(panel, int(grid.horizons[h]), weight, shares)
-        for name, value in (_spread(sums, 1.0) | _counts(panel, chosen[None, :, h, d])).items():
-            found[name][0, h, d] = value.item()
-    return Diagnostics(**found)
+        sums = _weight_moments(panel, int(grid.horizons[h]), weight, shares)
+        for name, value in (
+            _weight_summaries(sums, 1.0) | _counts(panel, chosen[None, :, h, d])
+        ).items():
+            columns[name][0, h, d] = value.item()
+    return Diagnostics(**columns)
 
 
-def _spread(sums: Sums, totals: ndarray | float) -> dict[str, ndarray]:
+def _weight_summaries(sums: Sums, totals: ndarray | float) -> dict[str, ndarray]:
+    """Return the effective sample sizes, and the mean and largest weight, from their moments."""
+
     def kish(kind: str) -> ndarray:
         squares = sums[f"{kind}_squares"]
         return np.nan_to_num(sums[f"{kind}_total"] ** 2 / np.where(squares > 0, squares, np.nan))
@@ -234,5 +264,6 @@ def _spread(sums: Sums, totals: ndarray | float) -> dict[str, ndarray]:
 
 
 def _counts(panel: Panel, seen: Bool[ndarray, "groups n"]) -> dict[str, ndarray]:
+    """Count each group's observed subjects, and the clusters that hold them."""
     clusters = [np.count_nonzero(np.bincount(panel.cluster[group])) for group in seen]
     return {"observed": seen.sum(1), "clusters": np.array(clusters)}

@@ -31,8 +31,8 @@ class Grid:
 
     def __post_init__(self) -> None:
         horizons, deltas = np.asarray(self.horizons), np.asarray(self.deltas, float)
-        steps = horizons.ndim == 1 and horizons.size and horizons.dtype.kind == "i"
-        if not steps or (np.diff(horizons, prepend=-1) <= 0).any():
+        are_steps = horizons.ndim == 1 and horizons.size and horizons.dtype.kind == "i"
+        if not are_steps or (np.diff(horizons, prepend=-1) <= 0).any():
             raise InputError(
                 f"horizons must list steps in rising order, counted from 0, not {self.horizons}."
             )
@@ -43,14 +43,16 @@ class Grid:
 
     @property
     def intervention(self) -> Intervention:
+        """The policy, with its deltas and window."""
         return Intervention(self.policy, self.deltas, self.window)
 
     def each_rule(self) -> list[Grid]:
+        """Return a grid for each named rule, or just this one if there are none."""
         if not self.rules:
             return [self]
         assert isinstance(self.policy, Toward)
         policies = [replace(self.policy, rule=k) for k in range(len(self.rules))]
-        return [replace(self, policy=one, rules=()) for one in policies]
+        return [replace(self, policy=policy, rules=()) for policy in policies]
 
     @property
     def columns(self) -> Float[ndarray, " columns"]:
@@ -59,64 +61,68 @@ class Grid:
 
     @property
     def rule_of_column(self) -> Int[ndarray, " columns"]:
+        """The position of each column's rule."""
         return np.arange(len(self.columns)) // len(self.deltas)
 
     def ahead(self, step: int) -> Int[ndarray, " ahead"]:
-        """The horizons at or after this step."""
+        """Return the horizons at or after this step."""
         return self.horizons[self.horizons >= step]
 
     def target(
         self, panel: Panel, step: int, horizons: ndarray, rows: ndarray, values: ndarray
     ) -> Target:
+        """Return what a learner is to regress at this step: `values`, on these `rows`."""
         deltas, state = self.policy.as_tilt(self.deltas), self.policy.state(panel, step)
         return Target(step, horizons, deltas, rows, values, state)
 
     def shifted(self, panel: Panel) -> Bool[ndarray, "n T"]:
-        """The rows on which delta acts."""
+        """Return a mask of the rows on which delta acts."""
         first = (np.arange(panel.steps) == 0) & (not self.policy.has_null)
         return acts(panel, self.window) | first
 
     def positions(self, part: Grid) -> tuple[Int[ndarray, "H 1"], Int[ndarray, " D"]]:
-        """Where the horizons and deltas of a part of this grid stand in it."""
+        """Return where the horizons and deltas of a part of this grid stand in it."""
         rows = np.searchsorted(self.horizons, part.horizons)
         return rows[:, None], np.array([self.column(delta) for delta in part.deltas])
 
     def column(self, delta: float) -> int:
+        """Return the position of a delta."""
         return self.deltas.tolist().index(delta)
 
     @property
     def acting(self) -> Bool[ndarray, " D"]:
-        """The deltas that change the treatment."""
+        """A mask of the deltas that change the treatment."""
         return (self.deltas != self.policy.null) | (not self.policy.has_null)
 
     @property
     def acting_columns(self) -> Bool[ndarray, " columns"]:
+        """`acting`, for the columns of all the rules."""
         return np.resize(self.acting, len(self.columns))
 
     def share_null(self, values: ndarray) -> ndarray:
-        """Give every rule the first one's values at the null, where all are one. In place."""
+        """Copy the first rule's values at the null delta to the others, in place."""
         null = np.flatnonzero(~self.acting_columns)
         values[..., null[1:]] = values[..., null[:1]]
         return values
 
     def regimes(self) -> list[Grid]:
-        """The horizons with exact weights, and then those with faded ones, if there are any.
+        """Split the grid into the horizons with exact weights, and any with faded ones.
 
         Up to twice the memory nothing could test the fading, so the weights there are exact.
         """
         late = self.horizons >= (np.inf if self.memory is None else 2 * self.memory)
-        parts = ((self.horizons[~late], None), (self.horizons[late], self.memory))
-        return [replace(self, horizons=h, memory=memory) for h, memory in parts if len(h)]
+        regimes = ((self.horizons[~late], None), (self.horizons[late], self.memory))
+        return [replace(self, horizons=h, memory=memory) for h, memory in regimes if len(h)]
 
     def by_blocks(self, subjects: int, compute: Callable[[Grid], ndarray]) -> ndarray:
-        """(subjects, H, D), worked out a few horizons at a time."""
-        found = np.empty((subjects, len(self.horizons), len(self.deltas)))
+        """Return `compute` for the whole grid, (subjects, H, D), a few horizons at a time."""
+        values = np.empty((subjects, len(self.horizons), len(self.deltas)))
         for block in self.blocks(4 * subjects):
-            found[:, np.isin(self.horizons, block.horizons)] = compute(block)
-        return found
+            values[:, np.isin(self.horizons, block.horizons)] = compute(block)
+        return values
 
     def blocks(self, subjects: int, cells: int = 8_000_000) -> Iterator[Grid]:
-        """The grid in runs of horizons, each small enough to hold for this many subjects."""
+        """Yield runs of horizons that each hold about `cells` values for this many subjects."""
         size = max(1, cells // (subjects * len(self.deltas)))
         for start in range(0, len(self.horizons), size):
             yield replace(self, horizons=self.horizons[start : start + size])

@@ -16,7 +16,7 @@ MAX_STRETCH = 1.1  # of a band for few effective subjects: t's tails would widen
 # A standard error rests on the squares of the weights, which fewer subjects carry than the weights.
 SUBJECTS_PER_DF = 3
 AMPLE_ESS = 50  # below this effective sample size, intervals widen fast
-_CHUNK_CELLS = 4_000_000
+_CHUNK_VALUES = 4_000_000  # held at once, to bound the bootstrap's memory
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +35,7 @@ class Bands:
     stretch: Float[ndarray, "groups H D"] | float = 1.0  # of the band, past their quantile
 
     def around(self, sampling: Sampling) -> Bands:
-        """These limits beside the plain estimates and their standard errors, which they hold."""
+        """Return these limits beside the plain estimates, extended to include them."""
         estimate = sampling.estimate
         return replace(
             self,
@@ -49,13 +49,13 @@ class Bands:
         )
 
     def beyond(self, statistic: float) -> float:
-        """The bootstrap p-value of a largest t statistic."""
+        """Return the bootstrap p-value of a largest t statistic."""
         if np.isnan(statistic):
             return np.nan
         return float((1 + (self.maxima >= statistic).sum()) / (1 + len(self.maxima)))
 
     def all_zero(self, cells: Bool[ndarray, "groups H D"]) -> float:
-        """The p-value of the hypothesis that the truth is 0 in all these cells."""
+        """Return the p-value of the hypothesis that the truth is 0 in all these cells."""
         cells = cells & (self.std_error > 0)
         if not cells.any():
             return np.nan
@@ -63,7 +63,7 @@ class Bands:
         return self.beyond((scores if self.scores is None else self.scores[cells]).max())
 
     def all_flat(self, cells: Bool[ndarray, "groups H D"]) -> float:
-        """The paper's rule as a p-value: at each horizon, does a level line fit in the band?"""
+        """Return the p-value of a flat curve: at each horizon, a level line fits in the band."""
         estimate = np.where(cells & (self.std_error > 0), self.estimate, np.nan)
         gaps = estimate[..., None] - estimate[..., None, :]
         error = self.std_error * self.stretch
@@ -84,7 +84,7 @@ def bands(
     seed: int,
     sizes: Float[ndarray, "groups H D"] | None = None,
 ) -> Bands:
-    """Pointwise intervals and a uniform band, from draws of the largest t statistic.
+    """Return pointwise intervals and a uniform band, from draws of the largest t statistic.
 
     Cells with no variance, or no estimate, stay out of that maximum.
 
@@ -96,11 +96,8 @@ def bands(
     varies = error > 0
     directions = (sampling.root[:, varies] / error[varies]).astype(np.float32)
     rng = np.random.default_rng(seed)
-    size = max(1, _CHUNK_CELLS // max(*directions.shape, 1))
-    maxima = np.empty(draws)
-    for start in range(0, draws, size):
-        multipliers = rng.standard_normal((min(size, draws - start), len(directions)), np.float32)
-        maxima[start : start + size] = np.abs(multipliers @ directions).max(1, initial=0)
+    maxima = _draw_maxima(directions, draws, rng)
+
     statistic = np.abs(estimate) / np.where(varies, error, np.nan)
     tail = (1 + level) / 2
     one_df = not sampling.imputations and not np.ndim(df)  # or each cell has its own
@@ -109,6 +106,7 @@ def bands(
         pointwise, p_value = ndtri(tail), 2 * ndtr(-statistic)
     else:
         pointwise, p_value = stdtrit(df, tail), 2 * stdtr(df, -statistic)
+
     if one_df and np.isfinite(df):
         maxima /= np.sqrt(rng.chisquare(df, draws) / df)
     uniform = max(np.quantile(maxima, level), pointwise if one_df else ndtri(tail))
@@ -116,13 +114,26 @@ def bands(
     if not one_df:
         scores, stretch = -ndtri(p_value / 2), _t_stretch(df * stretch, uniform)
     if sizes is not None:
-        freedom = np.fmax(sizes / SUBJECTS_PER_DF, 2)
-        widening = np.minimum(_t_stretch(freedom, min(uniform, 5.0)), MAX_STRETCH)
+        small_sample_df = np.fmax(sizes / SUBJECTS_PER_DF, 2)
+        widening = np.minimum(_t_stretch(small_sample_df, min(uniform, 5.0)), MAX_STRETCH)
         scores, stretch = scores / widening, stretch * widening
+
     interval, band = pointwise * error, uniform * stretch * error
     p_value = np.where(estimate == 0, 1.0, p_value)
     limits = estimate - interval, estimate + interval, estimate - band, estimate + band
     return Bands(estimate, error, *limits, p_value, maxima, scores, stretch)
+
+
+def _draw_maxima(
+    directions: Float[ndarray, "rank cells"], draws: int, rng: np.random.Generator
+) -> Float[ndarray, " draws"]:
+    """Draw the largest absolute value of normal variables whose correlation has this root."""
+    size = max(1, _CHUNK_VALUES // max(*directions.shape, 1))
+    maxima = np.empty(draws)
+    for start in range(0, draws, size):
+        multipliers = rng.standard_normal((min(size, draws - start), len(directions)), np.float32)
+        maxima[start : start + size] = np.abs(multipliers @ directions).max(1, initial=0)
+    return maxima
 
 
 def _t_stretch(df: Float[ndarray, " *cells"], normal: float) -> Float[ndarray, " *cells"]:

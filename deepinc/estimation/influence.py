@@ -29,7 +29,7 @@ def influence_values(
     cap: float = np.inf,
     faded: Carried | None = None,
 ) -> Float[ndarray, "n H D"]:
-    """Uncentred influence values phi.
+    """Return the uncentred influence values phi, whose mean is the estimate.
 
     `gates` are `prepared`. `outcomes` runs backwards from the last horizon to step 0, and is
     consumed a step at a time. `cap` bounds W_{s-1} in the sum, and not in the product. `faded`
@@ -39,17 +39,17 @@ def influence_values(
         raise InputError(
             f"There is no horizon {grid.horizons[-1]}. Steps count from 0 to {panel.steps - 1}."
         )
-    given = iter(outcomes)
+    remaining = iter(outcomes)
 
     def m(s: int, _: ndarray) -> StepOutcomes:
         shape = (int(panel.present[:, s].sum()), len(grid.ahead(s)), len(grid.deltas))
-        return _checked(next(given, None), s, shape, len(panel.arm_codes))
+        return _checked(next(remaining, None), s, shape, len(panel.arm_codes))
 
     carried = capped_weights(panel, grid, gates, cap, faded)
-    return summed(panel, grid, backwards(panel, grid, gates, m), carried, bracket)
+    return weighted_sum(panel, grid, backwards(panel, grid, gates, m), carried, bracket)
 
 
-def summed(
+def weighted_sum(
     panel: Panel,
     grid: Grid,
     steps: Iterable[Step],
@@ -57,7 +57,7 @@ def summed(
     term: Callable[[Step], ndarray],
     start: Callable[[Step], ndarray] = lambda first: first.value,
 ) -> Float[ndarray, "n H D"]:
-    """V_1 + sum_s W_{s-1} term_s, for each subject. `start` gives V_1 from the first step."""
+    """Return V_1 + sum_s W_{s-1} term_s for each subject. `start` gives V_1 from step 0."""
     phi = np.zeros((panel.n, len(grid.horizons), len(grid.deltas)))
     for step in steps:
         rows, s = step.move.choice.rows
@@ -71,43 +71,46 @@ def summed(
 
 
 def bracket(step: Step) -> Float[ndarray, "rows H D"]:
-    """The square bracket in phi, for each horizon from this step on.
+    """Return the square bracket in phi, for each horizon from this step on.
 
-    At the horizon itself:  S + w/omega (recorded/rho) (Y - m(A))
-    Before the horizon:     S + w/omega R (m' + R'/omega' (V_{s+1} - m') - m(A))
+    S + w R/omega residual
     """
-    panel, gates, rows = step.panel, step.gates, step.move.choice.rows
+    panel, rows = step.panel, step.move.choice.rows
     m_taken = panel.taken(step.m.arms, step.m.step).astype(float)
-    w_over_omega = step.move.weight / gates.retention[rows][:, None]
-    first_later = int(step.horizons[0] == step.m.step)  # the position of the first later horizon
+    r_over_omega = panel.stays[rows] / step.gates.retention[rows]
 
-    term = step.move.score(m_taken, step.value)
-    if first_later:
-        y = np.nan_to_num(panel.outcome[rows])[:, None]
-        recorded_over_rho = (panel.recorded[rows] / gates.recording[rows])[:, None]
-        term[:, 0] += w_over_omega * recorded_over_rho * (y - m_taken[:, 0])
-    if len(step.horizons) > first_later:
-        residual = _onward_value(step, m_taken, first_later)  # changed in place, as it is large
-        residual -= m_taken[:, first_later:]
-        residual *= (w_over_omega * panel.stays[rows][:, None])[:, None]
-        term[:, first_later:] += residual
+    term = _residual(step, m_taken)  # changed in place, as it is large
+    term *= (step.move.weight * r_over_omega[:, None])[:, None]
+    term += step.move.score(m_taken, step.value)
     return term
 
 
-def _onward_value(
-    step: Step, m_taken: Float[ndarray, "rows H D"], first_later: int
-) -> Float[ndarray, "rows later D"]:
-    """m' + R'/omega' (V_{s+1} - m') for the later horizons; or Y, after a terminal event."""
+def _residual(step: Step, m_taken: Float[ndarray, "rows H D"]) -> Float[ndarray, "rows H D"]:
+    """Return what follows the treatment, less its prediction m(A).
+
+    Before the horizon:       m' + R'/omega' (V_{s+1} - m') - m(A)
+    After a terminal event:   Y - m(A)
+    At the horizon itself:    recorded/rho (Y - m(A))
+    """
     panel, gates, s, rows = step.panel, step.gates, step.m.step, step.move.choice.rows
-    returns, ends = panel.returns[rows], panel.ends[rows]
+    y, returns, ends = np.nan_to_num(panel.outcome[rows]), panel.returns[rows], panel.ends[rows]
+    at_horizon = step.horizons[0] == s
+    later = slice(1 if at_horizon else 0, None)
+
     m_after = m_taken if step.m.after is None else step.m.after  # if all return, m' cancels
-    value = m_after[:, first_later:].astype(float)
-    correction = (step.following - value[returns]) / gates.returning[rows][returns, None, None]
-    if panel.attendance_gate and step.horizons[first_later] == s + 1:
-        correction[:, 0] *= attendance_weight(panel, gates, s + 1)[:, None]
-    value[returns] += correction
-    value[ends] = np.nan_to_num(panel.outcome[rows])[ends, None, None]
-    return value
+    residual = m_after.astype(float)
+    if step.horizons[-1] > s:
+        correction = step.following - residual[returns, later]
+        correction /= gates.returning[rows][returns, None, None]
+        if panel.attendance_gate and step.horizons[later][0] == s + 1:
+            correction[:, 0] *= attendance_weight(panel, gates, s + 1)[:, None]
+        residual[returns, later] += correction
+        residual[ends] = y[ends, None, None]
+    residual -= m_taken
+    if at_horizon:
+        recorded_over_rho = panel.recorded[rows] / gates.recording[rows]
+        residual[:, 0] = recorded_over_rho[:, None] * (y[:, None] - m_taken[:, 0])
+    return residual
 
 
 def no_outcomes(panel: Panel, grid: Grid) -> Iterator[StepOutcomes]:

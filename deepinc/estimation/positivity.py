@@ -14,10 +14,10 @@ from scipy.special import bdtr
 from deepinc.data.panel import Panel
 from deepinc.estimation.sampling import group_shares, subgroup_members
 
-SMALLEST_SHARE = 0.01  # of the subjects
+MIN_STRANDED_SHARE = 0.01  # of the subjects: a smaller group does not rule a cell out
 MAX_PASSING_SHARE = 0.02  # of a stranded group: a few stray records must not hide a closure
 MAX_P_VALUE = 1e-6  # small, since every column is tried at every step
-MAX_SUBJECTS = 20_000  # in the search; a group of `SMALLEST_SHARE` then still has 200
+MAX_SUBJECTS = 20_000  # in the search; a group of `MIN_STRANDED_SHARE` then still has 200
 MAX_LEVELS = 100  # a column with more values is a measurement, and only its ends are tried
 MIN_SITE_SHARE = 0.04  # of the subjects. Smaller clusters may leave whole and at random
 
@@ -34,7 +34,7 @@ class Stranded:
 def leading_failures(
     passed: Bool[ndarray, " rows"], ends: Bool[ndarray, " rows"] | None = None
 ) -> int:
-    """How many leading rows all but fail a gate, if chance cannot explain it; or else 0.
+    """Count the leading rows that all but fail a gate, if chance cannot explain it; else 0.
 
     They are compared with the rows that come next, since a chance that fades smoothly is a matter
     for the fitted models. A run may stop only at `ends`, so as not to split rows with one value.
@@ -59,13 +59,16 @@ def stranded_groups(panel: Panel) -> tuple[Panel, list[Stranded]]:
     if panel.n > MAX_SUBJECTS:
         panel = panel.take(np.random.default_rng(0).permutation(panel.n)[:MAX_SUBJECTS])
     steps, groups = np.arange(panel.steps), []
-    seen = np.concatenate(
+    history = np.concatenate(
         [panel.covariates, panel.treatment[..., None], panel.outcome[..., None]], 2
     )
     names = panel.covariate_names or ("a covariate",) * panel.covariates.shape[2]
     names = (*names, "the treatment", "the outcome")
     baseline = panel.baseline_names or ("a baseline column",) * panel.baseline.shape[1]
-    coded, coded_baseline = _has_levels(seen[panel.present]), _has_levels(panel.baseline)
+    has_levels, baseline_has_levels = (
+        _has_levels(history[panel.present]),
+        _has_levels(panel.baseline),
+    )
     # Small clusters may leave whole and at random, which clustered errors allow for.
     sites = (
         np.flatnonzero(np.bincount(panel.cluster) >= MIN_SITE_SHARE * panel.n)
@@ -75,14 +78,23 @@ def stranded_groups(panel: Panel) -> tuple[Panel, list[Stranded]]:
     for s in range(panel.steps):
         # A baseline column can strand people a few at a time, so look at the horizon as a whole.
         running = ~(panel.ended & (panel.length <= s + 1)) & panel.measured[s]
+        # Each has the columns' names, values and kinds; who faces it, who passes; and the
+        # horizons that failing it rules out.
         gates = [
-            (baseline, panel.baseline, coded_baseline, running, panel.recorded, steps == s),
-            (names, seen[:, s, :-1], coded[:-1], panel.present[:, s], panel.stays, steps >= s),
-            (names, seen[:, s], coded, panel.may_return[:, s], panel.returns, steps > s),
+            (baseline, panel.baseline, baseline_has_levels, running, panel.recorded, steps == s),
+            (
+                names,
+                history[:, s, :-1],
+                has_levels[:-1],
+                panel.present[:, s],
+                panel.stays,
+                steps >= s,
+            ),
+            (names, history[:, s], has_levels, panel.may_return[:, s], panel.returns, steps > s),
         ]
-        for labels, values, levelled, rows, passed, horizons in gates:
-            for j in _suspects(values[rows], passed[rows, s], levelled):
-                for how, group in _failing(values[rows, j], passed[rows, s]):
+        for labels, values, categorical, rows, passed, horizons in gates:
+            for j in _suspect_columns(values[rows], passed[rows, s], categorical):
+                for how, group in _failing_groups(values[rows, j], passed[rows, s]):
                     subjects = np.zeros(panel.n, bool)
                     subjects[rows] = group
                     groups.append(Stranded(f"{labels[j]} is {how}", subjects, horizons))
@@ -98,8 +110,8 @@ def stranded_groups(panel: Panel) -> tuple[Panel, list[Stranded]]:
     return panel, groups
 
 
-def shares_of(sample: Panel, groups: list[Stranded]) -> Float[ndarray, "groups T"]:
-    """For everyone and then each subgroup, the share who cannot reach each horizon."""
+def stranded_shares(sample: Panel, groups: list[Stranded]) -> Float[ndarray, "groups T"]:
+    """Return, for everyone and then each subgroup, the share who cannot reach each horizon."""
     stranded = np.zeros(sample.present.shape, bool)
     for group in groups:
         stranded[np.ix_(group.subjects, group.horizons)] = True
@@ -113,25 +125,25 @@ def _has_levels(values: Float[ndarray, "rows columns"]) -> Bool[ndarray, " colum
     return np.isnan(values).any(0) | ((counts > 2) & (counts <= MAX_LEVELS))
 
 
-def _suspects(
+def _suspect_columns(
     values: Float[ndarray, "rows columns"],
     passed: Bool[ndarray, " rows"],
-    levelled: Bool[ndarray, " columns"],
+    categorical: Bool[ndarray, " columns"],
 ) -> list[int]:
-    """The columns that are worth sorting: most of the rows at one of their ends fail."""
+    """Return the columns worth searching: categories, and those that mostly fail at one end."""
     if passed.all() or not passed.any():
         return []
     shortest = int(np.log(MAX_P_VALUE) / np.log1p(-passed.mean())) + 1
     if shortest > (~passed).sum():
         return []
     ends = (np.argpartition(side * values, shortest - 1, axis=0)[:shortest] for side in (1, -1))
-    return np.flatnonzero(levelled | np.any([passed[e].mean(0) < 0.5 for e in ends], 0)).tolist()
+    return np.flatnonzero(categorical | np.any([passed[e].mean(0) < 0.5 for e in ends], 0)).tolist()
 
 
-def _failing(
+def _failing_groups(
     values: Float[ndarray, " rows"], passed: Bool[ndarray, " rows"]
 ) -> Iterator[tuple[str, Bool[ndarray, " rows"]]]:
-    """Groups by one column that all but fail: its high or low end, one level, or its blanks."""
+    """Yield the groups that all but fail: a column's high or low end, one level, or its blanks."""
     known = np.flatnonzero(~np.isnan(values))
     order = known[np.argsort(values[known])]
     levels, level = np.unique(values, return_inverse=True)  # blanks make one level

@@ -18,7 +18,7 @@ from deepinc.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Gates:
-    """The probabilities that serve all columns. Absent rows are ignored."""
+    """The fitted probabilities, which serve every horizon and delta. Absent rows are ignored."""
 
     propensity: Float[ndarray, "n T"]  # pi: P(treated | H)
     retention: Float[ndarray, "n T"]  # omega: P(stays | H, A)
@@ -29,15 +29,17 @@ class Gates:
     doses: Float[ndarray, "n T doses"] | None = None  # the chance of each, if the panel has doses
 
     def by_name(self) -> dict[str, ndarray]:
+        """Return the probabilities that are given, by the name of their head."""
         return {name: values for name, values in vars(self).items() if values is not None}
 
     def map(self, change: Callable[[ndarray], ndarray]) -> Gates:
+        """Apply a function to each array."""
         return Gates(**{name: change(values) for name, values in self.by_name().items()})
 
     def prepared(self, panel: Panel, floor: float) -> Gates:
-        """Checked, floored, and 1 wherever a row does not face the gate. pi is never clipped."""
+        """Return the gates checked, floored, and 1 where a row faces none. pi is never clipped."""
 
-        def ready(name: str, rows: Bool[ndarray, "n T"], lowest: float) -> Float[ndarray, "n T"]:
+        def checked(name: str, rows: Bool[ndarray, "n T"], lowest: float) -> Float[ndarray, "n T"]:
             values = np.asarray(getattr(self, name), float)
             if values.shape != rows.shape or not np.all(np.abs(values[rows] - 0.5) < 0.5 + 1e-9):
                 raise InputError(
@@ -48,15 +50,16 @@ class Gates:
 
         seen = panel.seen
         return Gates(
-            np.where(panel.unseen, panel.treatment, ready("propensity", seen, 0.0)),
-            ready("retention", seen, floor),
-            ready("returning", panel.may_return, floor),
-            ready("recording", seen, floor),
-            ready("attending", panel.returns, floor) if panel.attendance_gate else None,
+            np.where(panel.unseen, panel.treatment, checked("propensity", seen, 0.0)),
+            checked("retention", seen, floor),
+            checked("returning", panel.may_return, floor),
+            checked("recording", seen, floor),
+            checked("attending", panel.returns, floor) if panel.attendance_gate else None,
             None if panel.doses is None else self._checked_law(panel, seen),
         )
 
     def _checked_law(self, panel: Panel, seen: Bool[ndarray, "n T"]) -> Float[ndarray, "n T doses"]:
+        """Return the doses' checked distribution, which is certain on rows that are not seen."""
         certain = np.eye(len(panel.scale.values), dtype=np.float32)[panel.level]
         law = np.asarray(0.0 if self.doses is None else self.doses)
         if law.shape != certain.shape or not np.all(np.abs(law[seen].sum(1) - 1) < 1e-4):
@@ -67,19 +70,19 @@ class Gates:
         return np.where(seen[..., None], law, certain)
 
     def law(self, rows: Any = ...) -> Float[ndarray, "*rows levels"]:
-        """The chance of each level of the treatment, on these rows."""
+        """Return the chance of each level of the treatment, on these rows."""
         if self.doses is None:
             return np.stack([1 - self.propensity[rows], self.propensity[rows]], axis=-1)
         return self.doses[rows] / self.doses[rows].sum(-1, dtype=float, keepdims=True)
 
     def expected(self, panel: Panel, step: int | None = None) -> ndarray:
-        """The mean treatment given the history: at all steps, or for those present at one."""
+        """Return the mean treatment given the history: at all steps, or on one step's rows."""
         return (
             self.law(... if step is None else (panel.present[:, step], step)) @ panel.scale.amounts
         )
 
     def attendance(self, panel: Panel, step: int) -> Float[ndarray, " rows"]:
-        """For those present at a step, the chance that they had of attending it."""
+        """Return, for those present at a step, the chance that they had of attending it."""
         rows = panel.present[:, step]
         if self.attending is None or step == 0:
             return np.ones(rows.sum())
@@ -99,13 +102,16 @@ class StepOutcomes:
 
     @classmethod
     def of(cls, step: int, arms: Sequence[ndarray], after: ndarray | None = None) -> StepOutcomes:
+        """Build from a prediction for each arm, from the lowest to the highest."""
         return cls(step, arms[0], arms[-1], after, tuple(arms[1:-1]))
 
     @property
     def arms(self) -> list[Float[ndarray, "rows H D"]]:
+        """m for each arm, from the lowest to the highest."""
         return [self.untreated, *self.between, self.treated]
 
     def map(self, change: Callable[[ndarray], ndarray]) -> StepOutcomes:
+        """Apply a function to each array."""
         after = None if self.after is None else change(self.after)
         return self.of(self.step, [*map(change, self.arms)], after)
 
@@ -122,15 +128,19 @@ class Target:
     state: Float[ndarray, "present any"] | None = None  # of a rule, to be added to the history
 
     def with_state(self, history: ndarray) -> ndarray:
+        """Return the history's columns, followed by any that the rule needs."""
         return history if self.state is None else np.hstack([history, self.state])
 
     @property
     def columns(self) -> int:
+        """The number of regressions: horizons times deltas."""
         return len(self.horizons) * len(self.deltas)
 
 
 @runtime_checkable
 class Regressions(Protocol):
+    """How a learner fits the sequential regressions."""
+
     def by_arm(self, target: Target) -> Sequence[ndarray]:
         """Regress on (H, A), and predict for each arm: A = 0 and A = 1, or the knots of a dose."""
 
@@ -164,35 +174,38 @@ class Nuisances(ABC):
 
     @abstractmethod
     def on_state(self, step: int, values: ndarray, further: ndarray | None) -> ndarray:
-        """The linear regression of these values on the learner's state, and on `further`."""
+        """Return the linear regression of these values on the learner's state and `further`."""
 
     @abstractmethod
     def on_recent(self, spans: Sequence[float]) -> Regressions:
-        """Regressions that see only the present, and averages of the past over these spans."""
+        """Return regressions that see only the present, and past averages over these spans."""
 
     @cached_property
     def test(self) -> Panel:
+        """The panel of the held-out subjects."""
         return self.panel.take(np.arange(self.n_train, self.panel.n))
 
     @property
     def test_gates(self) -> Gates:
+        """The held-out subjects' probabilities."""
         return self.gates.map(lambda values: values[self.n_train :])
 
     def in_sample_gates(self) -> Gates:
-        """For the training subjects, from models that were fitted to their own rows."""
+        """Return the training subjects' probabilities, from models fitted to their own rows."""
         return self.gates.map(lambda values: values[: self.n_train])
 
     def held_out(self, step: int) -> slice:
-        """Among those present at a step."""
+        """Return where the held-out subjects stand among those present at a step."""
         return slice(self.panel.present[: self.n_train, step].sum(), None)
 
     @cached_property
     def centred(self) -> Panel:
+        """The panel with `centre` taken off the outcome."""
         return replace(self.panel, outcome=self.panel.outcome - self.centre)
 
     @cached_property
     def outcome_range(self) -> Float[ndarray, "2 T 1"]:
-        """At each horizon, in training."""
+        """The least and the greatest outcome at each horizon, among the training subjects."""
         y = self.panel.carried_outcome[: self.n_train]
         low, high = np.fmin.reduce(y, axis=0), np.fmax.reduce(y, axis=0)
         return np.where(np.isnan(low), [[-np.inf], [np.inf]], [low, high])[..., None]

@@ -72,28 +72,28 @@ class Recursion:
         return self.fit.gates.prepared(self.fit.panel, self.floor)
 
     def outcomes(self) -> Iterator[StepOutcomes]:
-        """m for the held-out subjects, backwards from the last horizon."""
+        """Yield m for the held-out subjects, backwards from the last horizon."""
         for step in self._steps():
-            yield self._restored(step, self.fit.held_out(step.m.step))
+            yield self._uncentred(step, self.fit.held_out(step.m.step))
 
     def forecast(self, subjects: slice) -> Float[ndarray, "subjects T"]:
-        """m(A) at every step, for the first column."""
+        """Return m(A) at every step, for the first horizon and delta."""
         panel = self.fit.panel
         forecast = np.full(panel.present.shape, np.nan)
         for step in self._steps():
-            m = self._restored(step, slice(None))
+            m = self._uncentred(step, slice(None))
             forecast[step.move.choice.rows] = panel.taken(m.arms, m.step)[:, 0, 0]
         return forecast[subjects]
 
     def expected(self, last_only: bool = False) -> Float[ndarray, "n T"]:
-        """V at the first horizon and column, for everyone: at every step up to it, or at it."""
+        """Return everyone's V for the first horizon and delta: at each step, or at the last."""
         expected = np.full(self.fit.panel.present.shape, np.nan)
         for step in islice(self._steps(), 1 if last_only else None):
             expected[step.move.choice.rows] = step.value[:, 0, 0] + self.fit.centre
         return expected
 
     def regress(self, s: int, following: Following) -> StepOutcomes:
-        """m for everyone present, less the outcome's centre."""
+        """Fit m at step s. Return it for everyone present, less the outcome's centre."""
         panel, horizons, deltas = self.fit.centred, self.grid.ahead(s), self.grid.deltas
         rows, train = (panel.present[:, s], s), self._training(s)
         y = np.nan_to_num(panel.outcome[rows]).astype(np.float32)[:, None, None]
@@ -105,23 +105,26 @@ class Recursion:
                 arm[:, columns] = values
 
         if now:  # the last regression does not depend on delta
-            fit = train & panel.recorded[rows]
-            fill(slice(1), Target(s, horizons[:1], np.ones(1), fit, y[fit]))
+            fit_rows = train & panel.recorded[rows]
+            fill(slice(1), Target(s, horizons[:1], np.ones(1), fit_rows, y[fit_rows]))
         if len(horizons) > now:
             onward, fitted = self._after_outcome(s, horizons[now:], following)
             if fitted is not None:
                 after = np.concatenate([arms[0, :, :now], fitted], axis=1)
             onward[panel.ends[rows]] = y[panel.ends[rows]]
-            fit = train & panel.stays[rows]
-            fill(slice(now, None), self.grid.target(panel, s, horizons[now:], fit, onward[fit]))
+            fit_rows = train & panel.stays[rows]
+            fill(
+                slice(now, None),
+                self.grid.target(panel, s, horizons[now:], fit_rows, onward[fit_rows]),
+            )
         return StepOutcomes.of(s, [*self.bounded(arms, horizons, self.fit.centre)], after)
 
     def passed_back(self, step: Step) -> Float[ndarray, "rows H D"]:
-        """What the step before regresses on: here V_s. Another estimator may correct it."""
+        """Return what the step before regresses on: V_s, which another estimator may correct."""
         return step.value
 
     def past_gate(self, value: ndarray, m: ndarray, chance: ndarray) -> ndarray:
-        """The target for m of those who return, from V_{s+1}, m' and their chance of doing so."""
+        """Return the target for m of those who return, from V_{s+1}, m' and omega'."""
         return value
 
     def bounded(self, predictions: ndarray, horizons: ndarray, centre: float) -> ndarray:
@@ -132,27 +135,27 @@ class Recursion:
     def _after_outcome(
         self, s: int, later: ndarray, following: Following
     ) -> tuple[ndarray, ndarray | None]:
-        """Targets for m: V_{s+1} for those who pass the gate after the outcome, and else m'.
+        """Return the targets for m: V_{s+1} for those who return, and m' for the others.
 
         Also gives m', unless everyone in training passes.
         """
         panel, train, deltas = self.fit.panel, self._training(s), self.grid.deltas
         rows = panel.present[:, s], s
         returns, returning = panel.returns[rows], self.gates.returning[rows]
-        hardest, gates = returns, [(slice(None), returns, returning)]
+        passes_all, gates = returns, [(slice(None), returns, returning)]
         if self.gates.attending is not None and later[0] == s + 1:  # it has a gate of its own
-            hardest = panel.attends_next[rows]
-            gates = [(slice(1), hardest, returning * self.gates.attending[rows])]
+            passes_all = panel.attends_next[rows]
+            gates = [(slice(1), passes_all, returning * self.gates.attending[rows])]
             if len(later) > 1:
                 gates.append((slice(1, None), returns, returning))
         onward = np.zeros((len(train), len(later), len(deltas)), np.float32)
         facing = train & panel.stays[rows] & ~panel.ends[rows]
-        fitted = None if hardest[facing].all() else np.empty_like(onward)
+        fitted = None if passes_all[facing].all() else np.empty_like(onward)
         for columns, passes, chance in gates:
             value = following[slice(None) if passes is returns else passes[returns], columns]
             if fitted is not None:
-                fit = train & passes
-                target = self.grid.target(panel, s, later[columns], fit, value[train[passes]])
+                fit_rows = train & passes
+                target = self.grid.target(panel, s, later[columns], fit_rows, value[train[passes]])
                 m = self.fit.regressions.after_outcome(target)
                 m = self.bounded(m, later[columns], self.fit.centre)
                 onward[:, columns] = fitted[:, columns] = m
@@ -167,7 +170,7 @@ class Recursion:
     def _steps(self) -> Iterator[Step]:
         return backwards(self.fit.centred, self.grid, self.gates, self.regress, self.passed_back)
 
-    def _restored(self, step: Step, rows: slice) -> StepOutcomes:
-        """m in the outcome's own units. Bounding again undoes single precision's rounding."""
+    def _uncentred(self, step: Step, rows: slice) -> StepOutcomes:
+        """Return m in the outcome's units. Bounding again undoes single precision's rounding."""
         level = np.float64(self.fit.centre)
         return step.m.map(lambda part: self.bounded(part[rows] + level, step.horizons, 0))

@@ -59,18 +59,18 @@ class Remainder:
         self.finished = np.take_along_axis(self.arrived + final, last, axis=1)
 
     def watch(self, block: Grid, outcomes: Iterable[StepOutcomes]) -> Iterator[StepOutcomes]:
-        """Pass on the outcome regressions of `block`, a run of the grid's horizons."""
+        """Yield the outcome regressions of a block of horizons, adding each to the sums."""
         null = np.flatnonzero(self.grid.deltas == self.grid.policy.null)[:1]
         for m in outcomes:
             move = self.grid.intervention.at(self.panel, self.gates, m.step)
-            horizons, usual = block.ahead(m.step), m.map(lambda part: part[..., null])
-            self._add_residuals(horizons, move, usual)
+            horizons, at_null = block.ahead(m.step), m.map(lambda part: part[..., null])
+            self._add_residuals(horizons, move, at_null)
             if move.policy.has_score:
-                self._add_curvature(horizons, move, usual)
+                self._add_curvature(horizons, move, at_null)
             yield m
 
     def sums(self) -> dict[str, Float[ndarray, "1 H D"]]:
-        """B with its variance, and C, on the scale of a sum over all held-out subjects."""
+        """Return B with its variance, and C, on the scale of a sum over all held-out subjects."""
         totals, variances = np.zeros((2, len(SOURCES), *self.curvature.shape))
         for h, pairs in enumerate(self._pairs()):
             for source, products in pairs.items():
@@ -85,6 +85,7 @@ class Remainder:
         return sums
 
     def _add_curvature(self, horizons: ndarray, move: Move, m: StepOutcomes) -> None:
+        """Add this step's term to C."""
         arm_shares = self.panel.scale.interpolation
         survey = self.panel.weights[move.choice.rows[0], None]
         factor = survey * self.carried[m.step] * (move.weight - 1) * move.score_weight
@@ -104,10 +105,10 @@ class Remainder:
             return np.nan_to_num(y - forecast[..., 0]) * weight
 
         given_treatment = residual(panel.taken(m.arms, s))
-        usual = replace(move, deltas=np.array([move.policy.null])).value(m)
-        residuals = {"choice": residual(usual), "staying": given_treatment}
+        null_value = replace(move, deltas=np.array([move.policy.null])).value(m)
+        residuals = {"choice": residual(null_value), "staying": given_treatment}
         if move.policy.needs_positivity:
-            residuals["surprise"] = given_treatment * _by_treatment(move)[1]
+            residuals["surprise"] = given_treatment * _treatment_interaction(move)[1]
         if m.after is not None:
             residuals["returning"] = residual(m.after) * (horizons > s)
         blocks, columns = self._blocks(move), np.searchsorted(self.grid.horizons, horizons)
@@ -120,10 +121,10 @@ class Remainder:
                 self.residual_sums[term][..., columns] += sums
 
     def _pairs(self) -> Iterator[dict[str, Float[ndarray, "blocks blocks D"]]]:
-        """For each horizon and source, one block's sum of z a times another's sum of z e."""
+        """Yield, by horizon and source, one block's sum of z a times another's sum of z e."""
         error_sums: dict[str, ndarray] = defaultdict(lambda: np.zeros(()))
         masses: dict[str, float] = defaultdict(float)
-        own_sums, own_mass = np.zeros((_BLOCKS, self._width("choice"), 1)), 0.0
+        step_sums, step_mass = np.zeros((_BLOCKS, self._width("choice"), 1)), 0.0
         for s in range(self.grid.horizons[-1] + 1):
             move = self.grid.intervention.at(self.panel, self.gates, s)
             blocks, facing = self._blocks(move), self._facing(move)
@@ -131,15 +132,21 @@ class Remainder:
                 sums = blocks.sums(errors * facing[term][:, None], self._width(term))
                 error_sums[term] = error_sums[term] + sums
                 masses[term] += blocks.mass(facing[term])
-            own = self.probes.residuals[np.flatnonzero(move.choice.rows[0] & self.checked), s]
-            own = np.pad(own, (0, len(move.acts) - len(own)), constant_values=np.nan)
-            known = facing["choice"] & ~np.isnan(own)
-            own_sums += blocks.sums(np.where(known, own, 0)[:, None], self._width("choice"))
-            own_mass += blocks.mass(known)
+            step_residuals = self.probes.residuals[
+                np.flatnonzero(move.choice.rows[0] & self.checked), s
+            ]
+            step_residuals = np.pad(
+                step_residuals, (0, len(move.acts) - len(step_residuals)), constant_values=np.nan
+            )
+            known = facing["choice"] & ~np.isnan(step_residuals)
+            step_sums += blocks.sums(
+                np.where(known, step_residuals, 0)[:, None], self._width("choice")
+            )
+            step_mass += blocks.mass(known)
             if s not in self.grid.horizons:
                 continue
             h = np.searchsorted(self.grid.horizons, s)
-            pairs = {"step": _products(error_sums["choice"], own_sums[..., 0], own_mass)}
+            pairs = {"step": _products(error_sums["choice"], step_sums[..., 0], step_mass)}
             for term, sums in self.residual_sums.items():
                 source = "treatment" if term in ("choice", "surprise") else "dropout"
                 products = _products(error_sums[term], sums[..., h], masses[term])
@@ -147,7 +154,7 @@ class Remainder:
             yield pairs
 
     def _errors(self, move: Move) -> dict[str, Float[ndarray, "rows D"]]:
-        """a, for each term of B."""
+        """Return a, for each term of B."""
         panel, gates, rows = self.panel, self.gates, move.choice.rows
         carried, staying = self.carried[rows[1]], panel.stays[rows] / gates.retention[rows]
         returning = panel.returns[rows] / gates.returning[rows]
@@ -157,11 +164,11 @@ class Remainder:
             "returning": carried * move.weight * (staying * (returning - 1))[:, None],
         }
         if move.policy.needs_positivity:
-            errors["surprise"] = carried * _by_treatment(move)[0]
+            errors["surprise"] = carried * _treatment_interaction(move)[0]
         return errors
 
     def _facing(self, move: Move) -> dict[str, Bool[ndarray, " rows"]]:
-        """The rows that count in each term of B."""
+        """Return the rows that count in each term of B."""
         rows = move.choice.rows
         choosing = move.acts & self.panel.free[rows]
         staying, returning = self.gates.retention[rows] < 1, self.gates.returning[rows] < 1
@@ -173,7 +180,7 @@ class Remainder:
         }
 
     def _width(self, term: str) -> int:
-        """How much of the basis is known at that term's gate."""
+        """Return how many columns of the basis are known at that term's gate."""
         history, with_treatment, with_outcome = self.probes.widths
         return {"staying": with_treatment, "returning": with_outcome}.get(term, history)
 
@@ -183,22 +190,25 @@ class Remainder:
         return _Blocks(self.block[present], weights, self.probes.values[:, step], present)
 
 
-def _by_treatment(move: Move) -> tuple[ndarray, ndarray]:
-    """For a map, z also comes times the surprise in the treatment. Gives its a, and that."""
+def _treatment_interaction(move: Move) -> tuple[ndarray, ndarray]:
+    """Return a, and the factor on e, for the term in which z is multiplied by A - E[A | H].
+
+    Only a modified treatment policy has that term.
+    """
     choice, scale = move.choice, move.choice.panel.scale.standardised
-    usual = (choice.law @ scale)[:, None]
-    surprise = scale[choice.taken, None] - usual
-    surplus = move.weight * surprise - (move.mean(scale) - usual)
+    expected = (choice.law @ scale)[:, None]
+    surprise = scale[choice.taken, None] - expected
+    surplus = move.weight * surprise - (move.mean(scale) - expected)
     return surplus, surprise / max(np.mean(surprise**2), 1e-3)
 
 
 def _products(error_sums: ndarray, residual_sums: ndarray, mass: float) -> ndarray:
-    """(blocks, blocks, D). `mass` is the weight of the rows, a block's own among them."""
+    """Return the products, (blocks, blocks, D), per unit of `mass`: the weight of all rows."""
     return residual_sums @ error_sums / max(mass * (1 - 1 / _BLOCKS), 1e-300)
 
 
 def _pair_total(products: Float[ndarray, "blocks blocks D"]) -> tuple[ndarray, ndarray]:
-    """The sum over pairs of different blocks, and its variance as a U-statistic."""
+    """Return the sum over pairs of different blocks, and its variance as a U-statistic."""
     count, different = _BLOCKS * (_BLOCKS - 1), ~np.eye(_BLOCKS, dtype=bool)[..., None]
     pairs = (products + products.swapaxes(0, 1)) / 2 * different
     total = pairs.sum((0, 1))
@@ -223,9 +233,10 @@ class _Blocks:
         self.z = probes[np.flatnonzero(present)[self.rows] * filled]
 
     def sums(self, values: Float[ndarray, "rows any"], width: int) -> ndarray:
-        """(blocks, width, any): each block's weighted sum of z times the values."""
+        """Return each block's weighted sum of z times the values, (blocks, width, any)."""
         weighted = values[self.rows] * self.weights[..., None]
         return self.z[..., :width].mT @ weighted.clip(-1e15, 1e15).astype(np.float32)
 
     def mass(self, counted: Bool[ndarray, " rows"]) -> float:
+        """Return the total weight of the rows counted."""
         return float((self.weights * counted[self.rows]).sum())

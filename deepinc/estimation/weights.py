@@ -29,7 +29,7 @@ class Bounds:
     through_step: bool = True  # under a policy with no score, the cap is on W_{s-1} w_s
 
     def capped_factor(self, move: Move) -> Float[ndarray, "rows D"] | float:
-        """The factor on W_{s-1} that the cap takes in too.
+        """Return the factor on W_{s-1} that the cap takes in too.
 
         With no score, a step's term has mean 0 given its treatment if m is right. So the cap can
         then depend on that treatment, and still add no bias.
@@ -42,7 +42,7 @@ class Bounds:
 def cumulative_weights(
     panel: Panel, grid: Grid, gates: Gates, faded: Carried | None = None
 ) -> Iterator[tuple[Float[ndarray, "rows D"], Move]]:
-    """W_{s-1} of the subjects present, with that step's q and w, up to the last horizon.
+    """Yield W_{s-1} of those present, with the step's q and w, up to the last horizon.
 
     `faded` takes the place of the exact product.
     """
@@ -57,7 +57,7 @@ def cumulative_weights(
 def capped_weights(
     panel: Panel, grid: Grid, gates: Gates, cap: float, faded: Carried | None = None
 ) -> Carried:
-    """W_{s-1} at each step, exact or `faded`, and no larger than `cap`."""
+    """Return W_{s-1} at each step, exact or `faded`, and no larger than `cap`."""
     exact = (weight for weight, _ in cumulative_weights(panel, grid, gates))
     return [weight if np.isinf(cap) else np.minimum(weight, cap) for weight in faded or exact]
 
@@ -65,7 +65,7 @@ def capped_weights(
 def capped_through_step(
     panel: Panel, grid: Grid, gates: Gates, bounds: Bounds, carried: Carried
 ) -> Carried:
-    """`carried`, lowered where it would pass the cap together with the step's own factor."""
+    """Return `carried`, lowered where it would pass the cap together with the step's factor."""
     if grid.policy.has_score:
         return carried
     moves = (grid.intervention.at(panel, gates, s) for s in range(len(carried)))
@@ -76,21 +76,21 @@ def capped_through_step(
 def passed_on(
     panel: Panel, gates: Gates, step: int, carried: Float[ndarray, "rows D"], move: Move
 ) -> Float[ndarray, "rows D"]:
-    """W_{s-1} w_s / (omega_s omega'_s): the weight of each subject, if they pass both gates."""
+    """Return W_{s-1} w_s / (omega_s omega'_s): each subject's weight, if they pass both gates."""
     rows = panel.present[:, step]
     passing = gates.retention[rows, step] * gates.returning[rows, step]
     return np.minimum(carried * move.weight / passing[:, None], MAX_WEIGHT)
 
 
 def attendance_weight(panel: Panel, gates: Gates, step: int) -> Float[ndarray, " rows"]:
-    """The further factor on W_{t-1} at its horizon t, where only those who attend count."""
+    """Return the further factor on W_{t-1} at its horizon t, where only those who attend count."""
     return panel.attends[panel.present[:, step], step] / gates.attendance(panel, step)
 
 
 def share_treated(
     panel: Panel, grid: Grid, gates: Gates, faded: Carried | None = None
 ) -> Float[ndarray, "T D"]:
-    """The share treated under each delta, of those who have had no terminal event."""
+    """Return the share treated under each delta, of those who have had no terminal event."""
     shares = []
     for s, (carried, move) in enumerate(cumulative_weights(panel, grid, gates, faded)):
         survey = panel.weights[panel.present[:, s]]

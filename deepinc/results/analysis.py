@@ -20,7 +20,7 @@ from deepinc.data.shapes.records.omop import as_records, is_omop
 from deepinc.data.study import Study
 from deepinc.errors import InputError, suggest
 from deepinc.estimation.policies.maps import Map
-from deepinc.estimation.reliability import FEWEST_OBSERVED
+from deepinc.estimation.reliability import MIN_OBSERVED
 from deepinc.learners.protocol import State
 from deepinc.results.bias import with_bias_estimated
 from deepinc.results.controls import controls_of, with_controls_reviewed
@@ -139,7 +139,7 @@ def prepare_pretraining(table: Table, layout: Layout, settings: Settings) -> Stu
     if layout.has_criteria and layout.treatment and layout.outcome:
         substeps = prepare(table, layout, replace(settings, pretrain=False)).panel.parts
     study = read_for_pretraining(table, layout, substeps)
-    if study.panel.n < FEWEST_OBSERVED:
+    if study.panel.n < MIN_OBSERVED:
         raise InputError(
             f"{study.panel.n} subjects are too few to pretrain on. Give a larger table."
         )

@@ -81,7 +81,7 @@ def _stacking_weights(stacks: list[State], head: str) -> Array:
 
 
 def loss_influence(panel: Panel, predictions: dict[str, Array]) -> Array:
-    """Return each cluster's share in the error of the summed loss, to pair two runs by."""
+    """Return each cluster's share in the error of the weighted_sum loss, to pair two runs by."""
     _, cluster = np.unique(panel.cluster, return_inverse=True)
     total = np.zeros(cluster.max() + 1)
     for head, losses, _ in _losses(panel, predictions):

@@ -224,6 +224,6 @@ def _outcome_error(record: Record, scenario: Scenario, world: World, seed: int) 
 
 
 def _futures(scenario: Scenario, n: int, seed: int, step: int, horizon: int) -> Array:
-    """Return outcomes at the horizon, (futures, n), with all after that step's treatment redrawn."""
+    """Return outcomes at the horizon, (futures, n), redrawn from after that step's treatment."""
     draws = (scenario.draw(n, seed, fork=(int(step), k)) for k in range(FUTURES_DRAWN))
     return np.array([world.rows[horizon]["outcome"] for world in draws])

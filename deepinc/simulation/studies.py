@@ -52,7 +52,7 @@ class Studies:
 
     @property
     def error(self) -> pd.Series:
-        """Each study's error, summed over its heads. NaN for an estimator that has none."""
+        """Each study's error, weighted_sum over its heads. NaN for an estimator that has none."""
         return self.errors.sum(axis=1, min_count=1)
 
     def heads(self) -> pd.DataFrame:

@@ -62,6 +62,8 @@ class GComputation(Estimator):
 
 
 class Finishers(Estimator):
+    """The estimator for studies without dropout, applied to those who finished."""
+
     title = "Kennedy's estimator on those who finished"
     caveat = (
         "This estimator ignores dropout. Its estimate and interval are not valid unless people "
@@ -111,5 +113,8 @@ class CompleteCase(Estimator):
 
 
 def _followers(panel: Panel, grid: Grid) -> Bool[ndarray, "n H D"]:
-    followed = np.concatenate([one.intervention.followed(panel) for one in grid.each_rule()], -1)
+    """Return a mask of those who are observed at each horizon, and have followed each regime."""
+    followed = np.concatenate(
+        [of_rule.intervention.followed(panel) for of_rule in grid.each_rule()], -1
+    )
     return (followed & panel.observed[..., None])[:, grid.horizons]

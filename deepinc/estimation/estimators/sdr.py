@@ -18,6 +18,8 @@ from deepinc.estimation.weights import Bounds
 
 
 class RobustRecursion(Recursion):
+    """The sequential regressions, with doubly robust targets."""
+
     def passed_back(self, step: Step) -> Float[ndarray, "rows H D"]:
         # Without positivity these targets grow without bound.
         return np.clip(step.value + bracket(step), -1e15, 1e15).astype(np.float32)
@@ -27,6 +29,8 @@ class RobustRecursion(Recursion):
 
 
 class SequentiallyRobust(Estimator):
+    """The efficient estimator, with m from `RobustRecursion`."""
+
     title = "the cross-fitted, sequentially doubly robust estimator"
 
     def outcomes(self, fit: Nuisances, grid: Grid, bounds: Bounds) -> Iterator[StepOutcomes]:

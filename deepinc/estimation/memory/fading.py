@@ -28,7 +28,7 @@ _MEMORY_MULTIPLES = (0.25, 0.5, 1, 2, 4, 8)  # of the chosen memory, to be shown
 
 
 def fade(fit: Nuisances, grid: Grid, bounds: Bounds, memory: Float[ndarray, " #D"]) -> Carried:
-    """The faded weights of everyone in a fit, projected on its state and cut off at 0."""
+    """Return the faded weights of everyone in a fit, projected on its state and cut off at 0."""
     panel, train = fit.panel, slice(fit.n_train)
 
     def project(step: int, values: ndarray) -> ndarray:
@@ -52,7 +52,7 @@ def faded_weights(
     project: Projection,
     n_train: int,
 ) -> list[Float[ndarray, "_ D"]]:
-    """W_{s-1} at each step, for lambda = 1 - 1 / `memory`.
+    """Return W_{s-1} at each step, for lambda = 1 - 1 / `memory`.
 
     The projection is fitted on the first `n_train` subjects. Their total weight should not change
     at a step, and is held to that: left alone it would wander, and take everyone's with it.
@@ -72,12 +72,12 @@ def faded_weights(
 
 
 def spans_of(memory: int) -> tuple[float, ...]:
-    """The spans, in steps, of the averages that stand for the recent history."""
+    """Return the spans, in steps, of the averages that stand for the recent history."""
     return (1 + memory / 3, memory + 0.5, 2.0 * memory)
 
 
 def forgetting(fit: Nuisances, memory: int) -> Nuisances:
-    """The same fit, in which m sees only the recent history when far from its horizon.
+    """Return the same fit, in which m sees only the recent history when far from its horizon.
 
     A learner's state may hold slow summaries, such as the share of all steps that were treated.
     Delta carries those far outside the data, where faded weights cannot follow, so that a little
@@ -123,14 +123,14 @@ class _NearAndFar:
 
 
 def other_memories(grid: Grid) -> list[float]:
-    """The memories that could be tested at the last horizon, and then infinity: no fading."""
+    """Return the memories that could be tested at the last horizon, and then infinity."""
     assert grid.memory is not None
     memories = {max(1, round(grid.memory * factor)) for factor in _MEMORY_MULTIPLES}
     return [*sorted(k for k in memories if 2 * k <= grid.horizons[-1]), np.inf]
 
 
 def compared_columns(grid: Grid) -> Int[ndarray, " shown"]:
-    """The positions of the deltas nearest to 1/2 and to 2."""
+    """Return the positions of the deltas nearest to 1/2 and to 2."""
     logs = np.log(grid.policy.as_factor(grid.deltas).clip(1e-9, 1e9))
     distance = np.abs(logs - np.log([[0.5], [2.0]])) + 100 * ~grid.acting
     return np.unique(distance.argmin(1))
@@ -143,13 +143,16 @@ class Fading(Estimator):
         *early, late = grid.regimes()
         if late.memory is None:
             return super().evaluate(fit, late, bounds, study_size)
-        faded, forgetful = _held_out(fit, late, bounds, [late.memory]), forgetting(fit, late.memory)
+        faded, forgetful = (
+            _held_out_weights(fit, late, bounds, [late.memory]),
+            forgetting(fit, late.memory),
+        )
         last: list[StepOutcomes] = []  # m for the last horizon, which the finite memories share
 
         def outcomes(block: Grid) -> Iterator[StepOutcomes]:
             last.clear()
             for m in self.outcomes(forgetful, block, bounds):
-                last.append(_compared(m, late))
+                last.append(_compared_outcomes(m, late))
                 yield m
 
         by_subject, sums = self._evaluated(fit, late, bounds, study_size, outcomes, faded)
@@ -170,22 +173,24 @@ class Fading(Estimator):
         shown = replace(whole, deltas=grid.deltas[compared_columns(grid)])
         *memories, _ = other_memories(grid)
         tiled = replace(shown, deltas=np.tile(shown.deltas, len(memories)))
-        faded = _held_out(fit, tiled, bounds, np.repeat(memories, len(shown.deltas)).tolist())
+        faded = _held_out_weights(
+            fit, tiled, bounds, np.repeat(memories, len(shown.deltas)).tolist()
+        )
         by_memory = zip(*(np.hsplit(weights, len(memories)) for weights in faded), strict=True)
         finite = [
             influence_values(test, shown, gates, last, bounds.cap, weights) for weights in by_memory
         ]
-        exact = (_compared(m, grid) for m in self.outcomes(fit, whole, bounds))
+        exact = (_compared_outcomes(m, grid) for m in self.outcomes(fit, whole, bounds))
         return np.hstack([*finite, influence_values(test, shown, gates, exact, bounds.cap)])
 
 
-def _held_out(fit: Nuisances, grid: Grid, bounds: Bounds, memories: list[float]) -> Carried:
+def _held_out_weights(fit: Nuisances, grid: Grid, bounds: Bounds, memories: list[float]) -> Carried:
     """The faded weights of the held-out subjects."""
     faded = fade(fit, grid, bounds, np.array(memories, float))
     return [weights[fit.held_out(s)] for s, weights in enumerate(faded)]
 
 
-def _compared(m: StepOutcomes, grid: Grid) -> StepOutcomes:
+def _compared_outcomes(m: StepOutcomes, grid: Grid) -> StepOutcomes:
     """m at the last horizon, for the deltas of `compared_columns`."""
     columns = compared_columns(grid)
     return m.map(lambda part: part[:, -1:, columns])

@@ -15,7 +15,7 @@ from deepinc.data.panel import Panel
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.inference import bands
 from deepinc.estimation.predictions import Gates
-from deepinc.estimation.reliability import FEWEST_OBSERVED
+from deepinc.estimation.reliability import MIN_OBSERVED
 from deepinc.estimation.sampling import Sampling, subgroup_members
 
 MAX_TESTED_COVARIATES = 100  # each adds a score for every subject, and a cell to the bootstrap
@@ -36,7 +36,7 @@ class RecentHistory(Protocol):
 def lasting_scores(
     panel: Panel, grid: Grid, gates: Gates, recent: RecentHistory
 ) -> Float[ndarray, "n tested surprises"]:
-    """Each subject's sums of residuals times old surprises. They have mean 0 if no effect lasts."""
+    """Return each subject's sums of residuals times old surprises: of mean 0 if nothing lasts."""
     assert grid.memory is not None
     gap, last, steps = 2 * grid.memory, grid.horizons[-1], np.arange(panel.steps)
     row_sets = [panel.seen]
@@ -51,7 +51,7 @@ def lasting_scores(
 
     def products(rows: ndarray, tested: ndarray, with_y: bool) -> ndarray:
         scores, width = np.zeros((panel.n, tested.shape[2], old.shape[2])), tested.shape[2]
-        if rows.sum() >= FEWEST_OBSERVED:
+        if rows.sum() >= MIN_OBSERVED:
             errors = recent.residuals(rows, np.hstack([tested[rows], old[rows]]), with_y)
             errors[:, errors.std(0) < 1e-4] = 0  # a column that the history settles, such as age
             terms = errors[:, :width, None] * errors[:, None, width:]
@@ -72,7 +72,7 @@ def lasting_scores(
 
 
 def lasting_p_value(panel: Panel, scores: Float[ndarray, "n tested surprises"], seed: int) -> float:
-    """The p-value of the hypothesis that all of `lasting_scores` have mean 0."""
+    """Return the p-value of the hypothesis that all of `lasting_scores` have mean 0."""
     # Each subgroup has a curve of its own, and opposite effects would cancel over everyone.
     band = bands(Sampling.of(panel, scores, subgroup_members(panel)), 0.95, 10_000, seed)
     return band.all_zero(band.std_error > 0)

@@ -17,26 +17,28 @@ from numpy import ndarray
 from deepinc.data.doses import DoseScale
 from deepinc.estimation.policies.policy import Choice, Policy
 
-_TINY = 1e-8
-_FAR = 0.25  # from any recorded dose, in standard deviations
+_TINY = 1e-8  # keeps 1/pi finite when a fit calls the treatment taken impossible
+MAX_DOSE_GAP = 0.25  # in standard deviations: further from any recorded dose, m is an extrapolation
 
 
 class Map(Policy):
+    """A modified treatment policy, which a subclass defines by its `moves`."""
+
     needs_positivity = True
     has_score = False
 
     @abstractmethod
     def moves(self, scale: DoseScale, delta: float) -> Float[ndarray, "levels levels"]:
-        """K."""
+        """Return K: the chance that each natural treatment becomes each other one."""
 
     def acts(self, choice: Choice) -> bool:
-        """A treatment that is fixed at the start is changed once, and then stays as it is."""
+        """Act at every step; but just once on a treatment that is fixed at the start."""
         return choice.step == 0 or not all(choice.panel.absorbing)
 
     def shares(
         self, choice: Choice, deltas: Float[ndarray, " D"], of: Float[ndarray, "forms levels"]
     ) -> Float[ndarray, "forms rows D"]:
-        """Given the natural treatment."""
+        """Return sum_b K(A, b) f(b), which depends on the natural treatment A."""
         means = [of @ self.moves(choice.panel.scale, delta).T for delta in deltas]
         moved = np.stack(means, axis=-1)[:, choice.taken]
         if choice.panel.acts_on is None:
@@ -102,10 +104,12 @@ class Shift(Map):
     lowest = -np.inf
 
     def moves(self, scale: DoseScale, delta: float) -> Float[ndarray, "levels levels"]:
-        return _shifted(scale, float(delta), self.limits)[0]
+        return _shift_matrix(scale, float(delta), self.limits)[0]
 
     def unsupported(self, choice: Choice, deltas: Float[ndarray, " D"], tiny: float) -> ndarray:
-        unseen = [_shifted(choice.panel.scale, float(delta), self.limits)[1] for delta in deltas]
+        unseen = [
+            _shift_matrix(choice.panel.scale, float(delta), self.limits)[1] for delta in deltas
+        ]
         far = (choice.law * _movable(choice)) @ np.column_stack(unseen)
         return np.minimum(super().unsupported(choice, deltas, tiny) + far, 1)
 
@@ -114,10 +118,10 @@ class Shift(Map):
 
 
 @lru_cache(maxsize=512)
-def _shifted(
+def _shift_matrix(
     scale: DoseScale, delta: float, limits: tuple[float, float]
 ) -> tuple[ndarray, ndarray]:
-    """K, and the share of each dose that lands far from any recorded one.
+    """Return K, and the share of each dose that lands far from any recorded one.
 
     The exact doses behind each value are moved. One that lands between two values is split.
     """
@@ -128,4 +132,4 @@ def _shifted(
     place = np.interp(moved, ends, np.arange(count).repeat(2)).round(6)
     moves = np.maximum(1 - np.abs(place[..., None] - np.arange(count)), 0).mean(1)
     gap = np.abs(moved[..., None] - ends).min(-1) * (place % 1 > 0)
-    return moves, (gap > _FAR * scale.spread).mean(1)
+    return moves, (gap > MAX_DOSE_GAP * scale.spread).mean(1)

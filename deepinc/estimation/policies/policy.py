@@ -27,11 +27,12 @@ class Choice:
 
     @cached_property
     def rows(self) -> tuple[Bool[ndarray, " n"], int]:
+        """The index of these subjects at this step, in an (n, T) array."""
         return self.panel.present[:, self.step], self.step
 
     @cached_property
     def law(self) -> Float[ndarray, "rows levels"]:
-        """pi."""
+        """pi: the natural chance of each level of the treatment."""
         return self.gates.law(self.rows)
 
     @cached_property
@@ -58,11 +59,11 @@ class Policy(ABC):
     def shares(
         self, choice: Choice, deltas: Float[ndarray, " D"], of: Float[ndarray, "forms levels"]
     ) -> Float[ndarray, "forms rows D"]:
-        """sum_a q(a) f(a), for each f in `of`. q itself would be large for a dose."""
+        """Return sum_a q(a) f(a), for each f in `of`. q itself would be large for a dose."""
 
     @abstractmethod
     def weight(self, choice: Choice, deltas: Float[ndarray, " D"]) -> Float[ndarray, "rows D"]:
-        """w: the chance of the treatment taken under the policy, over its natural chance."""
+        """Return w: the chance of the treatment taken under the policy, over its natural one."""
 
     @abstractmethod
     def score(
@@ -71,43 +72,44 @@ class Policy(ABC):
         taken: Float[ndarray, "rows H #D"],
         value: Float[ndarray, "rows H D"],
     ) -> Float[ndarray, "rows H D"]:
-        """S, from w, m(A) and V: the influence on V of having learned pi."""
+        """Return S, from w, m(A) and V: the influence on V of having learned pi."""
 
     def score_weight(
         self, choice: Choice, deltas: Float[ndarray, " D"]
     ) -> Float[ndarray, "rows D"] | None:
-        """What takes the place of w in `score`, or None if that is w itself."""
+        """Return what takes the place of w in `score`, or None if that is w itself."""
         return None
 
     def first_deltas(self, deltas: Float[ndarray, " D"]) -> Float[ndarray, " D"] | None:
-        """Those that hold for everyone at the first step, if it differs from the later ones."""
+        """Return the deltas for everyone at the first step, or None if it is like the others."""
         return None
 
     def exposure(self, scale: DoseScale) -> Float[ndarray, " levels"] | None:
-        """How much treatment each level is, for a sensitivity analysis; None if that is unknown."""
+        """Return how much treatment each level is, for a sensitivity analysis; or None."""
         return scale.amounts if scale.ordered else None
 
     def strict(self, deltas: Float[ndarray, " D"]) -> Bool[ndarray, " D"]:
-        """The deltas that leave a subject one treatment alone, and so need positivity."""
+        """Return a mask of the deltas that allow one treatment alone, and so need positivity."""
         return np.zeros(len(deltas), bool)
 
     def acts(self, choice: Choice) -> Bool[ndarray, " rows"] | bool:
+        """Return the rows at this step on which the policy may change the treatment."""
         return True
 
     def unsupported(self, choice: Choice, deltas: Float[ndarray, " D"], tiny: float) -> ndarray:
-        """(rows, D): the chance of being sent where such subjects hardly ever go."""
+        """Return the chance, (rows, D), of being sent where such subjects hardly ever go."""
         return np.zeros((1, len(deltas)))
 
     def as_tilt(self, deltas: Float[ndarray, " D"]) -> Float[ndarray, " D"]:
-        """The paper's deltas that these resemble. A learner may make its first guess from them."""
+        """Return the paper's deltas that these resemble, for a learner's first guess."""
         return np.ones(len(deltas))
 
     def as_factor(self, deltas: ndarray) -> ndarray:
-        """On a scale from 0 to infinity, on which 1 is the null."""
+        """Return the deltas on a scale from 0 to infinity, on which 1 is the null."""
         return deltas
 
     def state(self, panel: Panel, step: int) -> Float[ndarray, "rows any"] | None:
-        """What the regressions must know of its rule, and of the rule for the rows."""
+        """Return what the regressions must know of its rule, and of the rule for the rows."""
         if panel.rule_state is None:
             return None
         return panel.rule_state[panel.present[:, step], step, self.rule]

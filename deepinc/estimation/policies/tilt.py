@@ -24,17 +24,19 @@ _TINY = 1e-8
 
 @dataclass(frozen=True)
 class Tilt(Policy):
+    """The paper's intervention: delta multiplies the odds of each further unit of treatment."""
+
     def shares(
         self, choice: Choice, deltas: Float[ndarray, " D"], of: Float[ndarray, "forms levels"]
     ) -> Float[ndarray, "forms rows D"]:
         powers, strict = _powers(choice, deltas), self.strict(deltas)
-        shares = choice.law @ (of[..., None] * powers) / self._total(choice, powers, deltas)
+        shares = choice.law @ (of[..., None] * powers) / self._normaliser(choice, powers, deltas)
         shares[..., strict] = (of @ powers[:, strict])[:, None]
         return shares
 
     def weight(self, choice: Choice, deltas: Float[ndarray, " D"]) -> Float[ndarray, "rows D"]:
         powers = _powers(choice, deltas)
-        return powers[choice.taken] / self._total(choice, powers, deltas)
+        return powers[choice.taken] / self._normaliser(choice, powers, deltas)
 
     def score(self, weight: ndarray, taken: ndarray, value: ndarray) -> Float[ndarray, "rows H D"]:
         return weight * (taken - value)
@@ -45,13 +47,17 @@ class Tilt(Policy):
     def as_tilt(self, deltas: Float[ndarray, " D"]) -> Float[ndarray, " D"]:
         return deltas
 
-    def _total(self, choice: Choice, powers: ndarray, deltas: ndarray) -> Float[ndarray, "rows D"]:
+    def _normaliser(
+        self, choice: Choice, powers: ndarray, deltas: ndarray
+    ) -> Float[ndarray, "rows D"]:
         return np.maximum(choice.law @ powers, np.where(self.strict(deltas), _TINY, 1e-300))
 
 
 @dataclass(frozen=True)
 class Toward(Tilt):
-    """To follow the rule or not is a yes or no. The other treatments keep their proportions.
+    """The tilt in which delta multiplies the odds of following a rule.
+
+    To follow the rule or not is a yes or no. The other treatments keep their proportions.
 
     A rule that gives a chance p draws a lot between the tilts towards 1 and towards 0. Then q and
     w are the mixtures of theirs, and S = p w1 (m(A) - V1) + (1 - p) w0 (m(A) - V0).
@@ -61,6 +67,7 @@ class Toward(Tilt):
     rule: int = 0
 
     def advised(self, choice: Choice) -> Bool[ndarray, "rows levels"]:
+        """Return a mask of the level that the rule advises on each row, if any."""
         assert choice.panel.advice is not None
         return choice.panel.advice[*choice.rows, self.rule, None] == np.arange(choice.law.shape[1])
 
@@ -78,7 +85,10 @@ class Toward(Tilt):
     def score_weight(
         self, choice: Choice, deltas: Float[ndarray, " D"]
     ) -> Float[ndarray, "rows D"] | None:
-        """Each m(A) - Vk is (A - qk)(m(1) - m(0)), so S is a mean of the wk times m(A) - V."""
+        """Return the factor on m(A) - V in S, for a rule that draws lots.
+
+        Each m(A) - Vk is (A - qk)(m(1) - m(0)), so S is a mean of the wk times m(A) - V.
+        """
         if choice.panel.lots is None:
             return None
         lots, treated = self._lots(choice, deltas), np.array([[0.0, 1.0]])
@@ -87,7 +97,7 @@ class Toward(Tilt):
         return np.add(*weighted) / np.maximum(np.add(*gaps), 1e-300)
 
     def unsupported(self, choice: Choice, deltas: Float[ndarray, " D"], tiny: float) -> ndarray:
-        """A lot leaves both treatments open, and so needs both to be possible."""
+        """Count both treatments of a lot, since it needs both to be possible."""
         if choice.panel.lots is None:
             return super().unsupported(choice, deltas, tiny)
         shares = self.shares(choice, deltas, np.eye(2))

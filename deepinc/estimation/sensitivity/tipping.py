@@ -30,14 +30,17 @@ class Response:
         shift: Float[ndarray, "groups D"],
         level: float,
     ) -> Response:
-        """`joint` has the terms in place of horizons. `further` adds to the first's variance."""
+        """Build from `joint`, which has the terms in place of horizons.
+
+        `further` adds to the first term's variance.
+        """
         covariance = np.einsum("rgad,rgbd->abgd", joint.root, joint.root)
         covariance[0, 0] += further
         critical = stdtrit(np.reshape(joint.df, (-1, 1)), (1 + level) / 2)
         return cls(joint.estimate.swapaxes(0, 1), covariance, critical, shift)
 
     def tipping_points(self, term: int = 1) -> Float[ndarray, "2 groups D"]:
-        """The gamma at which the difference is 0, and the least at which its interval holds 0.
+        """Return the gamma at which the difference is 0, and the least whose interval holds 0.
 
         Each is infinite if no gamma does that.
         """
@@ -54,7 +57,7 @@ class Response:
         return np.array([np.where(effect == 0, 0, vanishes), reaches])
 
     def surface(self, column: int, *gammas: ndarray) -> tuple[ndarray, ndarray]:
-        """At these gammas, everyone's difference, and how far its interval is from holding 0."""
+        """Return everyone's difference at these gammas, and its interval's distance from 0."""
         x = np.stack([np.ones_like(gammas[0]), *gammas], axis=-1)
         effect = x @ self.estimate[:, 0, column]
         variance = ((x @ self.covariance[..., 0, column]) * x).sum(-1).clip(min=0)
@@ -62,17 +65,21 @@ class Response:
 
 
 def possible_dropout(
-    panel: Panel, horizons: ndarray, usual: Float[ndarray, "n H"]
+    panel: Panel, horizons: ndarray, at_null: Float[ndarray, "n H"]
 ) -> Float[ndarray, "2 H"]:
-    """The least and the most that keep a probability within 0 and 1 among the lost.
+    """Return the range of `dropout` that keeps a probability in [0, 1] among the lost.
 
-    `usual` are the influence values with treatment as it is.
+    `at_null` are the influence values with treatment as it is.
     """
     if panel.kind == "continuous":
         return np.full((2, len(horizons)), [[-np.inf], [np.inf]])
     mean, seen, lost = (
         np.average(values, axis=0, weights=panel.weights)
-        for values in (usual, panel.carried_outcome[:, horizons] == 1, ~panel.observed[:, horizons])
+        for values in (
+            at_null,
+            panel.carried_outcome[:, horizons] == 1,
+            ~panel.observed[:, horizons],
+        )
     )
     among_lost = ((mean - seen) / np.maximum(lost, 1e-300)).clip(0, 1)
     return np.where(lost > 0, [-among_lost, 1 - among_lost], [[-1], [1]])

@@ -9,7 +9,7 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.influence import bracket, summed
+from deepinc.estimation.influence import bracket, weighted_sum
 from deepinc.estimation.memory.fading import fade
 from deepinc.estimation.policies.intervention import Move, in_window
 from deepinc.estimation.policies.tilt import Toward
@@ -22,17 +22,19 @@ Count = Callable[[Move], tuple[ndarray, ndarray]]
 
 
 def steps(move: Move) -> tuple[ndarray, ndarray]:
+    """Count 1 for each step."""
     return np.ones(move.weight.shape), np.zeros(move.weight.shape)
 
 
 def treated(move: Move) -> tuple[ndarray, ndarray]:
+    """Count the treatment that the policy gives."""
     exposure = _exposure(move)
     given, taken = move.mean(exposure), exposure[move.choice.taken]
     return given, move.score(taken[:, None, None], given[:, None])[:, 0]
 
 
 def added(move: Move) -> tuple[ndarray, ndarray]:
-    """The treatment that delta gives, less the usual: a step's part of N."""
+    """Count the treatment that delta gives, less the usual: a step's part of N."""
     (given, score), choice, exposure = treated(move), move.choice, _exposure(move)
     usual = (choice.law @ exposure)[:, None]
     return given - usual, score - (exposure[choice.taken, None] - usual)
@@ -45,10 +47,12 @@ def _exposure(move: Move) -> ndarray:
 
 
 def advised(move: Move) -> tuple[ndarray, ndarray]:
+    """Count 1 for each decision on which the policy acts."""
     return np.ones(move.weight.shape) * move.acts[:, None], np.zeros(move.weight.shape)
 
 
 def following(move: Move) -> tuple[ndarray, ndarray]:
+    """Count the chance, under the policy, that a decision follows the rule."""
     assert isinstance(move.policy, Toward)
     advice, taken = move.policy.advised(move.choice) * move.acts[:, None], move.choice.taken
     share = np.einsum("ra,ard->rd", advice, move.mean(np.eye(advice.shape[1])))
@@ -57,45 +61,56 @@ def following(move: Move) -> tuple[ndarray, ndarray]:
 
 
 class _Unbounded(Recursion):
+    """The sequential regressions of a total, which the outcome's range does not bound."""
+
     def bounded(self, predictions: ndarray, horizons: ndarray, centre: float) -> ndarray:
         return predictions
 
 
 @dataclass(frozen=True, eq=False)
 class Totals:
-    """`fit` has out-of-fold gates, and plain regressions that are fitted on everyone."""
+    """Estimates totals over the steps, without any training.
+
+    `fit` has out-of-fold gates, and plain regressions that are fitted on everyone.
+    """
 
     fit: Nuisances
     bounds: Bounds
 
     def slopes(self, grid: Grid) -> dict[str, Float[ndarray, "n H D"]]:
-        """Of the curve's influence values, in each sensitivity parameter."""
-        lost = [part.by_blocks(self.fit.panel.n, self._lost) for part in grid.regimes()]
+        """Return the slope of the curve's influence values in each sensitivity parameter."""
+        lost = [regime.by_blocks(self.fit.panel.n, self._lost) for regime in grid.regimes()]
         return {"confounding": -self.of(grid, added)[0], "dropout": np.hstack(lost)}
 
     def of(self, grid: Grid, *counts: Count) -> list[Float[ndarray, "n H D"]]:
-        """Had nobody left. Several take one pass, since they share each step's regression."""
+        """Return the influence values of each count's total, had nobody left.
+
+        Several take one pass, since they share each step's regression.
+        """
         n, tiled = self.fit.panel.n, replace(grid, deltas=np.tile(grid.deltas, len(counts)))
 
         def count(step: Step) -> ndarray:
             move = replace(step.move, deltas=step.move.deltas[: len(grid.deltas)])
             counted = in_window(grid.window, step.panel.steps)[step.m.step] or move.acts.any()
-            return counted * np.concatenate([each(move) for each in counts], axis=-1)
+            return counted * np.concatenate([of_step(move) for of_step in counts], axis=-1)
 
-        parts = [part.by_blocks(n, partial(self._counted, count)) for part in tiled.regimes()]
-        return np.split(np.hstack(parts), len(counts), axis=2)
+        by_regime = [
+            regime.by_blocks(n, partial(self._counted, count)) for regime in tiled.regimes()
+        ]
+        return np.split(np.hstack(by_regime), len(counts), axis=2)
 
     def forecast(self, horizon: int) -> Float[ndarray, "n T"]:
-        """The outcome expected at a horizon, from each step on, with treatment as it is."""
+        """Return the outcome expected at a horizon, from each step, with treatment as it is."""
         return _Unbounded(self.fit, Grid([horizon], [1])).forecast(slice(None))
 
     def carried(self, grid: Grid) -> Carried:
-        """W_{s-1}, faded if the grid has a memory, and capped."""
+        """Return W_{s-1}, faded if the grid has a memory, and capped."""
         fit, bounds = self.fit, self.bounds
         faded = fade(fit, grid, bounds, np.array([grid.memory], float)) if grid.memory else None
         return capped_weights(fit.panel, grid, fit.gates, bounds.cap, faded)
 
     def _counted(self, count: Callable[[Step], ndarray], grid: Grid) -> Float[ndarray, "n H D"]:
+        """Return the influence values of the sum of `count` over the steps up to each horizon."""
         # Nothing is added at a horizon, or after a terminal event.
         panel = replace(self.fit.panel, outcome=np.where(self.fit.panel.recorded, 0.0, np.nan))
         count = lru_cache(1)(count)
@@ -108,12 +123,12 @@ class Totals:
 
         regress = _Unbounded(replace(self.fit, panel=panel, centre=0.0), grid).regress
         passes = backwards(panel, grid, self.fit.gates, regress, total)
-        return summed(panel, grid, passes, self.carried(grid), term, total)
+        return weighted_sum(panel, grid, passes, self.carried(grid), term, total)
 
     def _lost(self, grid: Grid) -> Float[ndarray, "n H D"]:
-        """The study in which leaving is a terminal event, and there are no gates."""
+        """Return the influence values of P, from a study in which leaving is a terminal event."""
         panel, ones = self.fit.panel, np.ones(self.fit.panel.present.shape)
-        whole = replace(panel, ended=np.ones(panel.n, bool), attendance_gate=False)
+        no_dropout = replace(panel, ended=np.ones(panel.n, bool), attendance_gate=False)
         gates = replace(self.fit.gates, retention=ones, returning=ones, attending=None)
 
         def is_lost(s: int, later: ndarray) -> ndarray:
@@ -136,5 +151,7 @@ class Totals:
             residual = is_lost(step.m.step, step.following) - taken
             return step.move.score(taken, step.value) + step.move.weight[:, None] * residual
 
-        carried = replace(self, fit=replace(self.fit, panel=whole, gates=gates)).carried(grid)
-        return summed(whole, grid, backwards(whole, grid, gates, regress), carried, term)
+        carried = replace(self, fit=replace(self.fit, panel=no_dropout, gates=gates)).carried(grid)
+        return weighted_sum(
+            no_dropout, grid, backwards(no_dropout, grid, gates, regress), carried, term
+        )

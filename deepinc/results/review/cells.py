@@ -9,7 +9,7 @@ import pandas as pd
 
 from deepinc.estimation.reliability import (
     CHECKS,
-    FEWEST_OBSERVED,
+    MIN_OBSERVED,
     THIN_ESS,
 )
 from deepinc.findings import Review
@@ -123,7 +123,7 @@ def review_allowance(record: Record, review: Review) -> None:
 def review_ratios(record: Record, review: Review) -> None:
     """Warn if a ratio is undefined in a cell that has enough subjects."""
     contrasts, scale = record.asked(record.contrasts), record.settings.scale
-    observed = record.asked(record.diagnostics)["observed"] >= FEWEST_OBSERVED
+    observed = record.asked(record.diagnostics)["observed"] >= MIN_OBSERVED
     if scale != "difference" and (contrasts["estimate"].isna() & observed).any():
         review.warn(
             "undefined_ratio",

@@ -11,7 +11,7 @@ from deepinc.data.panel import Panel
 from deepinc.data.steps.history import ENTRY
 from deepinc.estimation.diagnostics import tiny_adherence
 from deepinc.estimation.grid import Grid
-from deepinc.estimation.positivity import SMALLEST_SHARE, shares_of, stranded_groups
+from deepinc.estimation.positivity import MIN_STRANDED_SHARE, stranded_groups, stranded_shares
 from deepinc.estimation.reliability import (
     CHECKS,
 )
@@ -25,8 +25,8 @@ MIN_DICE_GAIN = 0.05  # over "all rows", so that no column is blamed for a chanc
 def review_stranded(panel: Panel, grid: Grid, review: Review) -> None:
     """Warn of a group that cannot reach these horizons, and name the column that marks it."""
     sample, groups = stranded_groups(panel)
-    shares = shares_of(sample, groups)[0]
-    if affected := [t for t in grid.horizons if shares[t] >= SMALLEST_SHARE]:
+    shares = stranded_shares(sample, groups)[0]
+    if affected := [t for t in grid.horizons if shares[t] >= MIN_STRANDED_SHARE]:
         group = max((g for g in groups if g.horizons[affected[0]]), key=lambda g: g.subjects.sum())
         earlier = (
             "Use an earlier horizon, or leave" if panel.measured[: affected[0]].any() else "Leave"
