@@ -13,8 +13,8 @@ import pandas as pd
 from deepinc.data.arrays import Label
 from deepinc.errors import InputError, require_choice
 from deepinc.estimation.contrasts import SCALES
+from deepinc.report.primary import chosen_step
 from deepinc.report.summary import card, summary
-from deepinc.report.text import chosen_step
 from deepinc.results.analysis import reanalyse
 from deepinc.results.average import average_table
 from deepinc.results.balance import balance_table

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,20 +11,20 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from deepinc.crossfit.losses import scoring_horizon
-from deepinc.data.arrays import Array
-from deepinc.report import style, text
+from deepinc.report import primary, style, text
 from deepinc.report.contents import Contents
-from deepinc.report.question import words
+from deepinc.report.question import treatment_words
 from deepinc.results.record import Record
 from deepinc.results.scores import calibration
 
-_MAX_DEFINITIONS = 20  # the names of more would overlap
+MAX_DEFINITIONS = 20  # the names of more would overlap
+MIN_SUBJECTS = 10  # at a step; a summary of fewer could show single subjects
 
 
-def _steps(ax: Axes, record: Record) -> tuple[Array, dict[str, Any]]:
-    times = record.panel.times
-    return style.time_axis(ax, times), {
-        "marker": "o" if len(times) <= 12 else None,
+def _markers(record: Record) -> dict[str, Any]:
+    """Return the options that mark each step on a line, if the steps are few."""
+    return {
+        "marker": "o" if len(record.panel.times) <= style.MAX_MARKERS else None,
         "markersize": 4,
     }
 
@@ -33,7 +34,9 @@ def _finish(ax: Axes, record: Record, title: str, y: str) -> Axes:
 
 
 def follow_up(ax: Axes, record: Record) -> Axes:
-    counts, (x, marks) = record.study.counts(), _steps(ax, record)
+    """Draw the numbers present, treated, lost and ended at each step."""
+    counts = record.study.counts()
+    x, marks = style.time_axis(ax, record.panel.times), _markers(record)
     x = x[record.panel.reported]
     lost = counts["leave_before_outcome"] + counts["leave_after_outcome"]
     lines = {
@@ -50,52 +53,63 @@ def follow_up(ax: Axes, record: Record) -> Axes:
 
 
 def records_by_period(ax: Axes, record: Record) -> Axes:
-    """A histogram for each definition, one below another, each scaled to its busiest period."""
+    """Draw a histogram of each definition's records over calendar time, scaled to its peak."""
     cutting = record.study.audit.cutting
-    shown = [*cutting.by_period.items()][:_MAX_DEFINITIONS]
+    shown = [*cutting.by_period.items()][:MAX_DEFINITIONS]
     edges = np.array(cutting.periods)  # days since 1970, which is how matplotlib counts too
     for row, (_, counts) in enumerate(shown):
         heights = 0.85 * np.array(counts) / max(*counts, 1)
         ax.stairs(heights - row, edges, baseline=-row, fill=True, color=style.colour(0))
-    ax.set_yticks(0.4 - np.arange(len(shown)), [style.literal(name) for name, _ in shown])
+    ax.set_yticks(0.4 - np.arange(len(shown)), [style.escaped(name) for name, _ in shown])
     ax.xaxis.set_major_locator(locator := AutoDateLocator(maxticks=8))
     ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     return style.finish(ax, "Records over calendar time", "date", "")
 
 
 def treated(ax: Axes, contents: Contents) -> Axes:
+    """Draw the share treated, or the mean dose, at each step under each delta."""
     record, horizon = contents.record, contents.horizon
-    x, marks = _steps(ax, record)
+    x, marks = style.time_axis(ax, record.panel.times), _markers(record)
     for delta, share in zip(horizon.grid.deltas, horizon.shares_by_step().T, strict=True):
         ax.plot(x, share, color=style.delta_colour(record, delta), label=f"δ = {delta:g}", **marks)
     ax.set_ylim(bottom=0 if record.panel.scale.has_atom else None)
-    name = words(record).amount
+    name = treatment_words(record).amount
     return _finish(ax, record, f"The {name} under each δ", name)
 
 
 def propensity(ax: Axes, record: Record) -> Axes:
-    (some, panel), (x, marks) = record.sample, _steps(ax, record)
-    fitted = record.fitted.predictions["propensity"][0, some]
-    levels = np.full((5, panel.steps), np.nan)
-    for s in np.flatnonzero(panel.free.sum(0) >= 10):  # fewer would show single subjects
-        levels[:, s] = np.quantile(fitted[panel.free[:, s], s], [0.05, 0.25, 0.5, 0.75, 0.95])
+    """Draw quantiles of the estimated propensity score at each step."""
+    subjects, panel = record.sample
+    x, marks = style.time_axis(ax, record.panel.times), _markers(record)
+    propensities = record.fitted.predictions["propensity"][0, subjects]
+    quantiles = np.full((5, panel.steps), np.nan)
+    for step in np.flatnonzero(panel.free.sum(0) >= MIN_SUBJECTS):
+        quantiles[:, step] = np.quantile(
+            propensities[panel.free[:, step], step], [0.05, 0.25, 0.5, 0.75, 0.95]
+        )
     for i, alpha, name in ((0, 0.2, "5% to 95%"), (1, 0.45, "25% to 75%")):
         width = min(14, 300 / panel.steps)
-        ax.vlines(x, levels[i], levels[-1 - i], color=style.BLUE, alpha=alpha, linewidth=width)
+        ax.vlines(
+            x, quantiles[i], quantiles[-1 - i], color=style.BLUE, alpha=alpha, linewidth=width
+        )
         ax.plot([], [], color=style.BLUE, alpha=alpha, linewidth=7, label=name)
-    ax.plot(x, levels[2], color="black", label="median", **marks)
+    ax.plot(x, quantiles[2], color="black", label="median", **marks)
     ax.set_ylim(-0.02, 1.02)
     return _finish(ax, record, "The estimated propensity score, π", "π")
 
 
 def always_treated(ax: Axes, record: Record) -> Axes:
-    (some, panel), (x, marks) = record.sample, _steps(ax, record)
-    fitted = record.fitted.predictions["propensity"][0, some]
+    """Draw the mean probability of having been always treated, and never treated, so far."""
+    subjects, panel = record.sample
+    x, marks = style.time_axis(ax, record.panel.times), _markers(record)
+    propensities = record.fitted.predictions["propensity"][0, subjects]
     weights = panel.present * panel.weights[:, None]
-    for name, chance in (("always treated", fitted), ("never treated", 1 - fitted)):
+    for name, chance in (("always treated", propensities), ("never treated", 1 - propensities)):
         mean = (np.cumprod(np.where(panel.free, chance, 1), axis=1) * weights).sum(0)
         mean = np.maximum(mean / np.maximum(weights.sum(0), 1e-300), 1e-30)
-        ax.plot(x, np.where(panel.present.sum(0) >= 10, mean, np.nan), label=name, **marks)
+        ax.plot(
+            x, np.where(panel.present.sum(0) >= MIN_SUBJECTS, mean, np.nan), label=name, **marks
+        )
     ax.axhline(
         1 / record.panel.n, color=style.GREY, linestyle=":", label="one subject in this study"
     )
@@ -111,12 +125,13 @@ def _log_axis(ax: Axes) -> None:
 
 
 def by_delta(ax: Axes, record: Record, column: str, title: str) -> Axes:
-    table = text.overall(record.diagnostics)
+    """Draw one column of the diagnostics against delta, at up to five times."""
+    table = primary.overall(record.diagnostics)
     times = list(dict.fromkeys(table["time"]))
     for i, position in enumerate(np.unique(np.linspace(len(times) - 1, 0, 5).round().astype(int))):
         rows = table[table["time"] == times[position]]
         x = style.delta_axis(ax, rows["delta"].to_numpy(), record.grid.policy.null == 0)
-        label = style.literal(text.moment(record, times[position]))
+        label = style.escaped(text.moment(record, times[position]))
         ax.plot(x, rows[column].where(rows[column] > 0), ".-", color=style.colour(i), label=label)
     if (table[column] > 0).any():
         _log_axis(ax)
@@ -124,10 +139,11 @@ def by_delta(ax: Axes, record: Record, column: str, title: str) -> Axes:
 
 
 def calibration_panels(record: Record) -> Axes:
-    some, panel = record.sample
-    predictions = {name: values[:, some] for name, values in record.fitted.predictions.items()}
+    """Draw observed against predicted values, with a panel for each model."""
+    subjects, panel = record.sample
+    predictions = {name: values[:, subjects] for name, values in record.fitted.predictions.items()}
     points = calibration(panel, predictions, scoring_horizon(record.panel))
-    rows = -(-len(points) // 2)
+    rows = math.ceil(len(points) / 2)
     figure = Figure((6.0, 2.6 * rows))
     figure.subplots_adjust(0.14, 0.2 / rows, 0.97, 1 - 0.12 / rows, 0.45, 0.5)
     for number, (head, pairs) in enumerate(points.items()):

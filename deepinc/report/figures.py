@@ -1,4 +1,4 @@
-"""The figures that a run draws, and their files."""
+"""Lists the figures that a run has, and renders them as files."""
 
 from __future__ import annotations
 
@@ -14,13 +14,14 @@ from matplotlib.figure import Figure
 
 from deepinc.report import assumptions, cohort, curves, diagnostics, forests, style, text
 from deepinc.report.contents import Contents
+from deepinc.report.style import new_axes
 from deepinc.results.record import Record
 
 
 def render(ax: Axes) -> dict[str, bytes]:
-    """Its whole figure, by the ending of the file.
+    """Return the figure of these axes as PDF and PNG, by file extension.
 
-    If no font here has its characters, an SVG file leaves them to the fonts of its reader.
+    If no installed font has some of its characters, an SVG is added, which uses the reader's fonts.
     """
     assert isinstance(ax.figure, Figure)
     files = {"pdf": io.BytesIO(), "png": io.BytesIO()}
@@ -37,85 +38,88 @@ def render(ax: Axes) -> dict[str, bytes]:
 
 
 def all_figures(contents: Contents) -> dict[str, Callable[[], Axes]]:
-    """How to draw each figure that this run has."""
-    whole, record, time, new = contents.whole, contents.record, contents.time, style.new_axes
-    drawn: dict[str, Callable[[], Axes]] = {
-        "curve": lambda: curves.curve(new(), whole, time),
-        "contrast": lambda: curves.contrast(new(), whole, time),
-        "follow_up": lambda: diagnostics.follow_up(new(), record),
-        "ess": lambda: diagnostics.by_delta(new(), record, "ess", "Effective sample size"),
-        "max_weight": lambda: diagnostics.by_delta(new(), record, "max_weight", "Largest weight"),
+    """Return a function that draws each of this run's figures, by the figure's name."""
+    full_record, record, time = contents.full_record, contents.record, contents.time
+    figures: dict[str, Callable[[], Axes]] = {
+        "curve": lambda: curves.curve(new_axes(), full_record, time),
+        "contrast": lambda: curves.contrast(new_axes(), full_record, time),
+        "follow_up": lambda: diagnostics.follow_up(new_axes(), record),
+        "ess": lambda: diagnostics.by_delta(new_axes(), record, "ess", "Effective sample size"),
+        "max_weight": lambda: diagnostics.by_delta(
+            new_axes(), record, "max_weight", "Largest weight"
+        ),
     }
-    if whole.settings.arms and len(whole.grid.deltas) == 1:  # one delta makes no curve
-        drawn = {"follow_up": drawn["follow_up"]}
+    if full_record.settings.arms and len(full_record.grid.deltas) == 1:  # one delta makes no curve
+        figures = {"follow_up": figures["follow_up"]}
     if len(record.grid.horizons) > 1:
-        drawn["over_time"] = lambda: curves.over_time(new(), record)
-    drawn |= _risks(contents) | _of_outcomes(contents)
+        figures["over_time"] = lambda: curves.over_time(new_axes(), record)
+    figures |= _risk_figures(contents) | _outcome_figures(contents)
     subgroups = record.panel.group_labels and record.panel.modifier is None
     if (
         len(record.grid.horizons) > 1
-        and (subgroups or whole.grid.rules)
-        and not _has_arms_at_risk(whole)
+        and (subgroups or full_record.grid.rules)
+        and not _has_arms_at_risk(full_record)
     ):
-        drawn["by_arm"] = lambda: curves.by_arm(new(), whole, whole.estimates)
+        figures["by_arm"] = lambda: curves.by_arm(new_axes(), full_record, full_record.estimates)
     if record.panel.modifier is not None:
-        drawn["modifier"] = lambda: curves.along(new(), record, time)
+        figures["modifier"] = lambda: curves.by_modifier(new_axes(), record, time)
     if subgroups:
-        drawn["subgroups"] = lambda: curves.subgroups(new(), record)
-        drawn["subgroup_contrasts"] = lambda: forests.subgroups(record)
+        figures["subgroups"] = lambda: curves.subgroups(new_axes(), record)
+        figures["subgroup_contrasts"] = lambda: forests.subgroups(record)
     if record.study.audit.cutting.by_period:
-        drawn["records"] = lambda: diagnostics.records_by_period(new(), record)
+        figures["records"] = lambda: diagnostics.records_by_period(new_axes(), record)
     if record.other_memories is not None:
-        drawn["memory"] = lambda: assumptions.other_memories(new(), record)
+        figures["memory"] = lambda: assumptions.other_memories(new_axes(), record)
     if len(record.scores):
-        drawn["calibration"] = lambda: diagnostics.calibration_panels(record)
+        figures["calibration"] = lambda: diagnostics.calibration_panels(record)
     if record.panel.doses is not None:
-        drawn["doses"] = lambda: cohort.doses(new(), contents)
+        figures["doses"] = lambda: cohort.doses(new_axes(), contents)
     elif record.fitted.predictions:
-        drawn["propensity"] = lambda: diagnostics.propensity(new(), record)
-        drawn["always_treated"] = lambda: diagnostics.always_treated(new(), record)
-    fixed = record.panel.steps > 1 and all(record.panel.absorbing)  # its one share is in a table
-    if record.fitted.predictions and record.panel.scale.ordered and not fixed:
-        drawn["treated"] = lambda: diagnostics.treated(new(), contents)
+        figures["propensity"] = lambda: diagnostics.propensity(new_axes(), record)
+        figures["always_treated"] = lambda: diagnostics.always_treated(new_axes(), record)
+    # A treatment that never changes has one share treated, which a table gives.
+    set_at_start = record.panel.steps > 1 and all(record.panel.absorbing)
+    if record.fitted.predictions and record.panel.scale.ordered and not set_at_start:
+        figures["treated"] = lambda: diagnostics.treated(new_axes(), contents)
     if record.fitted.predictions:
-        for what in contents.balance["balance_of"].unique():
-            drawn[f"balance_{what}"] = partial(cohort.balance, contents, what)
-    if contents.brought and len(whole.grid.deltas) > 1:
-        drawn["meaning"] = lambda: cohort.meaning(new(), contents)
+        for model in contents.balance["balance_of"].unique():
+            figures[f"balance_{model}"] = partial(cohort.balance, contents, model)
+    if contents.uptake and len(full_record.grid.deltas) > 1:
+        figures["meaning"] = lambda: cohort.effect_by_uptake(new_axes(), contents)
     if contents.tipping:
-        drawn["sensitivity"] = lambda: assumptions.contour(new(), contents)
-    return drawn
+        figures["sensitivity"] = lambda: assumptions.sensitivity(new_axes(), contents)
+    return figures
 
 
 def _has_arms_at_risk(record: Record) -> bool:
     return bool(record.settings.arms) and record.panel.kind == "risk"
 
 
-def _risks(contents: Contents) -> dict[str, Callable[[], Axes]]:
-    if contents.whole.panel.kind != "risk":
+def _risk_figures(contents: Contents) -> dict[str, Callable[[], Axes]]:
+    if contents.full_record.panel.kind != "risk":
         return {}
-    drawn = {"risk": lambda: cohort.risk(style.new_axes(), contents)}
-    if _has_arms_at_risk(contents.whole) and np.inf in contents.whole.grid.deltas:
-        drawn["risk_per_protocol"] = lambda: cohort.risk(style.new_axes(), contents, np.inf)
-    return drawn
+    figures = {"risk": lambda: cohort.risk(new_axes(), contents)}
+    if _has_arms_at_risk(contents.full_record) and np.inf in contents.full_record.grid.deltas:
+        figures["risk_per_protocol"] = lambda: cohort.risk(new_axes(), contents, np.inf)
+    return figures
 
 
-def _of_outcomes(contents: Contents) -> dict[str, Callable[[], Axes]]:
-    """The forest plots of several outcomes, and each further outcome's own figures."""
-    whole, drawn = contents.whole, {}
-    if whole.study.shared is not None:
-        title = style.assuming("The effect on each outcome", text.assumption(whole))
-        drawn["outcomes"] = lambda: forests.draw(forests.of_outcomes(whole), title)
-    if whole.controls is not None:
-        forest, name = forests.of_controls(whole)
-        drawn["controls"] = lambda: forests.draw([forest], f"Negative controls: {name}")
+def _outcome_figures(contents: Contents) -> dict[str, Callable[[], Axes]]:
+    """Return the forest plots of outcomes and controls, and each further outcome's figures."""
+    full_record, figures = contents.full_record, {}
+    if full_record.study.shared is not None:
+        title = style.with_assumption("The effect on each outcome", text.assumption(full_record))
+        figures["outcomes"] = lambda: forests.draw(forests.of_outcomes(full_record), title)
+    if full_record.controls is not None:
+        forest, name = forests.of_controls(full_record)
+        figures["controls"] = lambda: forests.draw([forest], f"Negative controls: {name}")
     for number, other in enumerate(contents.further, 2):
-        own = _risks(other)
-        if len(whole.grid.deltas) > 1:
-            own["contrast"] = partial(_contrast, other)
-        drawn |= {f"outcome_{number}_{name}": draw for name, draw in own.items()}
-    return drawn
+        other_figures = _risk_figures(other)
+        if len(full_record.grid.deltas) > 1:
+            other_figures["contrast"] = partial(_contrast, other)
+        figures |= {f"outcome_{number}_{name}": draw for name, draw in other_figures.items()}
+    return figures
 
 
 def _contrast(contents: Contents) -> Axes:
-    return curves.contrast(style.new_axes(), contents.whole, contents.time)
+    return curves.contrast(new_axes(), contents.full_record, contents.time)

@@ -1,4 +1,4 @@
-"""The Methods paragraph, and its references."""
+"""Writes the Methods paragraph of a report."""
 
 from __future__ import annotations
 
@@ -13,51 +13,11 @@ from deepinc.estimation.policies.tilt import Tilt
 from deepinc.estimation.reliability import LASTING_LEVEL
 from deepinc.report import text
 from deepinc.report.protocol import eligibility, time_zero
-from deepinc.report.question import question, words
+from deepinc.report.question import question, treatment_words
 from deepinc.results.record import Record
 from deepinc.results.scores import contributions
 
-# Each is listed if the paragraph has its key.
-_REFERENCES = {
-    "Agresti and Caffo, 2000": "Agresti A, Caffo B (2000). Simple and effective confidence "
-    "intervals for proportions and differences of proportions result from adding two successes and "
-    "two failures. The American Statistician 54, 280-288.",
-    "Ahrens and others, 2025": "Ahrens A, Hansen CB, Schaffer ME, Wiemann T (2025). Model "
-    "averaging and double machine learning. Journal of Applied Econometrics 40, 249-269.",
-    "Barnard and Rubin, 1999": "Barnard J, Rubin DB (1999). Small-sample degrees of freedom with "
-    "multiple imputation. Biometrika 86, 948-955.",
-    "Chernozhukov and others, 2018": "Chernozhukov V, Chetverikov D, Demirer M, Duflo E, Hansen C, "
-    "Newey W, Robins J (2018). Double/debiased machine learning for treatment and structural "
-    "parameters. The Econometrics Journal 21, C1-C68.",
-    "Díaz, Williams, Hoffman and Schenck, 2023": "Díaz I, Williams N, Hoffman KL, Schenck EJ "
-    "(2023). Nonparametric causal effects based on longitudinal modified treatment policies. "
-    "Journal of the American Statistical Association 118, 846-857.",
-    "Hernán and Robins, 2016": "Hernán MA, Robins JM (2016). Using big data to emulate a target "
-    "trial when a randomized trial is not available. American Journal of Epidemiology 183, "
-    "758-764.",
-    "Lipsitch and others, 2010": "Lipsitch M, Tchetgen Tchetgen E, Cohen T (2010). Negative "
-    "controls: a tool for detecting confounding and bias in observational studies. Epidemiology "
-    "21, 383-388.",
-    "Kallus and Uehara, 2020": "Kallus N, Uehara M (2020). Double reinforcement learning for "
-    "efficient off-policy evaluation in Markov decision processes. Journal of Machine Learning "
-    "Research 21(167), 1-63.",
-    "Ke and others, 2017": "Ke G, Meng Q, Finley T, Wang T, Chen W, Ma W, Ye Q, Liu TY (2017). "
-    "LightGBM: a highly efficient gradient boosting decision tree. Advances in Neural Information "
-    "Processing Systems 30.",
-    "Kennedy, 2019": "Kennedy EH (2019). Nonparametric causal effects based on incremental "
-    "propensity score interventions. Journal of the American Statistical Association 114, 645-656.",
-    "Kim, Kennedy and Naimi, 2021": "Kim K, Kennedy EH, Naimi AI (2021). Incremental intervention "
-    "effects in studies with dropout and many timepoints. arXiv:1907.04004.",
-    "Liu, Mukherjee and Robins, 2020": "Liu L, Mukherjee R, Robins JM (2020). On nearly "
-    "assumption-free tests of nominal confidence interval coverage for causal parameters estimated "
-    "by machine learning. Statistical Science 35, 518-539.",
-    "Robins, 1999": "Robins JM (1999). Association, causation, and marginal structural models. "
-    "Synthese 121, 151-179.",
-    "Rubin, 1987": "Rubin DB (1987). Multiple Imputation for Nonresponse in Surveys. Wiley.",
-    "Schindl, Shen and Kennedy, 2024": "Schindl K, Shen S, Kennedy EH (2024). Incremental effects "
-    "for continuous exposures. arXiv:2409.11967.",
-}
-_MOST_LISTED = 12  # covariates
+MAX_LISTED_COVARIATES = 12  # keeps the sentence readable; the page lists them all
 _STANDARD_ERRORS = {
     "ipw": "the spread of the weighted outcomes, with the weights treated as known",
     "gcomp": "{resamples:,} bootstrap resamples",
@@ -66,28 +26,30 @@ _STANDARD_ERRORS = {
 
 
 def methods(record: Record) -> str:
-    parts = [
+    """Return a Methods paragraph that describes this run."""
+    sentences = [
         _estimand(record),
         *_design(record),
         *_modelling(record),
         *_history(record),
         *_follow_up(record),
+        *_inference(record),
+        *_extensions(record),
+        f"We used deepinc {record.origin.release}.",
     ]
-    parts += [*_inference(record), *_further(record)]
-    return " ".join([*parts, f"We used deepinc {record.origin.release}."])
+    return " ".join(sentences)
 
 
 def _estimand(record: Record) -> str:
+    """Say what was estimated, in whom, and by which estimator."""
     estimator, n = record.settings.chosen_estimator, record.panel.n
     quantity = " and the ".join(map(text.quantity, record.each_outcome))
     scope, who = text.scope(record), "subjects" if record.panel.trial is None else "entries"
     if not estimator.models:
-        who = "untreated (δ = 0) or treated (δ = ∞)"
-        who = (
-            "who never (δ = 0) or always (δ = ∞) followed the rule"
-            if record.settings.rules
-            else who
-        )
+        if record.settings.rules:
+            who = "who never (δ = 0) or always (δ = ∞) followed the rule"
+        else:
+            who = "untreated (δ = 0) or treated (δ = ∞)"
         return (
             f"Of {n:,} subjects, we took those still observed at each time, and gave the "
             f"{quantity} among those {who} {scope} so far, or among "
@@ -107,7 +69,7 @@ def _estimand(record: Record) -> str:
 
 
 def _design(record: Record) -> Iterator[str]:
-    """Says who was eligible, and how trials, known chances and several outcomes were handled."""
+    """Say who was eligible, and how trials, known propensities and other outcomes were handled."""
     layout, panel = record.origin.layout, record.panel
     if layout.eligible:
         yield f"We included {eligibility(layout).replace('Subjects', 'subjects', 1)}."
@@ -138,10 +100,12 @@ def _design(record: Record) -> Iterator[str]:
         yield "Bands hold for all outcomes together, by Šidák's inequality."
     if record.controls is not None:
         p_value = record.tests["p_value"].iloc[-1]
-        verdict = "rejected" if p_value < CONTROLS_LEVEL else "did not reject"
-        verdict = (
-            "could not be made" if np.isnan(p_value) else f"{verdict} that (p = {p_value:.2g})"
-        )
+        if np.isnan(p_value):
+            verdict = "could not be made"
+        elif p_value < CONTROLS_LEVEL:
+            verdict = f"rejected that (p = {p_value:.2g})"
+        else:
+            verdict = f"did not reject that (p = {p_value:.2g})"
         yield (
             f"We estimated the effect on {len(record.controls.names)} negative control outcome(s) "
             f"(Lipsitch and others, 2010) in the same way; a joint test that all were null "
@@ -150,17 +114,19 @@ def _design(record: Record) -> Iterator[str]:
 
 
 def _modelling(record: Record) -> Iterator[str]:
+    """Say how the models were fitted, and how the weights were bounded."""
     settings, estimator = record.settings, record.settings.chosen_estimator
     if not estimator.models:
         return
-    folds = f", with {settings.folds}-fold cross-fitting (Chernozhukov and others, 2018)"
     used = {k: v for k, v in contributions(record.scores).items() if k in estimator.models}
     learner = settings.chosen_learner().described(record.panel.steps, used)
-    yield (
-        f"{_joined([*estimator.models]).capitalize()} were modelled on the recorded history by "
-        f"{learner}{folds * estimator.cross_fitted}"
-        f"{f', repeated {settings.repeats} times' * (settings.repeats > 1)}."
-    )
+    models = _joined([*estimator.models]).capitalize()
+    sentence = f"{models} were modelled on the recorded history by {learner}"
+    if estimator.cross_fitted:
+        sentence += f", with {settings.folds}-fold cross-fitting (Chernozhukov and others, 2018)"
+    if settings.repeats > 1:
+        sentence += f", repeated {settings.repeats} times"
+    yield f"{sentence}."
     yield from _pretraining(record)
     if "dropout" in estimator.models:
         yield (
@@ -189,51 +155,61 @@ def _pretraining(record: Record) -> Iterator[str]:
         yield f"It added nothing in {unused} of the {len(states)} folds, which did without it."
 
 
-def references(paragraph: str) -> list[str]:
-    return [reference for key, reference in _REFERENCES.items() if key in paragraph]
-
-
 def _samples(record: Record) -> Iterator[str]:
-    """Says which models did not see all of a fold's training subjects. Folds are alike in that."""
+    """Say which models were trained on a subsample. The first fold stands for all."""
     state = next(iter(record.fitted.states.values()), {})
     if size := sample_of(state):
         yield f"Each fold's models were trained on a random sample of {size:,} subjects."
-    if parts := [f"{int(size):,} for {name}" for name, size in state.get("samples", {}).items()]:
-        yield f"Of a fold's training subjects, random samples were used: about {_joined(parts)}."
+    if sizes := [f"{int(size):,} for {name}" for name, size in state.get("samples", {}).items()]:
+        yield f"Of a fold's training subjects, random samples were used: about {_joined(sizes)}."
 
 
 def _history(record: Record) -> Iterator[str]:
+    """Say what the models adjusted for, and what was assumed."""
     estimator, panel = record.settings.chosen_estimator, record.panel
     if not estimator.models:
         return
     held = []
     for role, kind in (("baseline", "baseline"), ("covariate", "time-varying")):
         columns = _columns(record, role)
-        listed = (
-            f" ({', '.join(columns[:_MOST_LISTED])}{' and others' * bool(columns[_MOST_LISTED:])})"
-        )
-        if columns:
-            held.append(f"{len(columns)} {kind} covariate{'s' * (len(columns) > 1)}{listed}")
+        if not columns:
+            continue
+        listed = ", ".join(columns[:MAX_LISTED_COVARIATES])
+        if len(columns) > MAX_LISTED_COVARIATES:
+            listed += " and others"
+        noun = "covariates" if len(columns) > 1 else "covariate"
+        held.append(f"{len(columns)} {kind} {noun} ({listed})")
     if panel.codes is not None:
         held.append(f"{len(panel.codes.names):,} codes, grouped within each fold's training part")
-    held += [f"earlier treatments{' and outcomes' * (not panel.final_only)}"] * (panel.steps > 1)
+    if panel.steps > 1:
+        held.append("earlier treatments" if panel.final_only else "earlier treatments and outcomes")
     yield f"The history held {_joined(held)}." if held else "No covariates were adjusted for."
     sample = record.sample[1]
     if np.isnan(sample.baseline).any() or np.isnan(sample.covariates[sample.present]).any():
         yield "Missing covariate values were marked by indicators."
     yield from _samples(record)
+    yield _assumptions(record)
+
+
+def _assumptions(record: Record) -> str:
+    """List the identifying assumptions, but for those that a sensitivity analysis relaxes."""
+    settings, panel = record.settings, record.panel
     assumed = ["consistency"]
-    assumed += ["no unmeasured confounding"] * (not record.settings.confounding)
-    if "dropout" in estimator.models and not panel.observed[:, panel.measured].all():
-        assumed += ["that lost outcomes were missing at random"] * (not record.settings.dropout)
-        assumed += ["that everyone had some chance of staying"]
+    if not settings.confounding:
+        assumed.append("no unmeasured confounding")
+    anyone_lost = not panel.observed[:, panel.measured].all()
+    if "dropout" in settings.chosen_estimator.models and anyone_lost:
+        if not settings.dropout:
+            assumed.append("that lost outcomes were missing at random")
+        assumed.append("that everyone had some chance of staying")
     policy = record.grid.policy
     if policy.needs_positivity or record.settings.arms or policy.strict(record.grid.deltas).any():
         assumed.append(question(record).positivity)
-    yield f"We assumed {_joined(assumed)}."
+    return f"We assumed {_joined(assumed)}."
 
 
 def _follow_up(record: Record) -> Iterator[str]:
+    """Say how time was cut into steps, and how gaps and terminal events were treated."""
     layout, panel = record.origin.layout, record.panel
     if layout.every:
         origin, steps = time_zero(layout), panel.steps // panel.parts
@@ -258,11 +234,12 @@ def _follow_up(record: Record) -> Iterator[str]:
 
 
 def _inference(record: Record) -> Iterator[str]:
+    """Say where the standard errors, bands and tests came from."""
     settings, layout = record.settings, record.origin.layout
     errors = _STANDARD_ERRORS.get(settings.estimator, "the efficient influence function")
     if layout.weights:
-        models = "model and " * bool(settings.chosen_estimator.models)
-        yield f"Survey weights ({text.named(record, 'weights')}) entered every {models}mean."
+        models = "model and " if settings.chosen_estimator.models else ""
+        yield f"Survey weights ({text.role_name(record, 'weights')}) entered every {models}mean."
     design = [
         f"{how} by {_joined(_columns(record, role))}"
         for role, how in (("cluster", "clustered"), ("strata", "stratified"))
@@ -287,7 +264,7 @@ def _inference(record: Record) -> Iterator[str]:
 
 
 def _allowances(record: Record) -> Iterator[str]:
-    """Says what the intervals allow for. Those of formats 1 to 3 were plain."""
+    """Say what the intervals allow for. Runs saved in formats 1 to 3 had no allowances."""
     if record.cells.bias is None:
         return
     if record.cells.propensity_bias is not None:
@@ -301,15 +278,16 @@ def _allowances(record: Record) -> Iterator[str]:
     yield f"For small samples, they used a t distribution on the effective sample size{events}."
 
 
-def _further(record: Record) -> Iterator[str]:
+def _extensions(record: Record) -> Iterator[str]:
+    """Describe any subgroups, doses, limited memory and sensitivity analysis."""
     settings = record.settings
     if settings.by and record.panel.modifier is None:
         columns = _joined(_columns(record, "by"))
         yield f"Effects were also estimated within each subgroup of {columns}."
     elif settings.by:
         yield (
-            f"Effects along {text.named(record, 'by')} came from regressing the influence values "
-            "on a natural cubic spline with four knots."
+            f"Effects along {text.role_name(record, 'by')} came from regressing the influence "
+            "values on a natural cubic spline with four knots."
         )
     if record.panel.doses is not None and type(record.grid.policy) is Tilt:
         yield (
@@ -329,16 +307,18 @@ def _further(record: Record) -> Iterator[str]:
     if settings.confounding:
         yield (
             "To allow for unmeasured confounding, we set a constant confounding function (Robins, "
-            f"1999) of {settings.confounding:g}{words(record).per_unit}."
+            f"1999) of {settings.confounding:g}{treatment_words(record).per_unit}."
         )
     if settings.dropout:
         yield f"Lost outcomes were given a delta adjustment of {settings.dropout:g}."
 
 
 def _columns(record: Record, role: str) -> list[str]:
-    names = text.names(record)
-    return [names.get(name, name) for name, its, _ in record.study.audit.columns if its == role]
+    """Return the labels, or else the names, of the columns in a role."""
+    names, columns = text.column_labels(record), record.study.audit.columns
+    return [names.get(name, name) for name, its_role, _ in columns if its_role == role]
 
 
 def _joined(items: list[str]) -> str:
+    """Join items as in "a, b and c"."""
     return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -1,4 +1,4 @@
-"""The trial that a study emulates, and its person-time and events."""
+"""Describes the target trial that a study emulates, and its person-time and events."""
 
 from __future__ import annotations
 
@@ -14,20 +14,22 @@ from deepinc.report import text
 from deepinc.report.question import question
 from deepinc.results.record import Record
 
-_MAX_CODES = 20  # of a definition that are listed; config.yaml has them all
+MAX_LISTED_CODES = 20  # keeps the table readable; config.yaml has them all
 
 
 def protocol_table(record: Record) -> pd.DataFrame:
-    """The target trial, for a study that has spans, criteria, arms or sequential trials."""
+    """Return the target trial's protocol. Empty without spans, criteria, arms or trials."""
     layout, settings, audit = record.origin.layout, record.settings, record.study.audit
     if not (audit.cutting.exposure or layout.eligible or layout.trials or settings.arms):
         return pd.DataFrame()
-    names = text.names(record)
+    names = text.column_labels(record)
 
-    def described(columns: Iterable[Any], joint: str) -> str:
-        return joint.join(_defined(str(n), layout, names.get(str(n), "")) for n in columns)
+    def described(columns: Iterable[Any], separator: str) -> str:
+        return separator.join(
+            _with_definition(str(n), layout, names.get(str(n), "")) for n in columns
+        )
 
-    outcomes = described([one.outcome for one in record.each_outcome], " and ")
+    outcomes = described([outcome.outcome for outcome in record.each_outcome], " and ")
     outcomes = f"The outcome{'s are' if record.further else ' is'} {outcomes}"
     if layout.event:
         outcomes += f" = {_either(layout.event)}"
@@ -55,16 +57,15 @@ def protocol_table(record: Record) -> pd.DataFrame:
         f"between those strategies, {f'among {among}' if among else 'had nobody left'}",
     }
     if settings.arms:
-        rows["Estimand"] += ". " + question(record).scale.removesuffix(".")
+        rows["Estimand"] += ". " + question(record).scale_note.removesuffix(".")
     return pd.DataFrame({"component": list(rows), "emulation": [f"{r}." for r in rows.values()]})
 
 
 def time_zero(layout: Layout) -> str:
-    """When follow-up starts, as a phrase."""
+    """Say when follow-up starts, as a phrase."""
     if layout.entry:
-        zero = (
-            f"each subject's first record of {_either(_defined(n, layout) for n in layout.entries)}"
-        )
+        entries = _either(_with_definition(name, layout) for name in layout.entries)
+        zero = f"each subject's first record of {entries}"
         if layout.eligible:
             zero += " at which they were eligible"
     elif not layout.has_records:
@@ -81,36 +82,37 @@ def time_zero(layout: Layout) -> str:
 
 
 def eligibility(layout: Layout) -> str:
-    """Who is in the study, as a sentence without its stop."""
-    parts = []
+    """Say who is in the study, as a sentence without its full stop."""
+    requirements = []
     if layout.entry:
-        parts.append(f"a record of {_either(layout.entries)}")
+        requirements.append(f"a record of {_either(layout.entries)}")
     if layout.lookback:
-        parts.append(f"{layout.lookback} of complete records before time zero")
+        requirements.append(f"{layout.lookback} of complete records before time zero")
     if layout.exclude:
-        parts.append(f"no earlier record of {_either(_defined(n, layout) for n in layout.exclude)}")
-    sentence = (
-        f"Subjects with {'; '.join([*parts, 'follow-up and a known treatment at time zero'])}"
-    )
+        requirements.append(
+            f"no earlier record of {_either(_with_definition(n, layout) for n in layout.exclude)}"
+        )
+    requirements.append("follow-up and a known treatment at time zero")
+    sentence = f"Subjects with {'; '.join(requirements)}"
     criteria = [rule if n == rule else f"{n} ({rule})" for n, rule in layout.criteria.items()]
     return (
         f"{sentence}, who then met these criteria: {'; '.join(criteria)}" if criteria else sentence
     )
 
 
-def _defined(name: str, layout: Layout, shown: str = "") -> str:
-    """With its codes or its expression, its supply and its grace, if it is a definition."""
-    entry, parts = (layout.define or {}).get(name, {}), []
+def _with_definition(name: str, layout: Layout, label: str = "") -> str:
+    """Return a name or its label, with its codes, expression, supply and grace if it has any."""
+    entry, details = (layout.define or {}).get(name, {}), []
     for key in ("codes", "concepts"):
         if (codes := entry.get(key, [name])) != [name]:
-            more = f" and {len(codes) - _MAX_CODES:,} more" if len(codes) > _MAX_CODES else ""
-            parts.append(
-                f"{'concepts: ' if key == 'concepts' else ''}{', '.join(codes[:_MAX_CODES])}{more}"
-            )
+            listed = ", ".join(codes[:MAX_LISTED_CODES])
+            if len(codes) > MAX_LISTED_CODES:
+                listed += f" and {len(codes) - MAX_LISTED_CODES:,} more"
+            details.append(f"concepts: {listed}" if key == "concepts" else listed)
     if "expression" in entry:
-        parts.append(entry["expression"])
-    parts += [f"{key} {entry[key]}" for key in ("supply", "grace") if key in entry]
-    return f"{shown or name} ({'; '.join(parts)})" if parts else shown or name
+        details.append(entry["expression"])
+    details += [f"{key} {entry[key]}" for key in ("supply", "grace") if key in entry]
+    return f"{label or name} ({'; '.join(details)})" if details else label or name
 
 
 def _either(values: Iterable[object]) -> str:
@@ -118,7 +120,7 @@ def _either(values: Iterable[object]) -> str:
 
 
 def rates_table(record: Record) -> pd.DataFrame:
-    """Crude, and on the exact times. Where the times are dates, person-time is in years."""
+    """Return person-time, events and crude rates by treatment, counted on the exact times."""
     audit, rows = record.study.audit, record.study.audit.cutting.exposure
     table = pd.DataFrame(rows, columns=["treatment", "person-time", "events"]).set_index(
         "treatment"
@@ -127,10 +129,11 @@ def rates_table(record: Record) -> pd.DataFrame:
     per_year = {"day": 365.25, "month": 12, "year": 1}.get(audit.unit or "")
     time, events = table["person-time"] / (per_year or 1), table["events"]
     unit = "person-years" if per_year else "units of person-time"
-    shown = {"person-years" if per_year else "person-time": time.map("{:,.1f}".format)}
+    columns = {"person-years" if per_year else "person-time": time.map("{:,.1f}".format)}
     if not record.panel.at_ends and events.sum():
+        # A power of ten that puts the overall rate between 10 and 100, where it can.
         per = int(10 ** np.clip(np.ceil(np.log10(time["all"] / events["all"])) + 1, 2, 9))
         rates = per * events / time.where(time > 0)
-        shown["events"] = events.map("{:,.0f}".format)
-        shown[f"rate per {per:,} {unit}"] = rates.map("{:,.1f}".format).where(time > 0, "")
-    return pd.DataFrame(shown).reset_index() if rows else pd.DataFrame()
+        columns["events"] = events.map("{:,.0f}".format)
+        columns[f"rate per {per:,} {unit}"] = rates.map("{:,.1f}".format).where(time > 0, "")
+    return pd.DataFrame(columns).reset_index() if rows else pd.DataFrame()

@@ -1,4 +1,4 @@
-"""The question in the user's terms, for each kind of intervention and of treatment."""
+"""Puts the causal question into words, for each kind of intervention and of treatment."""
 
 from __future__ import annotations
 
@@ -11,12 +11,16 @@ from deepinc.estimation.policies.tilt import Arm, Tilt, Toward
 from deepinc.report import text
 from deepinc.results.record import Record
 
-_MODIFIED = "a modified treatment policy (Díaz, Williams, Hoffman and Schenck, 2023)"
+_MODIFIED_POLICY = "a modified treatment policy (Díaz, Williams, Hoffman and Schenck, 2023)"
 
 
 @dataclass(frozen=True, eq=False)
 class Question:
-    """The paper's. Each phrase for what was done follows the word "had"."""
+    """The wording for an incremental intervention. Subclasses word the other policies.
+
+    `kind` names the intervention for the Methods, and `positivity` says what it must assume.
+    A phrase for what was done is written to follow the word "had".
+    """
 
     record: Record
     kind = (
@@ -26,45 +30,50 @@ class Question:
 
     @property
     def treatment(self) -> str:
-        return text.named(self.record, "treatment")
+        return text.role_name(self.record, "treatment")
 
     @property
     def odds(self) -> str:
-        return words(self.record).odds
+        return treatment_words(self.record).odds
 
     @property
-    def scale(self) -> str:
-        """A sentence on what the ends of the curve mean."""
+    def scale_note(self) -> str:
+        """A sentence on what the notable values of delta mean."""
         return f"δ = {self.record.grid.policy.null:g} is treatment as it is."
 
     def following(self, rule: str, delta: float) -> str:
-        """What was done, for one of several rules."""
+        """Say what was done under one of several rules, at this delta."""
         one = self.record.each_rule[self.record.grid.rules.index(rule)]
         return question(one).at(delta)
 
     @property
     def title(self) -> str:
+        """The report's heading."""
         return f"What if the odds of treatment ({self.treatment}) had been different?"
 
     @property
     def axis(self) -> str:
+        """The label of an axis of deltas."""
         return f"δ, the factor on the {self.odds}"
 
     @property
     def strategy(self) -> str:
-        """At any delta."""
+        """What was done, with δ left as a symbol."""
         return f"each subject's {self.odds} been multiplied by δ {text.scope(self.record)}"
 
     def at(self, delta: float) -> str:
-        return f"{self._done(delta)} {text.scope(self.record)}"
+        """Say what was done at this delta, and when."""
+        return f"{self._intervention(delta)} {text.scope(self.record)}"
 
-    def _done(self, delta: float) -> str:
+    def _intervention(self, delta: float) -> str:
         if delta in (0, np.inf):
-            return f"{words(self.record).extremes[int(delta > 0)]} ({self.treatment})"
+            return f"{treatment_words(self.record).extremes[int(delta > 0)]} ({self.treatment})"
         return f"the {self.odds} ({self.treatment}) been {_multiplied(delta)}"
 
 
-class _Following(Question):
+class _RuleQuestion(Question):
+    """The wording for raising the odds of following a dynamic rule."""
+
     kind = (
         "an incremental intervention towards a dynamic regime, which δ = ∞ reaches (Kennedy, 2019; "
         "Kim, Kennedy and Naimi, 2021)"
@@ -87,13 +96,15 @@ class _Following(Question):
         scope = text.scope(self.record)
         return f"each subject's odds of following {self.rules} been multiplied by δ {scope}"
 
-    def _done(self, delta: float) -> str:
+    def _intervention(self, delta: float) -> str:
         if delta in (0, np.inf):
             return f"{'everyone' if delta else 'nobody'} followed {self.rules}"
         return f"the odds of following {self.rules} been {_multiplied(delta)}"
 
 
-class _Arms(Question):
+class _ArmQuestion(Question):
+    """The wording for the arms of a target trial."""
+
     kind = (
         "a target trial (Hernán and Robins, 2016) with an incremental intervention on adherence "
         "(Kennedy, 2019; Kim, Kennedy and Naimi, 2021), which runs from intention to treat at "
@@ -101,11 +112,11 @@ class _Arms(Question):
     )
     positivity = "that everyone could have started each arm and, for δ = ∞, have kept to it"
     axis = "δ, the factor on the odds of adhering: 1 is intention to treat, and ∞ per protocol"
-    scale = "δ = 1 is intention to treat, and δ = ∞ is per protocol."
+    scale_note = "δ = 1 is intention to treat, and δ = ∞ is per protocol."
 
     @property
     def arms(self) -> str:
-        """Each by its name, with its rule unless that is just the name."""
+        """The arms by name, each with its rule unless that is just the name."""
         rules = self.record.settings.arms.items()
         listed = [n if rule.strip("'\"") == n else f"{n} ({rule})" for n, rule in rules]
         return " or ".join(listed)
@@ -133,8 +144,8 @@ class _Arms(Question):
         return f"{started}, with their odds of keeping to it {_multiplied(delta)}{scope}"
 
 
-class _Other(Question):
-    """A policy that has no wording of its own here says what it does in `action`."""
+class _GenericQuestion(Question):
+    """The wording for any other policy, taken from its `action`."""
 
     kind, axis = "a stochastic intervention", "δ"
     positivity = "treatment positivity wherever the policy needs it"
@@ -147,12 +158,14 @@ class _Other(Question):
     def strategy(self) -> str:
         return f"{self.record.grid.policy.action} {text.scope(self.record)}"
 
-    def _done(self, delta: float) -> str:
+    def _intervention(self, delta: float) -> str:
         return self.record.grid.policy.action.replace("δ", f"{delta:g}")
 
 
-class _Risk(Question):
-    kind, positivity = _MODIFIED, "treatment positivity wherever the policy sends subjects"
+class _RiskRatioQuestion(Question):
+    """The wording for multiplying the probability of treatment."""
+
+    kind, positivity = _MODIFIED_POLICY, "treatment positivity wherever the policy sends subjects"
     axis = "δ: times the chance of treatment below 1, and dividing that of none above"
 
     @property
@@ -166,16 +179,18 @@ class _Risk(Question):
             f"chance of none been divided by δ, for δ above 1, {text.scope(self.record)}"
         )
 
-    def _done(self, delta: float) -> str:
+    def _intervention(self, delta: float) -> str:
         if delta in (0, np.inf):
-            return super()._done(delta)
+            return super()._intervention(delta)
         if delta < 1:
             return f"the chance of treatment ({self.treatment}) been {_multiplied(delta)}"
         return f"the chance of going without treatment ({self.treatment}) been divided by {delta:g}"
 
 
-class _Shifted(Question):
-    kind, positivity = _Risk.kind, _Risk.positivity
+class _ShiftQuestion(Question):
+    """The wording for shifting each dose."""
+
+    kind, positivity = _MODIFIED_POLICY, _RiskRatioQuestion.positivity
 
     @property
     def title(self) -> str:
@@ -200,19 +215,27 @@ class _Shifted(Question):
         within = f"the range from {limits[0]} to {limits[1]}" if limits else "the doses seen"
         return f", unless that would leave {within},"
 
-    def _done(self, delta: float) -> str:
+    def _intervention(self, delta: float) -> str:
         scale = self.record.panel.scale
-        levels = " level" if abs(delta) == 1 else " levels"
-        size = f"{abs(delta) * scale.unit:g}{levels * bool(scale.levels)}"
+        size = f"{abs(delta) * scale.unit:g}"
+        if scale.levels:
+            size += " level" if abs(delta) == 1 else " levels"
         way = "higher" if delta > 0 else "lower"
         return f"each dose ({self.treatment}) been {size} {way}{self._limits}"
 
 
-_QUESTIONS = {Tilt: Question, Toward: _Following, Arm: _Arms, RiskRatio: _Risk, Shift: _Shifted}
+_QUESTIONS = {
+    Tilt: Question,
+    Toward: _RuleQuestion,
+    Arm: _ArmQuestion,
+    RiskRatio: _RiskRatioQuestion,
+    Shift: _ShiftQuestion,
+}
 
 
 def question(record: Record) -> Question:
-    return _QUESTIONS.get(type(record.grid.policy), _Other)(record)
+    """Return the wording for a record's policy."""
+    return _QUESTIONS.get(type(record.grid.policy), _GenericQuestion)(record)
 
 
 def _multiplied(delta: float) -> str:
@@ -220,7 +243,9 @@ def _multiplied(delta: float) -> str:
 
 
 @dataclass(frozen=True)
-class Words:
+class TreatmentWords:
+    """Phrases that depend on the kind of treatment. The defaults are for a yes or no."""
+
     odds: str = "odds of treatment"  # what delta multiplies
     amount: str = "share treated"
     arms: tuple[str, str] = ("untreated", "treated")  # where two groups are compared
@@ -231,12 +256,13 @@ class Words:
     per_unit: str = ""
 
 
-def words(record: Record) -> Words:
+def treatment_words(record: Record) -> TreatmentWords:
+    """Return the phrases for a record's treatment: a yes or no, two doses or many."""
     layout, doses = record.origin.layout, record.panel.doses
     if not (doses or layout.doses or layout.dose_unit):
-        return Words()
-    if doses is None:  # two are analysed as a yes or no, although the lower may be a treatment too
-        return Words(
+        return TreatmentWords()
+    if doses is None:  # two doses are analysed as a yes or no, but the lower is not "untreated"
+        return TreatmentWords(
             "odds of the higher dose",
             "share on the higher dose",
             arms=("lower dose", "higher dose"),
@@ -245,7 +271,7 @@ def words(record: Record) -> Words:
     lower, gap = f"a dose {doses.unit:g} lower", f"{doses.unit:g}"
     if doses.levels:
         lower, gap = "the level below", "one level"
-    return Words(
+    return TreatmentWords(
         odds=f"odds of any dose against {lower}",
         amount="mean dose level" if doses.levels else "mean dose",
         arms=doses.groups,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from deepinc.findings import Finding
-from deepinc.report import text
+from deepinc.report import primary, text
 from deepinc.report.sentences import headline
 from deepinc.results.record import Record
 from deepinc.results.tables import EQUAL_EFFECTS, EVERYONE
@@ -24,19 +24,22 @@ _TESTS = {
 
 
 def short_table(record: Record) -> pd.DataFrame:
-    """The main time at a few deltas, as text."""
+    """Return the estimates and contrasts at the main time and a few deltas, as text."""
     estimates, settings = record.estimates, record.settings
-    deltas, main = text.landmarks(record), text.main_contrast(record)
+    deltas, main = primary.shown_deltas(record), primary.main_contrast(record)
     if main is not None:
         deltas.append(main["delta"])
-    keep = (estimates["time"] == text.main_time(record)) & estimates["delta"].isin(deltas)
+    keep = (estimates["time"] == primary.main_time(record)) & estimates["delta"].isin(deltas)
     if record.panel.modifier is not None:
-        labels = record.panel.group_labels
+        labels = record.panel.group_labels  # of which the ends and the middle are shown
         keep &= estimates["group"].isin([EVERYONE, *labels[:: (len(labels) - 1) // 2]])
     rows, contrasts = estimates[keep], record.contrasts[keep]
 
-    units, effects = text.units(record), text.units(record, settings.scale)
-    places, shown = units.column_places(rows, "conf", "band"), effects.column_places(contrasts)
+    units, effect_units = text.units(record), text.units(record, settings.scale)
+    places, effect_places = (
+        units.column_places(rows, "conf", "band"),
+        effect_units.column_places(contrasts),
+    )
     table = pd.DataFrame({"delta": rows["delta"].map("{:g}".format)})
     table["estimate"] = [units.number(value, places) for value in rows["estimate"]]
     if "rule" in rows:
@@ -51,13 +54,15 @@ def short_table(record: Record) -> pd.DataFrame:
     name = (
         f"{text.SCALE_NAMES[settings.scale]} vs {text.reference_name(record).removeprefix('δ = ')}"
     )
-    name += " (points)" * (effects.factor == 100)
-    table[name] = [effects.number(value, shown) for value in contrasts["estimate"]]
+    if effect_units.factor == 100:
+        name += " (points)"
+    table[name] = [effect_units.number(value, effect_places) for value in contrasts["estimate"]]
     table["reliable"] = np.where(rows["reliable"], "yes", "NO")
     return table
 
 
 def true_values(record: Record, rows: pd.DataFrame) -> pd.Series[float]:
+    """Return the simulation's true value for each row of a table of estimates."""
     assert record.origin.truth is not None
     steps = [record.panel.times.index(time) for time in rows["time"]]
     return pd.Series(
@@ -66,57 +71,58 @@ def true_values(record: Record, rows: pd.DataFrame) -> pd.Series[float]:
 
 
 def test_lines(record: Record) -> list[str]:
-    lowest = 1 / record.settings.draws
+    """Return a line of text for each hypothesis test, with its p-value."""
+    resolution = 1 / record.settings.draws
 
-    def shown(p: float) -> str:
+    def p_text(p: float) -> str:
         if np.isnan(p):
             return "not available"
-        return f"p < {lowest:.2g}" if p < lowest else f"p = {p:.2g}"
+        return f"p < {resolution:.2g}" if p < resolution else f"p = {p:.2g}"
 
     def title(name: str) -> str:
         return _TESTS.get(name) or name.replace(EQUAL_EFFECTS, _TESTS[EQUAL_EFFECTS])
 
-    return [f"{title(name)}: {shown(p)}" for name, p in record.tests.to_numpy()]
+    return [f"{title(name)}: {p_text(p)}" for name, p in record.tests.to_numpy()]
 
 
 def table_title(record: Record) -> str:
-    limited = f", with delta acting {text.scope(record)}" * bool(
-        record.settings.window or record.settings.only
-    )
-    return (
-        f"The {text.quantity(record)}{text.at(record, text.main_time(record))}{limited}, by "
-        f"{record.settings.chosen_estimator.title}:"
-    )
+    """Return the line that introduces `short_table`."""
+    limited = ""
+    if record.settings.window or record.settings.only:
+        limited = f", with delta acting {text.scope(record)}"
+    when = text.at_time(record, primary.main_time(record))
+    estimator = record.settings.chosen_estimator.title
+    return f"The {text.quantity(record)}{when}{limited}, by {estimator}:"
 
 
 def summary(record: Record, findings: list[Finding] | None = None) -> str:
-    """With all of the record's findings, or those given. The serious ones follow the headline."""
-    serious, others = warning_lines(record.findings if findings is None else findings)
-    lines = [headline(record), *serious]
-    for one in record.each_outcome:
-        table = short_table(one).to_string(index=False)
-        lines += ["", table_title(one), table, "", *test_lines(one)]
+    """Return the summary as plain text. `findings`, if given, replace the record's."""
+    serious_lines, others = warning_lines(record.findings if findings is None else findings)
+    lines = [headline(record), *serious_lines]
+    for outcome in record.each_outcome:
+        table = short_table(outcome).to_string(index=False)
+        lines += ["", table_title(outcome), table, "", *test_lines(outcome)]
     return "\n".join([*lines, *others])
 
 
 def warning_lines(findings: list[Finding]) -> tuple[list[str], list[str]]:
-    """A line for each serious finding, and one for each of the others."""
+    """Return the lines for the serious findings, and those for the others."""
     serious = [f"Warning: {finding.message}" for finding in findings if finding.is_serious]
     others = [f"Warning: {finding.message}" for finding in findings if not finding.is_serious]
     return serious, others
 
 
 def card(record: Record) -> str:
-    """The summary as a piece of HTML, which is how a notebook shows a result."""
+    """Return the summary as HTML, which is how a notebook shows a result."""
     serious, others = warning_lines(record.findings)
     top = "".join(
         f"<p><strong>{escape(line)}</strong></p>" for line in (headline(record), *serious)
     )
-    parts = [top]
-    for one in record.each_outcome:
-        table = short_table(one).to_html(index=False, border=0)
-        lines = [*test_lines(one), *(others if one is record.each_outcome[-1] else [])]
+    blocks = [top]
+    for outcome in record.each_outcome:
+        table = short_table(outcome).to_html(index=False, border=0)
+        lines = [*test_lines(outcome), *(others if outcome is record.each_outcome[-1] else [])]
         items = "".join(f"<li>{escape(line)}</li>" for line in lines)
-        parts.append(f"<p>{escape(table_title(one))}</p>{table}<ul>{items}</ul>")
+        blocks.append(f"<p>{escape(table_title(outcome))}</p>{table}<ul>{items}</ul>")
     # The classes keep Jupyter from reading dollar signs in users' names as mathematics.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(blocks)}</div>'
