@@ -1,4 +1,4 @@
-"""What a finished run writes for TensorBoard: its figures, its scores and its row of HParams."""
+"""Writes a finished run's curves, figures, scores and row of HParams for TensorBoard."""
 
 from __future__ import annotations
 
@@ -19,11 +19,11 @@ from deepinc.learners.protocol import State
 from deepinc.runs.files import writing
 from deepinc.settings import Settings
 
-_OF_A_NETWORK = ("encoder.", "network.", "trainer.")
+_NETWORK_SETTINGS = ("encoder.", "network.", "trainer.")
 
 
 def log_curves(folder: Path, curves: State) -> None:
-    """Write saved curves as they were logged: by name, part and network, rows of (step, value)."""
+    """Write saved training curves, nested by name, part and network, as rows of (step, value)."""
     with writing(folder):
         shutil.rmtree(folder, ignore_errors=True)
         for name, parts in curves.items():
@@ -34,37 +34,43 @@ def log_curves(folder: Path, curves: State) -> None:
 
 
 def hyperparameters(settings: Settings, swept: Mapping[str, str]) -> dict[str, Any]:
-    """The settings that tell this run from others: those swept or changed, and its model's name.
+    """Return the settings that tell this run from others, with those swept first.
 
-    Those swept come first. Any that never change would bury the rest, so they are left out.
+    Defaults would bury the rest, so they are left out, but for the learner and the encoder.
     """
-    usual, given = spelled_out(Settings().record()), spelled_out(settings.record())
-    named = {*swept, "learner", "encoder"}
+    defaults, given = spelled_out(Settings().record()), spelled_out(settings.record())
+    always_shown = {*swept, "learner", "encoder"}
     shown: dict[str, Any] = dict(swept)
     for key, value in given.items():
         name = key.removesuffix(".name")
-        unused = key.startswith(_OF_A_NETWORK) and not settings.has_network
+        unused = key.startswith(_NETWORK_SETTINGS) and not settings.has_network
         if unused or name == "encoder.code" or name.startswith("labels"):
             continue
-        if name in named or value != usual.get(key):
+        if name in always_shown or value != defaults.get(key):
             shown[name] = value if isinstance(value, int | float) else str(value)
     return shown
 
 
 def log_run(
     folder: Path,
-    place: Path,
+    run_folder: Path,
     settings: Mapping[str, Any],
     scalars: Mapping[str, float],
     images: Mapping[str, bytes],
 ) -> None:
-    """`place` is the run's own folder. HParams merges runs of one name, so that is in the name."""
-    place = place.absolute()
-    where = f"({place.parent.name}/{place.name} #{sha256(bytes(place)).hexdigest()[:4]})"
+    """Write a run's row of HParams, with its scores and PNG images, to `folder`.
+
+    HParams merges runs of the same name, so the name ends with the `run_folder`.
+    """
+    run_folder = run_folder.absolute()
+    where = (
+        f"({run_folder.parent.name}/{run_folder.name} #{sha256(bytes(run_folder)).hexdigest()[:4]})"
+    )
     name = " ".join([*(f"{key}={value}" for key, value in settings.items()), where])
     summaries = [summary_v2.hparams_pb(dict(settings), trial_id=name)]
     summaries += [scalar(tag, value) for tag, value in scalars.items()]
     for tag, png in images.items():
+        # A PNG's header has its size in these bytes.
         width, height = int.from_bytes(png[16:20]), int.from_bytes(png[20:24])
         image = Summary.Image(encoded_image_string=png, width=width, height=height, colorspace=4)
         summaries.append(Summary(value=[Summary.Value(tag=f"figures/{tag}", image=image)]))

@@ -24,18 +24,20 @@ from deepinc.runs.files import FAILURE, MANIFEST
 from deepinc.runs.folder import RunFolder
 from deepinc.settings import Settings
 
-_LEVEL = 0.05  # shared among the comparisons with the best
+# The settings that change what is estimated, as those that read the table do.
 _QUESTION = ("arms", "toward", "only", "window", "intervention", "limits", "confounding", "dropout")
 
 
 @dataclass(frozen=True, eq=False)
 class Entry:
-    data: str  # entries are ranked together only if this is the same
+    """One fit, or one Monte Carlo study, in a comparison."""
+
+    data: str  # a hash; entries are ranked together only if it is the same
     settings: dict[str, str]
-    values: dict[str, float]  # the first one ranks
-    shares: Array | None  # each independent unit's share in the error of that one
+    values: dict[str, float]  # entries are ranked by the first
+    influence: Array | None  # each independent unit's contribution to the error of the first value
     curve: pd.DataFrame | None = None
-    unaided: bool = False  # it has a network that none of its gates uses
+    network_unused: bool = False  # its network added nothing for treatment or dropout
     design: dict[str, str] = field(default_factory=dict)  # the settings that shape the question
     effects: list[Forest] = field(default_factory=list)
     subjects: int = 0
@@ -43,6 +45,8 @@ class Entry:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
+    """The ranking of some entries, the curves of the first data set's, and any warnings."""
+
     ranking: pd.DataFrame = field(default_factory=pd.DataFrame)
     curves: dict[str, pd.DataFrame] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
@@ -51,10 +55,14 @@ class Comparison:
 def gather(
     root: Path, readers: Mapping[str, Callable[[Path], Entry]]
 ) -> tuple[dict[str, dict[str, Entry]], dict[str, str]]:
-    """The entries, by the file that marks their kind of folder; and why the others have none."""
-    marked = {file.parent for name in (*readers, FAILURE) for file in root.rglob(name)}
+    """Read every run under a folder.
+
+    `readers` has a function for each kind of folder, by the file that marks that kind. Returns the
+    entries by kind and name, and the reason for each folder that could not be read.
+    """
+    folders = {file.parent for name in (*readers, FAILURE) for file in root.rglob(name)}
     # A run inside another is a new estimate from the same networks.
-    paths = [p for p in marked if not any((q / MANIFEST).exists() for q in marked & {*p.parents})]
+    paths = [p for p in folders if not any((q / MANIFEST).exists() for q in folders & {*p.parents})]
     if not paths:
         raise InputError(f"There are no runs under {root}. Give the folder of a sweep.")
     entries: dict[str, dict[str, Entry]] = {}
@@ -74,31 +82,32 @@ def gather(
 
 
 def run_entry(path: Path) -> Entry:
-    folder, shares, effects, subjects = RunFolder(path), None, [], 0
+    """Read what a comparison needs from a fit's folder."""
+    folder = RunFolder(path)
     settings, tables, manifest = folder.read_settings(), folder.read_tables(), folder.manifest()
     scores = tables["scores"].set_index("head")
     if np.isnan(loss := out_of_fold_loss(scores, settings)):
         raise InputError("It finished, but its estimator makes no out-of-fold predictions to rank.")
+    influence, effects, subjects = None, [], 0
     with suppress(InputError):  # its subject-level files may have been taken out
         record = folder.read()
-        shares = loss_influence(record.panel, record.fitted.predictions)
+        influence = loss_influence(record.panel, record.fitted.predictions)
         effects, subjects = of_outcomes(record), record.panel.n
-    gates = scores.drop(index="outcome", errors="ignore").get("network_gain", pd.Series([1]))
-    unaided = settings.has_network and not gates.any()
-    values = {"loss": loss, **scores["loss"]}
+    gains = scores.drop(index="outcome", errors="ignore").get("network_gain")
     question = {name: value for name, value in settings.record().items() if name in _QUESTION}
     design = {k: _written(v) for k, v in flatten(manifest["layout"] | question).items()}
+    if "path" in manifest["source"]:
+        design["path"] = str(manifest["source"]["path"])
     return Entry(
-        manifest["data"],
-        described(settings),
-        values,
-        shares,
-        tables["estimates"],
-        unaided,
-        design
-        | {key: str(manifest["source"][key]) for key in manifest["source"].keys() & {"path"}},
-        effects,
-        subjects,
+        data=manifest["data"],
+        settings=described(settings),
+        values={"loss": loss, **scores["loss"]},
+        influence=influence,
+        curve=tables["estimates"],
+        network_unused=settings.has_network and gains is not None and not gains.any(),
+        design=design,
+        effects=effects,
+        subjects=subjects,
     )
 
 
@@ -107,7 +116,7 @@ def _written(value: object) -> str:
 
 
 def variants(entries: dict[str, Entry]) -> tuple[pd.DataFrame, list[Forest]] | None:
-    """Each run's main effects, as a table and as forests; or None if all have one design."""
+    """Return each run's main effects as a table and as forests, or None if the designs agree."""
     designs = pd.DataFrame([entry.design for entry in entries.values()], [*entries]).fillna("None")
     varied = designs.loc[:, designs.nunique() > 1]
     varied = varied.loc[:, (varied != "None").any()].replace("None", "none")
@@ -138,7 +147,7 @@ def variants(entries: dict[str, Entry]) -> tuple[pd.DataFrame, list[Forest]] | N
 
 
 def _by_effect(forests: list[Forest]) -> list[Forest]:
-    """A panel for each effect, with a row for each variant."""
+    """Return a panel for each effect, with a row for each variant."""
     panels = []
     for forest in merged(forests):
         for effect, rows in forest.rows.groupby("effect", sort=False):
@@ -147,12 +156,12 @@ def _by_effect(forests: list[Forest]) -> list[Forest]:
 
 
 def described(settings: Settings) -> dict[str, str]:
-    """Without the groups of settings that its learner does not read."""
-    read = settings.chosen_learner().settings
+    """Return the settings as flat text, without the groups that the learner does not read."""
+    groups = settings.chosen_learner().settings
     used = {
         k: v
         for k, v in settings.record().items()
-        if k in ("learner", *read) or not isinstance(v, dict)
+        if k in ("learner", *groups) or not isinstance(v, dict)
     }
     if settings.learner_choice != "ensemble":
         del used["members"]
@@ -160,16 +169,19 @@ def described(settings: Settings) -> dict[str, str]:
 
 
 def ranked(entries: dict[str, Entry]) -> Comparison:
+    """Rank the entries within each data set, beside the settings in which they differ."""
     settings = pd.DataFrame([entry.settings for entry in entries.values()], [*entries])
     varying = settings.loc[:, settings.nunique() > 1].drop(columns="deltas", errors="ignore")
-    data = pd.factorize(np.array([entry.data for entry in entries.values()]))[0] + 1
-    parts = []
-    for number in np.unique(data):
-        part = _against_the_best({name: entries[name] for name in settings.index[data == number]})
-        parts.append(part.assign(data=number) if data.max() > 1 else part)
-    table = pd.concat(parts)
-    warnings = [text for part in parts for text in _ties(part)]
-    if data.max() > 1:
+    data_set = pd.factorize(np.array([entry.data for entry in entries.values()]))[0] + 1
+    rankings = []
+    for number in np.unique(data_set):
+        ranking = _against_the_best(
+            {name: entries[name] for name in settings.index[data_set == number]}
+        )
+        rankings.append(ranking.assign(data=number) if data_set.max() > 1 else ranking)
+    table = pd.concat(rankings)
+    warnings = [text for ranking in rankings for text in _ties(ranking)]
+    if data_set.max() > 1:
         warnings.append(
             "These runs differ in their subjects or in the columns that they name (covariates, "
             "cluster, weights, by or only), so each data set is ranked apart. Any plot has the "
@@ -180,45 +192,55 @@ def ranked(entries: dict[str, Entry]) -> Comparison:
             f"The runs differ in {' and '.join(differing)}, so their folds differ; small gaps are "
             "noise."
         )
-    if unaided := [name for name, entry in entries.items() if entry.unaided]:
+    if unused := [name for name, entry in entries.items() if entry.network_unused]:
         warnings.append(
-            f"In {', '.join(unaided)}, the network added nothing for treatment or dropout, so the "
+            f"In {', '.join(unused)}, the network added nothing for treatment or dropout, so the "
             "encoder matters only to the outcome. members=[network] tests it alone."
         )
-    curves = {
-        f"{name} ({', '.join(shown)})"
-        if (shown := [*varying.loc[name].dropna()][:3])
-        else name: curve
-        for name in parts[0].index
-        if (curve := entries[name].curve) is not None
-    }
+    curves = {}
+    for name in rankings[0].index:
+        if (curve := entries[name].curve) is not None:
+            shown = ", ".join([*varying.loc[name].dropna()][:3])
+            curves[f"{name} ({shown})" if shown else name] = curve
     front = table[["rank"]].assign(run=table.index)
     table = front.join(varying.fillna("")).join(table.drop(columns="rank"))
     return Comparison(table.reset_index(drop=True), curves, warnings)
 
 
+FAMILYWISE_LEVEL = 0.05  # the usual level, shared among the comparisons with the best (Bonferroni)
+
+
 def _against_the_best(entries: dict[str, Entry]) -> pd.DataFrame:
-    """The standard error is that of the paired difference, with the trained models held fixed."""
+    """Rank entries of one data set, and test whether each is worse than the best.
+
+    The standard error is that of the paired difference, with the trained models held fixed.
+    """
     table = pd.DataFrame([entry.values for entry in entries.values()], [*entries])
     table = table.sort_values(table.columns[0], kind="stable")
-    score, best = table.iloc[:, 0], entries[table.index[0]].shares
+    score, best = table.iloc[:, 0], entries[table.index[0]].influence
     units, errors = 0 if best is None else len(best), pd.Series(np.nan, table.index)
     for name, entry in entries.items():
-        if best is not None and entry.shares is not None and units > 1:
-            errors[name] = np.sqrt(units / (units - 1) * np.sum((entry.shares - best) ** 2))
-    limit = -stdtrit(max(units - 1, 1), _LEVEL / 2 / max(score.nunique() - 1, 1))
+        if best is not None and entry.influence is not None and units > 1:
+            errors[name] = np.sqrt(units / (units - 1) * np.sum((entry.influence - best) ** 2))
+    critical = -stdtrit(max(units - 1, 1), FAMILYWISE_LEVEL / 2 / max(score.nunique() - 1, 1))
     table.insert(1, "difference", score - score.iloc[0])
     table.insert(2, "std_error", errors)
-    table.insert(3, "worse", table["difference"] > limit * errors)
+    table.insert(3, "worse", table["difference"] > critical * errors)
     return table.assign(rank=score.rank(method="min").astype(int))
 
 
 def _ties(table: pd.DataFrame) -> list[str]:
+    """Return warnings for entries that cannot be told from the best, or cannot be tested."""
     best, *close = table.index[~table["worse"]]
-    unpaired = table["std_error"].isna().any() and len(table) > 1
-    return [
-        f"{', '.join(close)} cannot be told apart from the best, {best}, so their order means "
-        "little."
-    ] * bool(close) + [
-        "A standard error needs each run's panel.npz, influence.npz and weights, or two studies."
-    ] * bool(unpaired)
+    warnings = []
+    if close:
+        warnings.append(
+            f"{', '.join(close)} cannot be told apart from the best, {best}, so their order means "
+            "little."
+        )
+    if len(table) > 1 and table["std_error"].isna().any():
+        warnings.append(
+            "A standard error needs each run's panel.npz, influence.npz and weights, or two "
+            "studies."
+        )
+    return warnings

@@ -1,4 +1,4 @@
-"""Atomic writes and careful reads."""
+"""Writes a run's files atomically, and reads them with errors that name a remedy."""
 
 from __future__ import annotations
 
@@ -9,7 +9,6 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from functools import reduce
 from os import fsync
 from pathlib import Path
 from typing import IO, Any
@@ -22,11 +21,22 @@ from deepinc.errors import InputError, RunError
 from deepinc.learners.protocol import State
 
 MANIFEST, RESULT, FAILURE = "run.json", "result.json", "failed.txt"
-_TEXT = ("group", "rule", "time", "reason", "failed_checks", "hypothesis", "reliable", "head")
+RESTORE = "Restore it from a copy, or fit again in a new folder."
+_TEXT_COLUMNS = (
+    "group",
+    "rule",
+    "time",
+    "reason",
+    "failed_checks",
+    "hypothesis",
+    "reliable",
+    "head",
+)
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write to `path` into a `RunError`."""
     try:
         yield
     except OSError as error:
@@ -40,7 +50,7 @@ def writing(path: Path) -> Iterator[None]:
 
 @contextmanager
 def atomic(path: Path) -> Iterator[IO[bytes]]:
-    """The file appears whole or not at all."""
+    """Open a file for writing, so that it appears whole or not at all."""
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.draft")
     try:
         with writing(path):
@@ -56,25 +66,31 @@ def atomic(path: Path) -> Iterator[IO[bytes]]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write text in UTF-8, atomically."""
     with atomic(path) as file:
         file.write(text.encode())
 
 
 def write_json(path: Path, content: Any) -> None:
+    """Write strict JSON, which has no NaN or infinity, atomically."""
     write_text(path, json.dumps(content, ensure_ascii=False, allow_nan=False))
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """Write nested arrays as one .npz file, with "/" between their keys."""
     with atomic(path) as file:
         np.savez(file, **flatten(arrays, joint="/"))
 
 
 def write_csv(path: Path, table: pd.DataFrame) -> None:
-    """A spreadsheet would run text that starts like a formula, so that gets an apostrophe."""
+    """Write a table that is safe to open in a spreadsheet.
 
-    def as_text(cell: Any) -> Any:
-        risky = isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r"))
-        return f"'{cell}" if risky else cell
+    Text that starts like a formula would be run there, so it gets a leading apostrophe.
+    """
+
+    def as_text(value: Any) -> Any:
+        risky = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
+        return f"'{value}" if risky else value
 
     safe = table.apply(
         lambda column: column if column.dtype.kind in "biuf" else column.map(as_text)
@@ -86,6 +102,7 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
 
 @contextmanager
 def reading(path: Path, remedy: str) -> Iterator[None]:
+    """Turn the errors that a damaged or missing file causes into an `InputError`."""
     try:
         yield
     except InputError:
@@ -103,16 +120,14 @@ def reading(path: Path, remedy: str) -> Iterator[None]:
         raise InputError(f"{path} is damaged or missing ({error}). {remedy}") from None
 
 
-RESTORE = "Restore it from a copy, or fit again in a new folder."
-
-
 def read_json(path: Path) -> Any:
+    """Return the content of a JSON file."""
     with reading(path, RESTORE):
         return json.loads(path.read_bytes())
 
 
 def read_arrays(path: Path, remedy: str = RESTORE) -> State:
-    """Every array's checksum is verified as it is read."""
+    """Return the nested arrays of an .npz file. Each one's checksum is verified."""
     with (
         reading(path, remedy),
         path.open("rb") as file,
@@ -121,12 +136,15 @@ def read_arrays(path: Path, remedy: str = RESTORE) -> State:
         nested: State = {}
         for key, values in archive.items():
             *parents, name = key.split("/")
-            reduce(lambda part, step: part.setdefault(step, {}), parents, nested)[name] = values
+            branch = nested
+            for parent in parents:
+                branch = branch.setdefault(parent, {})
+            branch[name] = values
         return nested
 
 
 def table_of(columns: dict[str, list[Any]]) -> pd.DataFrame:
-    """A table from JSON, which has null for NaN and "inf" for infinity."""
+    """Return a table from its columns in JSON, which has null for NaN and "inf" for infinity."""
     return pd.DataFrame(
-        {k: v if k in _TEXT else np.array(v, dtype=float) for k, v in columns.items()}
+        {k: v if k in _TEXT_COLUMNS else np.array(v, dtype=float) for k, v in columns.items()}
     )

@@ -1,4 +1,4 @@
-"""A run folder's identity, and the finished work in it."""
+"""A run's folder: its lock, the identity of its run, and the finished work in it."""
 
 from __future__ import annotations
 
@@ -46,7 +46,7 @@ FORMATS = {1: format_1, 2: format_2, 3: format_3, 4: format_4}
 FORMAT_VERSION = max(FORMATS)
 _PACKAGES = ("numpy", "scipy", "pandas", "scikit-learn", "torch", "pytorch-lightning", "hydra-core")
 # All that a run writes, so that none of it can replace a file of the user's.
-_OWN = (
+_RUN_FILES = (
     *(RESULT, "config.yaml", "summary.txt", "report.html", "panel.npz", "influence.npz"),
     *(f"{name}.csv" for name in ("estimates", "contrasts", "diagnostics", "counts")),
     *("figures", "tables", "weights", "partial", "tensorboard"),
@@ -56,14 +56,14 @@ ELSEWHERE = "Choose another folder (hydra.run.dir= on the command line), or dele
 
 @dataclass(frozen=True)
 class Folder:
-    """Where a fit or a pretraining is kept."""
+    """A folder that keeps a fit or a pretraining."""
 
     path: Path
     swept: Mapping[str, str] = field(default_factory=dict)  # the settings that a sweep varies
 
     @property
     def board(self) -> Path:
-        """The folder for TensorBoard, which names a run by its path. So that says what is swept."""
+        """The folder for TensorBoard, which shows its path. So that holds the swept settings."""
         name = ",".join(f"{key}={value}" for key, value in self.swept.items())
         return self.path / "tensorboard" / re.sub(r"[^\w=,.+-]", "_", name, flags=re.ASCII)[:120]
 
@@ -110,10 +110,10 @@ class Folder:
 
 
 def _has_locks(folder: Path) -> bool:
-    """Whether a file in the folder can be locked. On some NFS and Lustre mounts none can.
+    """Return whether a file in the folder can be locked. On some NFS and Lustre mounts none can.
 
     Releases of filelock differ there: they raise an error, report the lock as taken, or fall back
-    on a marker file. So the question is put to a new file, whose lock nobody else can hold.
+    on a marker file. So this tries a new file, whose lock nobody else can hold.
     """
     try:
         import fcntl
@@ -129,13 +129,17 @@ def _has_locks(folder: Path) -> bool:
 
 @dataclass(frozen=True)
 class RunFolder(Folder, Store):
+    """The folder of one fit. It is also the `Store` in which finished folds are kept."""
+
     keeps = True
 
     @property
     def finished(self) -> bool:
+        """Whether the result has been written in full."""
         return (self.path / RESULT).exists()
 
     def manifest(self) -> dict[str, Any]:
+        """Return run.json: the hashes, settings and versions that identify the run."""
         path = self.path / MANIFEST
         if not path.exists():
             raise InputError(
@@ -154,22 +158,25 @@ class RunFolder(Folder, Store):
             }
 
     def read(self) -> Record:
+        """Return the finished run, in whichever format it was saved."""
         manifest, content = self.manifest(), self._content()
         with reading(self.path / RESULT, RESTORE):
             return FORMATS[manifest["format_version"]].read(self.path, manifest, content)
 
     def read_settings(self) -> Settings:
+        """Return the run's settings, whether or not it finished."""
         manifest = self.manifest()
         with reading(self.path / MANIFEST, RESTORE):
             return FORMATS[manifest["format_version"]].settings(manifest)
 
     def read_tables(self) -> dict[str, pd.DataFrame]:
-        """What the run reported, without touching its subject-level files."""
+        """Return the tables that the run reported, without reading its subject-level files."""
         version, content = self.manifest()["format_version"], self._content()
         with reading(self.path / RESULT, RESTORE):
             return FORMATS[version].tables(content)
 
     def write(self, record: Record) -> None:
+        """Save a record in the current format."""
         FORMATS[FORMAT_VERSION].write(record, self.path)
 
     def _content(self) -> Any:
@@ -179,21 +186,28 @@ class RunFolder(Folder, Store):
             )
         return read_json(self.path / RESULT)
 
-    def claim(self, study: Study, settings: Settings, origin: Origin, pooled: str = "") -> None:
-        """Make the folder this run's, unless it holds another. `pooled` tells pooled runs apart."""
-        data = fingerprint(study.panel) + study.audit.digest + pooled
-        mine = {"data": data, "settings": settings.record(), "code": origin.code}
+    def claim(
+        self, study: Study, settings: Settings, origin: Origin, pooled_hash: str = ""
+    ) -> None:
+        """Write the manifest or, if there is one, check that it is this run's.
+
+        `pooled_hash` tells a pooled result from the fit of its first table.
+        """
+        data = fingerprint(study.panel) + study.audit.digest + pooled_hash
+        identity = {"data": data, "settings": settings.record(), "code": origin.code}
         if (self.path / MANIFEST).exists():
             self._require_same(data, settings, origin, study.panel.steps)
             return
-        if taken := [name for name in (*_OWN, "pretraining.json") if (self.path / name).exists()]:
+        if taken := [
+            name for name in (*_RUN_FILES, "pretraining.json") if (self.path / name).exists()
+        ]:
             raise InputError(
                 f"{self.path} already has a {taken[0]} that a run would replace. {ELSEWHERE}"
             )
         about = {"layout": as_json(vars(origin.layout)), "source": as_json(origin.source)}
         write_json(
             self.path / MANIFEST,
-            {"format_version": FORMAT_VERSION, "versions": _versions(), **mine, **about},
+            {"format_version": FORMAT_VERSION, "versions": _versions(), **identity, **about},
         )
 
     def release(self) -> None:
@@ -203,24 +217,27 @@ class RunFolder(Folder, Store):
             (self.path / MANIFEST).unlink(missing_ok=True)
 
     def _require_same(self, data: Any, settings: Settings, origin: Origin, steps: int) -> None:
-        theirs = self.manifest()
+        """Refuse a run whose data, settings or code differ from those in the manifest."""
+        manifest = self.manifest()
         saved = self.read_settings().record()
-        mine = FORMATS[theirs["format_version"]].comparable(settings, steps).record()
-        changed = [name for name, value in mine.items() if saved[name] != value]
-        if theirs["data"] != data or changed:
+        given = FORMATS[manifest["format_version"]].comparable(settings, steps).record()
+        changed = [name for name, value in given.items() if saved[name] != value]
+        if manifest["data"] != data or changed:
             what = f"other settings ({', '.join(changed)})" if changed else "other data"
             raise InputError(
                 f"{self.path} holds a run with {what}, and was left as it is. {ELSEWHERE}"
             )
-        if theirs["format_version"] > 2 and theirs["code"] != origin.code:  # earlier ones lack it
+        if (
+            manifest["format_version"] > 2 and manifest["code"] != origin.code
+        ):  # earlier ones lack it
             raise InputError(
                 f"{self.path} holds a run made with other code of your own: an encoder, callback, "
                 "loss or learner, something that it uses, or the run of network.init has changed. "
                 f"It was left as it is. {ELSEWHERE}"
             )
-        if not self.finished and theirs["versions"]["deepinc"] != __version__:
+        if not self.finished and manifest["versions"]["deepinc"] != __version__:
             raise InputError(
-                f"{self.path} holds a run begun by deepinc {theirs['versions']['deepinc']}. "
+                f"{self.path} holds a run begun by deepinc {manifest['versions']['deepinc']}. "
                 f"{ELSEWHERE}"
             )
 
@@ -237,7 +254,7 @@ class RunFolder(Folder, Store):
 
     @contextmanager
     def log_folder(self, name: str) -> Iterator[Path]:
-        """The curves of a broken attempt are cleared first."""
+        """Give the folder for one fold's training curves, cleared of any broken attempt's."""
         folder = self.board / name
         shutil.rmtree(folder, ignore_errors=True)
         with writing(folder):
@@ -245,7 +262,7 @@ class RunFolder(Folder, Store):
 
 
 def new_folder(beside: Path, stem: str) -> Path:
-    """A numbered folder inside a run's or, if that one is read-only, under outputs/."""
+    """Make a numbered folder inside a run's or, if that one is read-only, under outputs/."""
     for parent in (beside, Path("outputs", beside.resolve().name)):
         with suppress(OSError):
             for number in count(1):
@@ -256,11 +273,17 @@ def new_folder(beside: Path, stem: str) -> Path:
 
 
 def fingerprint(panel: Panel) -> str:
+    """Return a hash of a panel's data, by which a folder knows its study again."""
     digest = hashlib.sha256(json.dumps([panel.times, panel.kind, panel.group_labels]).encode())
-    digest.update(json.dumps(panel.doses.values).encode() if panel.doses else b"")
-    digest.update(b"" if panel.scale.ordered else b"unordered")
-    digest.update(f"{panel.parts} parts".encode() if panel.parts > 1 else b"")
-    digest.update(str(panel.empty_clusters).encode() if any(panel.empty_clusters) else b"")
+    # Each of these counts only if it is used, so that earlier runs keep their hashes.
+    if panel.doses:
+        digest.update(json.dumps(panel.doses.values).encode())
+    if not panel.scale.ordered:
+        digest.update(b"unordered")
+    if panel.parts > 1:
+        digest.update(f"{panel.parts} parts".encode())
+    if any(panel.empty_clusters):
+        digest.update(str(panel.empty_clusters).encode())
     for name, array in (panel.arrays() | (vars(panel.codes) if panel.codes else {})).items():
         if name == "unseen" and not array.any():  # format 1 had no such array
             continue
@@ -272,5 +295,5 @@ def fingerprint(panel: Panel) -> str:
 
 
 def _versions() -> dict[str, str]:
-    own = {"deepinc": __version__, "python": platform.python_version()}
-    return own | {name: metadata.version(name) for name in _PACKAGES}
+    versions = {"deepinc": __version__, "python": platform.python_version()}
+    return versions | {name: metadata.version(name) for name in _PACKAGES}

@@ -30,6 +30,7 @@ from deepinc.runs.files import read_arrays, table_of
 from deepinc.runs.format_2 import CHECK_KEYS
 from deepinc.settings import Settings
 
+# The keys that format 1 saved.
 _SETTINGS = (
     *("deltas", "horizons", "window", "only", "by", "against", "scale", "level", "draws"),
     *("estimator", "learner", "encoder", "folds", "repeats", "resamples", "cap", "floor", "seed"),
@@ -47,13 +48,14 @@ _SUBJECTS = (
     *("ids", "length", "ended", "baseline", "covariates", "treatment", "outcome", "eligible"),
     *("cluster", "weights", "group"),
 )
-_CELLS = (
+_DIAGNOSTICS = (
     *("observed", "clusters", "ess", "mean_weight", "max_weight", "events", "vanishing"),
     *("straying", "capped", "capped_weight", "floored"),
 )
 
 
 def settings(manifest: dict[str, Any]) -> Settings:
+    """Return the saved settings, with the size that the network always had."""
     saved = manifest["settings"]
     trainer = {key: saved["trainer"][key] for key in _TRAINER}
     network = {"embedding": 16, "head_width": 32, "rank": 6}
@@ -62,7 +64,10 @@ def settings(manifest: dict[str, Any]) -> Settings:
 
 
 def comparable(given: Settings, steps: int) -> Settings:
-    """With None for the two values that this format had as its defaults, or could not change."""
+    """Return settings that compare equal to those saved by the same call in release 0.1.
+
+    That release's share for validation, and its lags over the whole history, both become None.
+    """
     given = format_3.comparable(given, steps)
     if given.trainer.validation == 0.2:
         given = replace(given, trainer=replace(given.trainer, validation=None))
@@ -70,12 +75,14 @@ def comparable(given: Settings, steps: int) -> Settings:
 
 
 def tables(content: dict[str, Any]) -> dict[str, pd.DataFrame]:
+    """Return the tables that the run reported."""
     names = ("estimates", "contrasts", "diagnostics", "tests")
-    found = {name: table_of(content["findings"][name]) for name in names}
-    return found | {"scores": table_of(content["scores"])}
+    reported = {name: table_of(content["findings"][name]) for name in names}
+    return reported | {"scores": table_of(content["scores"])}
 
 
 def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Record:
+    """Return the saved run as a record."""
     panel = _panel(content["panel"], read_arrays(folder / "panel.npz"))
     arrays, chosen = read_arrays(folder / "influence.npz"), settings(manifest)
     folds = draw_folds(panel, chosen)
@@ -121,11 +128,16 @@ def _audit(saved: dict[str, Any]) -> Audit:
 
 
 def _diagnostics(saved: State) -> Diagnostics:
-    return Diagnostics(**{key: saved[key] for key in _CELLS}, stranded=np.zeros_like(saved["ess"]))
+    return Diagnostics(
+        **{key: saved[key] for key in _DIAGNOSTICS}, stranded=np.zeros_like(saved["ess"])
+    )
 
 
 def _state(path: Path, train: Panel, neural: bool) -> State:
-    """Its keys were skip/HEAD.coef, skip/HEAD.intercepts, NETWORK/HEAD/... and losses/..."""
+    """Return one fold's saved model, laid out as the learners now expect.
+
+    Its keys were skip/HEAD.coef, skip/HEAD.intercepts, NETWORK/HEAD/... and losses/...
+    """
     saved, scaling = read_arrays(path), Scaling.fit(train).state()
     if not neural:
         return {"architecture": np.array("tabular-1"), "scaling": scaling}

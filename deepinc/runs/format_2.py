@@ -27,6 +27,7 @@ CHECK_KEYS = {
 
 
 def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Record:
+    """Return the saved run as a record."""
     failed = [CHECK_KEYS[reason] for reason in content["tables"]["diagnostics"]["reason"]]
     migrated = content | {"failed": failed, "other_memories": content["ladder"]}
     return format_3.read(folder, manifest, migrated)

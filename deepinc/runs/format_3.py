@@ -30,7 +30,7 @@ _SERIOUS = {
 
 
 def comparable(given: Settings, steps: int) -> Settings:
-    """The settings as that release read them, so that its calls still find their folders."""
+    """Fill in release 0.3's defaults, so that a call made then still finds its folder."""
     defaults = {k: v for k, v in _TRAINER_DEFAULTS.items() if getattr(given.trainer, k) is None}
     given = replace(given, trainer=replace(given.trainer, **defaults))
     if given.cap is True and not given.policy.has_score:
@@ -43,27 +43,29 @@ def comparable(given: Settings, steps: int) -> Settings:
 
 
 def settings(manifest: dict[str, Any]) -> Settings:
+    """Return the saved settings, with that release's defaults."""
     return comparable(format_4.settings(manifest), 0)
 
 
 def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Record:
+    """Return the saved run as a record."""
     audit, diagnostics = content["audit"], content["tables"]["diagnostics"]
-    of_table = [finding_of(text, audit) for text in audit["warnings"]]
+    of_table = [_finding(text, audit) for text in audit["warnings"]]
     # That release kept a warning about only= with the table's, where no new question renewed it.
     of_fit = [finding for finding in of_table if finding["key"] == CERTAIN]
     of_table = [finding for finding in of_table if finding["key"] != CERTAIN]
-    of_fit += [finding_of(text, audit) for text in content["cautions"]]
+    of_fit += [_finding(text, audit) for text in content["cautions"]]
     migrated = {
         "audit": audit | {"findings": of_table, "checks": {}},
         "review": {"findings": of_fit, "checks": {}},
-        "failures": failures_of(content["failed"], diagnostics),
+        "failures": _failures(content["failed"], diagnostics),
     }
     record = format_4.read(folder, manifest, content | migrated)
     return replace(record, settings=settings(manifest))
 
 
-def finding_of(warning: str, audit: dict[str, Any]) -> dict[str, str]:
-    """A saved sentence, as format 4 saves a finding."""
+def _finding(warning: str, audit: dict[str, Any]) -> dict[str, str]:
+    """Turn a saved warning into a finding, as format 4 saves one."""
     key, severity = "earlier", "warning"
     for phrase, its_key in _SERIOUS.items():
         if phrase in warning:
@@ -77,8 +79,8 @@ def finding_of(warning: str, audit: dict[str, Any]) -> dict[str, str]:
     return {"key": key, "text": warning, "remedy": "", "severity": severity}
 
 
-def failures_of(first_failed: list[str], diagnostics: dict[str, Any]) -> dict[str, list[int]]:
-    """The cells that fail each check, with the biased ones that another failure hid."""
+def _failures(first_failed: list[str], diagnostics: dict[str, Any]) -> dict[str, list[int]]:
+    """Return the cells that fail each check, with the biased ones that another failure hid."""
     failures: dict[str, list[int]] = {"observed": []}
     for cell, key in enumerate(first_failed):
         if key:

@@ -1,7 +1,10 @@
-"""Format 4, which this release writes: JSON and arrays, with nothing instantiated by name.
+"""Writes and reads format 4: JSON and arrays, with nothing instantiated by name.
 
 Settings are keyed by their public names, which never change. Every other key is listed here, so
 that a rename elsewhere fails and does not alter the format.
+
+Each format's module has the same four functions for reading: `read`, `settings`, `tables` and
+`comparable`. They take run.json as `manifest`, and result.json as `content`.
 """
 
 from __future__ import annotations
@@ -32,6 +35,7 @@ from deepinc.results.record import Origin, Record
 from deepinc.runs.files import RESULT, read_arrays, table_of, write_arrays, write_json
 from deepinc.settings import Settings
 
+# The saved attributes of each class.
 _PANEL = (
     *("times", "kind", "final_only", "group_labels", "attendance_gate", "absorbing"),
     *("baseline_names", "covariate_names", "cluster_name"),
@@ -40,7 +44,7 @@ _SUBJECTS = (
     *("ids", "length", "ended", "baseline", "covariates", "treatment", "outcome", "eligible"),
     *("cluster", "weights", "group", "unseen"),
 )
-_OPTIONAL = (
+_OPTIONAL_SUBJECTS = (
     *("strata", "dose", "modifier", "advice", "rule_state", "lots", "acts_on", "known_propensity"),
     *("trial", "treatment_only", "outcomes", "lengths", "endings", "competed", "followed"),
 )
@@ -49,9 +53,9 @@ _CODES = ("names", "sources", "counts", "step", "code")
 _DOSES = ("values", "shares", "levels", "unit", "lows", "rounding", "ordered", "within")
 _SAMPLING = ("estimate", "root", "df", "imputations")
 _AUDIT = ("columns", "unused", "notes", "cut", "unit", "unexamined", "terms", "labels")
-# Format 2 has none of these.
-_PARTS = ("parts", "at_ends", "still", "empty_clusters")
-_READ = ("digest", "levels", "spacing", "dated", "first_entry")
+# Format 2 has none of the next three groups.
+_PANEL_SINCE_3 = ("parts", "at_ends", "still", "empty_clusters")
+_AUDIT_SINCE_3 = ("digest", "levels", "spacing", "dated", "first_entry")
 _CUTTING = (
     "steps",
     "placed",
@@ -67,11 +71,11 @@ _CUTTING = (
 _FINDING = ("key", "text", "remedy", "severity")
 _STAGE = ("what", "subjects", "outcomes")
 _FOLDS = ("fold", "seeds", "copies", "resample_seeds")
-_WEIGHTS = (
+_DIAGNOSTICS = (
     *("observed", "clusters", "ess", "mean_weight", "max_weight", "events", "vanishing"),
     *("straying", "capped", "capped_weight", "floored", "stranded"),
 )
-_FURTHER = (
+_OPTIONAL_DIAGNOSTICS = (
     *("lasting", "tail", "treatment_bias", "treatment_bias_error", "dropout_bias"),
     *("dropout_bias_error", "biased", "skewness", "step_bias", "step_bias_error"),
     *("propensity_bias", "bias"),
@@ -80,7 +84,7 @@ _TABLES = ("estimates", "contrasts", "diagnostics", "tests", "scores")
 
 
 def write(record: Record, folder: Path) -> None:
-    """result.json comes last, and marks the run as finished.
+    """Save a record. result.json is written last, and marks the run as finished.
 
     The first outcome's entries stand at the top of each file, and the others' under "further".
     """
@@ -89,26 +93,26 @@ def write(record: Record, folder: Path) -> None:
     for name, state in fitted.states.items():
         if not (path := folder / "weights" / f"{name}.npz").exists():
             write_arrays(path, state)
-    subjects = _picked(panel, _SUBJECTS) | _present(panel, _OPTIONAL)
-    codes = _picked(panel.codes, _CODES) if panel.codes else {}
+    subjects = _attributes(panel, _SUBJECTS) | _attributes_not_none(panel, _OPTIONAL_SUBJECTS)
+    codes = _attributes(panel.codes, _CODES) if panel.codes else {}
     write_arrays(folder / "panel.npz", subjects | {"codes": codes})
     arrays = _arrays_of(record) | {
-        "folds": _picked(fitted.folds, _FOLDS),
-        "further": {str(k): _arrays_of(one) for k, one in enumerate(record.further)},
+        "folds": _attributes(fitted.folds, _FOLDS),
+        "further": {str(k): _arrays_of(outcome) for k, outcome in enumerate(record.further)},
     }
     if record.origin.truth is not None:
         arrays["truth"] = record.origin.truth
     if record.controls is not None:
-        risks = _picked(record.controls.risks, _SAMPLING)
-        arrays["controls"] = _picked(record.controls, ("at_risk", "events")) | risks
+        risks = _attributes(record.controls.risks, _SAMPLING)
+        arrays["controls"] = _attributes(record.controls, ("at_risk", "events")) | risks
     write_arrays(folder / "influence.npz", arrays)
     content = _content_of(record) | {
-        "panel": _picked(panel, _PANEL + _PARTS),
-        "endpoints": [_picked(endpoint, _ENDPOINT) for endpoint in panel.endpoints],
-        "doses": panel.doses and _picked(panel.doses, _DOSES),
-        "audit": _picked(audit, _AUDIT + _READ) | _saved(audit),
-        "cutting": _picked(audit.cutting, _CUTTING),
-        "flow": [_picked(stage, _STAGE) for stage in audit.flow],
+        "panel": _attributes(panel, _PANEL + _PANEL_SINCE_3),
+        "endpoints": [_attributes(endpoint, _ENDPOINT) for endpoint in panel.endpoints],
+        "doses": panel.doses and _attributes(panel.doses, _DOSES),
+        "audit": _attributes(audit, _AUDIT + _AUDIT_SINCE_3) | _saved_review(audit),
+        "cutting": _attributes(audit.cutting, _CUTTING),
+        "flow": [_attributes(stage, _STAGE) for stage in audit.flow],
         "architectures": {name: str(s["architecture"]) for name, s in fitted.states.items()},
         "computed_by": record.origin.release,
         "further": [*map(_content_of, record.further)],
@@ -117,7 +121,7 @@ def write(record: Record, folder: Path) -> None:
 
 
 def _arrays_of(record: Record) -> dict[str, Any]:
-    """Those of one outcome."""
+    """Return one outcome's entries for influence.npz."""
     fitted = record.fitted
     return {
         "influence": fitted.influence,
@@ -125,37 +129,42 @@ def _arrays_of(record: Record) -> dict[str, Any]:
         "deltas": record.grid.deltas,
         "predictions": fitted.predictions,
         "slopes": fitted.slopes,
-        "pooled": {str(k): _picked(part, _SAMPLING) for k, part in enumerate(record.pooled)},
-        "diagnostics": _picked(record.cells, _WEIGHTS) | _present(record.cells, _FURTHER),
+        "pooled": {str(k): _attributes(part, _SAMPLING) for k, part in enumerate(record.pooled)},
+        "diagnostics": _attributes(record.cells, _DIAGNOSTICS)
+        | _attributes_not_none(record.cells, _OPTIONAL_DIAGNOSTICS),
     }
 
 
 def _content_of(record: Record) -> dict[str, Any]:
-    """One outcome's tables and findings."""
+    """Return one outcome's entries for result.json."""
     memories = record.other_memories
     return {
         "horizons": record.grid.horizons.tolist(),
         "window": record.grid.window,
-        "tables": {name: t.to_dict("list") for name, t in _picked(record, _TABLES).items()},
+        "tables": {name: t.to_dict("list") for name, t in _attributes(record, _TABLES).items()},
         "other_memories": None if memories is None else memories.to_dict("list"),
-        "review": _saved(record.review),
+        "review": _saved_review(record.review),
         "failures": {key: np.flatnonzero(mask).tolist() for key, mask in record.failures.items()},
     }
 
 
 def settings(manifest: dict[str, Any]) -> Settings:
+    """Return the saved settings."""
     return Settings.from_record(manifest["settings"])
 
 
 def comparable(given: Settings, steps: int) -> Settings:
+    """Return settings as this format would have saved them, for comparison with a folder's."""
     return given
 
 
 def tables(content: dict[str, Any]) -> dict[str, pd.DataFrame]:
+    """Return the tables that the run reported."""
     return {name: table_of(content["tables"][name]) for name in _TABLES}
 
 
 def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Record:
+    """Return the saved run as a record."""
     study, arrays = _study(folder, content), read_arrays(folder / "influence.npz")
     folds = Folds(**{key: arrays["folds"][key] for key in _FOLDS})
     states = {k: read_arrays(folder / "weights" / f"{k}.npz") for k in content["architectures"]}
@@ -167,33 +176,42 @@ def read(folder: Path, manifest: dict[str, Any], content: dict[str, Any]) -> Rec
         manifest["code"],
     )
     saved = [(content, arrays)]
-    saved += [(own, arrays["further"][str(k)]) for k, own in enumerate(content.get("further", []))]
+    saved += [
+        (outcome, arrays["further"][str(k)]) for k, outcome in enumerate(content.get("further", []))
+    ]
     first, *further = (
-        _record(one, settings(manifest), origin, folds, states, *files)
-        for one, files in zip(study.each_outcome(), saved, strict=True)
+        _record(outcome_study, settings(manifest), origin, folds, states, *files)
+        for outcome_study, files in zip(study.each_outcome(), saved, strict=True)
     )
     controls = None
-    if kept := arrays.get("controls"):
+    if saved_controls := arrays.get("controls"):
         names = tuple(endpoint.name for endpoint in study.panel.endpoints if endpoint.control)
-        controls = Controls(names, _sampling(kept), kept["at_risk"], kept["events"])
+        controls = Controls(
+            names, _sampling(saved_controls), saved_controls["at_risk"], saved_controls["events"]
+        )
     return replace(first, further=tuple(further), controls=controls)
 
 
 def _study(folder: Path, content: dict[str, Any]) -> Study:
     subjects, saved = read_arrays(folder / "panel.npz"), content["panel"]
-    about = {key: _frozen(saved[key]) for key in _PANEL + _PARTS if key in saved}
-    about |= {key: subjects.get(key) for key in _OPTIONAL}
+    about = {key: _lists_as_tuples(saved[key]) for key in _PANEL + _PANEL_SINCE_3 if key in saved}
+    about |= {key: subjects.get(key) for key in _OPTIONAL_SUBJECTS}
     about["endpoints"] = tuple(
-        Endpoint(*(_frozen(one[key]) for key in _ENDPOINT)) for one in content.get("endpoints", [])
+        Endpoint(*(_lists_as_tuples(endpoint[key]) for key in _ENDPOINT))
+        for endpoint in content.get("endpoints", [])
     )
     if doses := content["doses"]:
-        about["doses"] = DoseScale(**{key: _frozen(doses[key]) for key in _DOSES if key in doses})
+        about["doses"] = DoseScale(
+            **{key: _lists_as_tuples(doses[key]) for key in _DOSES if key in doses}
+        )
     if codes := subjects.get("codes"):
         about["codes"] = Codes(*(codes[key] for key in _CODES))
     panel = Panel(**about, **{key: subjects[key] for key in _SUBJECTS})
     flow = [Stage(*(stage[key] for key in _STAGE)) for stage in content["flow"]]
-    audit = {key: content["audit"][key] for key in _AUDIT + _READ if key in content["audit"]}
-    audit |= _restored(content["audit"])
+    audit = {
+        key: content["audit"][key] for key in _AUDIT + _AUDIT_SINCE_3 if key in content["audit"]
+    }
+    audit |= _restored_review(content["audit"])
     return Study(panel, Audit(**audit, flow=flow, cutting=Cutting(**content.get("cutting", {}))))
 
 
@@ -206,10 +224,13 @@ def _record(
     content: dict[str, Any],
     arrays: dict[str, Any],
 ) -> Record:
-    """That of one outcome."""
-    weights, panel = arrays["diagnostics"], study.panel
-    positions = np.arange(weights["ess"].size).reshape(weights["ess"].shape)
-    memory, window = chosen.memory and chosen.memory * panel.parts, _frozen(content["window"])
+    """Return the record of one outcome."""
+    diagnostics, panel = arrays["diagnostics"], study.panel
+    positions = np.arange(diagnostics["ess"].size).reshape(diagnostics["ess"].shape)
+    memory, window = (
+        chosen.memory and chosen.memory * panel.parts,
+        _lists_as_tuples(content["window"]),
+    )
     estimated = arrays["influence"], arrays["replicates"], arrays.get("predictions", {})
     return Record(
         study,
@@ -218,10 +239,11 @@ def _record(
         Grid(content["horizons"], arrays["deltas"], window, memory, **policy_of(panel, chosen)),
         CrossFit(folds, *estimated, states, slopes=arrays.get("slopes", {})),
         Diagnostics(
-            **{key: weights[key] for key in _WEIGHTS}, **{key: weights.get(key) for key in _FURTHER}
+            **{key: diagnostics[key] for key in _DIAGNOSTICS},
+            **{key: diagnostics.get(key) for key in _OPTIONAL_DIAGNOSTICS},
         ),
         **tables(content),
-        review=Review(**_restored(content["review"])),
+        review=Review(**_restored_review(content["review"])),
         failures={key: np.isin(positions, failing) for key, failing in content["failures"].items()},
         other_memories=content["other_memories"] and table_of(content["other_memories"]),
         pooled=tuple(map(_sampling, arrays.get("pooled", {}).values())),
@@ -232,23 +254,26 @@ def _sampling(saved: dict[str, Any]) -> Sampling:
     return Sampling(saved["estimate"], saved["root"], saved["df"][()], int(saved["imputations"]))
 
 
-def _saved(review: Review) -> dict[str, Any]:
-    """Without the findings' private parts."""
-    return {"findings": [_picked(f, _FINDING) for f in review.findings], "checks": review.checks}
+def _saved_review(review: Review) -> dict[str, Any]:
+    """Return findings and checks as plain values, without anything that is private."""
+    return {
+        "findings": [_attributes(f, _FINDING) for f in review.findings],
+        "checks": review.checks,
+    }
 
 
-def _restored(saved: dict[str, Any]) -> dict[str, Any]:
+def _restored_review(saved: dict[str, Any]) -> dict[str, Any]:
     findings = [Finding(**f | {"severity": Severity(f["severity"])}) for f in saved["findings"]]
     return {"findings": findings, "checks": saved["checks"]}
 
 
-def _picked(source: object, keys: tuple[str, ...]) -> dict[str, Any]:
+def _attributes(source: object, keys: tuple[str, ...]) -> dict[str, Any]:
     return {key: getattr(source, key) for key in keys}
 
 
-def _present(source: object, keys: tuple[str, ...]) -> dict[str, Any]:
-    return {key: value for key, value in _picked(source, keys).items() if value is not None}
+def _attributes_not_none(source: object, keys: tuple[str, ...]) -> dict[str, Any]:
+    return {key: value for key, value in _attributes(source, keys).items() if value is not None}
 
 
-def _frozen(value: Any) -> Any:
+def _lists_as_tuples(value: Any) -> Any:
     return tuple(value) if isinstance(value, list) else value

@@ -27,11 +27,12 @@ from deepinc.runs.folder import RunFolder
 from deepinc.workers.cluster import on_a_cluster
 from deepinc.workers.pool import side_by_side, worker_count
 
-_SENT = 10_000_000  # numbers, past which sending a record to workers costs more than it saves
-
 
 def write_run(record: Record, folder: RunFolder, jobs: int | None = None) -> Path:
-    """`jobs` are those that have just run its folds, and can draw its figures."""
+    """Save a record with its tables, figures and report, and return the folder's path.
+
+    Give `jobs` if that many workers have just run its folds, and so can draw its figures.
+    """
     with folder.locked():
         return _write_run(record, folder, jobs)
 
@@ -40,7 +41,7 @@ def _write_run(record: Record, folder: RunFolder, jobs: int | None) -> Path:
     path, settings = folder.path, record.settings
     pooled = b"".join(part.estimate.tobytes() for part in record.pooled)
     study = record.study.shared or record.study
-    folder.claim(study, settings, record.origin, sha256(pooled).hexdigest() * bool(pooled))
+    folder.claim(study, settings, record.origin, sha256(pooled).hexdigest() if pooled else "")
     if not folder.finished:
         folder.write(record)
     shutil.rmtree(path / "partial", ignore_errors=True)
@@ -48,10 +49,10 @@ def _write_run(record: Record, folder: RunFolder, jobs: int | None) -> Path:
         draft.unlink(missing_ok=True)
 
     tables: dict[str, Callable[[Record], pd.DataFrame]] = {
-        "estimates": lambda one: one.labelled(one.estimates),
-        "contrasts": lambda one: one.shown(one.contrasts),
-        "diagnostics": lambda one: one.labelled(one.diagnostics),
-        "counts": lambda one: one.study.counts(),
+        "estimates": lambda outcome: outcome.labelled(outcome.estimates),
+        "contrasts": lambda outcome: outcome.shown(outcome.contrasts),
+        "diagnostics": lambda outcome: outcome.labelled(outcome.diagnostics),
+        "counts": lambda outcome: outcome.study.counts(),
     }
     for name, of_outcome in tables.items():
         write_csv(path / f"{name}.csv", record.by_outcome(of_outcome))
@@ -60,17 +61,16 @@ def _write_run(record: Record, folder: RunFolder, jobs: int | None) -> Path:
         yaml.safe_dump(study_file(record), allow_unicode=True, sort_keys=False),
     )
     write_csv(path / "tables" / "findings.csv", finding_table(record))
-    shared = without_small_groups(record)
-    write_text(path / "summary.txt", f"{study.overview()}\n\n{summary(shared)}\n")
+    shareable = without_small_groups(record)
+    write_text(path / "summary.txt", f"{study.overview()}\n\n{summary(shareable)}\n")
 
-    contents = Contents(shared)
+    contents = Contents(shareable)
     with threadpool_limits(1):
         for name, table in contents.tables.items():
             write_csv(path / "tables" / f"{name}.csv", table)
-    images = {}
-    for name, files in _drawn(contents, jobs).items():
+    images = _render_figures(contents, jobs)
+    for name, files in images.items():
         save_figure(files, path / "figures" / name)
-        images[name] = files
     write_text(path / "report.html", page(contents, images, folder.manifest()["versions"]))
     _write_board(
         record,
@@ -81,31 +81,38 @@ def _write_run(record: Record, folder: RunFolder, jobs: int | None) -> Path:
     return path
 
 
-def _drawn(contents: Contents, jobs: int | None) -> dict[str, dict[str, bytes]]:
+# Past this many numbers, sending a record to the workers costs more than it saves.
+MAX_NUMBERS_SENT = 10_000_000
+
+
+def _render_figures(contents: Contents, jobs: int | None) -> dict[str, dict[str, bytes]]:
+    """Return the files of every figure, drawn by the workers if that is quicker."""
     record = contents.record
-    large = record.fitted.influence.size + record.panel.covariates.size > _SENT
-    alone = jobs is None or large or on_a_cluster()
-    if alone or (count := worker_count(jobs or 1, len(record.fitted.states))) == 1:
-        return _draw(contents, slice(None))
-    tasks = [partial(_draw, contents, slice(k, None, count)) for k in range(count)]
+    large = record.fitted.influence.size + record.panel.covariates.size > MAX_NUMBERS_SENT
+    in_this_process = jobs is None or large or on_a_cluster()
+    if in_this_process or (count := worker_count(jobs or 1, len(record.fitted.states))) == 1:
+        return _render(contents, slice(None))
+    tasks = [partial(_render, contents, slice(k, None, count)) for k in range(count)]
     environment = record.settings.chosen_learner().worker_environment()
     return dict(ChainMap(*side_by_side("Drawing figures", tasks, count, environment, ())))
 
 
-def _draw(contents: Contents, part: slice) -> dict[str, dict[str, bytes]]:
+def _render(contents: Contents, which: slice) -> dict[str, dict[str, bytes]]:
     from deepinc.report.figures import all_figures, render  # matplotlib is slow to import
 
     with threadpool_limits(1):
-        return {name: render(draw()) for name, draw in [*all_figures(contents).items()][part]}
+        return {name: render(draw()) for name, draw in [*all_figures(contents).items()][which]}
 
 
 def save_figure(files: dict[str, bytes], stem: Path) -> None:
+    """Write a rendered figure beside `stem`, with one file for each extension."""
     for ending, content in files.items():
         with atomic(stem.with_suffix(f".{ending}")) as file:
             file.write(content)
 
 
 def _write_board(record: Record, folder: RunFolder, images: dict[str, bytes]) -> None:
+    """Write the run's entry for TensorBoard, and any training curves that it lacks."""
     board = folder.board
     for name, state in record.fitted.states.items():
         if "curves" in state and not name.startswith("resample") and not (board / name).exists():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import shutil
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -35,7 +36,7 @@ from deepinc.version import __version__
 FORMAT_VERSION = 1  # of a pretraining's folder, which is counted apart from a fit's
 MANIFEST, _MODEL, _SUBJECTS = "pretraining.json", "model.npz", "subjects.npz"
 _CHECKPOINT = "checkpoint.npz"
-_TRAINED_BY = ("encoder", "trainer", "seed")  # the settings that it reads, with the embedding
+_SETTINGS_USED = ("encoder", "trainer", "seed")  # and network.embedding
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -48,7 +49,7 @@ class Pretraining:
     subjects: Subjects
 
     def scores(self) -> pd.DataFrame:
-        """Each head's loss on the validation subjects: untrained, and at the step that was kept."""
+        """Return each head's validation loss, before training and at the step that was kept."""
         rows = []
         for head, parts in self.model["curves"].items():
             if head != "loss" and "validation" in parts:
@@ -58,7 +59,7 @@ class Pretraining:
 
     @property
     def loss(self) -> float:
-        """The sum of the heads' validation losses: choose between encoders by this."""
+        """The sum of the heads' validation losses. Choose the encoder for which it is lowest."""
         return float(self.scores()["loss"].sum())
 
     def __repr__(self) -> str:
@@ -73,6 +74,8 @@ class Pretraining:
 
 @dataclass(frozen=True)
 class PretrainingFolder(Folder):
+    """The folder of one pretraining, with a checkpoint until it has finished."""
+
     @property
     def finished(self) -> bool:
         return (self.path / _MODEL).exists()
@@ -88,24 +91,22 @@ class PretrainingFolder(Folder):
         write_arrays(self.checkpoint, arrays)
 
     def claim(self, about: dict[str, Any]) -> None:
-        """Make the folder this pretraining's, unless it holds another, or a fit."""
+        """Write the manifest or, if there is one, check that it is this pretraining's."""
         if (self.path / MANIFEST).exists():
-            theirs = self.about()
-            if changed := [k for k in about if k != "release" and about[k] != theirs.get(k)]:
+            saved = self.about()
+            if changed := [k for k in about if k != "release" and about[k] != saved.get(k)]:
                 raise InputError(
                     f"{self.path} holds a pretraining with other {', '.join(changed)}, and was "
                     f"left as it is. {ELSEWHERE}"
                 )
-        elif taken := [
-            n
-            for n in (_MODEL, _SUBJECTS, _CHECKPOINT, "tensorboard", "run.json")
-            if (self.path / n).exists()
-        ]:
-            raise InputError(f"{self.path} already has a {taken[0]}. {ELSEWHERE}")
-        else:
-            write_json(self.path / MANIFEST, about)
+            return
+        for name in (_MODEL, _SUBJECTS, _CHECKPOINT, "tensorboard", "run.json"):
+            if (self.path / name).exists():
+                raise InputError(f"{self.path} already has a {name}. {ELSEWHERE}")
+        write_json(self.path / MANIFEST, about)
 
     def about(self) -> dict[str, Any]:
+        """Return the manifest: whom the encoder was trained on, and how."""
         about = read_json(self.path / MANIFEST)
         with reading(self.path / MANIFEST, RESTORE):
             if about["format_version"] > FORMAT_VERSION:
@@ -113,6 +114,7 @@ class PretrainingFolder(Folder):
         return about
 
     def read(self) -> Pretraining:
+        """Return the finished pretraining."""
         about = self.about()
         if not self.finished:
             raise InputError(
@@ -122,7 +124,7 @@ class PretrainingFolder(Folder):
         return Pretraining(self.path, about, read_arrays(self.path / _MODEL), subjects)
 
     def write(self, pretraining: Pretraining, settings: Settings) -> None:
-        """The model comes last, and marks the run as finished."""
+        """Save a pretraining. The model is written last, and marks it as finished."""
         log_curves(self.board, pretraining.model["curves"])
         scores = pretraining.scores().set_index("head")["loss"]
         losses = {f"validation/{head}": loss for head, loss in scores.items()}
@@ -135,8 +137,8 @@ class PretrainingFolder(Folder):
         self.checkpoint.unlink(missing_ok=True)
 
 
-class _Nowhere:
-    """For a pretraining that keeps nothing."""
+class _NoFolder:
+    """Stands in for the folder of a pretraining that is not saved."""
 
     board = checkpoint = None
 
@@ -150,16 +152,16 @@ class _Nowhere:
 def run_pretraining(
     study: Study, settings: Settings, origin: Origin, folder: PretrainingFolder | None
 ) -> Pretraining:
-    """A folder that holds the same pretraining is resumed or, if that has finished, read."""
+    """Pretrain an encoder. A folder that holds the same pretraining is resumed, or read."""
     from deepinc.learners.neural.pretraining.inputs import Reader
     from deepinc.learners.neural.pretraining.training import pretrain  # it imports torch
 
-    about, panel = _described(study, settings, origin), study.panel
+    about, panel = _manifest(study, settings, origin), study.panel
     options, subjects = settings.learner_options(), Subjects.of(panel, origin)
     reader = Reader.fit(panel, *_named_columns(study))
     if folder is None:
         return Pretraining(
-            None, about, pretrain(panel, reader, options, settings.seed, _Nowhere()), subjects
+            None, about, pretrain(panel, reader, options, settings.seed, _NoFolder()), subjects
         )
     with folder.locked():
         folder.claim(about)
@@ -179,34 +181,32 @@ def run_pretraining(
 
 
 def _named_columns(study: Study) -> tuple[list[str], list[str]]:
-    """The panel's baseline and covariates, less those that deepinc derived for one design."""
-    named, panel = {*history_columns(study)}, study.panel
-    baseline, covariates = (
-        [
-            name
-            for name, (source, _) in zip(names, terms, strict=True)
-            if source.removeprefix(AGE_PREFIX) in named
-        ]
-        for names, terms in zip(
-            (panel.baseline_names, panel.covariate_names), study.terms, strict=True
-        )
-    )
+    """Return the baseline and covariates, without those that deepinc derived for one design."""
+    named, panel = history_columns(study), study.panel
+
+    def only_named(names: Iterable[str], terms: Iterable[Any]) -> list[str]:
+        sources = (source.removeprefix(AGE_PREFIX) for source, _ in terms)
+        return [name for name, source in zip(names, sources, strict=True) if source in named]
+
+    baseline_terms, covariate_terms = study.terms
+    baseline = only_named(panel.baseline_names, baseline_terms)
+    covariates = only_named(panel.covariate_names, covariate_terms)
     if not baseline and not covariates and panel.codes is None:
         raise InputError("Pretraining needs a history. Name covariates=, baseline= or codes=.")
     return baseline, covariates
 
 
 def history_columns(study: Study) -> dict[str, str]:
-    """The role of each column that the user named as part of the history."""
+    """Return the role of each column that the user named as part of the history."""
     roles, codes = ("covariate", "baseline"), study.panel.codes
     named = {name: role for name, role, _ in study.audit.columns if role in roles}
-    return named | dict.fromkeys(
-        () if codes is None else np.unique(codes.sources).tolist(), "codes"
-    )
+    if codes is not None:
+        named |= dict.fromkeys(np.unique(codes.sources).tolist(), "codes")
+    return named
 
 
 def step_length(study: Study) -> float | None:
-    """In the table's unit of time, which for dates is a day; or None if steps are only labels."""
+    """Return a step's length in the table's unit of time (days, for dates), if it has one."""
     if study.audit.step_length:
         return study.audit.step_length
     times = study.panel.times
@@ -215,7 +215,8 @@ def step_length(study: Study) -> float | None:
     return float(np.median(np.diff(np.array(times, float))))
 
 
-def _described(study: Study, settings: Settings, origin: Origin) -> dict[str, Any]:
+def _manifest(study: Study, settings: Settings, origin: Origin) -> dict[str, Any]:
+    """Return what identifies a pretraining, and what a fit checks before using it."""
     panel, record = study.panel, settings.record()
     treated = np.ptp(panel.level[panel.present]) > 0
     about = {
@@ -232,4 +233,4 @@ def _described(study: Study, settings: Settings, origin: Origin) -> dict[str, An
         "embedding": settings.network.embedding,
         "code": code_digest(*settings.own_code()),
     }
-    return as_json(about | {name: record[name] for name in _TRAINED_BY})
+    return as_json(about | {name: record[name] for name in _SETTINGS_USED})

@@ -1,4 +1,7 @@
-"""`network.init`: a pretrained model or another fit's networks, which saw no held-out subject."""
+"""Reads the starting weights that `network.init` names: a pretraining's, or another fit's.
+
+Weights that were trained on a subject whom a fold holds out would bias it, and are refused.
+"""
 
 from __future__ import annotations
 
@@ -27,11 +30,12 @@ from deepinc.runs.pretraining import (
 from deepinc.runs.subjects import Subjects
 from deepinc.settings import Settings
 
-_SAME_LENGTH = 0.02  # of two steps, relatively: it lets 30 days stand for a month
-
 
 def starts_for(study: Study, settings: Settings, origin: Origin) -> dict[str, State]:
-    """By the name of each split: a network's weights, or a model under the key "pretrained"."""
+    """Return each split's starting state, by its name. Empty without `network.init`.
+
+    A state is a network's weights, or a pretrained model under the key "pretrained".
+    """
     if (path := settings.network.init) is None:
         return {}
     if Path(path, MANIFEST).exists():
@@ -40,6 +44,7 @@ def starts_for(study: Study, settings: Settings, origin: Origin) -> dict[str, St
 
 
 def _from_fit(path: str, panel: Panel, settings: Settings, origin: Origin) -> dict[str, State]:
+    """Give each split a network of another fit that saw none of its held-out subjects."""
     if not settings.has_network:
         raise InputError("network.init needs a learner with a network. Use the default one.")
     source = RunFolder(Path(path)).read()
@@ -54,34 +59,38 @@ def _from_fit(path: str, panel: Panel, settings: Settings, origin: Origin) -> di
     ours, theirs = Subjects.of(panel, origin).shared_with(Subjects.of(source.panel, source.origin))
     starts = {}
     for position, split in enumerate(draw_folds(panel, settings)):
-        held = theirs[np.isin(ours, split.test)]
-        if not (clean := [other for other in trained if not np.isin(held, other.train).any()]):
+        held_out = theirs[np.isin(ours, split.test)]
+        if not (
+            unexposed := [other for other in trained if not np.isin(held_out, other.train).any()]
+        ):
             raise InputError(
                 f"The networks in {path} were trained on subjects whom this run holds out, which "
                 "would bias it. Start from a run on other subjects, with other ids; or from one "
                 "on the same subjects, with the same seed, folds and repeats."
             )
-        starts[split.name] = _weights(source, clean[position % len(clean)].name, panel, settings)
+        starts[split.name] = _weights(
+            source, unexposed[position % len(unexposed)].name, panel, settings
+        )
     return starts
 
 
 def _weights(source: Record, split: str, panel: Panel, settings: Settings) -> State:
-    """Those behind its representation. The embedding fits only the same columns."""
+    """Return a saved network's encoder, and its embedding too if the inputs are the same."""
     heads = source.fitted.states[split]["networks"]["network_1"]
-    alike = (
+    same_inputs = (
         source.panel.covariate_names == panel.covariate_names
         and source.panel.baseline_names == panel.baseline_names
         and source.settings.network.embedding == settings.network.embedding
     )
-    kept = ("encoder.", "embed.", "ramps.") if alike else ("encoder.",)
+    prefixes = ("encoder.", "embed.", "ramps.") if same_inputs else ("encoder.",)
     weights = heads.get("value") or heads["outcome"]
-    return {key: values for key, values in weights.items() if key.startswith(kept)}
+    return {key: values for key, values in weights.items() if key.startswith(prefixes)}
 
 
 def from_pretraining(
     pretraining: Pretraining, study: Study, settings: Settings, origin: Origin
 ) -> dict[str, State]:
-    """The same model for every split, once it is known to suit this study."""
+    """Give every split the pretrained model, once it is known to suit this study."""
     _require_suitable(pretraining.about, study, settings)
     if len(shared := Subjects.of(study.panel, origin).shared_with(pretraining.subjects)[0]):
         raise InputError(
@@ -94,9 +103,13 @@ def from_pretraining(
     return {split.name: start for split in draw_folds(study.panel, settings)}
 
 
+MAX_STEP_MISMATCH = 0.02  # relative to the length, so that 30 days may stand for a month
+
+
 def _require_suitable(about: dict[str, Any], study: Study, settings: Settings) -> None:
+    """Refuse a pretraining with other steps, columns, treatment or encoder code."""
     ours, theirs = step_length(study), about["step_length"]
-    if ours and theirs and not np.isclose(ours, theirs, rtol=_SAME_LENGTH):
+    if ours and theirs and not np.isclose(ours, theirs, rtol=MAX_STEP_MISMATCH):
         divided = f", once divided in {study.panel.parts}" if study.panel.parts > 1 else ""
         raise InputError(
             f"The pretraining had steps of length {theirs:g}, and this study's are {ours:g}"

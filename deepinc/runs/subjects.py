@@ -11,12 +11,14 @@ from deepinc.data.arrays import Array
 from deepinc.data.panel import Panel
 from deepinc.results.record import Origin
 
-_BEYOND_CHANCE = 5  # subjects who agree in values that no two subjects of either study share
+# Subjects with other ids count as shared only if this many match in their values, which guards
+# against a few that agree by chance.
+MIN_MATCHES = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Subjects:
-    """What can tell a study's subjects apart."""
+    """The ids and values by which a study's subjects can be recognised in another study."""
 
     ids: Array
     outcomes: Array  # (n, T)
@@ -25,15 +27,17 @@ class Subjects:
 
     @classmethod
     def of(cls, panel: Panel, origin: Origin) -> Subjects:
+        """Return those of a panel."""
         known = np.sort(np.hstack([panel.baseline, panel.covariates[:, 0]]), axis=1)
         values = panel.outcome.astype(np.float32), known.astype(np.float32)
         return cls(panel.persons, *values, origin.source.get("seed"))
 
     def arrays(self) -> dict[str, Array]:
+        """Return the arrays that a pretraining's folder saves."""
         return {"ids": self.ids, "outcomes": self.outcomes, "first_values": self.first_values}
 
     def shared_with(self, other: Subjects) -> tuple[Array, Array]:
-        """Their positions in each: those with one id and, under any ids, with the same values."""
+        """Return the positions, here and in `other`, of subjects with equal ids or values."""
         if None not in (self.seed, other.seed) and self.seed != other.seed:  # simulated apart
             return np.zeros(0, int), np.zeros(0, int)
         pairs = [np.intersect1d(self.ids, other.ids, return_indices=True)[1:]]
@@ -42,19 +46,25 @@ class Subjects:
             (self.outcomes[:, :steps], other.outcomes[:, :steps]),
             (self.first_values, other.first_values),
         ):
-            (our_rows, our_keys), (their_rows, their_keys) = _telling(ours), _telling(theirs)
+            (our_rows, our_keys), (their_rows, their_keys) = (
+                _unique_hashes(ours),
+                _unique_hashes(theirs),
+            )
             _, i, j = np.intersect1d(our_keys, their_keys, return_indices=True)
-            if len(i) >= _BEYOND_CHANCE:
+            if len(i) >= MIN_MATCHES:
                 pairs.append((our_rows[i], their_rows[j]))
         here, there = (np.concatenate(side) for side in zip(*pairs, strict=True))
         return here, there
 
 
-def _telling(values: Array) -> tuple[Array, Array]:
-    """The subjects with all of these values, and a hash of each one's; or none, if two agree."""
+def _unique_hashes(values: Array) -> tuple[Array, Array]:
+    """Return the rows with no missing value, and a hash of each.
+
+    If two rows agree, these values cannot identify a subject, and both arrays are empty.
+    """
     values = values[:, ~np.isnan(values).all(0)]
-    rows = np.flatnonzero(~np.isnan(values).any(1) & bool(values.shape[1]))
-    if not len(rows):
-        return rows, rows
+    rows = np.flatnonzero(~np.isnan(values).any(1))
+    if not values.shape[1] or not len(rows):
+        return rows[:0], rows[:0]
     keys = pd.util.hash_pandas_object(pd.DataFrame(values[rows]), index=False)
     return (rows[:0], rows[:0]) if keys.duplicated().any() else (rows, keys.to_numpy())
