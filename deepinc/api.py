@@ -14,7 +14,6 @@ from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout
 from deepinc.data.proposal import propose
 from deepinc.data.study import Study
-from deepinc.digest import code_digest
 from deepinc.errors import DeepincWarning, InputError, require_known
 from deepinc.findings import Finding
 from deepinc.result import Result
@@ -22,6 +21,7 @@ from deepinc.results.analysis import analyse, examine, prepare, prepare_pretrain
 from deepinc.results.pooling import pooled
 from deepinc.results.record import Origin, Record
 from deepinc.results.subjects import with_encoder
+from deepinc.runs.digest import code_digest
 from deepinc.runs.folder import RunFolder
 from deepinc.runs.pretraining import Pretraining, PretrainingFolder, run_pretraining
 from deepinc.runs.starts import from_pretraining, starts_for

@@ -19,9 +19,9 @@ from hydra.core.override_parser.types import Quote, QuotedString
 
 from deepinc.data.definitions import code_file
 from deepinc.data.layout import LISTS, ROLES, SEVERAL, Layout
-from deepinc.descriptions import flatten, own_parts
 from deepinc.errors import InputError, require_known
 from deepinc.settings import Settings
+from deepinc.settings.descriptions import flatten, own_parts
 
 _TEXTS = {
     f"data.{name}"

@@ -11,9 +11,9 @@ from hydra.errors import HydraException, MissingConfigException
 from omegaconf.errors import OmegaConfBaseException
 
 from deepinc.cli.schema import NODES
-from deepinc.descriptions import flatten
 from deepinc.errors import InputError, RunError, suggest
 from deepinc.settings import Settings
+from deepinc.settings.descriptions import flatten
 
 
 class PastHydra(BaseException):

@@ -10,10 +10,10 @@ from joblib import effective_n_jobs
 from omegaconf import OmegaConf
 
 from deepinc.data.layout import Layout
-from deepinc.descriptions import as_json, describe_encoder
 from deepinc.learners.neural.encoders import ENCODERS
 from deepinc.learners.options import Design, Training
 from deepinc.settings import Settings
+from deepinc.settings.descriptions import as_json, describe_encoder
 from deepinc.simulation.montecarlo import Experiment
 
 SOURCES = ("path", "dataset", "credit", "scenario", "n", "seed")

@@ -8,9 +8,9 @@ from dataclasses import replace
 from typing import Any
 
 from deepinc.data.layout import Layout
-from deepinc.descriptions import USERS_KEYS, as_json, flatten, own_parts
 from deepinc.results.record import Record
 from deepinc.settings import Settings
+from deepinc.settings.descriptions import USERS_KEYS, as_json, flatten, own_parts
 
 
 def study_file(record: Record) -> dict[str, Any]:

@@ -13,11 +13,11 @@ from tensorboard.plugins.hparams import api_pb2, summary_v2
 from tensorboard.plugins.hparams.metadata import SESSION_END_INFO_TAG, create_summary_metadata
 from tensorboard.plugins.hparams.plugin_data_pb2 import HParamsPluginData, SessionEndInfo
 
-from deepinc.descriptions import spelled_out
 from deepinc.events import append_events, scalar
 from deepinc.learners.protocol import State
 from deepinc.runs.files import writing
 from deepinc.settings import Settings
+from deepinc.settings.descriptions import spelled_out
 
 _NETWORK_SETTINGS = ("encoder.", "network.", "trainer.")
 

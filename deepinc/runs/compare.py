@@ -16,13 +16,13 @@ import pandas as pd
 from scipy.special import stdtrit
 
 from deepinc.data.arrays import Array
-from deepinc.descriptions import flatten, spelled_out
 from deepinc.errors import InputError
 from deepinc.report.forests import Forest, merged, of_outcomes
 from deepinc.results.scores import loss_influence, out_of_fold_loss
 from deepinc.runs.files import FAILURE, MANIFEST
 from deepinc.runs.folder import RunFolder
 from deepinc.settings import Settings
+from deepinc.settings.descriptions import flatten, spelled_out
 
 # The settings that change what is estimated, as those that read the table do.
 _QUESTION = ("arms", "toward", "only", "window", "intervention", "limits", "confounding", "dropout")

@@ -16,9 +16,9 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from deepinc.descriptions import flatten
 from deepinc.errors import InputError, RunError
 from deepinc.learners.protocol import State
+from deepinc.settings.descriptions import flatten
 
 MANIFEST, RESULT, FAILURE = "run.json", "result.json", "failed.txt"
 RESTORE = "Restore it from a copy, or fit again in a new folder."

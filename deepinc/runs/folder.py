@@ -23,7 +23,6 @@ import pandas as pd
 from deepinc.crossfit.job import Store
 from deepinc.data.panel import Panel
 from deepinc.data.study import Study
-from deepinc.descriptions import as_json
 from deepinc.errors import DeepincWarning, InputError
 from deepinc.learners.protocol import State
 from deepinc.results.record import Origin, Record
@@ -40,6 +39,7 @@ from deepinc.runs.files import (
     writing,
 )
 from deepinc.settings import Settings
+from deepinc.settings.descriptions import as_json
 from deepinc.version import __version__
 
 FORMATS = {1: format_1, 2: format_2, 3: format_3, 4: format_4}

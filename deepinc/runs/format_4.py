@@ -24,7 +24,6 @@ from deepinc.data.doses import DoseScale
 from deepinc.data.layout import Layout
 from deepinc.data.panel import Endpoint, Panel
 from deepinc.data.study import Study
-from deepinc.descriptions import as_json
 from deepinc.estimation.controls import Controls
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.grid import Grid
@@ -34,6 +33,7 @@ from deepinc.results.question import policy_of
 from deepinc.results.record import Origin, Record
 from deepinc.runs.files import RESULT, read_arrays, table_of, write_arrays, write_json
 from deepinc.settings import Settings
+from deepinc.settings.descriptions import as_json
 
 # The saved attributes of each class.
 _PANEL = (

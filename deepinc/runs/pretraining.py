@@ -13,12 +13,11 @@ import pandas as pd
 
 from deepinc.data.panel import AGE_PREFIX
 from deepinc.data.study import Study
-from deepinc.descriptions import as_json
-from deepinc.digest import code_digest
 from deepinc.errors import InputError
 from deepinc.learners.protocol import State
 from deepinc.results.record import Origin
 from deepinc.runs.board import hyperparameters, log_curves, log_run
+from deepinc.runs.digest import code_digest
 from deepinc.runs.files import (
     RESTORE,
     read_arrays,
@@ -31,6 +30,7 @@ from deepinc.runs.files import (
 from deepinc.runs.folder import ELSEWHERE, Folder, fingerprint
 from deepinc.runs.subjects import Subjects
 from deepinc.settings import Settings
+from deepinc.settings.descriptions import as_json
 from deepinc.version import __version__
 
 FORMAT_VERSION = 1  # of a pretraining's folder, which is counted apart from a fit's

@@ -15,7 +15,6 @@ from deepinc.crossfit.folds import draw_folds
 from deepinc.data.names import fold
 from deepinc.data.panel import Panel
 from deepinc.data.study import Study
-from deepinc.descriptions import describe_encoder
 from deepinc.errors import InputError
 from deepinc.learners.protocol import State
 from deepinc.results.record import Origin, Record
@@ -29,6 +28,7 @@ from deepinc.runs.pretraining import (
 )
 from deepinc.runs.subjects import Subjects
 from deepinc.settings import Settings
+from deepinc.settings.descriptions import describe_encoder
 
 
 def starts_for(study: Study, settings: Settings, origin: Origin) -> dict[str, State]:

@@ -15,8 +15,6 @@ from deepinc.crossfit.losses import scoring_horizon
 from deepinc.data.arrays import Array
 from deepinc.data.layout import Layout
 from deepinc.data.study import Study
-from deepinc.descriptions import as_json
-from deepinc.digest import code_digest
 from deepinc.errors import InputError, require_number
 from deepinc.estimation.policies.tilt import Tilt
 from deepinc.learners.heads import gate_heads
@@ -25,9 +23,11 @@ from deepinc.results.analysis import analyse, prepare
 from deepinc.results.question import make_grid
 from deepinc.results.record import Origin, Record
 from deepinc.results.tables import EVERYONE
+from deepinc.runs.digest import code_digest
 from deepinc.runs.files import read_json, write_csv, write_json
 from deepinc.runs.starts import starts_for
 from deepinc.settings import Settings
+from deepinc.settings.descriptions import as_json
 from deepinc.simulation.scenarios import find_scenario
 from deepinc.simulation.studies import CONTRASTED, STUDY, Studies
 from deepinc.simulation.world import Scenario, World

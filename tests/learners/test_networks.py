@@ -12,7 +12,6 @@ from pytorch_lightning.callbacks import LambdaCallback
 from scipy.special import expit
 
 import deepinc
-from deepinc.descriptions import flatten
 from deepinc.encoders import GRU
 from deepinc.estimation import Grid
 from deepinc.estimation.recursion import Recursion
@@ -24,6 +23,7 @@ from deepinc.learners.neural.network import Network
 from deepinc.learners.protocol import Task
 from deepinc.learners.sparse.model import SparseModel
 from deepinc.settings import Settings
+from deepinc.settings.descriptions import flatten
 
 from helpers import QUICK, ROLES, balanced, errors_in_se, fitted_state, simulate, trained
 

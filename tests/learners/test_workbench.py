@@ -16,13 +16,13 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from tensorboard.plugins.hparams import metadata
 
 import deepinc
-from deepinc.descriptions import flatten
-from deepinc.digest import code_digest
 from deepinc.encoders import GRU, LSTM, Transformer
 from deepinc.learners.neural.encoders.gru import run_gru
 from deepinc.learners.protocol import Task
 from deepinc.report.methods import methods
+from deepinc.runs.digest import code_digest
 from deepinc.settings import Settings
+from deepinc.settings.descriptions import flatten
 from deepinc.simulation import Scenario
 
 from helpers import LINEAR, QUICK, QUICK_WORDS, ROLES, balanced, read

@@ -13,15 +13,6 @@ from deepinc.data.arrays import as_list
 from deepinc.data.columns.cells import label
 from deepinc.data.layout import one_or_several
 from deepinc.data.panel import Panel
-from deepinc.descriptions import (
-    USERS_KEYS,
-    as_json,
-    describe_encoder,
-    describe_learner,
-    describe_training,
-    flatten,
-    spelled_out,
-)
 from deepinc.errors import (
     InputError,
     require_choice,
@@ -44,6 +35,15 @@ from deepinc.learners.options import MEMBERS, Design, LearnerOptions, Training
 from deepinc.learners.protocol import Learner, Unsaved
 from deepinc.learners.registry import LEARNERS, make_learner
 from deepinc.learners.study import StudyLearner
+from deepinc.settings.descriptions import (
+    USERS_KEYS,
+    as_json,
+    describe_encoder,
+    describe_learner,
+    describe_training,
+    flatten,
+    spelled_out,
+)
 
 DEFAULT_DELTAS = Policy.default_deltas
 _MOST_DELTAS, _MOST_RULES = 500, 20
