@@ -1,3 +1,5 @@
+"""The set-up of a test process, and the fixtures that several folders share."""
+
 import os
 
 # Two test processes share the machine; threads within each would only compete.

@@ -1,3 +1,5 @@
+"""The small tables, quick settings and comparisons that many tests share."""
+
 from dataclasses import replace
 
 import numpy as np

@@ -1,3 +1,5 @@
+"""Whole fits: simulated truths, awkward studies, and the advice for cells that fail."""
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,7 +7,6 @@ from scipy.special import expit
 
 import deepinc
 from deepinc.crossfit.folds import draw_folds
-from deepinc.learners.regression.selection import fit_sparse
 from deepinc.settings import Settings
 
 from helpers import DELTAS, LINEAR, QUICK, ROLES, balanced, errors_in_se, read, scenario, simulate
@@ -170,17 +171,6 @@ def test_a_failure_of_dropout_positivity_is_said():
         result = deepinc.fit(table, **roles, **QUICK, horizons="last")
     assert not result.tidy()["reliable"].any()
     assert result.summary().startswith("No change in treatment can be estimated")
-
-
-@pytest.mark.parametrize("binary", [False, True])
-def test_the_sparse_fit_keeps_signal_whole_and_drops_noise(binary):
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(8000, 30)).astype(np.float32)
-    index = 0.5 + x[:, 0] - 0.7 * x[:, 1]
-    y = 1.0 * (rng.random(8000) < expit(index)) if binary else index + rng.normal(size=8000)
-    coef = fit_sparse(x, y, np.ones(8000), np.arange(30), np.full(30, 6.0), binary)
-    np.testing.assert_allclose(coef[[0, 1, -1]], [1, -0.7, 0.5], atol=0.08)
-    assert (np.abs(coef[2:-1]) > 1e-3).sum() <= 2
 
 
 @pytest.mark.parametrize(

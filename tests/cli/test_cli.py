@@ -1,3 +1,5 @@
+"""The command line: its configs, its sweeps and its messages."""
+
 import html
 import re
 import shlex

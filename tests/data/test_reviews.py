@@ -205,3 +205,9 @@ def test_the_preview_shows_covariates():
         ["time", "x"],
         *map(list, ["1u", "2v", "3w"]),
     ]
+
+
+def test_check_says_what_to_do_about_deaths():
+    table = balanced().drop([2, 5]).assign(died=0)
+    assert "If 'died' marks deaths" in str(deepinc.check(table, **ROLES))
+    assert "dropout" not in str(deepinc.check(balanced().assign(died=0), **ROLES))

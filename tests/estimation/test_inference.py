@@ -1,3 +1,5 @@
+"""Standard errors, contrasts, bands and diagnostics, from given influence values."""
+
 from dataclasses import replace
 from operator import itemgetter
 

@@ -1,7 +1,10 @@
+"""The influence values, against a law whose paths are enumerated."""
+
 from inspect import isabstract
 
 import numpy as np
 import pytest
+from jaxtyping import TypeCheckError
 
 import deepinc
 from deepinc.estimation import Gates, Grid, Sampling, StepOutcomes, bands, influence_values
@@ -132,3 +135,8 @@ def test_bad_predictions_from_elsewhere_are_refused():
             Grid(horizons, deltas)
     with pytest.raises(deepinc.InputError, match="level must be"):
         bands(Sampling.of(panel, ones[..., None]), 95, 100, 0)
+
+
+def test_the_shapes_in_the_annotations_are_checked():
+    with pytest.raises(TypeCheckError):
+        StepOutcomes(0, np.ones((2, 1, 1)), np.ones((3, 1, 1)))

@@ -3,7 +3,6 @@
 from dataclasses import fields, replace
 
 import numpy as np
-import pandas as pd
 import pytest
 
 import deepinc
@@ -68,34 +67,6 @@ def test_rows_with_a_certain_treatment_are_found_however_and_whenever_they_are_n
     assert column.summary().splitlines()[1] == f"Warning: {finding.text} {finding.remedy}"
     assert freed.tidy()["reliable"].all()
     assert not any("certain" in warning for warning in freed.warnings)
-
-
-def test_the_report_lists_every_check_and_names_nothing_rare(tmp_path):
-    people = pd.DataFrame({"id": range(200), "end": 30, "a": np.arange(200) % 2})
-    people["job"] = np.where(people["id"] < 3, "astronaut", np.where(people["id"] % 3, "a", "b"))
-    events = pd.DataFrame({"id": range(60), "day": 15, "code": ["I21.9zz"] + ["I21"] * 59})
-    options = {
-        "id": "id",
-        "stop": "end",
-        "every": 30,
-        "treatment": "a",
-        "outcome": "mi",
-        "by": "job",
-    }
-    options["records"] = {"events": {"table": events, "time": "day", "code": "code"}}
-    options["define"] = {"mi": {"codes": ["I21", "I21.9"]}}
-    with pytest.warns(deepinc.DeepincWarning) as caught:
-        result = deepinc.fit(people, **options, **LINEAR, folder=tmp_path)
-    terminal = " ".join(str(warning.message) for warning in caught)
-    shared = [tmp_path / "report.html", tmp_path / "summary.txt", *tmp_path.glob("tables/*")]
-    for rare in ("I21.9zz", "astronaut"):
-        assert rare in terminal
-        assert not [path for path in shared if rare in path.read_text(encoding="utf-8")]
-    pd.testing.assert_frame_equal(deepinc.load(tmp_path).findings(), result.findings())
-    checks = pd.read_csv(tmp_path / "tables" / "checks.csv").set_index("key")["result"]
-    assert checks[["sentinel", "foretold", "coarse", "biased"]].eq("passed").all()
-    assert checks["observed"] == "FOUND in 3 of 12"
-    assert "codes such as -99" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("intervention", ["risk", "shift"])

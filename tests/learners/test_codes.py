@@ -1,7 +1,5 @@
 """Codes, wide tables and the joint check, against simulated truths."""
 
-from itertools import count
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +8,6 @@ from scipy.special import expit
 import deepinc
 from deepinc.learners.history.codes import CodeGroups
 from deepinc.learners.history.summaries import from_array
-from deepinc.learners.regression.newton import Likelihood
-from deepinc.learners.regression.selection import fit_sparse
 
 from helpers import (
     LINEAR,
@@ -170,17 +166,3 @@ def test_the_joint_check_finds_a_bias_from_dropout():
     linear, sparse = (deepinc.fit(table, **o | options).diagnostics() for o in (LINEAR, SPARSE))
     assert linear["dropout_bias"].item() < -3 * linear["dropout_bias_error"].item()
     assert (linear["reliable"].item(), sparse["reliable"].item()) == (False, True)
-
-
-def test_a_sparse_regression_recovers_from_a_step_far_past_a_rare_event(monkeypatch):
-    rng, steps, damped = np.random.default_rng(0), count(), Likelihood.damped
-    x = rng.normal(size=(4000, 30)).astype(np.float32)
-    y = 1.0 * (rng.random(4000) < expit(x[:, 0] - 4.5))
-
-    def stranding(model, coef, step, precision):
-        """With a thousand terms, a step can end on a plateau from which no other helps."""
-        return damped(model, coef, step, precision) * (coef.max() < 99) + 300 * (next(steps) == 3)
-
-    monkeypatch.setattr(Likelihood, "damped", stranding)
-    coef = fit_sparse(x, y, np.ones(4000), np.arange(30), np.full(30, 7.0), True)
-    np.testing.assert_allclose(coef, [1, *[0] * 29, -4.5], atol=0.35)

@@ -1,3 +1,5 @@
+"""The network: what its heads may see, what it learns, and how it is trained."""
+
 import itertools
 import logging
 import os

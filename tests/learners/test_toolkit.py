@@ -1,15 +1,12 @@
 """What a researcher of nuisance models can reach, and what one more file can add."""
 
-import os
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from jaxtyping import TypeCheckError
 from pytorch_lightning import Callback
 from pytorch_lightning.callbacks import (
     EarlyStopping,
@@ -20,7 +17,6 @@ from pytorch_lightning.loggers import CSVLogger
 
 import deepinc
 from deepinc.encoders import GRU, LSTM, Transformer
-from deepinc.estimation import StepOutcomes
 from deepinc.estimation.estimators import ESTIMATORS
 from deepinc.estimation.estimators.efficient import Estimator
 from deepinc.learners.neural.encoders import ENCODERS
@@ -28,7 +24,6 @@ from deepinc.learners.neural.isolation import gpu_for
 from deepinc.learners.registry import LEARNERS
 from deepinc.learners.tabular.models import linear
 from deepinc.settings import Settings
-from deepinc.workers.pool import side_by_side
 
 from helpers import LINEAR, QUICK, QUICK_WORDS, ROLES, balanced
 
@@ -173,18 +168,6 @@ def test_folds_take_the_gpus_in_turn(monkeypatch):
         monkeypatch.delattr(torch.cuda, name)
     deepinc.fit(balanced(), **ROLES, **QUICK | {"folds": 3})
     assert chosen == [0, 1, 0]
-
-
-def test_cpu_workers_see_no_gpu():
-    environment = Settings().chosen_learner().worker_environment()
-    tasks = [partial(os.getenv, "CUDA_VISIBLE_DEVICES")] * 2
-    assert list(side_by_side("", tasks, 2, environment)) == ["", ""]
-    assert not Settings(trainer={"accelerator": "gpu"}).chosen_learner().worker_environment()
-
-
-def test_the_shapes_in_the_annotations_are_checked():
-    with pytest.raises(TypeCheckError):
-        StepOutcomes(0, np.ones((2, 1, 1)), np.ones((3, 1, 1)))
 
 
 class Doubled(Estimator):

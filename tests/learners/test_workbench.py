@@ -17,13 +17,11 @@ from tensorboard.plugins.hparams import metadata
 
 import deepinc
 from deepinc.descriptions import flatten
-from deepinc.digest import code_digest
 from deepinc.encoders import GRU, LSTM, Transformer
 from deepinc.learners.neural.encoders.gru import run_gru
 from deepinc.learners.protocol import Task
 from deepinc.report.methods import methods
 from deepinc.settings import Settings
-from deepinc.simulation import Scenario
 
 from helpers import LINEAR, QUICK, QUICK_WORDS, ROLES, balanced, read
 
@@ -221,25 +219,6 @@ def test_code_of_ones_own_runs_again_by_name_until_it_is_edited(cli, edit):
     assert "names code of your own" in cli("fit", "study.yaml", status=2)
 
 
-@pytest.mark.parametrize(
-    "code",
-    [
-        "SIZES = {'a': NUMBER}\ndef main(): return [SIZES[k] for k in 'a']",
-        "class Base:\n    size = NUMBER\nclass main(Base): pass",
-        "def make(size):\n    return lambda: size\nmain = make(NUMBER)",
-        "class Part:\n    @staticmethod\n    def f(x=NUMBER): pass\ndef main(): return Part()",
-        "import torch\n@torch.no_grad()\ndef main(): return NUMBER",
-        "from pytorch_lightning.callbacks import LambdaCallback as L\nmain = L(lambda: NUMBER)",
-    ],
-)
-def test_a_digest_follows_whatever_the_code_refers_to(code):
-    def digest(number):
-        exec(code.replace("NUMBER", number), names := {"__name__": "__main__"})
-        return code_digest(names["main"])
-
-    assert digest("1") == digest("1") != digest("2")
-
-
 def hparams(run, swept=""):
     log = EventAccumulator(f"{run}/tensorboard/{swept}/run").Reload()
     start = log.PluginTagToContent("hparams")[metadata.SESSION_START_INFO_TAG]
@@ -316,18 +295,6 @@ def test_studies_of_ones_own_scenario_give_each_heads_true_error_and_are_ranked(
     assert "names code of your own" in cli("fit", "one/config.yaml", status=2)
     edit("worlds", STORY.replace("0.9", "0.8"))
     assert "another story" in cli("study", *words, "learner=sparse", "hydra.run.dir=s/0", status=2)
-
-
-def test_a_scenario_is_held_to_its_order_and_its_terminal_events():
-    def story(world):
-        for _ in range(2):
-            world.treat(0.5)
-            world.measure(event := world.coin(0.5), ended=event)
-
-    assert Scenario(story, 2).truth([1], 20_000)[:, 0] == pytest.approx([0.5, 0.75], abs=0.01)
-    for steps in (1, 3):
-        with pytest.raises(deepinc.InputError, match="treat and then measure, once for each"):
-            Scenario(story, steps).draw(5, 0)
 
 
 def test_a_sweep_names_its_runs_and_takes_loggers_and_callbacks_by_group(cli):

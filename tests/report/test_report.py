@@ -1,3 +1,5 @@
+"""The report: its page in a browser, its figures, its tables and its sentences."""
+
 import os
 import re
 import shutil
@@ -200,12 +202,6 @@ def test_labels_come_from_the_file_and_the_command_line(cli):
     assert "no column of this study" in cli("estimate", "r", "labels.z=Mass", status=2)
 
 
-def test_check_says_what_to_do_about_deaths():
-    table = balanced().drop([2, 5]).assign(died=0)
-    assert "If 'died' marks deaths" in str(deepinc.check(table, **ROLES))
-    assert "dropout" not in str(deepinc.check(balanced().assign(died=0), **ROLES))
-
-
 def test_a_notebook_shows_the_finding_and_users_text_stays_text(result):
     shown = result.estimate(labels={"outcome": "<script>x"})._repr_html_()
     assert "the mean &lt;script&gt;x at visit 3" in shown
@@ -269,3 +265,31 @@ def test_the_command_names_what_differs_from_the_interventions_own_defaults(resu
         ({"intervention": "shift", "against": 1}, "against=1"),
     ):
         assert word in command(replace(record, settings=replace(record.settings, **changes)))
+
+
+def test_the_report_lists_every_check_and_names_nothing_rare(tmp_path):
+    people = pd.DataFrame({"id": range(200), "end": 30, "a": np.arange(200) % 2})
+    people["job"] = np.where(people["id"] < 3, "astronaut", np.where(people["id"] % 3, "a", "b"))
+    events = pd.DataFrame({"id": range(60), "day": 15, "code": ["I21.9zz"] + ["I21"] * 59})
+    options = {
+        "id": "id",
+        "stop": "end",
+        "every": 30,
+        "treatment": "a",
+        "outcome": "mi",
+        "by": "job",
+    }
+    options["records"] = {"events": {"table": events, "time": "day", "code": "code"}}
+    options["define"] = {"mi": {"codes": ["I21", "I21.9"]}}
+    with pytest.warns(deepinc.DeepincWarning) as caught:
+        result = deepinc.fit(people, **options, **LINEAR, folder=tmp_path)
+    terminal = " ".join(str(warning.message) for warning in caught)
+    shared = [tmp_path / "report.html", tmp_path / "summary.txt", *tmp_path.glob("tables/*")]
+    for rare in ("I21.9zz", "astronaut"):
+        assert rare in terminal
+        assert not [path for path in shared if rare in path.read_text(encoding="utf-8")]
+    pd.testing.assert_frame_equal(deepinc.load(tmp_path).findings(), result.findings())
+    checks = pd.read_csv(tmp_path / "tables" / "checks.csv").set_index("key")["result"]
+    assert checks[["sentinel", "foretold", "coarse", "biased"]].eq("passed").all()
+    assert checks["observed"] == "FOUND in 3 of 12"
+    assert "codes such as -99" in (tmp_path / "report.html").read_text(encoding="utf-8")

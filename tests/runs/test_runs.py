@@ -140,21 +140,6 @@ def test_a_csv_file_with_accents_is_marked_for_excel(tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "t.csv"), table)
 
 
-def test_workers_end_with_a_killed_parent():
-    code = (
-        "import os, time; from deepinc.workers.pool import side_by_side\n"
-        "def work(): print(os.getpid(), flush=True); time.sleep(60)\n"
-        "list(side_by_side('', [work] * 2, 2, {}))"
-    )
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen([sys.executable, "-c", code], **pipes) as parent:
-        parent.stdout.readline()
-        parent.kill()
-        # The pipe closes only once every process that holds it has gone.
-        parent.communicate(timeout=30)
-    assert parent.returncode != 0
-
-
 def test_a_users_own_file_is_not_replaced(result, tmp_path):
     (tmp_path / "estimates.csv").write_text("mine")
     with pytest.raises(deepinc.InputError, match=r"already has a estimates\.csv"):

@@ -1,3 +1,5 @@
+"""The plan of a study, against enumeration and the paper's corollary."""
+
 from itertools import product
 
 import numpy as np

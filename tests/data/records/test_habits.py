@@ -33,16 +33,6 @@ def told(tables, table, own, **changes):
     return study(tables, records=records, **changes)
 
 
-@pytest.fixture(scope="module")
-def tables():
-    return database()
-
-
-@pytest.fixture(scope="module")
-def reference(tables):
-    return study(tables)
-
-
 @pytest.mark.parametrize("seed", range(3))
 def test_the_panel_ignores_the_order_of_rows_the_zone_and_a_split_span(seed):
     rng, tables = np.random.default_rng(seed), with_dates(database(seed))

@@ -52,16 +52,6 @@ def day_by_day(tables, grace=3):
     return pd.DataFrame(rows, columns=["id", "t", "a", "ldl", "since", "kidney", "y"])
 
 
-@pytest.fixture(scope="module")
-def tables():
-    return database()
-
-
-@pytest.fixture(scope="module")
-def reference(tables):
-    return study(tables)
-
-
 def test_the_panel_is_that_of_the_records_read_day_by_day(tables, reference):
     days, panel = day_by_day(tables), reference.panel
     assert (panel.parts, set(panel.ids)) == (10, set(days["id"].astype(str)))
