@@ -126,7 +126,10 @@ def doses(ax: Axes, contents: Contents) -> Axes:
     ax.set_ylim(bottom=0)
     y = "share of steps" if scale.levels else "share of steps at or below"
     name = text.role_name(contents.record, "treatment")
-    return style.finish(ax, "The distribution of the dose under each δ", name, y)
+    title = "The distribution of the dose under each δ"
+    if rule := text.rule_name(record):
+        title += f", for {rule}"
+    return style.finish(ax, title, name, y)
 
 
 def balance(contents: Contents, model: str) -> Axes:

@@ -112,7 +112,7 @@ def weights(record: Record) -> pd.DataFrame:
         "delta": "g",
         "ess": ".0f",
         "mean_weight": ".2f",
-        "max_weight": ".3g",
+        "max_weight": ",.1f",
         "capped": ".1%",
         "floored": ".1%",
     }

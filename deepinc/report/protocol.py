@@ -53,8 +53,8 @@ def protocol_table(record: Record) -> pd.DataFrame:
         "Outcome": outcomes,
         "Follow-up": f"From time zero to the first of {', '.join(ends)} and "
         f"{text.moment(record, record.panel.times[-1])}",
-        "Estimand": f"The {text.SCALE_NAMES[settings.scale]} in the {text.quantity(record)} "
-        f"between those strategies, {f'among {among}' if among else 'had nobody left'}",
+        "Estimand": f"The {text.quantity(record)} under those strategies, compared by the "
+        f"{text.SCALE_NAMES[settings.scale]}, {f'among {among}' if among else 'had nobody left'}",
     }
     if settings.arms:
         rows["Estimand"] += ". " + question(record).scale_note.removesuffix(".")

@@ -131,4 +131,4 @@ def _tensors(model: SparseModel, panel: Panel) -> Batch:
 
 
 def _numbers(values: np.ndarray) -> Tensor:
-    return torch.from_numpy(np.ascontiguousarray(values, np.float32))
+    return torch.from_numpy(np.require(values, np.float32, ["C", "W"]))
