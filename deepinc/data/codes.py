@@ -8,7 +8,7 @@ import numpy as np
 
 from deepinc.data.arrays import Array
 
-FEWEST_CARRIERS = 10  # subjects, below which a code or a category could identify them
+MIN_CARRIERS = 10  # subjects, below which a code or a category could identify them
 
 
 def carriers(marks: Array) -> Array:

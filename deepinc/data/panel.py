@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from deepinc.data.arrays import Array, Label, OutcomeKind, lag
-from deepinc.data.codes import FEWEST_CARRIERS, Codes
+from deepinc.data.codes import MIN_CARRIERS, Codes
 from deepinc.data.doses import YES_OR_NO, DoseScale
 
 AGE_PREFIX = "the time since "  # starts the name of a column that dates a carried value
@@ -186,7 +186,7 @@ class Panel:
             return []
         sizes = np.bincount(self.group.ravel(), minlength=len(self.group_labels))
         pairs = zip(self.group_labels, sizes, strict=False)
-        return [label for label, size in pairs if size < FEWEST_CARRIERS]
+        return [label for label, size in pairs if size < MIN_CARRIERS]
 
     @property
     def scale(self) -> DoseScale:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from deepinc.data.columns.cells import label
+from deepinc.data.columns.values import label
 from deepinc.data.panel import AGE_PREFIX, Panel
 from deepinc.data.study import Study
 from deepinc.data.timeline import Columns

@@ -11,7 +11,7 @@ import pandas as pd
 
 from deepinc.data.arrays import Array
 from deepinc.data.audit import MUCH_SET_ASIDE, Audit
-from deepinc.data.codes import FEWEST_CARRIERS, carriers
+from deepinc.data.codes import MIN_CARRIERS, carriers
 from deepinc.data.panel import Panel
 
 # The footnotes under the tables of `Study.overview`.
@@ -78,7 +78,7 @@ class Study:
             rare |= {
                 term
                 for j, term in enumerate(terms)
-                if widths[term[0]] > 1 and carriers(values[..., j, None]) < FEWEST_CARRIERS
+                if widths[term[0]] > 1 and carriers(values[..., j, None]) < MIN_CARRIERS
             }
         return rare
 

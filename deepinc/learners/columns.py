@@ -22,8 +22,9 @@ from deepinc.learners.sparse.learner import SparseLearner
 from deepinc.learners.sparse.model import SparseModel
 from deepinc.learners.stacking import HeldOut
 
-# `Task.pace`. At 1, the lasso erases groups that matter only together before they are learned.
-_PACE_WITH_CODES = 0.4
+# See `Task.rate_factor`. At 1, the lasso erases groups that matter only together before they
+# are learned.
+_RATE_FACTOR_WITH_CODES = 0.4
 
 
 @dataclass(frozen=True)
@@ -39,11 +40,14 @@ class WithColumns(Learner):
 
     def fit(self, task: Task) -> State:
         state: State = {"gaps": Gaps.fit(task.train).state()}
-        sizes, pace = {}, 1.0
+        sizes, rate_factor = {}, 1.0
         if task.train.codes is not None:
             from deepinc.learners.history.codes import CodeGroups  # scipy's clustering is slow
 
-            state["codes"], pace = CodeGroups.fit(task.train, task.seed).state(), _PACE_WITH_CODES
+            state["codes"], rate_factor = (
+                CodeGroups.fit(task.train, task.seed).state(),
+                _RATE_FACTOR_WITH_CODES,
+            )
             sizes[sampling.CODES] = sampling.code_sample_size(task.train)
         if task.pretrained is not None:
             state["pretrained"] = task.pretrained
@@ -56,7 +60,7 @@ class WithColumns(Learner):
         train = widened.train
         sizes |= {budget.name: budget.size(train) for budget in self.inner.budgets(train)}
         state["samples"] = {name: size for name, size in sizes.items() if size < train.n}
-        return self.inner.fit(replace(widened, pace=pace)) | state
+        return self.inner.fit(replace(widened, rate_factor=rate_factor)) | state
 
     def _pretraining_helps(self, task: Task, state: State) -> bool:
         """Whether the pretrained columns improve the regressions of treatment and the outcome.

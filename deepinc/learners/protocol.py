@@ -42,7 +42,7 @@ class Task:
     start: State | None = None  # the weights of a network that saw nobody who is held out here
     pretrained: State | None = None  # a model that was trained on people outside the study
     derived: State | None = None  # the inputs that the regressions derived, for the other members
-    pace: float = 1.0  # a factor on a network's learning rate and lasso
+    rate_factor: float = 1.0  # a factor on a network's learning rate and lasso
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from deepinc.data.codes import FEWEST_CARRIERS
+from deepinc.data.codes import MIN_CARRIERS
 from deepinc.errors import InputError, require_number
 from deepinc.findings import Review
 from deepinc.learners.history.codes import CodeGroups
@@ -30,8 +30,8 @@ def code_table(record: Record, fold: int = 1) -> pd.DataFrame:
         members = state["code"][state["group"] == k]
         subjects = np.count_nonzero(np.bincount(subject[np.isin(codes.code, members)]))
         leading = members[np.argsort(-carriers[members], kind="stable")][:MAX_CODES_NAMED]
-        leading = leading[carriers[leading] >= FEWEST_CARRIERS]
-        if subjects < FEWEST_CARRIERS:
+        leading = leading[carriers[leading] >= MIN_CARRIERS]
+        if subjects < MIN_CARRIERS:
             continue
         names = ", ".join(
             f"{codes.sources[j]}: {codes.names[j]}" if several_sources else codes.names[j]

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from deepinc.data.arrays import Array
-from deepinc.data.columns.cells import label, match_key
+from deepinc.data.columns.values import label, match_key
 from deepinc.errors import InputError
 from deepinc.estimation.diagnostics import Diagnostics
 from deepinc.estimation.reliability import BIASED

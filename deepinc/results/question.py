@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from deepinc.data import limits
-from deepinc.data.columns.cells import label, match_key
+from deepinc.data.columns.values import label, match_key
 from deepinc.data.doses import DoseScale
 from deepinc.data.names import fold
 from deepinc.data.panel import Panel

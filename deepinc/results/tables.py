@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data.arrays import Array, Label
-from deepinc.data.columns.cells import label, match_key
+from deepinc.data.columns.values import label, match_key
 from deepinc.errors import InputError, suggest
 from deepinc.estimation.contrasts import between_groups, constrained
 from deepinc.estimation.reliability import CHECKS

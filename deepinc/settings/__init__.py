@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from deepinc.data.arrays import as_list
-from deepinc.data.columns.cells import label
+from deepinc.data.columns.values import label
 from deepinc.data.layout import one_or_several
 from deepinc.data.panel import Panel
 from deepinc.errors import (

@@ -211,3 +211,20 @@ def test_check_says_what_to_do_about_deaths():
     table = balanced().drop([2, 5]).assign(died=0)
     assert "If 'died' marks deaths" in str(deepinc.check(table, **ROLES))
     assert "dropout" not in str(deepinc.check(balanced().assign(died=0), **ROLES))
+
+
+def test_ids_of_64_bits_do_not_overflow_in_the_search_for_a_total():
+    table = balanced()
+    large, small = (read(table.assign(id=table["id"] + first)) for first in (4 * 10**18, 400))
+    assert_same_panel(large.panel, small.panel, ["ids"])
+
+
+def test_prevalent_use_is_named_in_a_study_of_one_divided_step():
+    rng, n = np.random.default_rng(0), 600
+    first = pd.DataFrame({"id": range(n), "a": rng.random(n) < 0.5, "start": 0.0, "y": 0})
+    first["stop"] = np.where(first["a"] & (rng.random(n) < 0.5), 0.5, 1)
+    first.loc[first.index[~first["a"]][:5], "stop"] = 0.5
+    switched = first[first["stop"] < 1].assign(a=lambda t: ~t["a"], start=0.5, stop=1.0)
+    table = pd.concat([first, switched]).assign(x=lambda t: t["id"] % 7)
+    table["y"] = (table["stop"] == 1) & (rng.random(len(table)) < 0.2)
+    assert "Keep only new users" in said(table, **SPELLS)

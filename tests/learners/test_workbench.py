@@ -20,7 +20,6 @@ from deepinc.encoders import GRU, LSTM, Transformer
 from deepinc.learners.neural.encoders.gru import run_gru
 from deepinc.learners.protocol import Task
 from deepinc.report.methods import methods
-from deepinc.runs.digest import code_digest
 from deepinc.settings import Settings
 from deepinc.settings.descriptions import flatten
 

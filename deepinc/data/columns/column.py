@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data.arrays import Array, is_binary
-from deepinc.data.columns.cells import MISSING, exact_up_to, label, match_key, precision
 from deepinc.data.columns.numbers import (
     Spelling,
     could_be_either,
@@ -23,6 +22,7 @@ from deepinc.data.columns.numbers import (
     read_number,
     read_simple,
 )
+from deepinc.data.columns.values import MISSING, exact_up_to, label, match_key, precision
 from deepinc.data.io.request import UNREAD
 from deepinc.errors import InputError, suggest
 

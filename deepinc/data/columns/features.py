@@ -9,8 +9,8 @@ import pandas as pd
 
 from deepinc.data import limits
 from deepinc.data.arrays import Array
-from deepinc.data.columns.cells import label
 from deepinc.data.columns.column import DATE, Column
+from deepinc.data.columns.values import label
 from deepinc.errors import InputError
 
 # A description must fit on a line.

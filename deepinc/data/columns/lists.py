@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data.arrays import Array
-from deepinc.data.columns.cells import MISSING, label, match_key
 from deepinc.data.columns.column import Column
+from deepinc.data.columns.values import MISSING, label, match_key
 from deepinc.data.names import fold
 from deepinc.errors import InputError
 

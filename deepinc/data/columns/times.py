@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data.arrays import Array, Label
-from deepinc.data.columns.cells import label, match_key
 from deepinc.data.columns.column import DATE, Column
 from deepinc.data.columns.dates import moments, read_dates
+from deepinc.data.columns.values import label, match_key
 from deepinc.data.layout import Layout
 from deepinc.errors import InputError
 

@@ -7,9 +7,9 @@ from collections.abc import Collection
 import pandas as pd
 
 from deepinc.data.audit import Audit
-from deepinc.data.columns.cells import plain_cells
 from deepinc.data.columns.column import Column
 from deepinc.data.columns.numbers import Spelling
+from deepinc.data.columns.values import plain_cells
 from deepinc.data.layout import Layout
 from deepinc.data.names import fold
 from deepinc.errors import InputError

@@ -15,7 +15,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from deepinc.data.arrays import Array, is_binary
-from deepinc.data.columns.cells import label, match_key
+from deepinc.data.columns.values import label, match_key
 from deepinc.data.durations import length_of
 from deepinc.data.expressions.syntax import FUNCTIONS, Node
 from deepinc.data.names import fold

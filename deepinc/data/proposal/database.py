@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data.audit import Audit
-from deepinc.data.columns.cells import label
 from deepinc.data.columns.column import Column
 from deepinc.data.columns.times import instants
+from deepinc.data.columns.values import label
 from deepinc.data.durations import tidy_duration
 from deepinc.data.io.arrow import first_parquet, parquet_columns
 from deepinc.data.io.formats import by_ending

@@ -22,7 +22,7 @@ from deepinc.data.names import named_like, stub_of
 from deepinc.data.proposal.dry_run import dry_run
 from deepinc.data.proposal.study_file import Proposal
 from deepinc.data.shapes.clocks import step_for_spells, usual_interval
-from deepinc.data.shapes.strays import without_totals
+from deepinc.data.shapes.totals import without_totals
 from deepinc.errors import InputError
 
 

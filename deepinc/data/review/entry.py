@@ -128,16 +128,16 @@ def review_prevalent_use(study: Study) -> None:
     if not (conclusive or _first_step_differs(panel, later)):
         return
 
-    times, window = panel.reported_times, ""
+    times = panel.reported_times
+    remedy = "Keep only new users; or name the earlier treatment and outcome in baseline="
     if len(times) > 1:
-        window = f"window=[{times[1]},{times[-1]}], so that delta acts from the second step; or "
+        remedy += f"; or give window=[{times[1]},{times[-1]}], so that delta acts from step 2"
     study.audit.warn(
         "prevalent_use",
         f"{first.mean():.0%} of the subjects are treated at the first step, though only "
         f"{start_rate:.1%} start in each later one, and the history does not explain who. If their "
         "treatment was under way before, its causes and effects confound that step.",
-        f"Give {window}keep only new users; or name the earlier treatment and "
-        "outcome in baseline=. If it began at that step, as in a trial, nothing is wrong.",
+        f"{remedy}. If it began at that step, as in a trial, nothing is wrong.",
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from deepinc.data.arrays import Array, is_binary, lag
 from deepinc.data.audit import FORETOLD
-from deepinc.data.codes import FEWEST_CARRIERS
+from deepinc.data.codes import MIN_CARRIERS
 from deepinc.data.panel import Panel
 from deepinc.data.study import Study
 from deepinc.data.timeline import Columns
@@ -186,7 +186,7 @@ def _question_treatment_codes(study: Study) -> None:
             telling |= common & (with_choice >= MIN_CODE_PRECISION * in_all)
     if not telling.any():
         return
-    named = np.flatnonzero(telling & (codes.carriers() >= FEWEST_CARRIERS))[:MAX_CODES_LISTED]
+    named = np.flatnonzero(telling & (codes.carriers() >= MIN_CARRIERS))[:MAX_CODES_LISTED]
     if named.size:
         listed = ", ".join(f"{str(codes.names[k])!r} in {str(codes.sources[k])!r}" for k in named)
         audit.warn(

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from deepinc.data.arrays import Array, lag
-from deepinc.data.columns.cells import label
+from deepinc.data.columns.values import label
 from deepinc.data.expressions.syntax import Node, parse
 from deepinc.data.expressions.values import ANSWERS, Evaluator, Values, coded_like, number_of
 from deepinc.data.names import fold, matches

@@ -10,8 +10,8 @@ import numpy as np
 
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
-from deepinc.data.columns.cells import match_key
 from deepinc.data.columns.typed import typed_columns
+from deepinc.data.columns.values import match_key
 from deepinc.data.expressions.syntax import WINDOWS, Node, parse
 from deepinc.data.io.tables import Table, open_table
 from deepinc.data.layout import MAX_TREATMENTS, Layout

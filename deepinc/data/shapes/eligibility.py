@@ -11,9 +11,9 @@ import numpy as np
 
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
-from deepinc.data.columns.cells import label, match_key
 from deepinc.data.columns.column import Column
 from deepinc.data.columns.times import instants
+from deepinc.data.columns.values import label, match_key
 from deepinc.data.expressions.dated import INSTANT, Course, DatedEvaluator, Moments, values_of
 from deepinc.data.expressions.syntax import WINDOWS, Node, parse
 from deepinc.data.expressions.values import Values

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from deepinc.data.arrays import Array
-from deepinc.data.columns.cells import match_key
 from deepinc.data.columns.column import Column
 from deepinc.data.columns.features import Feature
+from deepinc.data.columns.values import match_key
 from deepinc.data.shapes.rows import Rows
 from deepinc.data.timeline import Dates, Variable
 

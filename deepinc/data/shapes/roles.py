@@ -11,12 +11,12 @@ import pandas as pd
 
 from deepinc.data import limits
 from deepinc.data.audit import Audit
-from deepinc.data.columns.cells import plain_cells
 from deepinc.data.columns.column import Column
 from deepinc.data.columns.features import describe_values
 from deepinc.data.columns.lists import vectors
 from deepinc.data.columns.times import instants
 from deepinc.data.columns.typed import typed_columns
+from deepinc.data.columns.values import plain_cells
 from deepinc.data.durations import length_of
 from deepinc.data.io.tables import Table, open_table
 from deepinc.data.layout import Layout
@@ -27,7 +27,7 @@ from deepinc.data.shapes.duplicates import (
     question_repeated_subjects,
     refuse_stacked_imputations,
 )
-from deepinc.data.shapes.strays import without_totals
+from deepinc.data.shapes.totals import without_totals
 from deepinc.data.shapes.wide import lengthen
 from deepinc.data.timeline import Columns
 from deepinc.data.treatments import PART, combined, joint_name

@@ -9,9 +9,9 @@ import numpy as np
 
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit, Stage
-from deepinc.data.columns.cells import label, match_key
 from deepinc.data.columns.column import Column
 from deepinc.data.columns.features import describe_values, read_feature
+from deepinc.data.columns.values import label, match_key
 from deepinc.data.layout import MARKS, Layout
 from deepinc.data.names import matches, named_like
 from deepinc.data.timeline import Columns, Dates, Variable, earliest

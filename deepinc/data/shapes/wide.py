@@ -11,8 +11,8 @@ import pandas as pd
 
 from deepinc.data import limits
 from deepinc.data.audit import Audit
-from deepinc.data.columns.cells import label
 from deepinc.data.columns.typed import typed_columns
+from deepinc.data.columns.values import label
 from deepinc.data.layout import MARKS, Layout
 from deepinc.data.names import find, fold, matches, stub_of, stub_pattern, tidy
 from deepinc.errors import InputError, suggest

@@ -10,7 +10,7 @@ import numpy as np
 from deepinc.data import limits
 from deepinc.data.arrays import Array, lag
 from deepinc.data.audit import Audit
-from deepinc.data.codes import FEWEST_CARRIERS, carriers
+from deepinc.data.codes import MIN_CARRIERS, carriers
 from deepinc.data.columns.features import Feature, read_feature
 from deepinc.data.panel import AGE_PREFIX
 from deepinc.data.steps.asof import AsOfJoin
@@ -112,7 +112,7 @@ def _redescribe(feature: Feature, about: str, values: Array) -> str:
     kinds, missing = about, ""
     if about.endswith("% missing"):
         kinds, _, missing = about.rpartition("; ")
-    if feature.width > 1 and (carriers(values) < FEWEST_CARRIERS).any():
+    if feature.width > 1 and (carriers(values) < MIN_CARRIERS).any():
         kinds = f"{feature.width} categories, some of them rare"
     is_baseline = values.ndim == 2
     if is_baseline:

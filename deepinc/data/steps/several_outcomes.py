@@ -10,7 +10,7 @@ import numpy as np
 
 from deepinc.data.arrays import Array, lag
 from deepinc.data.audit import Audit
-from deepinc.data.columns.cells import label
+from deepinc.data.columns.values import label
 from deepinc.data.names import fold
 from deepinc.data.panel import Endpoint
 from deepinc.data.steps.follow_up import FollowUp

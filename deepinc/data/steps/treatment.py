@@ -10,8 +10,8 @@ import numpy as np
 from deepinc.data import limits
 from deepinc.data.arrays import Array, lag
 from deepinc.data.audit import Audit
-from deepinc.data.columns.cells import label
 from deepinc.data.columns.column import Column
+from deepinc.data.columns.values import label
 from deepinc.data.doses import DoseScale
 from deepinc.data.layout import Layout
 from deepinc.data.panel import Panel

@@ -1,8 +1,8 @@
 """Thousands of codes as a few dozen columns, learned on a fold's training part.
 
-The candidates are groups by company, prefixes, and common codes alone. A forward search keeps those
-that predict treatment, leaving or the outcome. Each gives two columns: how many of its codes arrive
-at this step, and whether any has so far.
+The candidates are groups by co-occurrence, prefixes, and common codes alone. A forward search keeps
+those that predict treatment, leaving or the outcome. Each gives two columns: how many of its codes
+arrive at this step, and whether any has so far.
 """
 
 from __future__ import annotations
@@ -14,17 +14,19 @@ import numpy as np
 from scipy import sparse
 
 from deepinc.data.arrays import Array, running
-from deepinc.data.codes import FEWEST_CARRIERS, Codes
+from deepinc.data.codes import MIN_CARRIERS, Codes
 from deepinc.data.panel import Panel
 from deepinc.learners.heads import Given, Head, gate_heads
-from deepinc.learners.history.company import company_groups
 from deepinc.learners.history.components import leading_axes
+from deepinc.learners.history.cooccurrence import cooccurrence_groups
 from deepinc.learners.history.scaling import Scaling
 from deepinc.learners.protocol import State
 from deepinc.learners.sampling import code_sample_size
 
 MAX_GROUPS = 48  # each adds two columns to every row
-_FILLED_TO = 30  # if the search keeps fewer, the largest groups by company make up this number
+_FILLED_TO = (
+    30  # if the search keeps fewer, the largest groups by co-occurrence make up this number
+)
 _MAX_PREFIX_LENGTH = 40
 
 
@@ -33,7 +35,7 @@ class CodeGroups:
     """The groups of codes that a fold chose. Called on a panel, it adds their columns."""
 
     members: sparse.csr_array  # (codes, groups)
-    titles: Array  # a code or a prefix; empty for a group by company
+    titles: Array  # a code or a prefix; empty for a group by co-occurrence
     strength: Array  # (groups, 2, 2): for treatment and outcome, the slope on "so far" and its z
 
     @classmethod
@@ -41,11 +43,11 @@ class CodeGroups:
         rng = np.random.default_rng(seed)
         order = rng.permutation(train.n)
         counted, searched = (train.take(order[: code_sample_size(train, k)]) for k in (4, 1))
-        members, titles, by_company = _candidates(counted, rng)
+        members, titles, cooccurring = _candidates(counted, rng)
         search = _Search(searched, members)
         chosen = search.forward()
         # A group may matter only beside another, which the network can find.
-        others = [k for k in search.by_size if k < by_company and k not in chosen]
+        others = [k for k in search.by_size if k < cooccurring and k not in chosen]
         chosen += others[: max(_FILLED_TO - len(chosen), 0)]
         return cls(members[:, chosen].tocsr(), titles[chosen], search.strength(chosen))
 
@@ -68,11 +70,11 @@ class CodeGroups:
         return replace(panel, covariates=covariates, codes=None)
 
 
-def company_marks(source: Panel, panel: Panel) -> Array:
-    """(n, T, groups): 1 where a row of `panel` has a code of a group by company in `source`."""
+def cooccurrence_marks(source: Panel, panel: Panel) -> Array:
+    """Return (n, T, groups): whether a row of `panel` has a code of each group in `source`."""
     rng = np.random.default_rng(0)
     sample = source.take(rng.permutation(source.n)[: code_sample_size(source)])
-    group = company_groups(_bags(sample), rng)[0]
+    group = cooccurrence_groups(_bags(sample), rng)[0]
     placed = np.flatnonzero(group >= 0)
     members = _marks(placed, group[placed], (len(group), group.max(initial=0) + 1))
     counts = (_by_step(panel) @ members[:, :MAX_GROUPS]).toarray()
@@ -105,11 +107,11 @@ def _by_step(panel: Panel) -> sparse.csr_array:
 
 
 def _candidates(panel: Panel, rng: np.random.Generator) -> tuple[sparse.csc_array, Array, int]:
-    """(codes, candidates) and their titles. The first so many are the groups by company."""
+    """(codes, candidates) and their titles. The first so many are the groups by co-occurrence."""
     codes = panel.codes
     assert codes is not None
     bags = _bags(panel)
-    (group, parents), carriers = company_groups(bags, rng), bags[: panel.n].sum(0)
+    (group, parents), carriers = cooccurrence_groups(bags, rng), bags[: panel.n].sum(0)
     prefixes = _prefixes(codes)
     placed = group.copy()
     for numbers in sorted(
@@ -125,7 +127,7 @@ def _candidates(panel: Panel, rng: np.random.Generator) -> tuple[sparse.csc_arra
     sets = sets[: len(groups)] + [
         (title, numbers)
         for title, numbers in sets[len(groups) :]
-        if carriers[numbers].sum() >= FEWEST_CARRIERS
+        if carriers[numbers].sum() >= MIN_CARRIERS
     ]
     rows = np.concatenate([np.zeros(0, int), *(numbers for _, numbers in sets)])
     columns = np.repeat(np.arange(len(sets)), [len(numbers) for _, numbers in sets])
@@ -162,9 +164,7 @@ class _Search:
         jumps = [(count, count**2), (first, first), (count, total**2 - (total - count) ** 2)]
         self.forms = [[self._like_now(part).T for part in form] for form in jumps]
         self.carriers = np.bincount(column, first, members.shape[1])
-        self.by_size = [
-            k for k in np.argsort(-self.carriers) if self.carriers[k] >= FEWEST_CARRIERS
-        ]
+        self.by_size = [k for k in np.argsort(-self.carriers) if self.carriers[k] >= MIN_CARRIERS]
         y = np.nan_to_num(panel.outcome / (np.nanmax(np.abs(panel.outcome)) or 1))
         heads = gate_heads(panel) | {"outcome": Head(y, panel.recorded, Given.TREATMENT)}
         self.heads = {k: h for k, h in heads.items() if len(np.unique(h.target[h.rows])) > 1}
@@ -182,7 +182,7 @@ class _Search:
         chosen: list[int] = []
         while fits and len(self.carriers) and len(chosen) < MAX_GROUPS:
             gains = self._gains(np.stack([fit.weighted() for fit in fits], axis=-1))
-            gains[chosen] = gains[self.carriers < FEWEST_CARRIERS] = 0
+            gains[chosen] = gains[self.carriers < MIN_CARRIERS] = 0
             if gains.max() < 2 * np.log(len(gains)) + 4:
                 break
             chosen.append(int(gains.argmax()))

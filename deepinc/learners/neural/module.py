@@ -46,7 +46,7 @@ class NuisanceModule(ReportingModule):
         plan: Plan,
     ) -> None:
         assert options.sparsity is not None
-        rate, lasso = (base.task.pace * x for x in (options.learning_rate, options.sparsity))
+        rate, lasso = (base.task.rate_factor * x for x in (options.learning_rate, options.sparsity))
         super().__init__(replace(options, learning_rate=max(rate, 1e-12)), plan)
         self.network, self.data, self.heads = network, data, heads
         self.own = OwnLosses(options.losses)

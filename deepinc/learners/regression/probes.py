@@ -84,16 +84,16 @@ def _tree_directions(history: Array, errors: Array, present: Array, trained: int
 
 
 def _code_groups(panel: Panel, subjects: Array) -> list[Array]:
-    """For groups of codes by company: whether one comes now, came lately, and has ever come.
+    """For groups of codes by co-occurrence: whether one comes now, came lately, and has ever come.
 
     Forming groups needs no treatment or outcome, so the held-out subjects can help. These groups
     therefore hold rare codes that the learner's own groups lack.
     """
     if panel.codes is None:
         return []
-    from deepinc.learners.history.codes import company_marks  # scipy's clustering is slow
+    from deepinc.learners.history.codes import cooccurrence_marks  # scipy's clustering is slow
 
-    now = company_marks(panel, panel.take(subjects))
+    now = cooccurrence_marks(panel, panel.take(subjects))
     lately = now.copy()
     for step in range(1, panel.steps):
         lately[:, step] = np.maximum(now[:, step], _FADING * lately[:, step - 1])

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from deepinc.data.audit import UNFINISHED, Audit
-from deepinc.data.codes import FEWEST_CARRIERS
+from deepinc.data.codes import MIN_CARRIERS
 from deepinc.data.panel import Panel
 from deepinc.data.study import Study
 from deepinc.estimation.grid import Grid
@@ -100,7 +100,7 @@ def review_subgroups(record: Record, review: Review) -> None:
     if small := record.panel.small_groups():
         review.warn(
             "small_subgroup",
-            f"{len(small)} subgroup(s) have fewer than {FEWEST_CARRIERS} subjects, so the report "
+            f"{len(small)} subgroup(s) have fewer than {MIN_CARRIERS} subjects, so the report "
             "does not name them.",
             "Merge them with others.",
             private=f"They are {', '.join(map(repr, small))}.",

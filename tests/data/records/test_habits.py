@@ -388,3 +388,15 @@ def test_an_entry_on_the_last_day_is_not_called_no_record():
     read = read_study(people, Layout(**roles, every="1d", records=records))
     assert read.panel.n == 15
     assert not any("no record" in stage.what and stage.subjects for stage in read.audit.flow)
+
+
+@pytest.mark.parametrize("name", ["sepsis", "Crohn's"])
+def test_another_reading_that_changes_only_a_baseline_column_is_named(name):
+    people = pd.DataFrame({"id": range(60), "start": EPOCH + DAY / 2, "stop": EPOCH + 4.5 * DAY})
+    people["treated"] = people["start"].where(people["id"] % 2 == 0)
+    people["died"] = (people["start"] + 2.1 * DAY).where(people["id"] % 5 == 0)
+    people["diagnosed"] = pd.Series(EPOCH - people["id"] % 3 * DAY).where(people["id"] < 45)
+    records = {"drug": {"time": "treated"}, "death": {"time": "died"}, name: {"time": "diagnosed"}}
+    roles = {"id": "id", "start": "start", "stop": "stop", "treatment": "drug", "outcome": "death"}
+    layout = Layout(**roles, every="1d", records=records, baseline=[name])
+    assert "time_of_day" in keys(read_study(people, layout))

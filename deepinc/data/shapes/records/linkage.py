@@ -13,9 +13,9 @@ import pandas as pd
 
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
-from deepinc.data.columns.cells import label
 from deepinc.data.columns.column import Column
 from deepinc.data.columns.typed import typed_columns
+from deepinc.data.columns.values import label
 from deepinc.data.definitions import Source
 from deepinc.data.shapes.clocks import refuse_false_times
 from deepinc.data.shapes.records.scan import Scan

@@ -9,7 +9,7 @@ from difflib import get_close_matches
 import numpy as np
 
 from deepinc.data.arrays import Array
-from deepinc.data.codes import FEWEST_CARRIERS
+from deepinc.data.codes import MIN_CARRIERS
 from deepinc.data.definitions import Definition
 from deepinc.data.durations import length_of
 from deepinc.data.shapes.records.linkage import RecordTable
@@ -128,7 +128,7 @@ def _ignores_dots(table: RecordTable, name: str, definition: Definition) -> bool
             f"{subjects:,} subjects have a code that differs from one of {name!r} only by a "
             "dot, and it is not counted.",
             f"If it is the same code, give {setting}=true; if not, false confirms it.",
-            serious=subjects >= FEWEST_CARRIERS,
+            serious=subjects >= MIN_CARRIERS,
             private=f"One is {min(others)!r}.",
         )
     return False

@@ -15,10 +15,10 @@ import pandas as pd
 
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
-from deepinc.data.columns.cells import plain_cells
 from deepinc.data.columns.column import Column
 from deepinc.data.columns.times import instants
 from deepinc.data.columns.typed import typed_columns
+from deepinc.data.columns.values import plain_cells
 from deepinc.data.io.formats import by_ending
 from deepinc.data.io.packed import unpacked_name
 from deepinc.data.io.tables import open_parts

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data.arrays import Array, is_binary
-from deepinc.data.columns.cells import label
 from deepinc.data.columns.column import Column
+from deepinc.data.columns.values import label
 from deepinc.data.layout import Layout
 from deepinc.data.shapes.records.variables import CohortVariables
 from deepinc.data.shapes.rows import event_test, marked_rows, read_outcome, require_used

@@ -6,7 +6,7 @@ import numpy as np
 
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
-from deepinc.data.codes import FEWEST_CARRIERS
+from deepinc.data.codes import MIN_CARRIERS
 from deepinc.data.durations import length_of, shown_length, shown_time
 from deepinc.data.shapes.records.cohort import Cohort
 from deepinc.data.shapes.records.database import Database
@@ -38,7 +38,7 @@ def _profile(records: Selection) -> tuple[str, ...]:
 
     def spread(values: Array, are_times: bool) -> str:
         known = values[np.isfinite(values)]
-        if len(known) < FEWEST_CARRIERS:
+        if len(known) < MIN_CARRIERS:
             return ""
         sample = known[:: 1 + len(known) // MAX_PROFILED]
         ends = np.quantile(sample, [0.01, 0.99], method="nearest")
@@ -48,7 +48,7 @@ def _profile(records: Selection) -> tuple[str, ...]:
 
     def median(lengths: Array) -> str:
         known = lengths[np.isfinite(lengths)]
-        return f"{np.median(known):.4g}" if len(known) >= FEWEST_CARRIERS else ""
+        return f"{np.median(known):.4g}" if len(known) >= MIN_CARRIERS else ""
 
     values = supply = ""
     if records.values is not None and records.values.all_numbers:
@@ -77,7 +77,7 @@ def _count_by_period(database: Database) -> None:
     times_of = {name: r.time[np.isfinite(r.time)] for name, r in database.selections.items()}
     samples = [times[:: 1 + len(times) // MAX_TIMES_SAMPLED] for times in times_of.values()]
     sample = np.concatenate([[], *samples])
-    if len(sample) < FEWEST_CARRIERS:
+    if len(sample) < MIN_CARRIERS:
         return
     first, last = np.quantile(sample, [0.005, 0.995])  # a stray date must not stretch the figure
     if first == last:
@@ -149,14 +149,14 @@ def _question_supplies(records: Selection, audit: Audit) -> None:
     assert records.supply is not None
     audit.look_for("false_supply", "a supply that its refills contradict, such as 999 days")
     supplies, counts = np.unique(records.supply, return_counts=True)
-    common = counts >= max(FEWEST_CARRIERS, MIN_SUPPLY_SHARE * counts.sum())
+    common = counts >= max(MIN_CARRIERS, MIN_SUPPLY_SHARE * counts.sum())
     waits = _waits(records)
     for supply in supplies[
         common & (supplies > MIN_FALSE_SUPPLY_RATIO * np.median(records.supply))
     ]:
         refill_waits = waits[(records.supply == supply) & (waits > 0)]
         if (
-            len(refill_waits) >= FEWEST_CARRIERS
+            len(refill_waits) >= MIN_CARRIERS
             and MIN_FALSE_SUPPLY_RATIO * np.median(refill_waits) < supply
         ):
             audit.warn(
@@ -192,7 +192,7 @@ def _question_stop(database: Database, cohort: Cohort) -> None:
         unexplained &= fixed != values[sizes.argmax()]
     delays, counts = np.unique((cohort.stop - last)[unexplained], return_counts=True)
     if counts.max(initial=0) < max(
-        MIN_FILLED_IN_SHARE * unexplained.sum(), MIN_FILLED_IN_OF_ALL * n, FEWEST_CARRIERS
+        MIN_FILLED_IN_SHARE * unexplained.sum(), MIN_FILLED_IN_OF_ALL * n, MIN_CARRIERS
     ):
         return
     delay = delays[counts.argmax()]

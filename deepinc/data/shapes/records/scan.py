@@ -14,8 +14,8 @@ import pandas as pd
 from deepinc.data import limits
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
-from deepinc.data.columns.cells import MISSING, label, plain_cells
 from deepinc.data.columns.column import Column
+from deepinc.data.columns.values import MISSING, label, plain_cells
 from deepinc.data.definitions import Source, refuse_concepts
 from deepinc.data.io.public import load_public
 from deepinc.data.io.tables import open_parts

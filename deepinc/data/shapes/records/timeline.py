@@ -15,7 +15,7 @@ import pandas as pd
 
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
-from deepinc.data.columns.cells import label
+from deepinc.data.columns.values import label
 from deepinc.data.durations import rounding_of, shown_length
 from deepinc.data.io.tables import Table
 from deepinc.data.layout import Layout

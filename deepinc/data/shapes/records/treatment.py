@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from deepinc.data.arrays import Array
-from deepinc.data.columns.cells import label
+from deepinc.data.columns.values import label
 from deepinc.data.durations import length_of
 from deepinc.data.expressions.dated import Moments
 from deepinc.data.panel import EVER_TREATED, TREATMENT_BEFORE

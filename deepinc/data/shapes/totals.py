@@ -9,7 +9,7 @@ import pandas as pd
 
 from deepinc.data.arrays import Array
 from deepinc.data.audit import Audit
-from deepinc.data.columns.cells import label
+from deepinc.data.columns.values import label
 from deepinc.data.io.request import Request
 from deepinc.data.layout import Layout
 from deepinc.data.names import fold, matches

@@ -2,7 +2,7 @@
 
 import pytest
 
-from deepinc.digest import code_digest
+from deepinc.runs.digest import code_digest
 
 
 @pytest.mark.parametrize(

@@ -26,7 +26,9 @@ MIN_EVIDENCE = 1.5  # the least log-likelihood that a group must gain for each c
 MIN_BELIEF = 0.7  # the least belief with which a code stays in its group
 
 
-def company_groups(bags: sparse.csr_array, rng: np.random.Generator) -> tuple[Array, list[Array]]:
+def cooccurrence_groups(
+    bags: sparse.csr_array, rng: np.random.Generator
+) -> tuple[Array, list[Array]]:
     """Each code's group, or -1; and the sets of groups that are akin. `bags` is (bags, codes)."""
     common, group = np.flatnonzero(bags.sum(0) >= MIN_BAGS), np.full(bags.shape[1], -1)
     # A large bag says little about any one pair in it.
