@@ -221,10 +221,10 @@ def test_ids_of_64_bits_do_not_overflow_in_the_search_for_a_total():
 
 def test_prevalent_use_is_named_in_a_study_of_one_divided_step():
     rng, n = np.random.default_rng(0), 600
-    first = pd.DataFrame({"id": range(n), "a": rng.random(n) < 0.5, "start": 0.0, "y": 0})
-    first["stop"] = np.where(first["a"] & (rng.random(n) < 0.5), 0.5, 1)
-    first.loc[first.index[~first["a"]][:5], "stop"] = 0.5
-    switched = first[first["stop"] < 1].assign(a=lambda t: ~t["a"], start=0.5, stop=1.0)
-    table = pd.concat([first, switched]).assign(x=lambda t: t["id"] % 7)
+    first = pd.DataFrame({"id": range(n), "a": rng.random(n) < 0.5, "start": 0.0, "stop": 0.4})
+    switches = rng.random(n) < np.where(first["a"], 0.3, 0.02)
+    second = first.assign(start=0.4, stop=0.7)
+    third = first.assign(a=first["a"] ^ switches, start=0.7, stop=1.0)
+    table = pd.concat([first, second, third]).assign(x=lambda t: rng.normal(size=len(t)))
     table["y"] = (table["stop"] == 1) & (rng.random(len(table)) < 0.2)
     assert "Keep only new users" in said(table, **SPELLS)
