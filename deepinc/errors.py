@@ -1,6 +1,6 @@
 """What deepinc raises and warns."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from difflib import get_close_matches
 from numbers import Integral, Real
 
@@ -49,10 +49,3 @@ def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
     known = list(choices)
     if value not in known:
         raise InputError(f"{name} cannot be {value!r}. {suggest(str(value), known)}")
-
-
-def refuse_any(conflicts: Mapping[str, object]) -> None:
-    """Raise the first of these messages whose condition holds."""
-    for message, holds in conflicts.items():
-        if holds:
-            raise InputError(message)

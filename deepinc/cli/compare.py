@@ -9,7 +9,7 @@ from deepinc.report.curves import overlay
 from deepinc.report.figures import render
 from deepinc.report.forests import Forest, draw
 from deepinc.report.style import new_axes
-from deepinc.runs.compare import gather, ranked, run_entry, variants
+from deepinc.runs.compare import gather, has_rivals, ranked, run_entry, variants
 from deepinc.runs.files import MANIFEST, write_csv
 from deepinc.runs.outputs import save_figure
 from deepinc.simulation.studies import STUDY, study_entry
@@ -29,8 +29,8 @@ def main(arguments: list[str]) -> None:
     for kind, alike in entries.items():
         if designs := variants(alike):
             _show_variants(*designs, root)
-            if len({entry.data for entry in alike.values()}) == len(alike):
-                continue  # no two runs have the same study, so there is nothing to rank
+            if not has_rivals(alike):
+                continue
         found = ranked(alike)
         print(f"{_TITLES[kind]}\nEach difference from the best has its paired standard error.")
         print(found.ranking.to_string(index=False, float_format="{:.4f}".format, na_rep=""))

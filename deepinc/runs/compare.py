@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -166,6 +167,12 @@ def described(settings: Settings) -> dict[str, str]:
     if settings.learner_choice != "ensemble":
         del used["members"]
     return {name.removesuffix(".name"): str(value) for name, value in spelled_out(used).items()}
+
+
+def has_rivals(entries: dict[str, Entry]) -> bool:
+    """Say whether there is anything to rank: two runs on the same data, with other settings."""
+    pairs = combinations(entries.values(), 2)
+    return any(one.data == other.data and one.settings != other.settings for one, other in pairs)
 
 
 def ranked(entries: dict[str, Entry]) -> Comparison:

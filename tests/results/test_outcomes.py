@@ -162,10 +162,11 @@ def test_variants_of_the_design_are_compared_by_their_effects_and_not_ranked(cli
     data = ROLES | {"path": "t.csv", "eligible": {"level": "x > -9"}}
     options = {"arms": [0, 1], "deltas": [1], "learner": "linear", "folds": 2, "draws": 100}
     Path("s.yaml").write_text(yaml.safe_dump({"data": data} | options))
-    varied = "data.eligible.level='x > -1','x > -0.5'"
+    varied = "data.eligible.level='x > -1','x > -0.5','-0.5 < x'"
     cli("fit", "-m", "s.yaml", varied, "jobs=1", "hydra.sweep.dir=sweep")
     printed = cli("compare", "sweep")
     assert "they are not ranked" in printed
+    assert "loss" not in printed  # though the last two variants keep the same subjects
     for number, criterion in enumerate(["x > -1", "x > -0.5"]):
         effect = deepinc.load(f"sweep/{number}").contrast()["estimate"].iloc[-1]
         (line,) = [line for line in printed.splitlines() if criterion in line]

@@ -98,6 +98,7 @@ class Glm(Likelihood):
     def damped(self, coef: Array, step: Array, precision: Array) -> Array:
         return super().damped(coef, step, precision) if self.binary else step
 
+    @np.errstate(invalid="ignore")  # OpenBLAS can raise this flag on finite single-precision input
     def _fitted(self, coef: Array) -> Array:
         return (self.x @ coef.astype(self.x.dtype)).astype(float)
 
