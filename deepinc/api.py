@@ -24,7 +24,7 @@ from deepinc.results.subjects import with_encoder
 from deepinc.runs.digest import code_digest
 from deepinc.runs.folder import RunFolder
 from deepinc.runs.pretraining import Pretraining, PretrainingFolder, run_pretraining
-from deepinc.runs.starts import from_pretraining, starts_for
+from deepinc.runs.starts import from_pretraining, require_start, starts_for
 from deepinc.settings import Settings
 from deepinc.workers.pool import require_jobs
 
@@ -83,7 +83,7 @@ def check(table: Table, *, jobs: int = 1, folder: Folder | None = None, **option
     if layout.names_nothing:
         return propose(table, layout, Origin.of(table, layout).source or {"path": None})
     study = examine(table, layout, settings)
-    starts_for(study, settings, Origin(layout))
+    require_start(study, settings, Origin(layout))
     _warn(study.audit.findings)
     return study
 

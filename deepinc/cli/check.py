@@ -8,7 +8,7 @@ from deepinc.cli.source import open_source, show_study
 from deepinc.data.proposal import propose
 from deepinc.errors import InputError
 from deepinc.results.analysis import examine
-from deepinc.runs.starts import starts_for
+from deepinc.runs.starts import require_start
 from deepinc.workers.pool import require_jobs
 
 
@@ -35,5 +35,5 @@ def main(arguments: list[str]) -> None:
     if len(files) > 1:
         raise InputError("Give one main table, and name the others in the study file's records.")
     study = examine(table, origin.layout, settings)
-    starts_for(study, settings, origin)
+    require_start(study, settings, origin)
     show_study(study, origin)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from contextlib import chdir
 from dataclasses import replace
+from functools import partial
 from math import isnan
 
+import numpy as np
 from hydra.utils import get_original_cwd
 from omegaconf import DictConfig
 
@@ -30,6 +32,7 @@ from deepinc.settings import Settings
 from deepinc.simulation.montecarlo import has_truth
 from deepinc.simulation.scenarios import find_scenario
 from deepinc.workers.cluster import dask_cluster
+from deepinc.workers.pool import side_by_side
 
 _TRUTH_ROWS = 800_000  # subjects x steps behind the truth that a simulated study shows
 
@@ -51,8 +54,9 @@ def job(composed: DictConfig) -> float:
             show_study(study, origin)
             print(f"\nRun folder: {folder}\n", flush=True)
         kept = RunFolder(folder, swept_settings())
+        origin = _with_truth(origin, study, settings, jobs)
         with dask_cluster(scheduler):
-            result = run(study, settings, _with_truth(origin, study, settings), jobs, kept)
+            result = run(study, settings, origin, jobs, kept)
     if in_sweep():
         loss = (
             "no out-of-fold loss" if isnan(result.loss) else f"out-of-fold loss {result.loss:.4f}"
@@ -71,7 +75,8 @@ def job(composed: DictConfig) -> float:
     return objective(result.loss)
 
 
-def _with_truth(origin: Origin, study: Study, settings: Settings) -> Origin:
+def _with_truth(origin: Origin, study: Study, settings: Settings, jobs: int) -> Origin:
+    """Add the true curve to the origin of a simulated study, if its scenario knows it."""
     layout = origin.layout  # the truth is that of the scenario's own steps and outcome
     recoded = layout.final_outcome or layout.event or layout.every or layout.until or layout.stop
     recoded = recoded or layout.eligible or layout.trials or layout.has_several_outcomes
@@ -80,13 +85,9 @@ def _with_truth(origin: Origin, study: Study, settings: Settings) -> Origin:
     scenario, grid = find_scenario(origin.source["scenario"]), make_grid(study.panel, settings)
     if layout.doses or layout.treated or layout.dose_unit != scenario.draw(1, 0).dose_unit:
         return origin
-    size = _TRUTH_ROWS // scenario.steps
-    return replace(
-        origin,
-        truth=scenario.truth(
-            grid.deltas.tolist(),
-            size,
-            window=grid.window,
-            only=study.audit.name("only") if settings.only else None,
-        ),
-    )
+    only = study.audit.name("only") if settings.only else None
+    truth = partial(scenario.truth, n=_TRUTH_ROWS // scenario.steps, window=grid.window, only=only)
+    tasks = [partial(truth, [delta]) for delta in grid.deltas.tolist()]
+    environment = settings.chosen_learner().worker_environment()
+    curves = side_by_side("Simulating the truth", tasks, jobs, environment, ())
+    return replace(origin, truth=np.hstack([*curves]))

@@ -20,10 +20,10 @@ from deepinc.estimation.diagnostics import Sums, added
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.predictions import Gates
 from deepinc.estimation.sampling import group_shares, subgroup_members
-from deepinc.learners.protocol import State
+from deepinc.learners.protocol import NETWORK_ENTRIES, State
 from deepinc.settings import Settings
 from deepinc.workers.cluster import on_a_cluster
-from deepinc.workers.pool import side_by_side
+from deepinc.workers.pool import side_by_side, worker_count
 from deepinc.workers.process import release_memory
 
 T = TypeVar("T")
@@ -167,34 +167,70 @@ def _propensity_error(panel: Panel, fitted: CrossFit, in_sample: list[tuple[int,
     return gap / (2 * held_out) if gap > 0 else 0.0
 
 
+# The network is the slowest member of an ensemble. If it earns no weight on the subjects whom this
+# many folds hold out, it is left out of the rest. On two cores, two take no longer than one.
+TRIAL_FOLDS = 2
+
+
 def _train_all(job: FoldJob, splits: list[Split], jobs: int) -> dict[str, State]:
     """Return every split's state. An ensemble's weights need all folds, so this comes first."""
-    store, learner = job.store, job.learner
-    states = {s.name: state for s in splits if (state := store.get("weights", s.name))}
-    todo = [split for split in splits if split.name not in states]
-    stacking = learner.stacked and not all("stack" in states.get(s.name, ()) for s in splits)
-    if stacking:  # which needs the predictions of the finished folds too
-        todo = [split for split in splits if split in todo or split.holds_out]
-        todo += [s.inner(job.panel) for s in splits if not s.holds_out and not s.resample]
+    saved = {s.name: state for s in splits if (state := job.store.get("weights", s.name))}
+    if job.learner.stacked and not all("stack" in saved.get(s.name, ()) for s in splits):
+        return _train_and_stack(job, splits, saved, jobs)
+    todo = [split for split in splits if split.name not in saved]
+    saved |= {split.name: state for split, state, _ in _train(job, todo, saved, jobs)}
+    return {split.name: saved[split.name] for split in splits}
+
+
+def _train_and_stack(
+    job: FoldJob, splits: list[Split], saved: dict[str, State], jobs: int
+) -> dict[str, State]:
+    """Train an ensemble's members in every split, and weight them by their held-out predictions."""
+    inner = [s.inner(job.panel) for s in splits if not s.holds_out and not s.resample]
+    trial, rest = splits[:TRIAL_FOLDS] + inner, splits[TRIAL_FOLDS:]
+    learner, lighter = job.learner, job.learner.without_network()
+    # With a worker for each split, waiting for the trial would only lose time.
+    at_once = lighter is None or on_a_cluster() or worker_count(jobs, len(splits)) == len(splits)
+    trained = _train(job, trial + rest if at_once else trial, saved, jobs)
+    if rest and lighter is not None:
+        with threadpool_limits(1):
+            if not learner.needs_network([rows for _, _, rows in trained[: len(trial)]]):
+                learner = lighter
+    if not at_once:
+        trained += _train(replace(job, learner=learner), rest, saved, jobs)
+    if learner is lighter:  # so that the result is the same for any number of workers
+        for _, state, _ in trained[len(trial) :]:
+            for key in NETWORK_ENTRIES:
+                state.pop(key, None)
+
+    held_out = defaultdict(list)
+    for split, _, rows in trained:
+        held_out[split.repeat].append(rows)
+    with threadpool_limits(1):
+        stacks = {repeat: learner.stack(folds) for repeat, folds in held_out.items()}
+    states = {}
+    for split, state, _ in trained:
+        if split.saved:
+            states[split.name] = state | {"stack": stacks[split.repeat]}
+            job.store.put("weights", split.name, states[split.name])
+    return states
+
+
+def _train(
+    job: FoldJob, splits: list[Split], saved: dict[str, State], jobs: int
+) -> list[tuple[Split, State, State]]:
+    """Return each split with its state, trained unless it is saved, and its held-out rows."""
     worker = _for_workers(job)
     tasks = [
-        partial(worker.train, split, states.get(split.name) if split.saved else None, position)
-        for position, split in enumerate(todo)
+        partial(worker.train, split, saved.get(split.name) if split.saved else None, position)
+        for position, split in enumerate(splits)
     ]
-    held_out = defaultdict(list)
-    for (state, rows), split in zip(_run("Training folds", job, tasks, jobs), todo, strict=True):
-        if split.saved:
-            if worker is not job:
-                store.put("weights", split.name, state)
-            states[split.name] = state
-        held_out[split.repeat].append(rows)
-    if stacking:
-        with threadpool_limits(1):
-            stacks = {repeat: learner.stack(folds) for repeat, folds in held_out.items()}
-        for split in splits:
-            states[split.name]["stack"] = stacks[split.repeat]
-            store.put("weights", split.name, states[split.name])
-    return {split.name: states[split.name] for split in splits}
+    trained = []
+    for (state, rows), split in zip(_run("Training folds", job, tasks, jobs), splits, strict=True):
+        if split.saved and worker is not job:
+            job.store.put("weights", split.name, state)
+        trained.append((split, state, rows))
+    return trained
 
 
 def _evaluate_all(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -40,14 +41,11 @@ class WithColumns(Learner):
 
     def fit(self, task: Task) -> State:
         state: State = {"gaps": Gaps.fit(task.train).state()}
-        sizes, rate_factor = {}, 1.0
+        sizes = {}
         if task.train.codes is not None:
             from deepinc.learners.history.codes import CodeGroups  # scipy's clustering is slow
 
-            state["codes"], rate_factor = (
-                CodeGroups.fit(task.train, task.seed).state(),
-                _RATE_FACTOR_WITH_CODES,
-            )
+            state["codes"] = CodeGroups.fit(task.train, task.seed).state()
             sizes[sampling.CODES] = sampling.code_sample_size(task.train)
         if task.pretrained is not None:
             state["pretrained"] = task.pretrained
@@ -60,7 +58,7 @@ class WithColumns(Learner):
         train = widened.train
         sizes |= {budget.name: budget.size(train) for budget in self.inner.budgets(train)}
         state["samples"] = {name: size for name, size in sizes.items() if size < train.n}
-        return self.inner.fit(replace(widened, rate_factor=rate_factor)) | state
+        return self.inner.fit(widened) | state
 
     def _pretraining_helps(self, task: Task, state: State) -> bool:
         """Whether the pretrained columns improve the regressions of treatment and the outcome.
@@ -89,6 +87,16 @@ class WithColumns(Learner):
 
     def stack(self, held_out: Sequence[State]) -> State:
         return self.inner.stack(held_out)
+
+    def without_network(self) -> Self | None:
+        inner = self.inner.without_network()
+        return None if inner is None else replace(self, inner=inner)
+
+    def needs_network(self, held_out: Sequence[State]) -> bool:
+        return self.inner.needs_network(held_out)
+
+    def with_network(self, task: Task, state: State) -> State:
+        return self.inner.with_network(self._task(task, state), state)
 
     def predict(self, task: Task, state: State, test: Panel) -> Nuisances:
         widened, state, held_out = self._with_columns(task, state, test)
@@ -128,7 +136,8 @@ class WithColumns(Learner):
     def _task(self, task: Task, state: State) -> Task:
         train = self._widened(task.train, state)
         pretrained = state["pretrained"] if _uses_pretrained(state) else None
-        return replace(task, train=train, pretrained=pretrained)
+        rate_factor = _RATE_FACTOR_WITH_CODES if "codes" in state else 1.0
+        return replace(task, train=train, pretrained=pretrained, rate_factor=rate_factor)
 
     def _widened(self, panel: Panel, state: State) -> Panel:
         if "gaps" in state:  # formats 1 to 3 left gaps as they were

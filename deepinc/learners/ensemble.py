@@ -1,7 +1,8 @@
 """`learner=ensemble`: regressions, trees and a network, each trained alone and then stacked.
 
 A fold's state holds the network's own state, as `learner=neural` saves it, and beside that
-"sparse", "trees", and the weights under "stack".
+"sparse", "trees", and the weights under "stack". A fold may lack the network, if that earned no
+weight in the first folds.
 """
 
 from __future__ import annotations
@@ -21,8 +22,9 @@ from deepinc.findings import Review
 from deepinc.learners import sampling
 from deepinc.learners.backward import OnOutcomeHead, PooledLearner, on_gates
 from deepinc.learners.heads import Head
+from deepinc.learners.neural.encoders import GRU
 from deepinc.learners.neural.learner import NeuralLearner
-from deepinc.learners.options import LearnerOptions
+from deepinc.learners.options import Design, LearnerOptions, Training
 from deepinc.learners.pooled import Linear, PooledModel, as_taken
 from deepinc.learners.protocol import WITHOUT_NETWORK, Contributions, State, Task
 from deepinc.learners.regression.ridge import Fitted
@@ -51,6 +53,8 @@ def trees_alone(options: LearnerOptions) -> Ensemble:
 @dataclass(frozen=True)
 class Ensemble(PooledLearner):
     """Trains each member alone, and weights them by their out-of-fold predictions."""
+
+    skips_network: bool = False  # it stays a member, but is not trained and gets no weight
 
     architecture = "ensemble-1"
 
@@ -123,11 +127,27 @@ class Ensemble(PooledLearner):
         if "sparse" in self.members:
             state["sparse"] = SparseModel.fit(task).state()
             task = replace(task, derived=state["sparse"]["derived"])
-        if self.network:
-            state |= self.network.fit(task)
         if "trees" in self.members:
             state["trees"] = TreeModel.fit(task).state()
-        return self.stamped(state)
+        return self.stamped(state if self.skips_network else self.with_network(task, state))
+
+    def with_network(self, task: Task, state: State) -> State:
+        if self.network is None or "networks" in state:
+            return state
+        if "sparse" in self.members:
+            task = replace(task, derived=state["sparse"]["derived"])
+        return self.stamped(state | self.network.fit(task))
+
+    def without_network(self) -> Ensemble | None:
+        if self.network is None or len(self.members) == 1:
+            return None
+        settings = self.options.encoder, self.options.design, self.options.training
+        if settings != (GRU(), Design(), Training()):  # whoever changes one wants to see its effect
+            return None
+        return replace(self, skips_network=True)
+
+    def needs_network(self, held_out: Sequence[State]) -> bool:
+        return _has_weight(self.stack(held_out)["all"])
 
     def held_out(self, task: Task, state: State, test: Panel) -> State:
         test = sampling.STACKING.sample(test, task.seed)
@@ -136,8 +156,8 @@ class Ensemble(PooledLearner):
 
     def stack(self, held_out: Sequence[State]) -> State:
         """The weights; and those that the other members would have without the network."""
-        everyone = range(len(self.members))
-        others = [k for k in everyone if self.members[k] != "network"]
+        others = [k for k, member in enumerate(self.members) if member != "network"]
+        everyone = others if self.skips_network else range(len(self.members))
         stack: State = {"members": np.array(self.members), "all": {}, WITHOUT_NETWORK: {}}
         for name in dict.fromkeys(name for fold in held_out for name in fold):
             rows = HeldOut.joined([fold[name] for fold in held_out if name in fold])
@@ -155,7 +175,12 @@ class Ensemble(PooledLearner):
         self.require_known(state)
         if self.network is None:
             return super().represent(task, state, test)
-        return self.network.restored(task, state, test).representation()
+        return self.network.restored(task, self.with_network(task, state), test).representation()
+
+
+def _has_weight(weights: Weights) -> bool:
+    """Say whether the last member, which is the network if there is one, counts in any head."""
+    return any(of_head[-2] for of_head in weights.values())
 
 
 @dataclass(frozen=True, eq=False)
@@ -167,6 +192,11 @@ class _Members:
     state: State
     panel: Panel
     predicted: dict[str, Linear] = field(default_factory=dict)
+
+    @property
+    def trained(self) -> list[str]:
+        """The members that this fold has."""
+        return [k for k in self.learner.members if k != "network" or "networks" in self.state]
 
     def model(self, member: str) -> PooledModel:
         """A member's model; for the network, the constants that it starts from."""
@@ -204,9 +234,11 @@ class _Members:
     def rows(self, name: str, head: Head) -> HeldOut:
         """Every member's prediction on a head's rows, with their targets."""
         columns = []
-        for member in self.learner.members:
+        for member in self.trained:
             linear = self.linear(member)[name]
             columns.append((linear if name == "doses" else as_taken(linear, self.panel))[head.rows])
+        if len(columns) < len(self.learner.members):  # the network, which will get no weight
+            columns.append(np.zeros_like(columns[0]))
         columns.append(np.broadcast_to(self.constant(name), columns[0].shape))
         weights = self.panel.weights[np.nonzero(head.rows)[0]]
         predictors = np.stack(columns, axis=-1, dtype=np.float32)
@@ -239,8 +271,8 @@ class _Stack:
                 "members. Restore the folder's weights from a copy, or fit again in a new folder."
             )
         rivals: dict[str, Callable[[], Nuisances | Gates]]
-        rivals = {name: partial(self._alone, name) for name in names}
-        if "network" not in names or not any(weights[-2] for weights in saved["all"].values()):
+        rivals = {name: partial(self._alone, name) for name in self.members.trained}
+        if "network" not in names or not _has_weight(saved["all"]):
             return replace(self._plain(saved["all"]), rivals=rivals)
         if len(names) == 1:
             rivals[WITHOUT_NETWORK] = self._constant_gates

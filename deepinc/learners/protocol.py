@@ -27,6 +27,8 @@ Contributions = Mapping[str, Collection[str]]
 # The regressions with and without a pretrained model's state, whose losses give its gain.
 WITH_PRETRAINING, WITHOUT_PRETRAINING = "with_pretraining", "without_pretraining"
 WITHOUT_NETWORK = "without_network"  # names the fit that a network's gain is measured against
+# The entries of a state that exist only if the fold's network was trained.
+NETWORK_ENTRIES = ("networks", "network_bounds", "curves", "trained", "improving", "steps")
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,6 +110,18 @@ class Learner(ABC):
     def stack(self, held_out: Sequence[State]) -> State:
         """From every fold's `held_out`, the entry "stack" of their states."""
         return {}
+
+    def without_network(self) -> Learner | None:
+        """Return this learner with its network left untrained; or None if every fold needs one."""
+        return None
+
+    def needs_network(self, held_out: Sequence[State]) -> bool:
+        """Say, from some folds' `held_out`, whether the other folds need a network too."""
+        return True
+
+    def with_network(self, task: Task, state: State) -> State:
+        """Return a fold's state with its network, which is trained now if it was left out."""
+        return state
 
     def budgets(self, train: Panel) -> list[sampling.Budget]:
         """Those of its parts that take a sample of a large fold."""

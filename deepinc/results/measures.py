@@ -8,7 +8,8 @@ import pandas as pd
 from deepinc.data.arrays import Array
 from deepinc.errors import InputError
 from deepinc.results.record import Record
-from deepinc.results.tables import contrast_table
+from deepinc.results.reported import Reported, references
+from deepinc.results.tables import cell_table
 
 
 def e_value(ratio: Array) -> Array:
@@ -30,8 +31,9 @@ def measure_table(record: Record) -> pd.DataFrame:
     if record.panel.kind == "risk":
         scales["hazard_ratio"] = "hazard_ratio"
     table = record.contrasts.filter(["group", "rule", "time", "delta"])
+    reported, against = Reported.of(record, record.estimates), references(record, record.reference)
     for scale, name in scales.items():
-        rows = contrast_table(record, record.estimates, record.reference, scale)[0]
+        rows = cell_table(record, reported.compared(against, scale).pointwise(scale))
         limits = {name: "estimate", f"{name}_low": "conf_low", f"{name}_high": "conf_high"}
         table = table.assign(**{column: rows[source] for column, source in limits.items()})
 

@@ -77,6 +77,14 @@ class Reported:
         pairs = zip(self.limits(), self.samplings, strict=True)
         return [limits.around(sampling) for limits, sampling in pairs]
 
+    def pointwise(self, scale: str) -> dict[str, Array]:
+        """Return these contrasts with their pointwise intervals, which need no bootstrap."""
+        level, kind = self.record.settings.level, self.record.panel.kind
+        pairs = zip(self.allowed, self.samplings, strict=True)
+        intervals = [bands(allowed, level, 1, 0).around(plain) for allowed, plain in pairs]
+        columns = stacked([on_scale(interval, scale, kind) for interval in intervals])
+        return {name: columns[name] for name in ("estimate", "conf_low", "conf_high")}
+
     def columns(self, scale: str) -> tuple[dict[str, Array], list[Bands]]:
         """Return the columns of a table of these contrasts, and the bands behind them."""
         intervals, ess = self.bands(), self.record.cells.ess[-len(self.sizes) :]

@@ -48,7 +48,8 @@ def representation_table(record: Record, fold: int, repeat: int, encoder: Any) -
     split, learner = record.fitted.folds.split(fold, repeat - 1), settings.fold_learner()
     state = record.fitted.states[split.name]
     task, test = split.task(panel, record.grid.window, sample_of(state)), panel.take(split.test)
-    z = learner.represent(task, state, test)[test.present]
+    with threadpool_limits(1):  # as in a fit, since the network may have to be trained first
+        z = learner.represent(task, state, test)[test.present]
     return pd.DataFrame(_row_keys(panel, split.test) | {f"z{j + 1}": v for j, v in enumerate(z.T)})
 
 

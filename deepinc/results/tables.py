@@ -35,7 +35,7 @@ def tabulated(record: Record) -> Record:
         for limit, (groups, sampling) in zip(limits, record.samplings, strict=True)
     ]
     flags = {"ess": record.cells.ess, "reliable": reliable}
-    estimates = _cell_table(record, stacked(intervals) | flags)
+    estimates = cell_table(record, stacked(intervals) | flags)
     contrasts, tests = contrast_table(record, estimates, record.reference, settings.scale)
     rule = record.grid.rule_of_column
     if record.grid.policy.has_null:
@@ -51,7 +51,7 @@ def tabulated(record: Record) -> Record:
         record,
         estimates=estimates,
         contrasts=contrasts,
-        diagnostics=_cell_table(record, diagnostics),
+        diagnostics=cell_table(record, diagnostics),
         tests=pd.DataFrame({"hypothesis": list(tests), "p_value": list(tests.values())}),
     )
 
@@ -87,7 +87,7 @@ def contrast_table(
         name = EQUAL_EFFECTS if record.panel.modifier is None else "flat effect"
         name += f" of {column}" if len(by) > 1 else ""
         tests[name] = uniform_bands(record, differences, effects.sizes[1:]).all_zero(compared)
-    return _cell_table(record, columns), tests
+    return cell_table(record, columns), tests
 
 
 def _groups_by_column(record: Record) -> list[Array]:
@@ -110,7 +110,7 @@ def rule_contrasts(record: Record, rule: object, scale: str) -> pd.DataFrame:
     first, columns = chosen * len(grid.deltas), np.arange(len(grid.columns))
     # With treatment as it is the rules are one, though earlier releases estimated each apart.
     against = np.where(~grid.acting_columns, columns, first + columns % len(grid.deltas))
-    table = _cell_table(record, reported.compared(against, scale).columns(scale)[0])
+    table = cell_table(record, reported.compared(against, scale).columns(scale)[0])
     return table[table["rule"] != grid.rules[chosen]]
 
 
@@ -119,7 +119,7 @@ def group_contrasts(record: Record, group: object, scale: str) -> pd.DataFrame:
     labels, reported = record.panel.group_labels, Reported.of(record, record.estimates)
     first = _position("group", group, labels, "by=COLUMN")
     groups = reported.subgroups_only()
-    table = _cell_table(record, groups.compared(first, scale, axis=-3).columns(scale)[0], labels)
+    table = cell_table(record, groups.compared(first, scale, axis=-3).columns(scale)[0], labels)
     members = next(mask for mask in _groups_by_column(record) if mask[first])
     return table[table["group"].isin([labels[k] for k in np.flatnonzero(members) if k != first])]
 
@@ -135,7 +135,7 @@ def _position(what: str, name: object, names: Sequence[Label], setting: str) -> 
     return texts.index(label(name)) if label(name) in texts else keys.index(match_key(label(name)))
 
 
-def _cell_table(
+def cell_table(
     record: Record, columns: dict[str, Array], groups: Sequence[Label] = ()
 ) -> pd.DataFrame:
     """Return a table with a row for each cell: its group, rule, time and delta, and `columns`."""

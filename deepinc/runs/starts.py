@@ -6,12 +6,16 @@ Weights that were trained on a subject whom a fold holds out would bias it, and 
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from deepinc.crossfit.folds import draw_folds
+from deepinc.crossfit.folds import Split, draw_folds
+from deepinc.crossfit.job import sample_of
 from deepinc.data.names import fold
 from deepinc.data.panel import Panel
 from deepinc.data.study import Study
@@ -29,6 +33,7 @@ from deepinc.runs.pretraining import (
 from deepinc.runs.subjects import Subjects
 from deepinc.settings import Settings
 from deepinc.settings.descriptions import describe_encoder
+from deepinc.workers.pool import side_by_side
 
 
 def starts_for(study: Study, settings: Settings, origin: Origin) -> dict[str, State]:
@@ -40,16 +45,36 @@ def starts_for(study: Study, settings: Settings, origin: Origin) -> dict[str, St
         return {}
     if Path(path, MANIFEST).exists():
         return from_pretraining(PretrainingFolder(Path(path)).read(), study, settings, origin)
-    return _from_fit(path, study.panel, settings, origin)
+    source, donors = _donors(path, study.panel, settings, origin)
+    states = _with_networks(source, donors.values())
+    return {
+        name: _weights(source, states[donor.name], study.panel, settings)
+        for name, donor in donors.items()
+    }
 
 
-def _from_fit(path: str, panel: Panel, settings: Settings, origin: Origin) -> dict[str, State]:
-    """Give each split a network of another fit that saw none of its held-out subjects."""
+def require_start(study: Study, settings: Settings, origin: Origin) -> None:
+    """Refuse what `starts_for` would refuse, without training any network."""
+    path = settings.network.init
+    if path is None or Path(path, MANIFEST).exists():
+        starts_for(study, settings, origin)
+    else:
+        _donors(path, study.panel, settings, origin)
+
+
+def _donors(
+    path: str, panel: Panel, settings: Settings, origin: Origin
+) -> tuple[Record, dict[str, Split]]:
+    """Return another fit, and for each split of this one, a split of it to start from.
+
+    The donor was trained on none of the subjects whom the split holds out.
+    """
     if not settings.has_network:
         raise InputError("network.init needs a learner with a network. Use the default one.")
     source = RunFolder(Path(path)).read()
-    trained = [s for s in source.fitted.folds if "networks" in source.fitted.states.get(s.name, {})]
-    if not trained:
+    states = source.fitted.states
+    with_network = {name for name, state in states.items() if "networks" in state}
+    if not with_network:
         raise InputError(f"The run in {path} has no network. Give one of the default learner.")
     if source.settings.network.init is not None:
         raise InputError(
@@ -57,26 +82,39 @@ def _from_fit(path: str, panel: Panel, settings: Settings, origin: Origin) -> di
             "Give network.init the first run."
         )
     ours, theirs = Subjects.of(panel, origin).shared_with(Subjects.of(source.panel, source.origin))
-    starts = {}
+    donors = {}
     for position, split in enumerate(draw_folds(panel, settings)):
         held_out = theirs[np.isin(ours, split.test)]
-        if not (
-            unexposed := [other for other in trained if not np.isin(held_out, other.train).any()]
-        ):
+        unexposed = [s for s in source.fitted.folds if not np.isin(held_out, s.train).any()]
+        if not unexposed:
             raise InputError(
                 f"The networks in {path} were trained on subjects whom this run holds out, which "
                 "would bias it. Start from a run on other subjects, with other ids; or from one "
                 "on the same subjects, with the same seed, folds and repeats."
             )
-        starts[split.name] = _weights(
-            source, unexposed[position % len(unexposed)].name, panel, settings
-        )
-    return starts
+        best = [other for other in unexposed if other.name in with_network] or unexposed
+        donors[split.name] = best[position % len(best)]
+    return source, donors
 
 
-def _weights(source: Record, split: str, panel: Panel, settings: Settings) -> State:
+def _with_networks(source: Record, splits: Iterable[Split]) -> dict[str, State]:
+    """Return a fit's states, after training the network of any of these splits that lacks one."""
+    states, learner = source.fitted.states, source.settings.fold_learner()
+    panel, tasks = (source.study.shared or source.study).panel, {}
+    for split in splits:
+        if "networks" not in (state := states[split.name]):
+            task = split.task(panel, source.grid.window, sample_of(state))
+            tasks[split.name] = partial(learner.with_network, task, state)
+    if not tasks:
+        return states
+    trained = side_by_side("Training the networks to start from", [*tasks.values()], 1, {})
+    with threadpool_limits(1):
+        return states | dict(zip(tasks, trained, strict=True))
+
+
+def _weights(source: Record, state: State, panel: Panel, settings: Settings) -> State:
     """Return a saved network's encoder, and its embedding too if the inputs are the same."""
-    heads = source.fitted.states[split]["networks"]["network_1"]
+    heads = state["networks"]["network_1"]
     same_inputs = (
         source.panel.covariate_names == panel.covariate_names
         and source.panel.baseline_names == panel.baseline_names

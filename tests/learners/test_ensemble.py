@@ -19,6 +19,9 @@ from deepinc.learners.sparse.model import SparseModel
 from deepinc.learners.stacking import HeldOut, stack_weights
 from deepinc.learners.trees.model import TreeModel
 from deepinc.report.methods import methods
+from deepinc.results.record import Origin
+from deepinc.runs.starts import starts_for
+from deepinc.settings import Settings
 
 from helpers import QUICK, ROLES, balanced, errors_in_se, read, scenario, trained
 
@@ -230,3 +233,41 @@ def test_methods_says_which_parts_took_a_sample(monkeypatch, tmp_path):
 def test_settings_that_conflict_are_refused(settings, message):
     with pytest.raises(deepinc.InputError, match=message):
         read(balanced(), **settings)
+
+
+def test_a_network_that_earns_nothing_in_two_folds_is_trained_in_the_rest_only_on_demand(
+    tmp_path, monkeypatch
+):
+    monkeypatch.setattr("deepinc.learners.neural.schedule._STEPS", (20, 20))
+    table, options = balanced(150, 2), ROLES | {"deltas": [1, 2], "folds": 3, "draws": 100}
+    lean = deepinc.fit(table, **options, folder=tmp_path / "lean")
+    assert ["networks" in state for state in lean._record.fitted.states.values()] == [1, 1, 0]
+    assert lean.scores()["network_loss"].notna().all()
+    without = deepinc.fit(table, **options, members=["sparse", "trees"])
+    pd.testing.assert_frame_equal(lean.tidy(), without.tidy())
+
+    # Any setting of its own has it trained in every fold. This one has the default's effect.
+    full = deepinc.fit(table, **options, trainer={"steps": 20}, folder=tmp_path / "full")
+    assert all("networks" in state for state in full._record.fitted.states.values())
+    loaded = deepinc.load(tmp_path / "lean")
+    pd.testing.assert_frame_equal(loaded.representations(3), full.representations(3))
+    study = read(table)
+    on_demand, saved = (
+        starts_for(study, Settings(folds=3, network={"init": tmp_path / name}), Origin(None))
+        for name in ("lean", "full")
+    )
+    np.testing.assert_equal(on_demand, saved)
+
+    monkeypatch.setattr("deepinc.crossfit.run.worker_count", lambda jobs, tasks: tasks)
+    at_once = deepinc.fit(table, **options)
+    pd.testing.assert_frame_equal(at_once.scores(), lean.scores())
+    pd.testing.assert_frame_equal(at_once.tidy(), lean.tidy())
+
+
+def test_a_network_that_earns_weight_in_two_folds_is_trained_in_all(monkeypatch):
+    monkeypatch.setattr("deepinc.learners.neural.schedule._STEPS", (150, 150))
+    table = balanced(900, 1)
+    table["y"] = np.random.default_rng(1).normal(np.sin(5 * table["x"]), 0.2)
+    result = deepinc.fit(table, **ROLES, deltas=[1], folds=3, members=["sparse", "network"])
+    assert all("networks" in state for state in result._record.fitted.states.values())
+    assert result.scores().set_index("head")["network_weight"]["outcome"] > 0.5
