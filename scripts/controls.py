@@ -72,7 +72,7 @@ def roles(controls: int) -> dict[str, Any]:
 
 def one_study(design: str, seed: int, true: Array, n: int, learner: str) -> dict[str, Any]:
     deaths, adjusted = DESIGNS[design]
-    options = roles(10) | ({} if adjusted else {"baseline": ["age"]})
+    options: dict[str, Any] = roles(10) | ({} if adjusted else {"baseline": ["age"]})
     options |= {"deltas": DELTAS, "learner": learner, "folds": 2, "draws": 2000, "seed": seed}
     with warnings.catch_warnings(action="ignore", category=deepinc.DeepincWarning):
         result = deepinc.fit(visits(n, seed, deaths, 10), **options)
