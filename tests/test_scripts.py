@@ -2,6 +2,7 @@
 
 import importlib
 import sys
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -108,3 +109,10 @@ def test_the_study_of_controls_knows_its_outcomes_risks(script):
     module = script("controls")
     study = module.one_study("the drug prevents death", 0, module.truth(True, 10**5), 800, "linear")
     assert (study["band_holds"], study["test_fails"]) == (True, False)
+
+
+def test_a_wheel_would_hold_every_package():
+    root = Path(__file__).parents[1]
+    listed = tomllib.loads((root / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    folders = {path.parent.relative_to(root) for path in (root / "deepinc").rglob("*.py")}
+    assert set(listed) == {".".join(folder.parts) for folder in folders} | {"deepinc.conf"}

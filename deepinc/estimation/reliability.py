@@ -119,7 +119,8 @@ CHECKS = {
             None if cells.skewness is None else cells.ess < COCHRAN_FACTOR * cells.skewness**2
         ),
         "A few extreme values carry its mean, so a normal interval would miss too often. Check "
-        "them for errors; or analyse its logarithm, or cap it, and say so.",
+        "them for errors; or analyse its logarithm, or cap it, and say so. For a count of events, "
+        "give event= in place of count_events, and so analyse the first.",
         positivity=False,
     ),
     "clusters": Check(

@@ -121,10 +121,10 @@ class Contents:
         record, panel = self.record, self.record.panel
         # No group's mean can differ from another's by more than the outcome's range.
         widest = np.ptp(panel.outcome[panel.recorded]) if panel.kind == "continuous" else 1.0
-        horizon = np.searchsorted(record.grid.horizons, self.horizon.grid.horizons[0])
+        dropout = possible_dropout(record, self.horizon.grid.horizons)[:, 0]
         return {
             "confounding": np.array([-widest, widest]),
-            "dropout": possible_dropout(record)[:, horizon].clip(-widest, widest),
+            "dropout": dropout.clip(-widest, widest),
         }
 
     @cached_property

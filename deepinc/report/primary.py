@@ -118,6 +118,14 @@ def main_effects(record: Record) -> pd.DataFrame:
     return rows.assign(comparison=names)
 
 
+def ends_coincide(record: Record) -> bool:
+    """Say whether per protocol is intention to treat, since nobody leaves the arm they start."""
+    panel = record.panel
+    if panel.advice is None or not (panel.steps == 1 or all(panel.absorbing)):
+        return False
+    return bool((panel.advice == panel.advice[:, :1])[panel.present].all())
+
+
 def _arm_effects(record: Record) -> pd.DataFrame:
     """Return each arm against the first, at delta = 1 and at the largest reliable delta."""
     first, *others = record.grid.rules
@@ -128,6 +136,8 @@ def _arm_effects(record: Record) -> pd.DataFrame:
         reliable = rows[rows["reliable"] & rows.index.isin(reportable_contrasts(record).index)]
         strictest = (reliable if len(reliable) else rows)["delta"].max()
         rows = rows[rows["delta"].isin([1, strictest])]
+        if ends_coincide(record) and rows["reliable"].all():
+            rows = rows.head(1)
         names = [f"{arm} against {first}, {arm_estimand(delta)}" for delta in rows["delta"]]
         tables.append(rows.assign(comparison=names))
     return pd.concat(tables)

@@ -31,7 +31,9 @@ def protocol_table(record: Record) -> pd.DataFrame:
 
     outcomes = described([outcome.outcome for outcome in record.each_outcome], " and ")
     outcomes = f"The outcome{'s are' if record.further else ' is'} {outcomes}"
-    if layout.event:
+    if layout.event and record.further:
+        outcomes += f". The events are {', '.join(map(str, layout.event))}"
+    elif layout.event:
         outcomes += f" = {_either(layout.event)}"
     ends = []
     if record.panel.kind == "risk":

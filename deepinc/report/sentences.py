@@ -19,6 +19,8 @@ from deepinc.results.record import Record
 def headline(record: Record) -> str:
     """State the main result for each outcome, in sentences."""
     finding = " ".join(map(_outcome_headline, record.each_outcome))
+    if record.settings.arms and primary.ends_coincide(record):
+        finding += " Nobody changes arm, so intention to treat is also per protocol."
     if not record.settings.sensitivity:
         return finding
     return f"Sensitivity analysis, with {text.assumption(record)}. {finding}"
@@ -36,13 +38,12 @@ def _outcome_headline(record: Record) -> str:
     if not sentences:
         kind = "arms" if record.settings.arms else "rules"
         return f"The {kind} cannot be compared reliably from these data; the warnings say why."
-    if (
-        record.settings.arms
-        and np.inf in record.settings.deltas
-        and effects["delta"].max() < np.inf
-    ):
+    if not record.settings.arms:
+        return " ".join(sentences)
+    strict_asked = np.inf in record.settings.deltas and not primary.ends_coincide(record)
+    if strict_asked and effects["delta"].max() < np.inf:
         sentences.append("Strict adherence, or per protocol, cannot be estimated reliably.")
-    return (_fallback_note(record) if record.settings.arms else "") + " ".join(sentences)
+    return _fallback_note(record) + " ".join(sentences)
 
 
 def _rule_sentence(record: Record, row: dict[str, Any]) -> str:

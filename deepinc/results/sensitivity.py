@@ -75,10 +75,30 @@ def tipping_table(record: Record) -> pd.DataFrame:
     return record.asked(table.iloc[by_rule])
 
 
-def possible_dropout(record: Record) -> Array:
-    """Return the least and the greatest value, (2, H), that `dropout` can take."""
-    at_null = record.fitted.influence[..., record.grid.column(record.grid.policy.null)]
-    return tipping.possible_dropout(record.panel, record.grid.horizons, at_null)
+def possible_dropout(record: Record, horizons: Array) -> Array:
+    """Return the least and the greatest value, (2, H), that `dropout` can take at these steps."""
+    panel, grid = record.panel, record.grid
+    if panel.kind == "continuous":
+        return np.full((2, len(horizons)), [[-np.inf], [np.inf]])
+    lost = ~panel.observed[:, horizons]
+    if grid.policy.has_null:
+        positions = np.searchsorted(grid.horizons, horizons)
+        at_null = record.fitted.influence[:, positions, grid.column(grid.policy.null)]
+        among_lost = tipping.risk_among_lost(panel, horizons, at_null)
+    else:  # no column has treatment as it is
+        among_lost = np.array([_forecast_among_lost(record, step) for step in horizons])
+    return np.where(lost.any(0), [-among_lost, 1 - among_lost], [[-1], [1]])
+
+
+def _forecast_among_lost(record: Record, step: int) -> float:
+    """Return the mean forecast of the outcome at `step`, at the last row of those who lack it."""
+    subjects, panel = record.sample
+    lost = np.flatnonzero(~panel.observed[:, step])
+    if not len(lost):
+        return 0.0
+    forecast = record.totals(subjects).forecast(step)
+    last_rows = np.minimum(panel.length[lost] - 1, step)
+    return float(np.average(forecast[lost, last_rows], weights=panel.weights[lost]).clip(0, 1))
 
 
 def benchmark_table(record: Record, last: int) -> pd.DataFrame:

@@ -168,3 +168,30 @@ def test_a_new_policy_needs_only_its_class_and_a_name(monkeypatch, tmp_path):
     assert Flip.action in (result.save(tmp_path / "run") / "report.html").read_text(
         encoding="utf-8"
     )
+
+
+def test_where_nobody_switches_the_ends_coincide_and_dropout_has_the_range_of_the_lost():
+    rng, n = np.random.default_rng(0), 3000
+    table = pd.DataFrame({"id": range(n), "x": rng.normal(size=n)})
+    table["a"] = 1 * (rng.random(n) < expit(table["x"]))
+    rate = np.where(table["a"], 0.1, 0.5)
+    wait, leaves = rng.exponential(1 / rate), np.where(rng.random(n) < 0.2, 0.01, 3)
+    table = table.assign(stop=np.minimum(wait, leaves), y=wait < leaves)
+    roles = {"id": "id", "stop": "stop", "treatment": "a", "outcome": "y", "baseline": ["x"]}
+    result = deepinc.fit(table, **roles, **SPARSE, every=1, arms=[0, 1])
+    effects = result.contrast().query("time == 3")["estimate"]
+    np.testing.assert_allclose(effects, effects.iloc[0], atol=1e-6)
+    assert result.summary().count("Had everyone started") == 1
+    assert "Nobody changes arm" in result.summary()
+
+    warning = next(w for w in result.sensitivity(dropout=0.9).warnings if "cannot hold" in w)
+    risk_of_the_lost = -float(warning.split("give a value from ")[1].split()[0])
+    assert risk_of_the_lost == pytest.approx((wait < 3)[leaves < 3].mean(), abs=0.05)
+
+
+def test_treated_beside_arms_that_are_levels_is_refused_and_the_remedies_work():
+    table = two_drugs(60).assign(a=lambda t: np.select([t["old"], t["new"]], ["old", "new"], "no"))
+    assert "Leave treated out" in said(table, treated=["new"], arms=["old", "new"])
+    by_level = read(table, arms=["old", "new"]).panel
+    cut = read(table, treated=["new"], arms={"untreated": False, "treated": True}).panel
+    np.testing.assert_array_equal(by_level.level == by_level.advice[..., 1], cut.treatment)

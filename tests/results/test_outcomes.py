@@ -172,3 +172,21 @@ def test_variants_of_the_design_are_compared_by_their_effects_and_not_ranked(cli
         (line,) = [line for line in printed.splitlines() if criterion in line]
         assert f"{effect:.2f}"[:3] in line
     assert list(Path("sweep").glob("*.png"))
+
+
+def test_an_event_with_no_time_of_its_own_is_questioned_and_its_own_row_gives_its_risk():
+    rng, n = np.random.default_rng(0), 400
+    relapse, death = rng.exponential(4, n), rng.exponential(6, n)
+    last = pd.DataFrame({"id": range(n), "a": np.arange(n) % 2, "day": np.minimum(death, 9)})
+    last = last.assign(death=1 * (death < 9), relapse=1 * (relapse < last["day"]))
+    options = {"id": "id", "stop": "day", "treatment": "a", "every": 1, "until": 3}
+    options |= {"outcome": ["death", "relapse"], "competing": ["death"]}
+    (warning,) = deepinc.check(last, **options).audit.found("shared_stop")
+    assert "'relapse' is taken to happen at 'day'" in warning.text
+
+    own_rows = last.assign(day=relapse, death=0)[last["relapse"] == 1]
+    table = pd.concat([own_rows, last.assign(relapse=0)]).sort_values(["id", "day"])
+    result = deepinc.fit(table, **options, **SPARSE | {"deltas": [1]})
+    assert "shared_stop" not in result.findings()["key"].tolist()
+    risk = result.tidy().query("outcome == 'relapse'")["estimate"].iloc[-1]
+    assert risk == pytest.approx((relapse < np.minimum(death, 3)).mean(), abs=1e-6)

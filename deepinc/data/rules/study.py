@@ -223,11 +223,17 @@ def _with_only(study: Study, only: str, maps: bool) -> tuple[Panel, list[Array]]
 def _require_level(rule: Rule, study: Study) -> None:
     """Refuse an arm that is a level which nobody has."""
     levels, name = treatment_levels(study), rule.tree.text
-    if rule.tree.kind == "level" and levels and match_key(name) not in map(match_key, levels):
+    if rule.tree.kind != "level" or not levels or match_key(name) in map(match_key, levels):
+        return
+    if study.audit.levels.get(study.audit.name("treatment"), [])[:1] == [""]:
         raise InputError(
-            f"Nobody starts the arm {name!r}: no eligible subject ever has that treatment. "
-            f"{suggest(name, levels)}"
+            f"The arm {name!r} is a level, but treated= has made the treatment a yes or no. Leave "
+            "treated out, or give the arms as rules, as in {untreated: false, treated: true}."
         )
+    raise InputError(
+        f"Nobody starts the arm {name!r}: no eligible subject ever has that treatment. "
+        f"{suggest(name, levels)}"
+    )
 
 
 def _require_arm(name: str, advised: Array, chance: Array | None, study: Study) -> None:

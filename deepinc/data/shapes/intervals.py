@@ -206,6 +206,9 @@ def _implied_starts(rows: Rows, stop: Array, dated: bool) -> Array:
     statuses = (rows.outcome > 0) | rows.ended
     ties = (statuses | np.roll(statuses, 1)) & (same.sum() < later.sum() / 2)
     if (same & ~ties).any():
-        remedy = f"Name the time of each visit as start=. {_LENGTHS}"
+        remedy = (
+            "Name the time of each visit as start=. If each row is for one kind of event, keep "
+            f"the rows of one kind. {_LENGTHS}"
+        )
         rows.column("stop").refuse(same & ~ties, "has one time twice for a subject", remedy)
     return start

@@ -43,6 +43,8 @@ def read_table(
         timelines.append(read_timeline(rows, outcome_audit))
         if outcome_audit is not audit:
             audit.adopt(outcome_audit)
+    if layout.stop and all_rows[1:]:
+        _question_shared_stop(all_rows, audit)
     timeline = timelines[0]
     for further in timelines[1 : len(layout.outcomes)]:  # controls stay out of the history
         name = further.columns.single["outcome"].name
@@ -53,6 +55,24 @@ def read_table(
     if layout.eligible and not audit.pretraining:
         timeline = replace(timeline, criteria=TableCriteria(timelines, layout, audit))
     return timeline.with_codes_of_rows().sharing(timelines, layout.controls), all_rows
+
+
+def _question_shared_stop(all_rows: list[Rows], audit: Audit) -> None:
+    """Warn of an event that is dated at the end of follow-up, since each subject has one row."""
+    audit.look_for("shared_stop", "several events with one time between them")
+    for rows in all_rows:
+        name, layout = rows.columns.single["outcome"].name, rows.layout
+        if not layout.declares_event or (rows.count() > 1).any():
+            continue
+        if ((rows.outcome > 0) & ~np.asarray(rows.columns.competing) & ~rows.ended).any():
+            audit.warn(
+                "shared_stop",
+                f"Each subject has one row, so {name!r} is taken to happen at {layout.stop!r}, "
+                "when follow-up ends.",
+                "If it has a time of its own, give it a row of its own, with that time as the "
+                "stop. If it does end follow-up, name it in competing=.",
+                serious=True,
+            )
 
 
 def _each_outcome(columns: Columns) -> list[Columns]:

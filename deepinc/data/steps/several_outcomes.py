@@ -177,12 +177,14 @@ def _question_final_events(
         if endpoint.kind != "risk":
             continue
         before_last_step = (values[:, :, k] == 1).any(1) & (lengths[:, k] < values.shape[1])
-        stops = before_last_step & (length == lengths[:, k]) & ~ended
-        if stops.sum() >= max(MIN_STOPS, MIN_STOPPING_SHARE * before_last_step.sum()):
+        goes_on = before_last_step & (length > lengths[:, k])
+        stops = before_last_step & ~goes_on & ~ended
+        if stops.sum() >= max(MIN_STOPS, MIN_STOPPING_SHARE * (stops | goes_on).sum()):
             audit.warn(
                 "outcome_ends_follow_up",
                 f"Follow-up stops at {endpoint.name!r}, which the other outcomes read as leaving. "
                 "So their estimates are of what would have happened had it not stopped.",
-                f"If it rules them out, as death does, give competing=[{endpoint.name}].",
+                f"If it rules them out, as death does, give competing=[{endpoint.name}]. If "
+                "not, keep the rows that follow it.",
                 serious=True,
             )

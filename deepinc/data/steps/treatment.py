@@ -66,8 +66,9 @@ def _dose_fields(
         )
     fixed = _never_changes((dose[:, 1:] != dose[:, :-1])[seen[:, 1:]])
     if fixed:
+        what = "dose" if scale.ordered else "treatment"
         audit.notes.append(
-            "After the first step nobody changes their dose, so that is not learned."
+            f"After the first step nobody changes their {what}, so that is not learned."
         )
     treated = dose >= scale.split
     return {"treatment": treated, "absorbing": (fixed, fixed), "doses": scale, "dose": dose}

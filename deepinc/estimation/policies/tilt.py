@@ -126,6 +126,18 @@ class Arm(Toward):
     has_null = False
     exposed: int | None = None  # of levels with no order, the one that a hidden confounder marks
 
+    def acts(self, choice: Choice) -> Bool[ndarray, " rows"]:
+        """Act where the rule advises; but leave alone those who can never come to the arm.
+
+        If nobody changes treatment, those who began otherwise have no weight. To move them would
+        only make the regressions extrapolate, and part per protocol from intention to treat.
+        """
+        panel, acts = choice.panel, super().acts(choice)
+        if not all(panel.absorbing) or panel.lots is not None:
+            return acts
+        assert panel.advice is not None
+        return acts & (panel.level[:, 0] == panel.advice[:, 0, self.rule])[choice.rows[0]]
+
     def first_deltas(self, deltas: Float[ndarray, " D"]) -> Float[ndarray, " D"]:
         return np.full(len(deltas), np.inf)
 

@@ -64,15 +64,13 @@ class Response:
         return effect, np.abs(effect + self.shift[0, column]) - self.critical[0] * np.sqrt(variance)
 
 
-def possible_dropout(
+def risk_among_lost(
     panel: Panel, horizons: ndarray, at_null: Float[ndarray, "n H"]
-) -> Float[ndarray, "2 H"]:
-    """Return the range of `dropout` that keeps a probability in [0, 1] among the lost.
+) -> Float[ndarray, " H"]:
+    """Return the mean of a 0/1 outcome among those who lack it, under missing at random.
 
     `at_null` are the influence values with treatment as it is.
     """
-    if panel.kind == "continuous":
-        return np.full((2, len(horizons)), [[-np.inf], [np.inf]])
     mean, seen, lost = (
         np.average(values, axis=0, weights=panel.weights)
         for values in (
@@ -81,5 +79,4 @@ def possible_dropout(
             ~panel.observed[:, horizons],
         )
     )
-    among_lost = ((mean - seen) / np.maximum(lost, 1e-300)).clip(0, 1)
-    return np.where(lost > 0, [-among_lost, 1 - among_lost], [[-1], [1]])
+    return ((mean - seen) / np.maximum(lost, 1e-300)).clip(0, 1)

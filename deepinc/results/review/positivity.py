@@ -12,9 +12,7 @@ from deepinc.data.steps.history import ENTRY
 from deepinc.estimation.diagnostics import tiny_adherence
 from deepinc.estimation.grid import Grid
 from deepinc.estimation.positivity import MIN_STRANDED_SHARE, stranded_groups, stranded_shares
-from deepinc.estimation.reliability import (
-    CHECKS,
-)
+from deepinc.estimation.reliability import CHECKS
 from deepinc.findings import Review
 from deepinc.results.record import Record
 
@@ -52,6 +50,9 @@ def review_static_regimes(record: Record, review: Review) -> None:
     verb = "follow the rule" if record.settings.rules else "treat"
     positivity_checks = [key for key, check in CHECKS.items() if check.positivity]
     failing = diagnostics[diagnostics["failed"].isin(positivity_checks)]
+    if record.settings.arms:  # an arm that fails as it starts fails at every delta
+        at_start = failing.loc[failing["delta"] == 1, "rule"]
+        failing = failing[~failing["rule"].isin(at_start)]
     for delta in record.grid.deltas[record.grid.policy.strict(record.grid.deltas)]:
         name = f"delta = {delta:g} ({'always' if delta else 'never'} {verb})"
         if times := failing.loc[failing["delta"] == delta, "time"].nunique():
@@ -76,15 +77,18 @@ def review_support(record: Record, review: Review) -> None:
         delta = of_rule.grid.deltas[straying.argmax()]
         unsupported = _unsupported_rows(of_rule, delta)
         if unsupported.mean() >= MIN_UNSUPPORTED_SHARE:
-            policy = f"rule {name!r}" if name else "the policy"
+            kind = "arm" if record.settings.arms else "rule"
+            policy = f"{kind} {name!r}" if name else "the policy"
+            remedy = "Leave those rows as they are with only=, or ask for a smaller change."
+            if record.settings.arms:
+                remedy = "Leave such subjects out with eligible="
+                remedy += "." if delta == 1 else ", or later rows as they are with only=."
             where = _describe_rows(of_rule.sample[1], unsupported)
             review.warn(
                 "unsupported",
                 f"At delta = {delta:g}, {policy} asks for a treatment that such subjects hardly "
                 f"ever had, on {unsupported.mean():.0%} of the rows: above all where {where}.",
-                "Leave such subjects out with eligible=, or later rows as they are with only=."
-                if record.settings.arms
-                else "Leave those rows as they are with only=, or ask for a smaller change.",
+                remedy,
             )
 
 

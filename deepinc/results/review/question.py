@@ -83,7 +83,9 @@ def review_estimator(record: Record, review: Review) -> None:
 
 def review_dropout_shift(record: Record, review: Review) -> None:
     """Warn if `dropout` would put a probability outside [0, 1] for those who were lost."""
-    gamma, (low, high) = record.settings.dropout, possible_dropout(record)
+    if not (gamma := record.settings.dropout):
+        return
+    low, high = possible_dropout(record, record.grid.horizons)
     if (impossible := np.flatnonzero((gamma < low) | (gamma > high))).size:
         h, out_of_range = impossible[-1], "below 0" if gamma < 0 else "above 1"
         review.warn(
