@@ -194,6 +194,9 @@ def to_cells(array: Any) -> pd.Series[Any]:
             # As floats, neighbouring long ids would merge.
             exact = pd.UInt64Dtype() if array.type == pa.uint64() else pd.Int64Dtype()
             return array.to_pandas(types_mapper=lambda _: exact)
+        if pa.types.is_dictionary(array.type):
+            # polars has unsigned indices, which older versions of pyarrow cannot convert.
+            array = array.cast(pa.dictionary(pa.int32(), array.type.value_type, array.type.ordered))
         return array.to_pandas(date_as_object=False)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError, ValueError):
         raise UnreadableError(
