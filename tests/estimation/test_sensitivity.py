@@ -211,6 +211,18 @@ def test_a_benchmark_is_for_the_window_and_the_horizon(question):
     assert found["confounding"][0] == pytest.approx(gap, rel=0.1)
 
 
+def test_a_benchmark_is_not_shrunk_with_the_learner_in_a_small_study():
+    rng, table = np.random.default_rng(0), balanced(80, 1)
+    table["a"] = rng.random(80) < expit(2 * table["x"])
+    table["y"] = rng.normal(0.2 * table["x"])
+    hidden, adjusted = (
+        np.linalg.lstsq(table[names].assign(one=1).astype(float), table["y"])[0][0]
+        for names in (["a"], ["a", "x"])
+    )
+    found = deepinc.fit(table, **ROLES, **LINEAR | {"learner": "sparse"}).benchmarks()
+    assert found["confounding"][0] == pytest.approx(hidden - adjusted, rel=0.02)
+
+
 def test_a_shift_that_no_probability_allows_is_said():
     rng, table = np.random.default_rng(1), balanced(2000, 1)
     table["y"] = np.where(rng.random(2000) < 0.3, np.nan, rng.random(2000) < 0.2)

@@ -1,6 +1,6 @@
 """How large each sensitivity parameter would be, had a part of the history been hidden.
 
-This is the formula for an omitted variable. At each step the fitted outcome is regressed on the
+This is the formula for an omitted variable. At each step the final outcome is regressed on the
 recent history, with and without the covariate, and the coefficient of treatment or of being lost
 changes by gamma. Steps are averaged by the information that they hold; for confounding, only the
 rows on which delta acts count.
@@ -39,6 +39,10 @@ def benchmarks(
     def filled(values: Array) -> Array:
         return standardised(_mean_imputed(values, panel)).reshape(values.shape)
 
+    # The forecast stands in only for those who were lost. In a small study it is shrunk so far
+    # that every covariate would seem harmless.
+    at_last_row = forecast[np.arange(panel.n), np.minimum(panel.length - 1, last)]
+    final = np.where(panel.observed[:, last], panel.carried_outcome[:, last], at_last_row)
     baseline, covariates = columns
     current, outcome = filled(panel.covariates), filled(panel.outcome[..., None])
     exposure = grid.policy.exposure(panel.scale)
@@ -67,7 +71,7 @@ def benchmarks(
         ]
         for kind, terms, mark, rows in regressions:
             if rows.sum() >= MIN_ROWS and np.ptp(mark[rows] * 1.0) > 0:
-                table = np.column_stack([terms, mark, forecast[:, s]])[rows]
+                table = np.column_stack([terms, mark, final])[rows]
                 sums[kind] += _omitted_variable_bias(table, panel.weights[rows], groups)
     return names, sums[:, 0] / np.where(sums[:, 1] > [[0], [MIN_LOST]], sums[:, 1], np.nan)
 
