@@ -132,7 +132,7 @@ class Ensemble(PooledLearner):
         return self.stamped(state if self.skips_network else self.with_network(task, state))
 
     def with_network(self, task: Task, state: State) -> State:
-        if self.network is None or "networks" in state:
+        if self.network is None or _network_was_trained(state):
             return state
         if "sparse" in self.members:
             task = replace(task, derived=state["sparse"]["derived"])
@@ -178,6 +178,11 @@ class Ensemble(PooledLearner):
         return self.network.restored(task, self.with_network(task, state), test).representation()
 
 
+def _network_was_trained(state: State) -> bool:
+    """Say whether a fold trained its network. Its curves show that even if the weights are lost."""
+    return "networks" in state or "curves" in state
+
+
 def _has_weight(weights: Weights) -> bool:
     """Say whether the last member, which is the network if there is one, counts in any head."""
     return any(of_head[-2] for of_head in weights.values())
@@ -196,7 +201,8 @@ class _Members:
     @property
     def trained(self) -> list[str]:
         """The members that this fold has."""
-        return [k for k in self.learner.members if k != "network" or "networks" in self.state]
+        has_network = _network_was_trained(self.state)
+        return [member for member in self.learner.members if member != "network" or has_network]
 
     def model(self, member: str) -> PooledModel:
         """A member's model; for the network, the constants that it starts from."""

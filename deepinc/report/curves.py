@@ -201,9 +201,9 @@ def _shared_delta(record: Record, rows: pd.DataFrame) -> float:
         return float(record.grid.deltas[-1])
     share_reliable = _rows_at(rows, rows["time"].iloc[-1]).groupby("delta")["reliable"].mean()
     if main["delta"] > null:
-        towards_null = share_reliable.loc[null:][1:][::-1]
+        towards_null = share_reliable.loc[null:].iloc[1:].iloc[::-1]
     else:
-        towards_null = share_reliable.loc[:null][:-1]
+        towards_null = share_reliable.loc[:null].iloc[:-1]
     if main["delta"] not in towards_null:
         return null
     return float(towards_null.loc[main["delta"] :].idxmax())

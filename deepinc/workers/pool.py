@@ -102,5 +102,6 @@ def _progress_bar(title: str) -> Any:
     )
 
     console = Console(stderr=True)
+    console.quiet = not console.is_terminal  # older versions end even a hidden bar with a newline
     columns = SpinnerColumn(), title, BarColumn(), MofNCompleteColumn(), TimeElapsedColumn()
     return Progress(*columns, console=console, transient=True, disable=not console.is_terminal)
