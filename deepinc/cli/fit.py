@@ -31,6 +31,7 @@ from deepinc.runs.folder import RunFolder
 from deepinc.settings import Settings
 from deepinc.simulation.montecarlo import has_truth
 from deepinc.simulation.scenarios import find_scenario
+from deepinc.workers import forked
 from deepinc.workers.cluster import dask_cluster
 from deepinc.workers.pool import side_by_side
 
@@ -88,6 +89,8 @@ def _with_truth(origin: Origin, study: Study, settings: Settings, jobs: int) -> 
     only = study.audit.name("only") if settings.only else None
     truth = partial(scenario.truth, n=_TRUTH_ROWS // scenario.steps, window=grid.window, only=only)
     tasks = [partial(truth, [delta]) for delta in grid.deltas.tolist()]
-    environment = settings.chosen_learner().worker_environment()
-    curves = side_by_side("Simulating the truth", tasks, jobs, environment, ())
-    return replace(origin, truth=np.hstack([*curves]))
+    learner = settings.chosen_learner()
+    curves = side_by_side("Simulating the truth", tasks, jobs, learner.worker_environment(), ())
+    first = next(curves)  # this starts the workers, which go on while torch is imported
+    forked.preload(learner.worker_imports())
+    return replace(origin, truth=np.hstack([first, *curves]))

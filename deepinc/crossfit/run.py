@@ -23,7 +23,7 @@ from deepinc.estimation.sampling import group_shares, subgroup_members
 from deepinc.learners.protocol import NETWORK_ENTRIES, State
 from deepinc.settings import Settings
 from deepinc.workers.cluster import on_a_cluster
-from deepinc.workers.pool import side_by_side, worker_count
+from deepinc.workers.pool import even_jobs, side_by_side, worker_count
 from deepinc.workers.process import release_memory
 
 T = TypeVar("T")
@@ -259,8 +259,17 @@ def _for_workers(job: FoldJob) -> FoldJob:
     return replace(job, store=Store()) if on_a_cluster() else job
 
 
+# Subjects x steps x columns. Up to this size, a further worker takes little memory. A worker's own
+# arrays count as 25 columns, however narrow the table is.
+SMALL_STUDY_VALUES, _WORKING_COLUMNS = 5_000_000, 25
+
+
 def _run(title: str, job: FoldJob, tasks: Sequence[Callable[[], T]], jobs: int) -> Iterator[T]:
     if not tasks:
         return iter(())
+    panel = job.panel
+    columns = max(panel.covariates.shape[2] + panel.baseline.shape[1], _WORKING_COLUMNS)
+    if panel.codes is None and panel.present.size * columns <= SMALL_STUDY_VALUES:
+        jobs = even_jobs(jobs, len(tasks))
     needs = job.learner.worker_environment(), job.learner.worker_imports()
     return side_by_side(title, tasks, jobs, *needs)

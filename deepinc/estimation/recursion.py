@@ -129,8 +129,10 @@ class Recursion:
 
     def bounded(self, predictions: ndarray, horizons: ndarray, centre: float) -> ndarray:
         """Clips predictions, in place, to the outcome's range, which is exact before any event."""
-        low, high = (self.fit.outcome_range[:, horizons] - centre).astype(predictions.dtype)
-        return np.clip(predictions, low, high, out=predictions)
+        limits = (self.fit.outcome_range[:, horizons] - centre).astype(predictions.dtype)
+        # Written out for each delta, they are several times quicker to apply than if broadcast.
+        low, high = limits.repeat(predictions.shape[-1], axis=-1)
+        return np.minimum(np.maximum(predictions, low, out=predictions), high, out=predictions)
 
     def _after_outcome(
         self, s: int, later: ndarray, following: Following

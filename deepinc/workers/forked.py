@@ -32,6 +32,13 @@ def allow(allowed: bool = True) -> None:
     _allowed = allowed and sys.platform == "linux"
 
 
+def preload(imports: Sequence[str] | None) -> None:
+    """Imports what later workers will inherit, if they are to be forked."""
+    if imports and _allowed:
+        for module in imports:
+            import_module(module)
+
+
 def possible() -> bool:
     """Whether forking is allowed, and safe: a fork would lose any other thread."""
     return _allowed and threading.active_count() == 1

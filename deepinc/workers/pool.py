@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
@@ -35,6 +36,18 @@ def worker_count(jobs: int, tasks: int) -> int:
 
     jobs = _callers_jobs() if jobs == 1 else jobs
     return max(1, min(cpu_count() + 1 + jobs if jobs < 0 else jobs, tasks))
+
+
+def even_jobs(jobs: int, tasks: int) -> int:
+    """`jobs`; or, for all cores, a few more workers, so that no last task runs alone.
+
+    Five equal tasks take three rounds on two workers. Three workers that share those two cores
+    need two and a half. Only a forked worker starts quickly enough for that to pay.
+    """
+    if jobs != -1 or not forked.possible():
+        return jobs
+    full_rounds = tasks // worker_count(jobs, tasks)
+    return math.ceil(tasks / full_rounds)
 
 
 def side_by_side(

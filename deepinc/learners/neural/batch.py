@@ -90,6 +90,13 @@ def map_tensors(change: Callable[..., Tensor], *batches: Any) -> Any:
     return type(first)(**map_tensors(change, *map(vars, batches)))
 
 
+def baseline_inputs(model: SparseModel) -> range:
+    """The positions in `Batch.history` of the baseline covariates, which never change."""
+    inputs = model.scaling(model.task.train.take(np.arange(1)))
+    first = inputs.arrivals().shape[-1]
+    return range(first, first + inputs.baseline.shape[-1])
+
+
 def _tensors(model: SparseModel, panel: Panel) -> Batch:
     inputs, heads, base = model.predict(panel)
     outcome = (model.standardised(base["outcome"]) - model.levels[:, None]) * panel.measured[

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from deepinc.errors import InputError
 from deepinc.estimation.policies.intervention import in_window
-from deepinc.learners.neural.batch import Batch, Treated
+from deepinc.learners.neural.batch import Batch, Treated, baseline_inputs
 from deepinc.learners.neural.causality import output_width
 from deepinc.learners.neural.dose_head import DoseHead
 from deepinc.learners.neural.encoders.raw import RawInputs, raw_inputs, wants_raw_inputs
@@ -53,7 +53,7 @@ class Network(nn.Module):
         hidden, rank = widths.head_width, widths.rank
         self.alone, self.binary, self.scaling = widths.base == "none", base.binary, base.scaling
         self.embed = nn.Linear(data.history.shape[-1], widths.embedding)
-        self.ramps = ramps
+        self.ramps, self.baseline_inputs = ramps, baseline_inputs(base)
         if wants_raw_inputs(options.encoder):
             self.encoder: nn.Module = RawInputs(options.encoder(self.embed.in_features))
             self.encoder_width = 3 * self.embed.in_features
@@ -145,13 +145,11 @@ class Network(nn.Module):
         return Outputs(z, heads, factors, factors_after)
 
     def _embedded(self, batch: Batch) -> Float[Tensor, "n T embedding"]:
-        """The encoder's input. Ramps are costly, so the rows after a history's end get none."""
+        """The encoder's input."""
         embedded = self.embed(batch.history)
         if self.ramps is None:
             return embedded
-        rows = batch.present.flatten().nonzero()[:, 0]
-        ramps = self.ramps(batch.history.flatten(0, 1).index_select(0, rows)).to(embedded.dtype)
-        return embedded.flatten(0, 1).index_add(0, rows, ramps.contiguous()).view_as(embedded)
+        return embedded + self.ramps(batch.history, batch.present, self.baseline_inputs)
 
     def at_horizon(self, batch: Batch, outputs: Outputs) -> Float[Tensor, "n T arm"]:
         """m where the step is the horizon. A sparse regression is steadier than the head."""

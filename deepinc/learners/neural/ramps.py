@@ -7,7 +7,7 @@ from itertools import pairwise
 
 import numpy as np
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor, nn
 
 from deepinc.learners.protocol import State
@@ -50,12 +50,28 @@ class Ramps(nn.Module):
             return None
         return cls({name: weights[f"ramps.{name}"] for name in _BUFFERS}, width)
 
-    def forward(self, inputs: Float[Tensor, "rows inputs"]) -> Float[Tensor, "rows width"]:
-        """The weighted sum of the centred ramps."""
-        ramps = inputs.T.contiguous().index_select(0, self.column)  # whole rows are quick to copy
-        ramps = ramps.sub_(self.start[:, None]).mul_(self.slope[:, None]).clamp_(0, 1)
-        weight = _HEIGHT * self.weight
-        return (weight.T @ ramps).T - self.mean @ weight
+    def forward(
+        self, inputs: Float[Tensor, "n T inputs"], present: Bool[Tensor, "n T"], fixed: range
+    ) -> Float[Tensor, "n T width"]:
+        """The weighted sum of the centred ramps, or 0 on a row that is not `present`.
+
+        Ramps are costly, so those of the `fixed` inputs are found once for each subject.
+        """
+        is_fixed = (self.column >= fixed.start) & (self.column < fixed.stop)
+        subject, step = present.nonzero().unbind(1)
+        sums = self._sum(inputs[subject, step], ~is_fixed)
+        if is_fixed.any():
+            sums = sums + self._sum(inputs[:, 0], is_fixed).index_select(0, subject)
+        return sums.new_zeros(*present.shape, sums.shape[1]).index_put_((subject, step), sums)
+
+    def _sum(
+        self, inputs: Float[Tensor, "rows inputs"], which: Bool[Tensor, " ramps"]
+    ) -> Float[Tensor, "rows width"]:
+        """The weighted sum of some of the centred ramps."""
+        ramps = inputs.T.contiguous().index_select(0, self.column[which])  # quick, by whole rows
+        ramps = ramps.sub_(self.start[which, None]).mul_(self.slope[which, None]).clamp_(0, 1)
+        weight = _HEIGHT * self.weight[which]
+        return (weight.T @ ramps).T - self.mean[which] @ weight
 
     def lasso(self, inputs: int) -> Float[Tensor, ""]:
         """The sum over the inputs of the norm of their ramps' weights."""

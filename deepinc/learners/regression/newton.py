@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.special import expit, log_softmax, logit
@@ -84,11 +84,15 @@ class Glm(Likelihood):
     y: Array
     weights: Array
     binary: bool
+    # By the coefficients' bytes. Each Newton step starts where the last one was judged.
+    _deviances: dict[bytes, float] = field(default_factory=dict, init=False)
 
     def deviance(self, coef: Array) -> float:
-        fit = self._fitted(coef)
-        softplus = np.maximum(fit, 0) + np.log1p(np.exp(-np.abs(fit)))
-        return float(self.weights @ (softplus - self.y * fit))
+        if (key := coef.tobytes()) not in self._deviances:
+            fit = self._fitted(coef)
+            softplus = np.maximum(fit, 0) + np.log1p(np.exp(-np.abs(fit)))
+            self._deviances[key] = float(self.weights @ (softplus - self.y * fit))
+        return self._deviances[key]
 
     def derivatives(self, coef: Array) -> tuple[Array, Array]:
         score, curvature = row_derivatives(self._fitted(coef), self.y, self.weights, self.binary)

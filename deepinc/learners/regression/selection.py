@@ -32,17 +32,18 @@ def fit_sparse(
     weights = effective(weights)
     centre = (weights / weights.sum()).astype(x.dtype) @ x
     live = np.append(np.flatnonzero(np.ptp(x, axis=0) > 0), x.shape[1])
-    # The last column is taken twice, to make room for the intercept without another copy.
-    centred = np.take(x, live, axis=1, mode="clip")
+    # The last column is taken twice, to make room for the intercept without another copy. Each
+    # stays contiguous, since whole columns are dropped below.
+    centred = np.take(x.T, live, axis=0, mode="clip").T
     centred -= np.take(centre, live, mode="clip")
     centred[:, -1] = 1
     groups, hurdles = np.append(groups, groups.max(initial=0) + 1), np.append(hurdles, 0.0)
 
     coef, precision = np.zeros(len(live)), np.append(np.full(len(live) - 1, 4.0), MIN_PRECISION)
     coef[-1] = best_constant(y, weights, binary)
-    start, worst = coef, Glm(centred, y, weights, binary).deviance(coef) + 1
+    model = Glm(centred, y, weights, binary)
+    start, worst = coef, model.deviance(coef) + 1
     for iteration in range(25):
-        model = Glm(centred, y, weights, binary)
         if binary and model.deviance(coef) > worst:
             # Dropping many terms at once can leave a rare event's fit so far off that it diverges.
             coef = start[-len(coef) :]
@@ -55,7 +56,7 @@ def fit_sparse(
         keep = precision < MAX_PRECISION
         if not keep.all():
             live, coef, precision = live[keep], coef[keep], precision[keep]
-            centred = centred[:, keep]
+            model = Glm(model.x.T[keep].T, y, weights, binary)
         elif settled and step @ information @ step < 1e-2:
             break
     full = np.zeros(x.shape[1] + 1)

@@ -119,15 +119,26 @@ class Columns:
         for factor in dict.fromkeys(factor for term in terms for factor in term):
             blocks[factor.source, factor.form].append(factor)
         values: dict[Factor, Array] = {}
+        subject, step = np.nonzero(rows)
         for (source, form), factors in blocks.items():
-            block = FORMS[form](self.sources[source][..., [factor.column for factor in factors]])
-            block = np.broadcast_to(block, (*rows.shape, len(factors)))[rows]
-            values |= zip(factors, np.ascontiguousarray(block.T), strict=True)
-        x = np.ones((len(terms), rows.sum()), np.float32)
+            block = self._by_column[source][[factor.column for factor in factors]]
+            _, subjects, steps = block.shape  # either is 1 if the source does not vary with it
+            positions = np.ravel_multi_index((subject, step), (subjects, steps), mode="clip")
+            if form in PAST:  # these run along the steps, so they need every row
+                block = np.moveaxis(FORMS[form](np.moveaxis(block, 0, -1)), -1, 0)
+            block = block.reshape(len(factors), -1).take(positions, axis=1)
+            values |= zip(factors, block if form in PAST else FORMS[form](block), strict=True)
+        x = np.empty((len(terms), len(subject)), np.float32)
         for column, term in zip(x, terms, strict=True):
-            for factor in term:
+            column[:] = values[term[0]] if term else 1
+            for factor in term[1:]:
                 column *= values[factor]
         return x.T
+
+    @cached_property
+    def _by_column(self) -> dict[str, Array]:
+        """The sources with their columns first, so that each column is quick to read."""
+        return {k: np.ascontiguousarray(np.moveaxis(v, -1, 0)) for k, v in self.sources.items()}
 
     def main_effects(self, leading: Sequence[Factor], given: Given) -> list[Term]:
         """The terms that every regression starts from."""

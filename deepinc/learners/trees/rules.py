@@ -7,17 +7,18 @@ pass its hurdle, and those keep their full size. The mean of the two models beat
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from deepinc.data.arrays import Array
 from deepinc.learners.regression.boosting import Trees
 from deepinc.learners.regression.newton import Glm, effective, row_derivatives
 
-RULE_HURDLE = (
-    20.0  # in z^2: about what the best of the thousands of splits tried would get by chance
-)
+# In z^2. It is about what the best of the thousands of splits tried would get by chance.
+RULE_HURDLE = 20.0
 _CANDIDATE_TREES = 100  # the clear rules are among the first
 _MAX_RULES = 80
 _PRECISION = 0.5  # of each coefficient's prior, since a rule can hold no events
@@ -31,20 +32,46 @@ def with_rules(trees: Trees, x: Array, y: Array, weights: Array) -> Trees:
     if not (count := min(len(trees.leaves), _CANDIDATE_TREES)):
         return trees
     under, weights = _leaves_under(trees.children[:count]), effective(weights)
-    reached = trees.reached(x, slice(count))
-    rules = np.ones((1 + count * under.shape[1], len(y)), np.float32)  # the first is the intercept
-    for nodes, holds, leaf in zip(np.split(rules[1:], count), under, reached, strict=True):
-        np.matmul(holds, leaf == np.arange(under.shape[2])[:, None], out=nodes)
+    rules = _Rules(under, trees.reached(x, slice(count)))
     chosen = _selected(rules, trees.predict(x).astype(float), y, weights)
     if len(chosen) > _MAX_RULES:
         return trees
-    model, precision = Glm(rules[chosen].T, y, weights, True), np.full(len(chosen), _PRECISION)
-    precision[0], coef = 1e-3, np.zeros(len(rules))
+    model = Glm(np.array([rules.holds(rule) for rule in chosen]).T, y, weights, True)
+    precision = np.full(len(chosen), _PRECISION)
+    precision[0], coef = 1e-3, np.zeros(1 + count * under.shape[1])
     coef[chosen] = model.solved(np.eye(len(chosen))[0] * trees.intercept, precision, 0.01)[0]
     leaves = trees.leaves.copy()
     leaves[:count] += np.einsum("tn,tnl->tl", coef[1:].reshape(count, -1), under)
     intercept = np.array((trees.intercept + coef[0]) / 2, np.float32)
     return replace(trees, intercept=intercept, leaves=leaves / 2)
+
+
+@dataclass(frozen=True, eq=False)
+class _Rules:
+    """The candidate terms: the intercept, and then each node of each tree."""
+
+    under: Array  # see `_leaves_under`
+    reached: Array  # (trees, rows): the leaf that each row reaches
+
+    def holds(self, rule: int) -> Array:
+        """(rows,): 1 where the rule holds, and else 0."""
+        if rule == 0:
+            return np.ones(self.reached.shape[1], np.float32)
+        tree, node = divmod(rule - 1, self.under.shape[1])
+        return self.under[tree, node][self.reached[tree]]
+
+    def sums(self, values: Array) -> Array:
+        """For each rule, the sum of the values over the rows where it holds."""
+        by_leaf = (self._in_leaf @ values).reshape(len(self.under), -1, 1)
+        return np.append(values.sum(), self.under @ by_leaf)
+
+    @cached_property
+    def _in_leaf(self) -> sparse.csc_array:
+        """(trees x leaves, rows): 1 where a row reaches a leaf."""
+        (trees, rows), leaves = self.reached.shape, self.under.shape[2]
+        leaf = (self.reached.T + leaves * np.arange(trees)).astype(np.int32).ravel()
+        starts = np.arange(rows + 1, dtype=np.int32) * trees
+        return sparse.csc_array((np.ones(len(leaf)), leaf, starts), (trees * leaves, rows))
 
 
 def _leaves_under(children: Array) -> Array:
@@ -61,19 +88,19 @@ def _leaves_under(children: Array) -> Array:
     return under.reshape(count, 2 * splits, -1)
 
 
-def _selected(rules: Array, fitted: Array, y: Array, weights: Array) -> list[int]:
+def _selected(rules: _Rules, fitted: Array, y: Array, weights: Array) -> list[int]:
     """Forward selection from the first of the rules, on the likelihood's quadratic at `fitted`."""
     residual, curvature = row_derivatives(fitted, y, weights, True)
-    score = (rules @ (residual + curvature * fitted).astype(np.float32)).astype(float)
-    curvature = curvature.astype(np.float32)
-    left = (rules @ curvature).astype(float)  # each rule's information, given those chosen
-    root, chosen = np.zeros((0, len(rules))), [0]
+    score = rules.sums(residual + curvature * fitted)
+    left = rules.sums(curvature)  # each rule's information, given those chosen
+    root, chosen = np.zeros((0, len(score))), [0]
     while len(chosen) <= _MAX_RULES:
         new, size = chosen[-1], np.sqrt(left[chosen[-1]])
-        row = (rules @ (curvature * rules[new]) - root[:, new] @ root) / size
+        row = (rules.sums(curvature * rules.holds(new)) - root[:, new] @ root) / size
         score, left = score - row * score[new] / size, np.maximum(left - row**2, 1e-6)
         root, statistic = np.vstack([root, row]), score**2 / (left + 1)
         if statistic.max() < RULE_HURDLE:
             break
-        chosen.append(int(statistic.argmax()))
+        # Rules often tie, as a split's two sides do. The first is taken, whatever the rounding.
+        chosen.append(int(np.argmax(statistic > (1 - 1e-6) * statistic.max())))
     return chosen
