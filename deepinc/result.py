@@ -230,7 +230,8 @@ class Result:
         """For each time and delta, the `confounding` and the `dropout` that would undo the effect.
 
         The columns that end in `_interval` give the least that would bring the pointwise interval
-        of the difference to 0. A value is infinite if no amount would do it.
+        of the difference to 0. A value is infinite if no amount would do it. Among treatments
+        with no order, `confounding` is NaN for all but the second arm.
         """
         return self._each(tipping_table)
 

@@ -87,6 +87,12 @@ class Audit(Review):
     coded: list[str] = field(default_factory=list)
     finer: int = 1
 
+    @property
+    def treated_values(self) -> list[str]:
+        """The values that `treated=` made a yes, if it left the others unnamed."""
+        levels = self.levels.get(self.name("treatment"), [])
+        return levels[1:] if levels[:1] == [""] else []
+
     def name(self, role: str) -> str:
         """Return the name of the first column with this role, or else the role itself."""
         return next((name for name, its_role, _ in self.columns if its_role == role), role)

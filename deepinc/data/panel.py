@@ -213,6 +213,10 @@ class Panel:
         """Return the `arm_codes` at each row's treatment, as (n, T, any)."""
         return self.taken([code[None, None] for code in self.arm_codes])
 
+    def at_last_row(self, values: Array, step: int) -> Array:
+        """Return, from (n, T) values, each subject's at their last row up to this step."""
+        return values[np.arange(self.n), np.minimum(self.length - 1, step)]
+
     def taken(self, arms: Sequence[Array], step: int | None = None) -> Array:
         """Return, from values for each arm, those at each row's own treatment.
 

@@ -22,9 +22,9 @@ def sensitivity(ax: Axes, contents: Contents) -> Axes:
     assert delta is not None
     benchmarks = contents.benchmarks.fillna(0).head(MAX_BENCHMARKS)
     extents = _axis_extents(contents, benchmarks)
-    title = (
-        f"The difference at δ = {delta:g}{text.at_time(record, contents.time)}, if assumptions fail"
-    )
+    whose = f" for {name}" if (name := text.rule_name(record)) else ""
+    moment = text.at_time(record, contents.time)
+    title = f"The difference{whose} at δ = {delta:g}{moment}, if assumptions fail"
     if "dropout" not in extents:
         _confounding_line(
             ax, contents, np.linspace(-extents["confounding"], extents["confounding"], 61)

@@ -50,6 +50,12 @@ class Contents:
         return [*map(Contents, self.full_record.further)]
 
     @cached_property
+    def further_arms(self) -> dict[str, Contents]:
+        """The contents for each arm after the second, by the start of its figures' names."""
+        arms = len(self.full_record.grid.rules) if self.full_record.settings.arms else 0
+        return {f"arm_{k + 1}_": Contents(self.full_record, k) for k in range(2, arms)}
+
+    @cached_property
     def time(self) -> Label:
         """The time of the headline."""
         return primary.main_time(self.record) if self.chosen_time is None else self.chosen_time
@@ -104,11 +110,9 @@ class Contents:
         """The tipping points of each sensitivity parameter. Empty if there are none to show."""
         record = self.record
         supported = record.settings.chosen_estimator.has_sensitivity and not record.pooled
-        if (
-            self.delta is None
-            or not supported
-            or record.grid.policy.exposure(record.panel.scale) is None
-        ):
+        if self.delta is None or not supported:
+            return {}
+        if not record.grid.policy.has_tipping_point(record.panel.scale):
             return {}
         points = self.horizon.tipping(self.delta)
         if record.panel.observed[:, self.horizon.grid.horizons[0]].all():

@@ -51,8 +51,8 @@ def all_figures(contents: Contents) -> dict[str, Callable[[], Axes]]:
     }
     if full_record.settings.arms and len(full_record.grid.deltas) == 1:  # one delta makes no curve
         figures = {"follow_up": figures["follow_up"]}
-    if len(record.grid.horizons) > 1:
-        figures["over_time"] = lambda: curves.over_time(new_axes(), record)
+    for prefix, arm in ({"": contents} | contents.further_arms).items():
+        figures |= {prefix + name: draw for name, draw in _comparison_figures(arm).items()}
     figures |= _risk_figures(contents) | _outcome_figures(contents)
     subgroups = record.panel.group_labels and record.panel.modifier is None
     if (
@@ -86,6 +86,14 @@ def all_figures(contents: Contents) -> dict[str, Callable[[], Axes]]:
             figures[f"balance_{model}"] = partial(cohort.balance, contents, model)
     if contents.uptake and len(full_record.grid.deltas) > 1:
         figures["meaning"] = lambda: cohort.effect_by_uptake(new_axes(), contents)
+    return figures
+
+
+def _comparison_figures(contents: Contents) -> dict[str, Callable[[], Axes]]:
+    """Return the figures that have room for one comparison, and so are drawn for each arm."""
+    figures: dict[str, Callable[[], Axes]] = {}
+    if len(contents.record.grid.horizons) > 1:
+        figures["over_time"] = lambda: curves.over_time(new_axes(), contents.record)
     if contents.tipping:
         figures["sensitivity"] = lambda: assumptions.sensitivity(new_axes(), contents)
     return figures

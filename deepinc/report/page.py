@@ -37,6 +37,7 @@ def page(contents: Contents, images: dict[str, dict[str, bytes]], versions: dict
         images={name: _data_url(files) for name, files in images.items()},
         headline=headline(full_record),
         further=[_outcome_section(other) for other in contents.further],
+        further_arms={prefix: _arm_section(arm) for prefix, arm in contents.further_arms.items()},
         hazards=record.panel.kind == "risk",
         competing=record.panel.has_competing_events,
         reference=text.reference_name(record),
@@ -86,6 +87,12 @@ def _outcome_section(contents: Contents) -> dict[str, Any]:
         "tests": test_lines(record),
         "measures": page_tables.measures(contents),
     }
+
+
+def _arm_section(contents: Contents) -> dict[str, str]:
+    """Return what the page shows for an arm after the second."""
+    tipping = sentences.tipping_sentence(contents) if contents.tipping else ""
+    return {"name": text.rule_name(contents.record), "tipping": tipping}
 
 
 def _data_url(files: dict[str, bytes]) -> str:

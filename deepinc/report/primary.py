@@ -131,12 +131,13 @@ def _arm_effects(record: Record) -> pd.DataFrame:
     first, *others = record.grid.rules
     contrasts, tables = overall(record.contrasts), []
     contrasts = contrasts[contrasts["time"] == main_time(record)]
+    one_end = ends_coincide(record)
     for arm in others:
         rows = contrasts[contrasts["rule"] == arm]
         reliable = rows[rows["reliable"] & rows.index.isin(reportable_contrasts(record).index)]
         strictest = (reliable if len(reliable) else rows)["delta"].max()
         rows = rows[rows["delta"].isin([1, strictest])]
-        if ends_coincide(record) and rows["reliable"].all():
+        if one_end and rows["reliable"].all():
             rows = rows.head(1)
         names = [f"{arm} against {first}, {arm_estimand(delta)}" for delta in rows["delta"]]
         tables.append(rows.assign(comparison=names))
@@ -149,9 +150,8 @@ def _rule_effects(record: Record) -> pd.DataFrame:
     contrasts = overall(rule_contrasts(record, first, record.settings.scale))
     for rule, rows in contrasts.groupby("rule", sort=False):
         reliable = rows[rows["reliable"] & (rows["delta"] != record.grid.policy.null)]
-        last = (reliable if len(reliable) else rows).tail(
-            1
-        )  # the latest time, and its largest delta
+        # The last row has the latest time, and its largest delta.
+        last = (reliable if len(reliable) else rows).tail(1)
         name = f"rule {rule} against {first}, δ = {last['delta'].iloc[0]:g}"
         tables.append(last.assign(comparison=name))
     return pd.concat(tables)

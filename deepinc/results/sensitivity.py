@@ -63,10 +63,10 @@ def tipping_table(record: Record) -> pd.DataFrame:
         for h, groups in product(range(len(grid.horizons)), record.banded_groups):
             terms = [influence[:, h], slopes[kind][:, h]]
             points[:, groups, h] = response(record, h, terms, groups).tipping_points()
-        undefined = kind == "confounding" and grid.policy.exposure(record.panel.scale) is None
-        points = np.where(
-            record.contrasts["estimate"].isna() | undefined, np.nan, points.reshape(2, -1)
-        )
+        if kind == "confounding":
+            tips = [rule.policy.has_tipping_point(record.panel.scale) for rule in grid.each_rule()]
+            points[..., ~np.array(tips)[grid.rule_of_column]] = np.nan
+        points = np.where(record.contrasts["estimate"].isna(), np.nan, points.reshape(2, -1))
         table = table.assign(**{kind: points[0], f"{kind}_interval": points[1]})
     table = table.assign(reliable=record.contrasts["reliable"])
     column = np.arange(len(table)) % len(grid.columns)
@@ -96,9 +96,8 @@ def _forecast_among_lost(record: Record, step: int) -> float:
     lost = np.flatnonzero(~panel.observed[:, step])
     if not len(lost):
         return 0.0
-    forecast = record.totals(subjects).forecast(step)
-    last_rows = np.minimum(panel.length[lost] - 1, step)
-    return float(np.average(forecast[lost, last_rows], weights=panel.weights[lost]).clip(0, 1))
+    forecast = panel.at_last_row(record.totals(subjects).forecast(step), step)
+    return float(np.average(forecast[lost], weights=panel.weights[lost]).clip(0, 1))
 
 
 def benchmark_table(record: Record, last: int) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import rdata
 
 import deepinc
 from deepinc.data import limits
+from deepinc.estimation.reliability import CHECKS
 
 from helpers import assert_same_panel, balanced, read
 
@@ -940,3 +941,24 @@ def test_other_tables_are_given_as_records(tables, says, steady):
     given = DATABASE | ({"records": None} if isinstance(tables, list) else {})
     assert_advised(messages(read, tables, **given), says, "as records")
     assert_same_panel(read(PEOPLE, **DATABASE).panel, steady)
+
+
+def test_ids_that_repeat_between_sites_are_made_distinct():
+    sites = TABLE.assign(site=ID // 60, id=ID % 60)
+    assert_advised(messages(read, sites), "If ids repeat between sites")
+    distinct = sites.assign(id=60 * sites["site"] + sites["id"])
+    assert_same_panel(read(distinct).panel, read(TABLE).panel)
+
+
+def test_of_a_row_for_each_kind_of_event_one_kind_is_kept():
+    both = pd.concat([ONE_ROW.assign(kind="death"), ONE_ROW.assign(kind="relapse", y=0)])
+    settings = {"time": None, "stop": "time", "every": 1, "covariates": []} | EVENT
+    assert_advised(messages(read, both, **settings), "keep the rows of one kind")
+    deaths = read(both.query("kind == 'death'"), **settings)
+    assert_same_panel(deaths.panel, read(STEADY, covariates=[], **EVENT).panel)
+
+
+def test_a_count_too_skewed_to_analyse_gives_way_to_its_first_event():
+    assert "event= in place of count_events" in CHECKS["skewness"].remedy
+    first = read(spells(RECURRING), **SPELLS, **EVENT)
+    assert_same_panel(first.panel, read(FIRST_EVENT, **EVENT).panel)

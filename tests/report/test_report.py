@@ -293,3 +293,28 @@ def test_the_report_lists_every_check_and_names_nothing_rare(tmp_path):
     assert checks[["sentinel", "foretold", "coarse", "biased"]].eq("passed").all()
     assert checks["observed"] == "FOUND in 3 of 12"
     assert "codes such as -99" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.figures
+@pytest.mark.parametrize("kind", ["doses", "levels"])
+def test_each_of_three_arms_is_compared_and_verdicts_stay_in_view(browser, kind, tmp_path):
+    table, names = balanced(600, 2), ["old", "new", "newer"]
+    drug = table["id"] % 3
+    table = table.assign(a=np.array(names)[drug], y=table["y"] + drug**2)
+    options = LINEAR | {kind: names, "arms": names, "deltas": [1]}
+    result = deepinc.fit(table, **ROLES, **options, folder=tmp_path)
+    page = opened(browser, tmp_path, 360)
+    assert page.locator("#arm_3_over_time").count() == 1
+    boxes = [cell.bounding_box() for cell in page.locator(".judged th:last-child").all()]
+    assert max(box["x"] + box["width"] for box in boxes) <= 360
+
+    effect, point = result.contrast()["estimate"].iloc[-1], result.tipping()["confounding"].iloc[-1]
+    if kind == "doses":  # the third arm is two doses above the first
+        assert point == pytest.approx(effect / 2, rel=0.01)
+        assert f"higher by {point:.2g} " in page.inner_text("p:has-text('The effect of newer')")
+        assert page.locator("#arm_3_sensitivity").count() == 1
+    else:
+        assert np.isnan(point)
+        assert "list it second" in page.inner_text("body")
+        second = result.estimate(arms=["old", "newer"]).tipping()["confounding"].iloc[-1]
+        assert second == pytest.approx(effect, rel=0.01)

@@ -226,7 +226,7 @@ def _treatment(study: Study) -> tuple[Values, Array]:
     panel, scale = study.panel, study.panel.scale
     given = study.audit.levels.get(study.audit.name("treatment"), [])
     if panel.doses is None and (not given or np.isnan([*map(number_of, given)]).any()):
-        treated = given[1:] if given[:1] == [""] else []
+        treated = study.audit.treated_values
         names = {name: float(k) for k, name in enumerate(given) if name and len(treated) < 2}
         codes = tuple(code for code in map(number_of, treated) if not np.isnan(code))
         return Values(panel.amount, names, treated=codes), scale.amounts

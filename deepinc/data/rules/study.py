@@ -225,7 +225,7 @@ def _require_level(rule: Rule, study: Study) -> None:
     levels, name = treatment_levels(study), rule.tree.text
     if rule.tree.kind != "level" or not levels or match_key(name) in map(match_key, levels):
         return
-    if study.audit.levels.get(study.audit.name("treatment"), [])[:1] == [""]:
+    if study.audit.treated_values:
         raise InputError(
             f"The arm {name!r} is a level, but treated= has made the treatment a yes or no. Leave "
             "treated out, or give the arms as rules, as in {untreated: false, treated: true}."

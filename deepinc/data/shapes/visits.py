@@ -296,9 +296,9 @@ def _refuse_repeats(rows: Rows, ranks: Array, labels: list[Label]) -> None:
         f"Subject {subject!r} has more than one row at time {labels[ranks[row]]} (row "
         f"{single['id'].cells.index[rows.position[row]]}; columns {single['id'].name!r} and "
         f"{single['time'].name!r}). Keep one row for each subject and time. If ids repeat between "
-        "sites, make them distinct. If the column is the "
-        "end of follow-up, name it as stop=, and the time of each visit as start=. In a stack of "
-        "trials, give each copy an id of its own, and name the person as cluster=."
+        "sites, make them distinct. If the column is the end of follow-up, name it as stop=, and "
+        "the time of each visit as start=. In a stack of trials, give each copy an id of its own, "
+        "and name the person as cluster=."
     )
 
 

@@ -88,6 +88,10 @@ class Policy(ABC):
         """Return how much treatment each level is, for a sensitivity analysis; or None."""
         return scale.amounts if scale.ordered else None
 
+    def has_tipping_point(self, scale: DoseScale) -> bool:
+        """Say whether `confounding` describes a confounder of this policy's own contrast."""
+        return self.exposure(scale) is not None
+
     def strict(self, deltas: Float[ndarray, " D"]) -> Bool[ndarray, " D"]:
         """Return a mask of the deltas that allow one treatment alone, and so need positivity."""
         return np.zeros(len(deltas), bool)

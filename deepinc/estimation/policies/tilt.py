@@ -146,6 +146,10 @@ class Arm(Toward):
             return super().exposure(scale)
         return np.eye(len(scale.values))[self.exposed]
 
+    def has_tipping_point(self, scale: DoseScale) -> bool:
+        # A confounder that marks the second arm leaves a later arm's contrast as it is.
+        return super().has_tipping_point(scale) and (scale.ordered or self.rule <= 1)
+
 
 @dataclass(frozen=True, eq=False)
 class _Advice:

@@ -41,7 +41,7 @@ def benchmarks(
 
     # The forecast stands in only for those who were lost. In a small study it is shrunk so far
     # that every covariate would seem harmless.
-    at_last_row = forecast[np.arange(panel.n), np.minimum(panel.length - 1, last)]
+    at_last_row = panel.at_last_row(forecast, last)
     final = np.where(panel.observed[:, last], panel.carried_outcome[:, last], at_last_row)
     baseline, covariates = columns
     current, outcome = filled(panel.covariates), filled(panel.outcome[..., None])

@@ -50,9 +50,9 @@ def review_static_regimes(record: Record, review: Review) -> None:
     verb = "follow the rule" if record.settings.rules else "treat"
     positivity_checks = [key for key, check in CHECKS.items() if check.positivity]
     failing = diagnostics[diagnostics["failed"].isin(positivity_checks)]
-    if record.settings.arms:  # an arm that fails as it starts fails at every delta
-        at_start = failing.loc[failing["delta"] == 1, "rule"]
-        failing = failing[~failing["rule"].isin(at_start)]
+    if record.settings.arms:  # a smaller delta is no remedy where intention to treat fails too
+        fails_anyway = (failing["delta"] == 1).groupby([failing["rule"], failing["time"]])
+        failing = failing[~fails_anyway.transform("any")]
     for delta in record.grid.deltas[record.grid.policy.strict(record.grid.deltas)]:
         name = f"delta = {delta:g} ({'always' if delta else 'never'} {verb})"
         if times := failing.loc[failing["delta"] == delta, "time"].nunique():
