@@ -44,6 +44,7 @@ def _with_settings(function: Function) -> Function:
 
 
 def split_options(options: dict[str, Any]) -> tuple[Layout, Settings]:
+    """Divide the arguments of `fit` into those that read the table and those that fit it."""
     reading, fitting = ([f.name for f in fields(kind)] for kind in (Layout, Settings))
     require_known(options, [*reading, *fitting, "jobs", "folder"])
     return (
@@ -161,7 +162,7 @@ def run(
 def _pretrained_for(
     others: Study, settings: Settings, origin: Origin, folder: RunFolder | None
 ) -> Pretraining:
-    """With the fit's encoder and device, but a pretraining's own budget."""
+    """Pretrain on `others`, with the fit's encoder and device but a pretraining's own budget."""
     device = {name: getattr(settings.trainer, name) for name in ("accelerator", "precision")}
     kept = None if folder is None else PretrainingFolder(folder.path / "pretraining", folder.swept)
     return run_pretraining(others, replace(settings, trainer=device), origin, kept)

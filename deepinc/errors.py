@@ -28,6 +28,7 @@ def suggest(word: str, choices: Iterable[str]) -> str:
 
 
 def require_number(name: str, value: object, low: float, high: float, whole: bool = False) -> None:
+    """Refuse a setting that is not a number from `low` to `high`."""
     kind = Integral if whole else Real
     if isinstance(value, bool) or not isinstance(value, kind) or not low <= float(value) <= high:
         what = "a whole number" if whole else "a number"
@@ -35,17 +36,20 @@ def require_number(name: str, value: object, low: float, high: float, whole: boo
 
 
 def require_flag(name: str, value: object) -> None:
+    """Refuse a setting that is not true or false."""
     if not isinstance(value, bool):
         raise InputError(f"{name} must be true or false, not {value!r}.")
 
 
 def require_known(given: Iterable[str], known: list[str], prefix: str = "") -> None:
+    """Refuse any name in `given` that is not a known setting."""
     for name in given:
         if name not in known:
             raise InputError(f"There is no setting {prefix + name!r}. {suggest(name, known)}")
 
 
 def require_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse a setting that is not one of its choices."""
     known = list(choices)
     if value not in known:
         raise InputError(f"{name} cannot be {value!r}. {suggest(str(value), known)}")

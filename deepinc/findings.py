@@ -7,6 +7,8 @@ from enum import StrEnum
 
 
 class Severity(StrEnum):
+    """How much a finding matters."""
+
     WARNING = "warning"  # something to know before quoting the numbers
     SERIOUS = "serious"  # the numbers are probably wrong, or answer another question
 
@@ -66,4 +68,5 @@ class Review:
         return finding
 
     def found(self, key: str) -> list[Finding]:
+        """Return the findings that have this key."""
         return [finding for finding in self.findings if finding.key == key]

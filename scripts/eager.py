@@ -57,8 +57,10 @@ def main() -> None:
     arguments.add_argument(
         "--resamples", type=int, default=50, help="for g-computation; the paper has 1000"
     )
+    arguments.add_argument("--learner", default="ensemble", help="or sparse, which is far quicker")
     options = arguments.parse_args()
     settings: dict[str, Any] = {"folds": 2, "resamples": options.resamples, "jobs": -1}
+    settings["learner"] = options.learner
     size, population, out, outcomes = 1228, 400_000, options.out, ["birth", "loss"]
     if options.quick:
         settings |= {

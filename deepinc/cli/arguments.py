@@ -56,7 +56,10 @@ _FLAG_WITH_VALUE = re.compile(r"-c[dpn]?|-p|--cfg|--package|--config-(dir|path|n
 
 
 def for_hydra(arguments: list[str]) -> tuple[list[str], list[str]]:
-    """Hydra's flags and its overrides. A study file's settings come first, so the line wins."""
+    """Turn the command's words into Hydra's flags and its overrides.
+
+    A study file's settings come first, so that those on the command line win.
+    """
     flags, given, overrides = [], [], []
     sweep = bool({"-m", "--multirun"} & set(arguments))
     words = iter(arguments)
@@ -91,7 +94,7 @@ def for_hydra(arguments: list[str]) -> tuple[list[str], list[str]]:
 
 
 def _named_rules(setting: str, value: str) -> list[str]:
-    """A word for each entry of a mapping that is written as {name: rule, ...}."""
+    """Return a word for each entry of a mapping that is written as {name: rule, ...}."""
     pairs = [item.partition(":") for item in _split(value.strip()[1:].removesuffix("}"))]
     if not all(colon for _, colon, _ in pairs):
         raise InputError(f"Write several rules as '{setting}={{early: x > 1, late: x > 2}}'.")
@@ -99,14 +102,14 @@ def _named_rules(setting: str, value: str) -> list[str]:
 
 
 def _mapping_of(word: str) -> str:
-    """The setting in `_MAPPINGS` of which this word gives one entry, or ""."""
+    """Return the setting in `_MAPPINGS` of which this word gives one entry, or "" if none."""
     return next((name for name in _MAPPINGS if word.lstrip("+").startswith(f"{name}.")), "")
 
 
 def _mappings(
     words: list[str], swept: list[str]
 ) -> tuple[list[str], dict[str, dict[str, list[str]]]]:
-    """The other words, and the entries of the settings in `_MAPPINGS`.
+    """Separate the other words from the entries of the settings in `_MAPPINGS`.
 
     Each entry has a list of texts. It has several only in a word among `swept`.
     """
@@ -127,7 +130,7 @@ def _is_entry(word: str) -> bool:
 
 
 def _entries(name: str, value: str, sweep: bool) -> list[str]:
-    """One word for each setting of each table or definition, with a JSON list of its choices."""
+    """Return a word for each setting of a table or definition, with a JSON list of its choices."""
     if value.lstrip().startswith("{"):
         try:
             settings = flatten(yaml.load(value, yaml.BaseLoader), f"{name}.")
@@ -147,7 +150,7 @@ def _entries(name: str, value: str, sweep: bool) -> list[str]:
 
 
 def _gathered(words: list[str]) -> list[str]:
-    """With one word each for `records` and `define`, whose choices are mappings in JSON."""
+    """Join the words for `records`, and those for `define`, into one each, with JSON values."""
     nested: dict[str, dict[tuple[str, str], list[Any]]] = {}
     for word in words:
         if found := re.fullmatch(r"(data\.(?:records|define))\.(.*?)\.(\w+)=(.*)", word, re.DOTALL):
@@ -173,7 +176,7 @@ def _gathered(words: list[str]) -> list[str]:
 
 
 def plain_settings(arguments: list[str]) -> dict[str, Any]:
-    """name=value pairs, for the commands that need no Hydra config."""
+    """Read name=value pairs, for the commands that need no Hydra config."""
     words = []
     for name, value in map(_pair, arguments):
         several = name in _MAPPINGS and value.startswith("{")
@@ -216,6 +219,7 @@ def _typed(text: str) -> Any:
 
 
 def _protected(name: str, value: str, sweep: bool) -> str:
+    """Return a setting's value, quoted so that Hydra reads any text in it as text."""
     if name in _FOLDERS:
         return QuotedString(_unquoted(value), Quote.single).with_quotes()
     if name in ("data", "encoder", "network", "trainer") and value in ("null", ""):
@@ -235,7 +239,7 @@ def _protected(name: str, value: str, sweep: bool) -> str:
 
 
 def _parsed(value: str) -> Any:
-    """A list of texts if the value has brackets or commas, and otherwise one text."""
+    """Return a list of texts if the value has brackets or commas, and otherwise one text."""
     value = value.strip()
     bracketed = value.startswith("[") and value.endswith("]")
     items = [_unquoted(item) for item in _split(value[1:-1] if bracketed else value) if item]
@@ -256,7 +260,7 @@ def _split(value: str) -> list[str]:
 
 
 def _unquoted(text: str) -> str:
-    """A rule may begin and end with a quoted level, and is then left whole."""
+    """Remove the quotes around a text. A rule such as `'a' or 'b'` is left whole."""
     if not re.fullmatch(r"""'[^']*'|"(?:\\.|[^"\\])*\"""", text, re.DOTALL):
         return text
     return re.sub(r'\\(["\\])', r"\1", text[1:-1]) if text[0] == '"' else text[1:-1]
@@ -274,7 +278,7 @@ def _quoted(value: str | list[Any]) -> str:
 
 
 def _from_file(path: Path, line: list[str]) -> list[str]:
-    """A study file as overrides. It is read as text, so a column named `no` stays a name."""
+    """Read a study file as overrides. It is read as text, so a column named `no` stays a name."""
     try:
         content = yaml.load(path.read_bytes(), yaml.BaseLoader)
     except (OSError, yaml.YAMLError) as error:
@@ -323,7 +327,7 @@ def _from_file(path: Path, line: list[str]) -> list[str]:
 
 
 def _require_named(setting: str, description: str, path: Path, line: list[str]) -> None:
-    """A saved run only describes its code, so the command line must name it again."""
+    """Refuse a study file's own code, unless the command line names that code too."""
     if any(word.lstrip("+").startswith((f"{setting}=", f"{setting}._target_=")) for word in line):
         return
     options = own_parts(description)
@@ -337,6 +341,7 @@ def _require_named(setting: str, description: str, path: Path, line: list[str]) 
 
 
 def _from_yaml(name: str, value: Any) -> str:
+    """Write a study file's value in Hydra's syntax."""
     if value in ("", "null", "~"):
         return "null"
     if isinstance(value, list):

@@ -1,4 +1,4 @@
-"""deepinc check"""
+"""`deepinc check`: shows how a table is read, or proposes how to read it."""
 
 from itertools import pairwise
 from pathlib import Path
@@ -17,6 +17,7 @@ def _is_table(word: str) -> bool:
 
 
 def main(arguments: list[str]) -> None:
+    """Run the command with the words that follow its name."""
     files = [
         word
         for before, word in pairwise(["", *arguments])

@@ -1,4 +1,4 @@
-"""deepinc compare"""
+"""`deepinc compare`: sets the runs of a sweep side by side."""
 
 from pathlib import Path
 
@@ -22,6 +22,7 @@ _TITLES = {
 
 
 def main(arguments: list[str]) -> None:
+    """Run the command with the words that follow its name."""
     if len(arguments) != 1:
         raise InputError("Give one folder, as in: deepinc compare outputs/sweep")
     root = Path(arguments[0])

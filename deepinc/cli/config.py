@@ -31,6 +31,7 @@ _CONFIGS = "pkg://deepinc.conf"
 
 
 def launch(job: Callable[[DictConfig], Any], config: str, arguments: list[str]) -> None:
+    """Run `job` under Hydra with the named config: once, or for each job of a sweep."""
     flags, overrides = for_hydra(_with_own_encoders(arguments))
     overrides += _unswept(overrides)
     logging.getLogger("alembic").setLevel(logging.WARNING)  # Optuna's import would narrate it
@@ -47,7 +48,7 @@ def launch(job: Callable[[DictConfig], Any], config: str, arguments: list[str]) 
 
 
 def _unswept(overrides: list[str]) -> list[str]:
-    """An override that leaves only the swept settings in Hydra's name for each job."""
+    """Return the overrides that leave only the swept settings in Hydra's name for each job."""
     with suppress(HydraException):  # Hydra will refuse it again, and say why
         parsed = OverridesParser.create().parse_overrides(overrides)
         fixed = [f"'{one.key_or_group}'" for one in parsed if not one.is_sweep_override()]
@@ -57,7 +58,7 @@ def _unswept(overrides: list[str]) -> list[str]:
 
 
 def swept_settings() -> dict[str, str]:
-    """This job's value of each setting that its sweep varies."""
+    """Return this job's value of each setting that its sweep varies."""
     if not in_sweep():
         return {}
     pairs = (item.partition("=") for item in HydraConfig.get().job.override_dirname.split("\t"))
@@ -65,7 +66,7 @@ def swept_settings() -> dict[str, str]:
 
 
 def compose(config: str, arguments: list[str]) -> dict[str, Any]:
-    """The config alone: no job is run and no folder is made."""
+    """Return the composed config, without running a job or making a folder."""
     flags, overrides = for_hydra(_with_own_encoders(arguments))
     for flag, value in pairwise(flags):
         if flag in ("--config-dir", "-cd"):
@@ -75,7 +76,10 @@ def compose(config: str, arguments: list[str]) -> dict[str, Any]:
 
 
 def _with_own_encoders(arguments: list[str]) -> list[str]:
-    """On the line, and never in a study file, encoder=module.Class needs no config of its own."""
+    """Register a config for each `encoder=module.Class`, and let its options be added.
+
+    This is done for the command line alone, since a study file may not name code.
+    """
     named = [k for word in arguments if word.startswith("encoder=") for k in word[8:].split(",")]
     own = [name for name in named if re.fullmatch(r"\w+(\.\w+)+(?<!\.yaml)", name)]
     for name in own:
@@ -84,12 +88,13 @@ def _with_own_encoders(arguments: list[str]) -> list[str]:
 
 
 def values(config: DictConfig) -> dict[str, Any]:
+    """Return a config as plain dicts and lists, with its interpolations resolved."""
     found: Any = OmegaConf.to_container(config, resolve=True)
     return found
 
 
 def read_settings(config: dict[str, Any]) -> Settings:
-    """Classes of the user's own are named in a config of their own, and built here."""
+    """Return a config's settings, after building any classes of the user's that it names."""
     trainer = dict(config["trainer"])
     for name, make in (("callbacks", _built), ("loggers", _built), ("losses", _loss)):
         listed = trainer[name] if isinstance(trainer[name], list) else [trainer[name]]
@@ -101,12 +106,13 @@ def read_settings(config: dict[str, Any]) -> Settings:
 
 
 def read_encoder(config: dict[str, Any]) -> Any:
+    """Return a built-in encoder's options, or a function that builds the user's own."""
     node = config["encoder"]
     return _built(node, _partial_=True) if "_target_" in node else node
 
 
 def _loss(node: Any) -> Any:
-    """A class is built, and a function is given its options."""
+    """Return a term of `trainer.losses`: an instance of a class, or a function with its options."""
     bound = _built(node, _partial_=True)
     return _built(node) if isinstance(bound.func, type) else bound
 
@@ -125,11 +131,12 @@ def _built(node: Any, **options: Any) -> Any:
 
 
 def in_sweep() -> bool:
+    """Say whether this job is one of a sweep."""
     return HydraConfig.get().mode == RunMode.MULTIRUN
 
 
 def objective(loss: float) -> float:
-    """What a job returns. A search cannot be told of a loss that is NaN, so that trial fails."""
+    """Return the loss for a sweeper. A search cannot be told of NaN, so that trial fails."""
     if math.isnan(loss) and in_sweep() and "optuna" in HydraConfig.get().sweeper["_target_"]:
         reason = (
             "This trial has no out-of-fold loss to minimise. Search with an estimator that holds "
@@ -141,7 +148,7 @@ def objective(loss: float) -> float:
 
 
 def jobs_here(jobs: int) -> int:
-    """Hydra's joblib launcher fills the cores itself, so each of its jobs then takes one."""
+    """Return the workers for this job: one, if Hydra's joblib launcher already fills the cores."""
     return (
         1
         if jobs == -1 and in_sweep() and "joblib" in HydraConfig.get().launcher["_target_"]
@@ -150,7 +157,10 @@ def jobs_here(jobs: int) -> int:
 
 
 def _unused(folder: Path) -> Path:
-    """A search that is taken up again numbers its jobs from 0, where its earlier trials lie."""
+    """Return this job's folder if it is empty, or else make the next free one.
+
+    A search that is taken up again numbers its jobs from 0, where its earlier trials lie.
+    """
     if not any(folder.iterdir()):
         return folder
     for number in count(int(folder.name)):
@@ -162,7 +172,7 @@ def _unused(folder: Path) -> Path:
 
 @contextmanager
 def job_folder() -> Iterator[Path]:
-    """In a sweep, a failed job leaves its reason for `deepinc compare` to name."""
+    """Give this job's folder. If a sweep's job fails, leave the reason there for `compare`."""
     folder = Path(HydraConfig.get().runtime.output_dir)
     if in_sweep() and HydraConfig.get().sweeper.get("storage") and folder.name.isdigit():
         folder = _unused(folder)

@@ -1,4 +1,4 @@
-"""deepinc estimate"""
+"""`deepinc estimate`: answers a new question from a saved run, without training again."""
 
 from itertools import pairwise
 from pathlib import Path
@@ -13,6 +13,7 @@ _FLAGS = ("--config-dir", "-cd")
 
 
 def main(arguments: list[str]) -> None:
+    """Run the command with the words that follow its name."""
     naming = [
         word
         for before, word in pairwise(["", *arguments])

@@ -1,4 +1,4 @@
-"""deepinc fit"""
+"""`deepinc fit`: fits a study, and writes its run folder."""
 
 from __future__ import annotations
 
@@ -39,11 +39,12 @@ _TRUTH_ROWS = 800_000  # subjects x steps behind the truth that a simulated stud
 
 
 def main(arguments: list[str]) -> None:
+    """Run the command with the words that follow its name."""
     launch(job, "fit", arguments)
 
 
 def job(composed: DictConfig) -> float:
-    """Returns the out-of-fold loss, for a sweeper to minimise."""
+    """Run one fit, and return its out-of-fold loss for a sweeper to minimise."""
     with job_folder() as folder:
         config = values(composed)
         data, jobs = config.pop("data"), jobs_here(config.pop("jobs"))

@@ -22,6 +22,7 @@ class PastHydra(BaseException):
 
 @contextmanager
 def plain_errors() -> Iterator[None]:
+    """Turn Hydra's errors into deepinc's own, which name the cause and the remedy."""
     try:
         yield
     except PastHydra as carrier:

@@ -1,4 +1,4 @@
-"""deepinc plan"""
+"""`deepinc plan`: says which deltas and horizons a planned study could support."""
 
 import inspect
 
@@ -19,6 +19,7 @@ This supposes one treatment rate for everyone. Dropout lowers the sample size fu
 
 
 def main(arguments: list[str]) -> None:
+    """Run the command with the words that follow its name."""
     options = {("steps" if k == "T" else k): v for k, v in plain_settings(arguments).items()}
     require_known(options, list(inspect.signature(plan).parameters))
     if absent := [name for name in ("n", "steps", "rate") if name not in options]:

@@ -1,4 +1,4 @@
-"""deepinc pool"""
+"""`deepinc pool`: combines the fits of several imputed tables."""
 
 import warnings
 from pathlib import Path
@@ -9,6 +9,7 @@ from deepinc.runs.folder import new_folder
 
 
 def main(arguments: list[str]) -> None:
+    """Run the command with the words that follow its name."""
     chosen = [word.removeprefix("folder=") for word in arguments if word.startswith("folder=")]
     runs = [Path(word) for word in arguments if not word.startswith("folder=")]
     with warnings.catch_warnings():

@@ -1,4 +1,4 @@
-"""deepinc pretrain"""
+"""`deepinc pretrain`: trains an encoder on other people's records, for a later fit to use."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ from deepinc.runs.pretraining import PretrainingFolder, run_pretraining
 
 
 def main(arguments: list[str]) -> None:
+    """Run the command with the words that follow its name."""
     launch(job, "fit", arguments)  # the same config, so that a study file serves both commands
 
 

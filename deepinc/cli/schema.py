@@ -33,6 +33,7 @@ NODES: dict[str, dict[str, Any]] = {
 
 
 def register(configs: Path) -> None:
+    """Tell Hydra the type of each setting, and of any encoder that has no file in `configs`."""
     OmegaConf.register_new_resolver("trials_at_once", effective_n_jobs, replace=True)
     for path, node in NODES.items():
         group, _, name = path.rpartition("/")

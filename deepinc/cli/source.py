@@ -21,11 +21,13 @@ from deepinc.simulation.scenarios import find_scenario
 
 
 def open_study(data: dict[str, Any], settings: Settings) -> tuple[Study, Origin]:
+    """Read and check the study that the `data` config names. Return it with its origin."""
     table, origin = open_source(data)
     return prepare(table, origin.layout, settings), origin
 
 
 def open_source(data: dict[str, Any]) -> tuple[Table, Origin]:
+    """Return the table that the `data` config names, and its origin."""
     reading = {name: value for name, value in data.items() if name not in SOURCES}
     for name in ("records", "define"):
         with suppress(TypeError, ValueError):  # `Layout` refuses anything else
@@ -61,6 +63,7 @@ def _simulated(data: dict[str, Any], reading: dict[str, Any]) -> tuple[Table, di
 
 
 def show_study(study: Study, origin: Origin) -> None:
+    """Print an overview of the study, with its warnings on standard error."""
     if "scenario" in origin.source:
         print(
             f"A simulated study ({origin.source['scenario']}). For your own table, give "

@@ -1,4 +1,4 @@
-"""deepinc study"""
+"""`deepinc study`: fits many simulated studies, and scores them against the truth."""
 
 from __future__ import annotations
 
@@ -28,6 +28,7 @@ _MOST_WARNINGS = 5
 
 
 def main(arguments: list[str]) -> None:
+    """Run the command with the words that follow its name."""
     launch(job, "study", arguments)
 
 

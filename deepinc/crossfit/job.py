@@ -43,10 +43,11 @@ class Store:
         return None
 
     def has(self, kind: str, name: str) -> bool:
+        """Say whether something was put under this kind and name."""
         return False
 
     def put(self, kind: str, name: str, state: State) -> None:
-        """Without a folder, nothing is written."""
+        """Keep a state under this kind and name. Without a folder, nothing is written."""
 
     def log_folder(self, name: str) -> AbstractContextManager[Path | None]:
         """Return a context with the folder for a split's training logs, or with None."""

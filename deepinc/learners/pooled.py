@@ -178,7 +178,7 @@ def _indices(linear: dict[str, Array], panel: Panel) -> Array:
 
 
 def _guarded(chance: Array, head: Head, weights: Array, floor_all: bool) -> Array:
-    """No chance below the rate at which the riskiest training rows really passed the gate.
+    """Floor a gate's chances at the rate at which its riskiest training rows really passed it.
 
     A logit runs towards zero for an outlier, whose weight would then ruin the study. Where the
     riskiest rows all fail, their chances are left as low as they are, so that it shows.

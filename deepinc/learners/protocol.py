@@ -124,7 +124,7 @@ class Learner(ABC):
         return state
 
     def budgets(self, train: Panel) -> list[sampling.Budget]:
-        """Those of its parts that take a sample of a large fold."""
+        """Return the budget of each part of the learner that takes a sample of a large fold."""
         return [] if train.doses is None else [sampling.dose_law(train)]
 
     def described(self, steps: int, contributions: Contributions) -> str:

@@ -28,8 +28,9 @@ _SUREST = 1e-6  # the least chance whose logarithm is used as a column
 
 @dataclass(frozen=True)
 class StudyLearner(WithColumns):
-    """With several outcomes, the learner itself is trained once, on the follow-up that they share.
+    """Adds to a learner the models that arms and further outcomes need.
 
+    With several outcomes, the learner itself is trained once, on the follow-up that they share.
     Each outcome then adds a sparse regression of its own, and a control not even that.
     """
 
@@ -225,7 +226,7 @@ class _Shared:
         return self._learned(~(panel.ends & panel.competed[:, None]), panel.stays, False)
 
     def _gates_of(self, panel: Panel) -> Gates:
-        """One outcome's. It needs models of its own only where it is missing and others are not."""
+        """Return one outcome's gates. It has its own models only where it alone is missing."""
         gates = replace(self._gates, returning=self._returning, attending=None)
         if panel.endpoints[0].control:
             gates = replace(gates, retention=gates.retention * self._surviving)

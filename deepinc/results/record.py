@@ -168,7 +168,7 @@ class Record:
 
     @property
     def fit_findings(self) -> list[Finding]:
-        """Those of `findings` that could not be made before the fit."""
+        """The findings that could not be made before the fit."""
         known = self.study.audit.findings
         return [finding for finding in self.findings if replace(finding, cells=()) not in known]
 

@@ -52,7 +52,10 @@ Options = TypeVar("Options")
 
 @dataclass(frozen=True)
 class Settings:
-    """Each field is an argument of `fit`, and has the same name on the command line."""
+    """The settings of a fit, checked and put into one form.
+
+    Each field is an argument of `fit`, and has the same name on the command line.
+    """
 
     deltas: Any = None
     horizons: Any = "all"
@@ -148,28 +151,32 @@ class Settings:
 
     @property
     def policy(self) -> Policy:
-        """Its kind. The grid's own also knows the limits of a shift, and which rule it follows."""
+        """The kind of policy. The grid's also knows a shift's limits, and which rule it follows."""
         if self.arms is not None:
             return Arm()
         return INTERVENTIONS[self.intervention] if self.toward is None else Toward()
 
     @property
     def rules(self) -> dict[str, str]:
-        """The text of each, by the name of its setting."""
+        """The text of each rule or arm, by the name of its setting."""
         given = {"toward": self.toward, "arms": self.arms}
         return flatten({name: rules for name, rules in given.items() if rules is not None})
 
     @property
     def rule_names(self) -> tuple[str, ...]:
-        """Those of the arms, or of the rules in `toward` if they have names."""
+        """The names of the arms, or of the rules in `toward` if they have names."""
         rules = self.arms or self.toward
         return tuple(rules) if isinstance(rules, dict) else ()
 
     def delta(self, value: Any) -> float:
+        """Read one delta, and refuse it if this kind of policy cannot take it."""
         return read_delta(value, self.policy)
 
     def changed(self, changes: dict[str, Any]) -> Settings:
-        """Another kind of intervention starts from its own defaults, and not from this one's."""
+        """Return these settings with some changed.
+
+        Another kind of intervention starts from its own defaults, and not from this one's.
+        """
         has_rules = changes.get("toward") or changes.get("arms")
         kind = changes.get("intervention", "odds" if has_rules else self.intervention)
         has_arms = bool(changes.get("arms", None if changes.get("toward") else self.arms))
@@ -180,7 +187,7 @@ class Settings:
 
     @property
     def sensitivity(self) -> bool:
-        """It is a sensitivity analysis."""
+        """Whether this is a sensitivity analysis."""
         return bool(self.confounding or self.dropout)
 
     @property
@@ -192,12 +199,15 @@ class Settings:
 
     @property
     def has_network(self) -> bool:
+        """Whether the chosen learner has a network."""
         return "network" in self.chosen_learner().settings
 
     def chosen_learner(self) -> Learner:
+        """Build the learner that these settings ask for."""
         return make_learner(self.learner_choice, self.learner_options())
 
     def learner_options(self) -> LearnerOptions:
+        """Return those of the settings that a learner reads."""
         return LearnerOptions(self.encoder, self.network, self.trainer, self.lags, self.members)
 
     def fold_learner(self) -> StudyLearner:
@@ -205,6 +215,7 @@ class Settings:
         return StudyLearner(self.chosen_learner(), self.learner_options(), bool(self.arms))
 
     def bounds(self, panel: Panel) -> Bounds:
+        """Return the cap on the weights and the floor under the chances, for this panel."""
         bounds = self.chosen_estimator.bounds(panel.n, bool(self.cap), self.floor)
         return replace(bounds, through_step=self.cap != "history")
 
@@ -220,7 +231,7 @@ class Settings:
         return self if encoder is None else replace(self, encoder=encoder)
 
     def own_code(self) -> tuple[Any, ...]:
-        """Whatever may be the user's, and can change a number."""
+        """Return every setting that may hold code of the user's, and so can change a number."""
         trainer = self.trainer
         training = trainer.callbacks, trainer.optimizer, trainer.lr_scheduler, trainer.losses
         # The default learner keeps the name that it has in the digests of format 3.
@@ -228,7 +239,7 @@ class Settings:
         return self.encoder, learner, *training
 
     def record(self) -> dict[str, Any]:
-        """As plain values, for a run folder."""
+        """Return the settings as plain values, for a run folder."""
         learner = describe_learner(self.learner_choice)
         parts = {
             "encoder": describe_encoder(self.encoder),
@@ -240,6 +251,8 @@ class Settings:
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> Settings:
+        """Restore what `record` gave. The user's own code comes back as a description alone."""
+
         def restored(value: Any) -> Any:
             if not isinstance(value, dict):
                 return value
@@ -312,6 +325,7 @@ _WHOLE = {
 
 
 def read_deltas(values: Any, policy: Policy = INTERVENTIONS["odds"]) -> tuple[float, ...]:
+    """Return the distinct deltas in rising order, or refuse them."""
     deltas = sorted({read_delta(value, policy) for value in as_list(values)})
     if not 0 < len(deltas) <= _MOST_DELTAS:
         raise InputError(f"deltas must list 1 to {_MOST_DELTAS} values, as in [0.5, 1, 2].")
@@ -319,6 +333,7 @@ def read_deltas(values: Any, policy: Policy = INTERVENTIONS["odds"]) -> tuple[fl
 
 
 def read_delta(value: Any, policy: Policy) -> float:
+    """Return one delta as a number, or refuse it if the policy cannot take it."""
     delta = np.inf if str(value).lower() == "inf" else value
     delta = float(delta) if isinstance(delta, Real) and not isinstance(delta, bool) else np.nan
     if policy.lowest < 0 and not np.isfinite(delta):
@@ -333,7 +348,7 @@ def read_delta(value: Any, policy: Policy) -> float:
 
 
 def build(kind: type[Options], options: Any, prefix: str = "") -> Options:
-    """A dataclass of options from a mapping, with a hint for a mistyped name."""
+    """Build a dataclass of options from a mapping, with a hint for a mistyped name."""
     if isinstance(options, kind):
         return options
     if not isinstance(options, Mapping):
@@ -347,7 +362,7 @@ def _labels(times: Any) -> tuple[str, ...]:
 
 
 def _members(given: Any) -> tuple[str, ...]:
-    """In their usual order, so that two spellings of one ensemble are the same run."""
+    """Return the members in their usual order, so that one ensemble has one spelling."""
     names = as_list(given)
     if not names:
         raise InputError(f"members must list one or more of {', '.join(MEMBERS)}.")
@@ -367,7 +382,7 @@ def _names(labels: Any) -> dict[str, str] | None:
 
 
 def _arms(arms: Any) -> dict[str, str] | None:
-    """As rules by name. A list of levels gives each the rule that always advises it."""
+    """Return the arms as rules by name. A level becomes the rule that always advises it."""
     if arms is None:
         return None
     if isinstance(arms, list | tuple) and not any(isinstance(arm, list) for arm in arms):

@@ -22,6 +22,7 @@ USERS_KEYS = ("labels", "toward", "arms")  # the settings whose keys the user ch
 
 
 def flatten(nested: Mapping[str, Any], prefix: str = "", joint: str = ".") -> dict[str, Any]:
+    """Turn nested mappings into one, whose keys are the paths, as in "trainer.steps"."""
     flat: dict[str, Any] = {}
     for name, value in nested.items():
         inner = isinstance(value, Mapping)
@@ -30,7 +31,7 @@ def flatten(nested: Mapping[str, Any], prefix: str = "", joint: str = ".") -> di
 
 
 def as_json(value: Any) -> Any:
-    """Only what strict JSON can hold: NaN becomes null, and infinity the text "inf"."""
+    """Return a value that strict JSON can hold: NaN becomes null, and infinity the text "inf"."""
     if isinstance(value, Mapping):
         return {str(key): as_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
@@ -43,6 +44,7 @@ def as_json(value: Any) -> Any:
 
 
 def describe_encoder(encoder: Any) -> dict[str, Any]:
+    """Return a built-in encoder's name and options, or a name and digest for the user's own."""
     if isinstance(encoder, Unsaved):
         return {"own": encoder.description}
     for name, kind in ENCODERS.items():
@@ -61,6 +63,7 @@ def describe_encoder(encoder: Any) -> dict[str, Any]:
 
 
 def describe_learner(learner: Any) -> str | dict[str, str]:
+    """Return a built-in learner's name, or a description and digest for the user's own."""
     if isinstance(learner, str):
         return learner
     if isinstance(learner, Unsaved):
@@ -72,7 +75,7 @@ def describe_learner(learner: Any) -> str | dict[str, str]:
 
 
 def describe_training(training: Training) -> dict[str, Any]:
-    """Loggers are left out, since they cannot change a number."""
+    """Return the trainer's settings, without the loggers, which cannot change a number."""
     described = {f.name: getattr(training, f.name) for f in fields(training) if f.name != "loggers"}
     if training.callbacks:
         described["callbacks"] = {"own": training.callback_text}
@@ -91,7 +94,7 @@ def _named(code: Any) -> str:
 
 
 def own_parts(description: str) -> dict[str, Any]:
-    """The name of the user's code and its options, where those are plain values."""
+    """Split a description of the user's code into its name and its options, if they are plain."""
     if found := re.fullmatch(r"(\S+) (\{.*\})(?: (\w{12}))?", description):
         with suppress(ValueError, SyntaxError, TypeError):
             options = dict(ast.literal_eval(found[2]))
@@ -100,7 +103,7 @@ def own_parts(description: str) -> dict[str, Any]:
 
 
 def spelled_out(record: Mapping[str, Any]) -> dict[str, Any]:
-    """Flat settings, with a column for each option of the user's own code."""
+    """Flatten the settings, with an entry for each option of the user's own code."""
     flat: dict[str, Any] = {}
     for name, value in flatten(record).items():
         own = name.endswith(".own") and not name.startswith(USERS_KEYS)

@@ -46,6 +46,7 @@ class Moments:
         return Moments(self.subject[rows], self.time[rows])
 
     def later(self, length: float) -> Moments:
+        """Return the same moments, this much later."""
         return Moments(self.subject, self.time + length)
 
     def up_to(self, now: Moments) -> Array:

@@ -57,6 +57,7 @@ class CodeGroups:
 
     @classmethod
     def from_state(cls, state: State, codes: Codes) -> CodeGroups:
+        """Restore what `state` saved."""
         shape = len(codes.names), len(state["titles"])
         return cls(_marks(state["code"], state["group"], shape), state["titles"], state["strength"])
 

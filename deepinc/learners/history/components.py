@@ -1,4 +1,4 @@
-"""Principal components."""
+"""Finds the leading principal components of a wide table's columns."""
 
 from __future__ import annotations
 

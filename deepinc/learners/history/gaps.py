@@ -40,6 +40,7 @@ class Gaps:
 
     @classmethod
     def from_state(cls, state: State) -> Gaps:
+        """Restore what `state` saved."""
         return cls(state["gappy"], state["ages"], state["step_lengths"])
 
     def __call__(self, panel: Panel) -> Panel:

@@ -141,6 +141,7 @@ class Scaling:
 
     @classmethod
     def from_state(cls, state: State) -> Scaling:
+        """Restore what `state` saved."""
         baseline, covariates, outcome = (
             Scaler(*(state[part][key] for key in _SCALER_KEYS)) for part in _SCALED
         )

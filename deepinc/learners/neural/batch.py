@@ -71,6 +71,7 @@ class Batch:
         return map_tensors(lambda tensor: tensor.index_select(0, subjects), self)  # it is quicker
 
     def to(self, device: torch.device) -> Batch:
+        """Return the batch on this device."""
         return map_tensors(lambda tensor: tensor.to(device), self)
 
     def chunks(self) -> list[Batch]:

@@ -46,6 +46,7 @@ class NeuralLearner(PooledLearner):
 
     @property
     def network_description(self) -> str:
+        """The network, in the words of the report's Methods paragraph."""
         kind, design = type(self.options.encoder), self.options.design
         name = kind.__name__ if kind in ENCODERS.values() else "custom"
         name = name if name.isupper() else name.lower()

@@ -80,6 +80,7 @@ class NuisanceModule(ReportingModule):
         return self.data.take(torch.from_numpy(batch).to(device))
 
     def training_step(self, batch: Batch) -> Tensor:
+        """Return the batch's loss: the heads', the next step's, the user's own, and the lasso."""
         horizons = self.rng.choice(self.horizons, _COLUMNS)
         horizons[:2] = self.horizons[-1]
         shares = (self.rng.permutation(_COLUMNS) + self.rng.random(_COLUMNS)) / _COLUMNS
@@ -103,6 +104,7 @@ class NuisanceModule(ReportingModule):
         return sum((_LOSS_WEIGHTS.get(name, 1) * mean for name, mean in means.items()), lasso)
 
     def on_train_batch_end(self, outputs: Any, batch: Any, number: int) -> None:
+        """Update the running average of the weights, every few batches."""
         if (self.plan.learn.count - 1 - number) % _AVERAGE_EVERY == 0:  # so also an epoch's last
             self.average.update_parameters(self.network)
 
@@ -163,6 +165,7 @@ class NuisanceModule(ReportingModule):
 
     @property
     def averaged(self) -> Network:
+        """The network with the running average of its weights, which is validated and kept."""
         assert isinstance(self.average.module, Network)
         return self.average.module
 

@@ -101,6 +101,7 @@ class WithNetwork(OnNetworks):
     def added_to(
         cls, base: OnOutcomeHead, networks: list[FrozenNetwork], outcome: ndarray, share: float
     ) -> WithNetwork:
+        """Return the regressions of `base`, with what the networks learned as further terms."""
         return cls(
             base.panel, base.history, base.seen, base.spread, outcome, networks, base.outcome, share
         )

@@ -46,6 +46,7 @@ class ReportingModule(pl.LightningModule):
         return losses
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
+        """Note the learning rate and the gradient's norm, at an epoch's last step."""
         if (self.global_step + 1) % self.plan.learn.count == 0:
             gradients = [p.grad for p in self.parameters() if p.grad is not None]
             self._optimiser = {

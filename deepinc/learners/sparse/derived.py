@@ -68,6 +68,7 @@ class Derived:
 
     @classmethod
     def from_state(cls, state: State | None) -> Derived:
+        """Restore what `state` saved."""
         if state is None:
             return cls()
         sums = [

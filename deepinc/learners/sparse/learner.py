@@ -14,6 +14,8 @@ from deepinc.learners.sparse.model import SparseModel
 
 @dataclass(frozen=True)
 class SparseLearner(PooledLearner):
+    """Fits a sparse regression for each head, and nothing else."""
+
     architecture = "sparse-2"
     earlier_architectures = ("sparse-1",)  # its terms have no names, and its heads no bounds
     description = (

@@ -75,6 +75,7 @@ class SparseModel(PooledModel):
 
     @classmethod
     def from_state(cls, task: Task, state: State) -> SparseModel:
+        """Restore what `state` saved, in this format or an earlier one."""
         model = cls(
             task,
             Scaling.from_state(state["scaling"]),

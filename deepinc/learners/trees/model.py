@@ -68,6 +68,7 @@ class TreeModel(PooledModel):
 
     @classmethod
     def from_state(cls, task: Task, state: State) -> TreeModel:
+        """Restore what `state` saved."""
         bags = {
             name: {int(k): Trees(**arrays) for k, arrays in saved.items()}
             for name, saved in state.get("bags", {}).items()

@@ -52,6 +52,7 @@ class Reader:
 
     @classmethod
     def from_state(cls, state: State) -> Reader:
+        """Restore what `state` saved."""
         return cls(
             state["baseline_names"],
             state["covariate_names"],

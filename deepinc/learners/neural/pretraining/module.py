@@ -59,6 +59,8 @@ class Labels:
 
 @dataclass(frozen=True, eq=False)
 class Examples:
+    """One batch of a pretraining: some subjects' records, with their treatments and outcomes."""
+
     records: Records
     treatment: Tensor
     outcome: Tensor
