@@ -17,11 +17,12 @@ import deepinc
 from deepinc.encoders import GRU
 from deepinc.estimation import Grid
 from deepinc.estimation.recursion import Recursion
-from deepinc.learners.neural.batch import Batch
+from deepinc.learners.neural.batch import Batch, baseline_inputs
 from deepinc.learners.neural.dose_head import DoseHead
 from deepinc.learners.neural.encoders import ENCODERS
 from deepinc.learners.neural.module import NuisanceModule
 from deepinc.learners.neural.network import Network
+from deepinc.learners.neural.ramps import Ramps
 from deepinc.learners.protocol import Task
 from deepinc.learners.sparse.model import SparseModel
 from deepinc.settings import Settings
@@ -324,3 +325,17 @@ def test_the_learning_rate_rises_over_the_encoders_own_warm_up_and_falls_to_noth
         np.testing.assert_allclose(rates[:rising], 0.01 * np.arange(1, rising + 1) / rising)
         assert 0 < rates[-1] < 2e-4
         assert {*clips} == {clip}
+
+
+def test_ramps_are_their_formula_though_the_baselines_are_found_once_for_each_subject():
+    table = balanced(60, 3).query("id % 4 > 0 or time == 1")
+    panel = deepinc.check(table.assign(age=np.sin(table["id"])), **ROLES, baseline=["age"]).panel
+    base = SparseModel.constant(Task(panel, 0))
+    batch, fixed = Batch.of(base, panel), baseline_inputs(base)
+    ramps = Ramps.fit(batch.history[batch.present].numpy(), 4)
+    torch.nn.init.normal_(ramps.weight, generator=torch.Generator().manual_seed(0))
+    assert len(fixed) == 1
+    assert fixed[0] in ramps.column
+    heights = ((batch.history[..., ramps.column] - ramps.start) * ramps.slope).clamp(0, 1)
+    expected = 0.2 * (heights - ramps.mean) @ ramps.weight * batch.present[..., None]
+    torch.testing.assert_close(ramps(batch.history, batch.present, fixed), expected)

@@ -1,5 +1,7 @@
 """Arms, sequential trials and known chances, against worlds that are run under each arm."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +11,8 @@ import deepinc
 from deepinc.data.steps import trials
 from deepinc.estimation.policies import INTERVENTIONS
 from deepinc.estimation.policies.maps import RiskRatio
+from deepinc.findings import Review
+from deepinc.results.review.positivity import review_static_regimes
 
 from helpers import LINEAR, ROLES, balanced, errors_in_se, read, said
 
@@ -195,3 +199,17 @@ def test_treated_beside_arms_that_are_levels_is_refused_and_the_remedies_work():
     by_level = read(table, arms=["old", "new"]).panel
     cut = read(table, treated=["new"], arms={"untreated": False, "treated": True}).panel
     np.testing.assert_array_equal(by_level.level == by_level.advice[..., 1], cut.treatment)
+
+
+def test_per_protocol_is_warned_of_at_the_times_when_intention_to_treat_holds(compared):
+    record, review = compared._record, Review()
+    cells = record.diagnostics_with_failures
+    late, strict = cells["time"] == 3, (cells["time"] == 2) & (cells["delta"] == np.inf)
+    failed = np.where((cells["rule"] == "new") & (late | strict), "straying", "")
+    stand_in = SimpleNamespace(
+        diagnostics_with_failures=cells.assign(failed=failed),
+        settings=record.settings,
+        grid=record.grid,
+    )
+    review_static_regimes(stand_in, review)
+    assert "at 1 of 3 times" in review.found("positivity")[0].text
