@@ -28,6 +28,12 @@ def plain_errors() -> Iterator[None]:
     except PastHydra as carrier:
         raise carrier.args[0] from None
     except MissingConfigException as error:
+        if error.missing_cfg_file is None:  # the whole package of configs, not one of them
+            raise InputError(
+                "deepinc's configs cannot be found, since Python has imported it from a clone and "
+                "not from where it is installed. Run the command `deepinc` in place of "
+                "`python -m deepinc`, or run it from another folder."
+            ) from None
         group, _, name = str(error.missing_cfg_file).rpartition("/")
         if group.startswith("hydra") and re.search("joblib|submitit|optuna", name):
             raise InputError(

@@ -50,6 +50,12 @@ def test_the_plugin_configs_compose(cli, choice, plugin):
     assert plugin in cli("fit", f"hydra/{choice}", "--cfg", "hydra")
 
 
+def test_a_clone_that_hides_the_installed_package_is_named(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "deepinc.conf", None)
+    for command in ("fit", "check"):
+        assert "imported it from a clone" in cli(command, status=2)
+
+
 def test_a_search_outlives_a_failure_and_goes_on_with_new_trials(cli):
     words = ["fit", "-m", "hydra/sweeper=search", "hydra.sweeper.n_trials=2", "data.n=60"]
     words += [*QUICK_WORDS, "learner=sparse", "hydra.sweeper.study_name=mine", "hydra.sweep.dir=s"]
