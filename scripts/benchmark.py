@@ -74,7 +74,8 @@ def measure(command: list[str]) -> tuple[float, float, str]:
         while process.poll() is None:
             with suppress(psutil.Error):
                 peak = max(peak, sum(_memory(p) for p in (process, *process.children(True))))
-            time.sleep(0.2 if time.perf_counter() - start < 3 else 0.5)  # looking costs time too
+            with suppress(psutil.TimeoutExpired):  # unlike a sleep, this ends with the process
+                process.wait(0.5)
         seconds = time.perf_counter() - start
         log.seek(0)
         if process.returncode:

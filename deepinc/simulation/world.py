@@ -92,7 +92,8 @@ class World:
 
     def _chance(self, name: str, values: Array | float) -> Array:
         """Return `_column`, or refuse values that are not probabilities."""
-        if not np.all(np.abs((chance := self._column(name, values)) - 0.5) <= 0.5):
+        chance = self._column(name, values)
+        if not 0 <= chance.min() <= chance.max() <= 1:  # a missing value fails too
             raise InputError(f"In the scenario, {name} must be a probability, from 0 to 1.")
         return chance
 
