@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,19 +73,20 @@ class Scored:
         return float(np.average(values, weights=self.weights))
 
 
-def scored_heads(panel: Panel, horizon: int) -> dict[str, Scored]:
-    """Return each head that has rows to score. The outcome's target is that at `horizon`."""
+def scored_heads(panel: Panel, horizon: int) -> Iterator[Scored]:
+    """Yield each head that has rows to score. The outcome's target is that at `horizon`.
+
+    They come one at a time, since in a large study each takes a gigabyte.
+    """
     y = np.broadcast_to(panel.carried_outcome[:, [horizon]], panel.present.shape)
     heads = {name: (head.target, head.rows) for name, head in gate_heads(panel).items()}
     if panel.doses is not None:
         heads = {"doses": (panel.level, heads["propensity"][1]), **heads}
     heads["outcome"] = y, panel.present & ~np.isnan(y) & (np.arange(panel.steps) <= horizon)
-    scored = {}
     for name, (target, rows) in heads.items():
         subject, step = np.nonzero(rows)
         if len(subject):
-            scored[name] = Scored(name, subject, step, target[rows] * 1.0, panel.weights[subject])
-    return scored
+            yield Scored(name, subject, step, target[rows] * 1.0, panel.weights[subject])
 
 
 def treatment_squares(panel: Panel, gates: Gates) -> float:
@@ -99,7 +101,7 @@ def rival_losses(fit: Nuisances, predicted: dict[str, Array], horizon: int) -> S
     Each entry has the weighted sum over the held-out rows, and the sum of their weights.
     """
     excess: State = {}
-    heads = {k: head for k, head in scored_heads(fit.test, horizon).items() if k in predicted}
+    heads = {head.head: head for head in scored_heads(fit.test, horizon) if head.head in predicted}
     for rival, make in (fit.rivals if isinstance(fit, Fitted) else {}).items():
         if isinstance(other := make(), Gates):
             theirs = other.map(lambda values: values[fit.n_train :]).by_name()
@@ -107,6 +109,7 @@ def rival_losses(fit: Nuisances, predicted: dict[str, Array], horizon: int) -> S
             theirs = other.test_gates.by_name()
         else:
             theirs = predictions_of(other, horizon)
+        del other  # or it would stay in memory while the next rival is made
         for name, head in heads.items():
             rivals_prediction = (
                 head.picked(theirs[name][None]) if name in theirs else head.constant()

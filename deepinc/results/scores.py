@@ -30,9 +30,9 @@ def _heads_with_predictions(
     panel: Panel, predictions: dict[str, Array], horizon: int
 ) -> Iterator[tuple[Scored, Array]]:
     """Yield each head that was fitted and whose target varies, with its predictions."""
-    for name, head in scored_heads(panel, horizon).items():
-        if name in predictions and np.ptp(head.target) > 0:
-            yield head, head.picked(predictions[name])
+    for head in scored_heads(panel, horizon):
+        if head.head in predictions and np.ptp(head.target) > 0:
+            yield head, head.picked(predictions[head.head])
 
 
 def _losses(panel: Panel, predictions: dict[str, Array]) -> Iterator[tuple[Scored, Array, float]]:
