@@ -71,6 +71,17 @@ def test_a_small_trial_with_a_plain_result_is_reliable():
     assert 0.4 < row.conf_low < 37 / 60 < row.conf_high < 0.8
 
 
+def test_an_arm_with_no_events_does_not_inflate_the_warning_of_bias():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"drug": np.arange(128) % 2, "age": rng.normal(size=128)})
+    table["rash"] = (table["drug"] == 0) & (rng.random(128) < expit(-2 + table["age"]))
+    roles = {"treatment": "drug", "outcome": "rash", "baseline": ["age"]}
+    result = deepinc.fit(table, **roles, **SPARSE | {"deltas": [0, 1, np.inf]})
+    relative_bias = result.diagnostics()["bias"].abs() / result.tidy()["std_error"]
+    assert relative_bias[2] > 2 > 0.5 > relative_bias[0]
+    assert "bias_allowed_for" not in result.findings()["key"].tolist()
+
+
 def test_the_pooled_check_finds_cut_offs_that_regressions_miss_and_spares_a_sound_fit(monkeypatch):
     table, roles = simulate("checklist", 3000)
     missed = deepinc.fit(table, **roles, **SPARSE)

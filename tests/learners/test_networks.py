@@ -302,8 +302,8 @@ def test_a_budget_that_runs_out_is_reported_and_a_larger_one_mends_it():
     short = deepinc.fit(table, **options | {"trainer": {"steps": 24, "callbacks": counting}})
     assert steps == [20, 20]  # whole epochs
     assert short.warnings == [
-        "The network's budget of 20 steps ran out while it was still improving at outcome. Give "
-        "trainer.steps=500."
+        "The network's budget of 20 steps ran out while it was still improving the outcome model. "
+        "Give trainer.steps=500."
     ]
     mended = deepinc.fit(table, **options | {"trainer": {"steps": 500}})
     assert not mended.warnings

@@ -108,10 +108,10 @@ def review_allowance(record: Record, review: Review) -> None:
     if record.cells.bias is None:
         return
     cells = record.asked(record.diagnostics)
-    relative_bias = (cells["bias"].abs() / record.asked(record.estimates)["std_error"])[
-        cells["reliable"]
-    ]
-    if (largest := relative_bias[np.isfinite(relative_bias)].max()) > MAX_UNREMARKED_BIAS:
+    relative_bias = cells["bias"].abs() / record.asked(record.estimates)["std_error"]
+    # With no events the standard error is nearly 0, and is no measure of the uncertainty.
+    judged = cells["reliable"] & (cells["events"] != 0) & np.isfinite(relative_bias)
+    if (largest := relative_bias[judged].max()) > MAX_UNREMARKED_BIAS:
         review.warn(
             "bias_allowed_for",
             f"The learning has left an estimated bias of up to {largest:.1f} standard errors. The "

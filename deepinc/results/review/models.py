@@ -12,7 +12,12 @@ from deepinc.results.record import Record
 MIN_SKILL = -0.2  # a little below 0 is the noise of a head that has nothing to learn
 # Of the dose's variance given the history. Here the gaps between doses are twice that spread.
 MAX_ROUNDING_SHARE = 0.25
-_MODEL_OF_HEAD = {"propensity": "propensity score", "doses": "dose", "outcome": "outcome"}
+_MODEL_OF_HEAD = {
+    "propensity": "propensity score",
+    "doses": "dose",
+    "outcome": "outcome",
+    "value": "outcome",
+}
 
 
 def review_skill(record: Record, review: Review) -> None:
@@ -40,10 +45,11 @@ def review_budget(record: Record, review: Review) -> None:
         remedy = f"Give trainer.steps={max(2 * steps, 500)}"
         if record.settings.trainer.max_epochs:
             remedy += ", and leave out trainer.max_epochs"
+        models = sorted({_MODEL_OF_HEAD.get(head, "censoring") for head in heads})
         review.warn(
             "still_improving",
-            f"The network's budget of {steps:,} steps ran out while it was still improving at "
-            f"{' and '.join(heads)}.",
+            f"The network's budget of {steps:,} steps ran out while it was still improving the "
+            f"{' model and the '.join(models)} model.",
             f"{remedy}.",
         )
 
