@@ -1,4 +1,4 @@
-"""Runs that earlier releases saved. Nothing under data/ may be made again with newer code."""
+"""Runs that each release saved. Nothing under fixtures/ may be made again with newer code."""
 
 import shutil
 from dataclasses import replace
@@ -27,7 +27,7 @@ each_run = pytest.mark.parametrize("run", RUNS, ids=lambda run: f"{run.parent.na
 
 
 def assert_same(table, path, but=()):
-    saved = pd.read_csv(path, dtype={"group": str}).drop(columns=list(but))
+    saved = pd.read_csv(path, dtype={"group": str, "rule": str}).drop(columns=list(but))
     table = table.astype({"group": str}) if "group" in table else table
     pd.testing.assert_frame_equal(
         table[list(saved)].replace("", float("nan")), saved, check_dtype=False, rtol=0, atol=1e-12
@@ -41,8 +41,10 @@ def test_a_released_run_opens_with_the_same_tables_and_answers_a_new_delta_as_it
     assert_same(loaded.contrast(), run / "contrasts.csv")
     assert_same(loaded._record.labelled(loaded.diagnostics()), run / "diagnostics.csv")
     # Release 0.3 miscounted those who go within a divided step.
-    miscounted = ["outcome_recorded", "leave_before_outcome", "leave_after_outcome"]
-    assert_same(loaded.counts(), run / "counts.csv", miscounted * (loaded._record.panel.parts > 1))
+    miscounted = []
+    if loaded._record.panel.parts > 1:
+        miscounted = ["outcome_recorded", "leave_before_outcome", "leave_after_outcome"]
+    assert_same(loaded.counts(), run / "counts.csv", miscounted)
     assert_same(loaded.tests(), expected / "tests.csv")
     assert_same(loaded.scores(), expected / "scores.csv")
     rows, saved = loaded.estimate(deltas=[0.7, 3]).tidy(), pd.read_csv(expected / "new_deltas.csv")
