@@ -20,6 +20,11 @@ _MODEL_OF_HEAD = {
 }
 
 
+def _model_name(head: str) -> str:
+    """Return the model that a head belongs to. Every head that is not listed is about dropout."""
+    return _MODEL_OF_HEAD.get(head, "censoring")
+
+
 def review_skill(record: Record, review: Review) -> None:
     """Warn of each model that predicts clearly worse than a constant."""
     scores = record.scores
@@ -28,7 +33,7 @@ def review_skill(record: Record, review: Review) -> None:
     for head in scores.loc[scores["skill"] < MIN_SKILL, "head"]:
         review.warn(
             "negative_skill",
-            f"The {_MODEL_OF_HEAD.get(head, 'censoring')} model (the {head} head) predicts worse "
+            f"The {_model_name(head)} model (the {head} head) predicts worse "
             "than a constant does, which adds noise.",
             "Try fewer covariates or another learner.",
         )
@@ -40,12 +45,12 @@ def review_budget(record: Record, review: Review) -> None:
     if states:
         review.look_for("still_improving", "a network that was still improving at its last step")
     counts = Counter(head for state in states for head in state["improving"].tolist())
-    if heads := sorted(head for head, count in counts.items() if 2 * count >= len(states)):
+    heads = [head for head, count in counts.items() if 2 * count >= len(states)]
+    if models := sorted({_model_name(head) for head in heads}):
         steps = max(int(state["steps"]) for state in states)
         remedy = f"Give trainer.steps={max(2 * steps, 500)}"
         if record.settings.trainer.max_epochs:
             remedy += ", and leave out trainer.max_epochs"
-        models = sorted({_MODEL_OF_HEAD.get(head, "censoring") for head in heads})
         review.warn(
             "still_improving",
             f"The network's budget of {steps:,} steps ran out while it was still improving the "
